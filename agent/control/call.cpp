@@ -1,0 +1,138 @@
+#include "agent/control/call.hpp"
+
+#include <nlohmann/json.hpp>
+
+#include "common/os/unix_socket.hpp"
+#include "common/text.hpp"
+#include "common/wire/messages.pb.h"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kSlice = 100ms;
+// Long enough for a member that has stopped answering to be found out of reach.
+constexpr Duration kSettlePatience = 6s;
+constexpr Duration kSyncPatience = 10min;
+
+}  // namespace
+
+bool Call::has(const char* name) const { return arguments_.contains(name); }
+std::string Call::text(const char* name) const { return arguments_.value(name, ""); }
+uint64_t Call::number(const char* name, uint64_t fallback) const { return arguments_.value(name, fallback); }
+bool Call::flag(const char* name) const { return arguments_.value(name, false); }
+
+VmId Call::vm() {
+  const std::string typed = text("vm");
+  const std::string name = typed.substr(0, typed.find('@'));
+  return loop.call([&] {
+    std::vector<std::string> names;
+    for (const VmRecord* known : core.catalog.vms()) {
+      names.push_back(core.catalog.name_of(known->id));
+      if (names.back() == name) return known->id;
+    }
+    fail("there is no VM named '{}'.{} 'vmctl list' shows those that there are.", name.substr(0, 100), suggestion(name, names));
+  });
+}
+
+std::string Call::point() const {
+  const std::string typed = text("vm");
+  return typed.substr(std::min(typed.size(), typed.find('@') + (typed.find('@') == std::string::npos ? 0 : 1)));
+}
+
+MachineId Call::peer(const char* argument) {
+  const std::string name = text(argument);
+  return loop.call([&] {
+    std::vector<std::string> names;
+    for (const Member* machine : core.catalog.machines()) {
+      if (machine->name == name) return machine->id;
+      names.push_back(machine->name);
+    }
+    fail("there is no machine named '{}'.{} 'vmctl peers' shows those that there are.", name.substr(0, 100), suggestion(name, names));
+  });
+}
+
+std::string Call::name_of(VmId vm) const {
+  return loop.call([&] { return core.catalog.name_of(vm); });
+}
+
+std::string Call::name_of(MachineId machine) const {
+  return loop.call([&] { return core.catalog.name_of(machine); });
+}
+
+VmRecord Call::record(VmId vm) const {
+  return loop.call([&] {
+    const VmRecord* found = core.catalog.vm(vm);
+    if (found == nullptr) fail("the VM has been deleted.");
+    return *found;
+  });
+}
+
+void Call::check_cancelled() const {
+  if (has_hung_up(client_.fd())) fail("the command was interrupted.");
+}
+
+void Call::notice(const std::string& text) { client_.send({{"notice", text}}); }
+
+void Call::progress(const std::string& label, uint64_t done, uint64_t total) {
+  if (loop.now() < next_progress_) return;
+  next_progress_ = loop.now() + kSlice;
+  check_cancelled();
+  client_.send({{"progress", {{"label", label}, {"done", done}, {"total", total}}}});
+}
+
+void Call::confirm(const std::string& question, Failure refusal) {
+  client_.send({{"confirm", question}});
+  const Json answer = client_.receive(kKiB);
+  if (answer.is_null() || !answer.value("yes", false)) fail(refusal, "{} Nothing was done. To go ahead, add --yes.", question);
+}
+
+bool Call::wait(Duration patience, const std::function<bool()>& condition) {
+  const Instant deadline = loop.now() + patience;
+  while (!loop.wait_until(condition, std::min(deadline, loop.now() + kSlice))) {
+    if (loop.now() >= deadline) return false;
+    check_cancelled();
+  }
+  return true;
+}
+
+wire::Message Call::request(MachineId peer, const wire::Message& message, Duration timeout) {
+  Instant deadline = loop.now() + kReachPatience;
+  while (wait(deadline - loop.now(), [&] { return core.mesh.reachable(peer); })) {
+    const auto answer = std::make_shared<std::optional<std::pair<Outcome, wire::Message>>>();
+    loop.call([&] {
+      wire::Message copy = message;
+      core.mesh.request(peer, copy, timeout, [answer](const Reply& reply) { answer->emplace(reply.error, reply.message); });
+    });
+    wait(timeout + 1min, [&] { return answer->has_value(); });
+    const auto [error, reply] = loop.call([&] { return answer->value(); });
+    if (!error) return reply;
+    if (reply.has_failure() || loop.now() >= deadline) throw Error(*error);
+    wait(kSlice, [&] { return !core.mesh.reachable(peer); });
+  }
+  const std::string name = name_of(peer);
+  fail(Failure::unreachable, "{} is out of reach. Switch it on, or run 'vmctl up' there.", name);
+}
+
+void Call::settle(VmId vm) {
+  Mark latest;
+  if (vm != VmId::none) {
+    const auto synced = loop.await<Outcome>(loop.now() + kSyncPatience, [&](const auto& done) {
+      ReplicatedVm* replicated = core.replication.find(vm);
+      if (replicated == nullptr || core.catalog.vm(vm) == nullptr) return done(std::nullopt);
+      replicated->replica.checkpoint([done](const Outcome& error, const Mark&) { done(error); });
+    });
+    if (synced && *synced) throw Error(**synced);
+    wait(kSlice, [&] {
+      ReplicatedVm* replicated = core.replication.find(vm);
+      if (replicated != nullptr) latest = mark_of(replicated->replica.durable_latest());
+      return replicated == nullptr || replicated->replica.is_published();
+    });
+  }
+  loop.call([&] { core.gossip.hurry(); });
+  wait(kSettlePatience, [&] {
+    return core.gossip.settled() && core.replication.services().links.settled() &&
+           (core.catalog.vm(vm) == nullptr || core.replication.is_known_in_reach(vm, latest));
+  });
+}
+
+}  // namespace vmroam

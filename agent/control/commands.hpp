@@ -1,0 +1,36 @@
+// The commands of the control socket. Each returns what `vmctl --json` prints, or throws.
+#pragma once
+
+#include "agent/control/call.hpp"
+
+namespace vmroam::commands {
+
+// fleet_commands.cpp
+Json hello(Call& call);
+Json down(Call& call);
+Json reload(Call& call);
+Json invite(Call& call);
+Json peers(Call& call);
+Json peer_set(Call& call);
+Json peer_remove(Call& call);
+
+// image_commands.cpp
+Json create(Call& call);
+Json import_vm(Call& call);
+Json export_vm(Call& call);
+
+// vm_commands.cpp
+Json resume(Call& call);
+Json stop(Call& call);
+Json attach(Call& call);
+Json detach(Call& call);
+Json sync(Call& call);
+Json set(Call& call);
+Json delete_vm(Call& call);
+
+// status_commands.cpp
+Json list(Call& call);
+Json status(Call& call);
+Json blocks(Call& call);
+
+}  // namespace vmroam::commands

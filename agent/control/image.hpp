@@ -1,0 +1,59 @@
+// Disk images of any format, and NBD servers, through libnbd and qemu-nbd. It blocks.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "common/bytes.hpp"
+
+struct nbd_handle;
+
+namespace vmroam {
+
+class Image {
+ public:
+  struct Stretch {
+    uint64_t offset = 0;
+    uint64_t length = 0;
+  };
+
+  // A path or an NBD URI, for reading only. With no `format`, the file is asked.
+  static Image open(const std::string& location, const std::string& format);
+  // An empty one that reads as zeroes.
+  static Image create(const std::string& path, const std::string& format, uint64_t size_bytes);
+
+  uint64_t size_bytes() const { return size_bytes_; }
+  // The stretches that may hold more than zeroes.
+  std::vector<Stretch> data() const;
+  // Calls `take` with each piece of the stretches in order, while the next are being read.
+  void read(const std::vector<Stretch>& stretches, const std::function<void(uint64_t offset, ByteView data)>& take) const;
+
+  // May return before it is done; flush() finds what failed.
+  void write(uint64_t offset, Bytes data);
+  void flush();
+
+ private:
+  struct Close {
+    void operator()(nbd_handle* handle) const;
+  };
+
+  struct Pending {
+    int64_t cookie;
+    uint64_t offset;
+    Bytes data;
+  };
+
+  explicit Image(std::string location);
+  void serve_file(const std::string& format, bool writable);
+  void check(int64_t result, const char* action) const;
+  void await(int64_t cookie, const char* action) const;
+
+  std::string location_;
+  uint64_t size_bytes_ = 0;
+  // libnbd uses the buffers until it is closed, so they come first.
+  mutable std::vector<Pending> pending_;
+  std::unique_ptr<nbd_handle, Close> handle_;
+};
+
+}  // namespace vmroam

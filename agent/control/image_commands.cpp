@@ -1,0 +1,244 @@
+// The commands that bring a VM into the fleet, or take a copy out.
+#include <filesystem>
+#include <nlohmann/json.hpp>
+
+#include "agent/control/commands.hpp"
+#include "agent/control/image.hpp"
+#include "agent/control/points.hpp"
+#include "common/text.hpp"
+#include "common/units.hpp"
+
+namespace vmroam::commands {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr uint64_t kMinMemoryBytes = 32 * kMiB;
+constexpr uint64_t kMaxCpus = 255;
+constexpr Sector kExportChunk = kMiB / kSectorBytes;
+
+void require_free_name(Core& core, const std::string& name) {
+  for (const VmRecord* record : core.catalog.vms()) {
+    if (core.catalog.name_of(record->id) == name) fail("there is a VM named {} already. Choose another name, or run 'vmctl delete {}'.", name, name);
+  }
+  if (core.catalog.vms().size() >= kMaxVms) fail("the fleet has {} VMs, which is the limit. Delete one first.", kMaxVms);
+}
+
+// A VM in the making. Nobody knows of it until it is finished, and nothing stays of it if it never is.
+class NewVm {
+ public:
+  NewVm(Call& call, std::string name, const Layout& layout) : call_(call), name_(std::move(name)), id_(VmId{call.loop.random() | 1}) {
+    call.core.store.open_head(id_, {}, layout);
+  }
+  NewVm(const NewVm&) = delete;
+  NewVm& operator=(const NewVm&) = delete;
+  ~NewVm() {
+    if (!finished_) attempt([&] { call_.core.store.drop(id_); });
+  }
+
+  VmId id() const { return id_; }
+
+  Json finish() {
+    Core& core = call_.core;
+    const CheckpointPtr first = core.store.close_head(id_, call_.loop.wall_time());
+    core.store.sync();
+    call_.loop.call([&] {
+      require_free_name(core, name_);
+      core.replication.introduce(id_, name_);
+      finished_ = true;
+    });
+    call_.settle(id_);
+    Json disks = Json::array();
+    for (const Volume& volume : first->layout().volumes) {
+      if (volume.kind == VolumeKind::disk) disks.push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
+    }
+    return {{"name", name_}, {"disks", disks}};
+  }
+
+ private:
+  Call& call_;
+  const std::string name_;
+  const VmId id_;
+  bool finished_ = false;
+};
+
+std::string new_name(Call& call) {
+  std::string name = call.text("vm");
+  require_valid_name("a VM", name);
+  call.loop.call([&] { require_free_name(call.core, name); });
+  return name;
+}
+
+DesktopSpec desktop_spec(Call& call) {
+  const uint64_t memory = call.number("memory", 4 * kGiB);
+  const uint64_t cpus = call.number("cpus", 2);
+  if (memory < kMinMemoryBytes || memory > kTiB) fail(Failure::usage, "--memory must be between 32M and 1T. Write it like 4G.");
+  if (cpus < 1 || cpus > kMaxCpus) fail(Failure::usage, "--cpus must be between 1 and {}.", kMaxCpus);
+  if (call.has("cdrom") && ::access(call.text("cdrom").c_str(), R_OK) != 0) fail_system("read", call.text("cdrom"));
+  return {memory, static_cast<unsigned>(cpus), call.text("cdrom"), call.flag("uefi"), call.flag("tpm")};
+}
+
+bool is_zero(ByteView data) { return data[0] == 0 && std::memcmp(data.data(), data.data() + 1, data.size() - 1) == 0; }
+
+// Blocks of zeroes take no space.
+void write_sparsely(Store& store, VmId vm, Sector start, ByteView data) {
+  Bytes padded;
+  if (data.size() % kSectorBytes != 0) {
+    padded.assign(data.begin(), data.end());
+    padded.resize(round_up(data.size(), kSectorBytes));
+    data = padded;
+  }
+  const SectorRange whole{start, start + sectors_for(data.size())};
+  SectorRange run{start, start};
+  for_each_aligned(whole, kBlockSectors, [&](SectorRange block) {
+    const bool zero = is_zero(slice(data, whole, block));
+    if (!zero) run.end = block.end;
+    if (!zero && block.end != whole.end) return;
+    if (!run.empty()) store.write(vm, run, slice(data, whole, run));
+    run = {block.end, block.end};
+  });
+}
+
+Adoption adoption_of(Call& call, const std::string& name) {
+  if (call.has("image")) return {desktop_definition(name, desktop_spec(call)), {{kFirstDisk, call.text("image"), call.text("format")}}, "", "", false, {}};
+  if (call.has("domain")) return adopt_domain(call.agent.guests.hypervisor().stopped_domain(call.text("domain")), name, "/", true);
+  const std::string path = call.text("xml");
+  const std::string text = read_whole_file(path, 2 * kMaxDefinitionBytes);
+  try {
+    return adopt_domain(text, name, fs::path(path).parent_path(), false);
+  } catch (const Error& error) {
+    fail("{}: {}", path, error.what());
+  }
+}
+
+// Where libvirt keeps the state of a domain's emulated TPM, if it has ever run.
+std::optional<std::string> tpm_state_of(Call& call, const std::string& uuid) {
+  const char* config = std::getenv("XDG_CONFIG_HOME");
+  const char* home = std::getenv("HOME");
+  const std::string session = config != nullptr ? config : fmt::format("{}/.config", home != nullptr ? home : "");
+  const bool system = call.agent.guests.hypervisor().uri().find("/system") != std::string::npos;
+  const std::string path = fmt::format("{}/swtpm/{}/tpm2/tpm2-00.permall", system ? "/var/lib/libvirt" : session + "/libvirt/qemu", uuid);
+  if (::access(path.c_str(), F_OK) != 0 && errno == ENOENT) return std::nullopt;
+  return path;
+}
+
+void copy_firmware(Call& call, VmId vm, const Adoption& adoption) {
+  const auto copy = [&](const std::string& volume, const std::string& path) {
+    call.core.store.put_volume(vm, volume, VolumeKind::firmware, bytes_of(read_whole_file(path, kMaxFirmwareBytes)));
+  };
+  // A domain that never ran has no variables yet.
+  if (!adoption.nvram_file.empty() && (::access(adoption.nvram_file.c_str(), F_OK) == 0 || errno != ENOENT)) copy(kNvramVolume, adoption.nvram_file);
+  if (!adoption.has_tpm) return;
+  if (const auto state = tpm_state_of(call, adoption.uuid)) return copy(kTpmVolume, *state);
+  call.notice("no state was found for the domain's TPM, so it gets a new one. Keep any BitLocker recovery key at hand.");
+}
+
+// Removes a file unless it is kept.
+struct Draft {
+  std::string path;
+  ~Draft() { ::unlink(path.c_str()); }
+};
+
+// Fetches all that is lacking of `range`, for as long as it is in reach.
+void fetch_all(Call& call, const View& view, SectorRange range) {
+  Core& core = call.core;
+  const uint64_t total = bytes_in(core.store.absent(view, range));
+  if (total == 0) return;
+  const auto outcome = std::make_shared<std::optional<Outcome>>();
+  call.loop.call([&] {
+    core.replication.at(view.vm).misses.demand(view, range, outcome, [weak = std::weak_ptr(outcome)](const Outcome& error) {
+      if (const auto strong = weak.lock()) strong->emplace(error);
+    });
+  });
+  uint64_t left = total;
+  for (Instant last_hopeful = call.loop.now(); !call.wait(500ms, [&] { return outcome->has_value(); });) {
+    const uint64_t now_left = bytes_in(core.store.absent(view, range));
+    if (std::exchange(left, now_left) != now_left || !call.loop.call([&] { return core.replication.at(view.vm).misses.is_stuck(); })) last_hopeful = call.loop.now();
+    if (call.loop.now() - last_hopeful > kReachPatience) {
+      fail(Failure::unreachable, "{} of the disk is only on machines that are out of reach. 'vmctl status' shows which.", format_size(left));
+    }
+    call.progress("fetching", total - std::min(left, total), total);
+  }
+  if (**outcome) throw Error(***outcome);
+}
+
+}  // namespace
+
+Json create(Call& call) {
+  const std::string name = new_name(call);
+  const uint64_t size = call.number("size");
+  if (size < kBlockBytes || size > kMaxVolumeBytes) fail(Failure::usage, "--size must be between 4K and 16T. Write it like 40G.");
+  Layout layout{desktop_definition(name, desktop_spec(call)), {}};
+  layout.put(kFirstDisk, VolumeKind::disk, round_up(size, kSectorBytes));
+  return NewVm(call, name, layout).finish();
+}
+
+Json import_vm(Call& call) {
+  const std::string name = new_name(call);
+  const Adoption adoption = adoption_of(call, name);
+  for (const std::string& warning : adoption.warnings) call.notice(warning);
+
+  Layout layout{adoption.definition, {}};
+  std::vector<std::pair<Image, std::vector<Image::Stretch>>> sources;
+  uint64_t total = 0;
+  for (const DiskSource& disk : adoption.disks) {
+    const bool in_pool = disk.location.starts_with(kPoolPrefix);
+    Image image = Image::open(in_pool ? call.agent.guests.hypervisor().path_of_volume(disk.location.substr(kPoolPrefix.size())) : disk.location, disk.format);
+    if (image.size_bytes() == 0) fail("{} is empty. To make a new disk, use 'vmctl create'.", disk.location);
+    layout.put(disk.name, VolumeKind::disk, round_up(image.size_bytes(), kSectorBytes));
+    std::vector<Image::Stretch> data = image.data();
+    for (const Image::Stretch& stretch : data) total += stretch.length;
+    sources.emplace_back(std::move(image), std::move(data));
+  }
+
+  NewVm vm(call, name, layout);
+  copy_firmware(call, vm.id(), adoption);
+  uint64_t done = 0;
+  for (size_t index = 0; index < sources.size(); ++index) {
+    sources[index].first.read(sources[index].second, [&](uint64_t offset, ByteView data) {
+      write_sparsely(call.core.store, vm.id(), layout.volumes[index].range().start + offset / kSectorBytes, data);
+      call.progress("importing", done += data.size(), total);
+    });
+  }
+  sources.clear();
+  return vm.finish();
+}
+
+Json export_vm(Call& call) {
+  const VmId vm = call.vm();
+  const std::string path = fs::weakly_canonical(call.text("file"));
+  const std::string format = call.has("format") ? lowercase(call.text("format")) : (path.ends_with(".qcow2") ? "qcow2" : "raw");
+  if (format != "raw" && format != "qcow2") fail(Failure::usage, "'{}' is not a format that export writes. Use raw or qcow2.", format);
+  if (fs::exists(path) && !fs::is_regular_file(path)) fail("{} is not a file. Name a file to write the image to.", path);
+  if (::access(fs::path(path).parent_path().c_str(), W_OK) != 0) fail_system("write to", fs::path(path).parent_path().string());
+  if (fs::exists(path)) call.confirm(fmt::format("{} exists, and would be replaced.", path));
+
+  const ReadablePoint point(call, vm);
+  const View view{vm, point.checkpoint()};
+  const Volume& disk = chosen_disk(call, view.checkpoint->layout());
+  if (point.is_outdated()) call.confirm(point.caveat(), Failure::unreachable);
+  if (!point.caveat().empty()) call.notice(point.caveat());
+  fetch_all(call, view, disk.range());
+
+  RangeSet data;
+  view.checkpoint->map.visit(disk.range(), [&](const Extent& extent) {
+    if (has_data(extent.value)) data.assign(extent.range);
+  });
+  const Draft draft{fs::path(path).replace_filename(fmt::format(".vmroam-export-{:x}", call.loop.random()))};
+  {
+    Image image = Image::create(draft.path, format, disk.size_bytes);
+    uint64_t done = 0;
+    data.visit_all([&](const RangeSet::Entry& entry) {
+      for_each_aligned(entry.range, kExportChunk, [&](SectorRange chunk) {
+        image.write((chunk.start - disk.range().start) * kSectorBytes, read_fetching(call.loop, call.core, view, chunk, kReachPatience));
+        call.progress("exporting", done += chunk.bytes(), data.bytes());
+      });
+    });
+    image.flush();
+  }
+  real_file_system().rename(draft.path, path);
+  real_file_system().sync_directory(fs::path(path).parent_path());
+  return {{"name", call.name_of(vm)}, {"disk", disk.name}, {"file", path}, {"format", format}, {"size_bytes", disk.size_bytes}, {"checkpoint_time", format_time(view.checkpoint->time)}};
+}
+
+}  // namespace vmroam::commands

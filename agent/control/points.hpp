@@ -1,0 +1,41 @@
+// Choosing a checkpoint and a disk, for the commands that read one.
+#pragma once
+
+#include "agent/control/call.hpp"
+
+namespace vmroam {
+
+// The one that the argument "disk" names, or else the first.
+const Volume& chosen_disk(Call& call, const Layout& layout);
+
+// Has the primary make a checkpoint of all that is written so far, and returns when its map, or a newer one, is here.
+Mark freshen(Call& call, VmId vm);
+
+// A checkpoint whose blocks are all in reach, and are kept for as long as this lives.
+class ReadablePoint {
+ public:
+  // The newest that there is. If that is out of reach, the newest that is not; caveat() then says so.
+  ReadablePoint(Call& call, VmId vm);
+  ReadablePoint(const ReadablePoint&) = delete;
+  ReadablePoint& operator=(const ReadablePoint&) = delete;
+  ~ReadablePoint() { release(); }
+
+  const CheckpointPtr& checkpoint() const { return checkpoint_; }
+  const std::string& caveat() const { return caveat_; }
+  // True if a newer checkpoint is known to exist.
+  bool is_outdated() const { return outdated_; }
+
+ private:
+  Outcome try_hold(const CheckpointPtr& checkpoint);
+  CheckpointPtr fetch_map(MachineId peer);
+  void release();
+
+  Call& call_;
+  const VmId vm_;
+  CheckpointPtr checkpoint_;
+  std::string hold_;
+  std::string caveat_;
+  bool outdated_ = false;
+};
+
+}  // namespace vmroam

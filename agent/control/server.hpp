@@ -1,0 +1,10 @@
+#pragma once
+
+#include "agent/control/call.hpp"
+
+namespace vmroam {
+
+// Serves one connection to the control socket, as common/control_protocol.hpp describes.
+void serve_control(int fd, Agent& agent);
+
+}  // namespace vmroam

@@ -1,0 +1,151 @@
+// Making a VM's definition. domain.cpp makes a domain of it.
+#include <filesystem>
+#include <set>
+
+#include "agent/hypervisor/domain_xml.hpp"
+#include "agent/hypervisor/xml.hpp"
+#include "common/checkpoint.hpp"
+#include "common/error.hpp"
+#include "common/link/keys.hpp"
+#include "common/text.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr size_t kMaxDisks = 32;
+
+constexpr std::string_view kDesktop = R"(<domain type='kvm'>
+  <name/>
+  <uuid/>
+  <memory unit='KiB'/>
+  <vcpu/>
+  <os><type arch='x86_64' machine='q35'>hvm</type></os>
+  <features><acpi/><apic/></features>
+  <cpu mode='host-model'/>
+  <clock offset='utc'><timer name='rtc' tickpolicy='catchup'/><timer name='pit' tickpolicy='delay'/><timer name='hpet' present='no'/></clock>
+  <pm><suspend-to-mem enabled='no'/><suspend-to-disk enabled='no'/></pm>
+  <devices>
+    <disk type='network' device='disk'><driver name='qemu' type='raw' discard='unmap'/><target dev='vda' bus='virtio'/><boot order='1'/></disk>
+    <controller type='usb' model='qemu-xhci'/>
+    <interface type='user'><mac/><model type='virtio'/></interface>
+    <console type='pty'/>
+    <channel type='unix'><target type='virtio' name='org.qemu.guest_agent.0'/></channel>
+    <channel type='spicevmc'><target type='virtio' name='com.redhat.spice.0'/></channel>
+    <input type='tablet' bus='usb'/>
+    <graphics type='spice'><listen type='none'/></graphics>
+    <sound model='ich9'/>
+    <video><model type='virtio'/></video>
+    <memballoon model='virtio'/>
+    <rng model='virtio'><backend model='random'>/dev/urandom</backend></rng>
+  </devices>
+</domain>)";
+
+std::string random_uuid() {
+  Bytes bytes = secret_random_bytes(16);
+  bytes[6] = 0x40 | (bytes[6] & 0x0f);
+  bytes[8] = 0x80 | (bytes[8] & 0x3f);
+  std::string text = hex(bytes);
+  for (const size_t dash : {8U, 13U, 18U, 23U}) text.insert(dash, "-");
+  return text;
+}
+
+// Else libvirt would make up another at each start, and the guest would see a new network card.
+void give_mac_addresses(pugi::xml_node devices) {
+  for (const pugi::xml_node interface : devices.children("interface")) {
+    if (!interface.child("mac").attribute("address").empty()) continue;
+    const Bytes bytes = secret_random_bytes(3);
+    xml::set(xml::child(interface, "mac"), "address", fmt::format("52:54:00:{:02x}:{:02x}:{:02x}", bytes[0], bytes[1], bytes[2]));
+  }
+}
+
+std::string location_of(pugi::xml_node disk, const std::string& name, const std::string& folder) {
+  const pugi::xml_node source = disk.child("source");
+  if (!disk.child("encryption").empty() || !source.child("encryption").empty()) {
+    fail("disk {} is encrypted by libvirt. Decrypt a copy with 'qemu-img convert', and import that.", name);
+  }
+  for (const char* attribute : {"file", "dev"}) {
+    if (const std::string path = source.attribute(attribute).value(); !path.empty()) return std::filesystem::path(folder) / path;
+  }
+  if (xml::keyword(source, "protocol") == "nbd") {
+    const pugi::xml_node host = source.child("host");
+    const std::string export_name = percent_encoded(source.attribute("name").value());
+    if (xml::keyword(host, "transport") == "unix") return fmt::format("nbd+unix:///{}?socket={}", export_name, percent_encoded(host.attribute("socket").value()));
+    return fmt::format("nbd://{}:{}/{}", host.attribute("name").value(), host.attribute("port").as_uint(10809), export_name);
+  }
+  if (!source.attribute("pool").empty()) return fmt::format("{}{}/{}", kPoolPrefix, source.attribute("pool").value(), source.attribute("volume").value());
+  fail("disk {} has no source that vmroam can read: a file, a device, a pool's volume or NBD. Copy it to a file with 'qemu-img convert', and name that in the XML.", name);
+}
+
+DiskSource adopt_disk(pugi::xml_node disk, const std::string& folder) {
+  const std::string name = disk.child("target").attribute("dev").value();
+  if (!is_valid_name(name)) fail("a disk has no usable name. Give each one a line like <target dev='vda' bus='virtio'/>.");
+  DiskSource source{name, location_of(disk, name, folder), xml::keyword(disk.child("driver"), "type")};
+  for (const char* element : {"source", "backingStore", "auth", "mirror"}) xml::remove_children(disk, element);
+  xml::set(disk, "type", "network");
+  const pugi::xml_node driver = xml::set(xml::child(disk, "driver"), "type", "raw");
+  xml::remove_children(driver, "metadata_cache");
+  return source;
+}
+
+}  // namespace
+
+std::string desktop_definition(const std::string& name, const DesktopSpec& spec) {
+  pugi::xml_document document;
+  const pugi::xml_node domain = xml::parse(document, kDesktop, "domain");
+  domain.child("name").text() = name.c_str();
+  domain.child("uuid").text() = random_uuid().c_str();
+  domain.child("memory").text() = spec.memory_bytes / kKiB;
+  domain.child("vcpu").text() = spec.cpus;
+  if (spec.uefi) xml::set(domain.child("os"), "firmware", "efi");
+
+  pugi::xml_node devices = domain.child("devices");
+  give_mac_addresses(devices);
+  if (!spec.cdrom.empty()) {
+    pugi::xml_node cdrom = xml::set(xml::set(devices.insert_child_after("disk", devices.child("disk")), "type", "file"), "device", "cdrom");
+    xml::set(xml::set(cdrom.append_child("driver"), "name", "qemu"), "type", "raw");
+    xml::set(cdrom.append_child("source"), "file", spec.cdrom);
+    xml::set(xml::set(cdrom.append_child("target"), "dev", "sda"), "bus", "sata");
+    cdrom.append_child("readonly");
+    xml::set(cdrom.append_child("boot"), "order", "2");
+  }
+  if (spec.tpm) {
+    pugi::xml_node tpm = xml::set(devices.append_child("tpm"), "model", "tpm-crb");
+    xml::set(xml::set(tpm.append_child("backend"), "type", "emulator"), "version", "2.0");
+  }
+  return xml::text_of(document);
+}
+
+Adoption adopt_domain(std::string_view text, const std::string& name, const std::string& folder, bool new_uuid) {
+  pugi::xml_document document;
+  pugi::xml_node domain = xml::parse(document, plain_utf8(text), "domain");
+  if (domain.attribute("type").empty() || domain.child("os").empty() || (domain.child("memory").empty() && domain.child("cpu").child("numa").empty())) {
+    fail("the XML lacks the domain's type, its <memory> or its <os>. 'virsh dumpxml NAME' prints a whole one.");
+  }
+  Adoption adoption;
+  domain.remove_attribute("id");
+  xml::child(domain, "name").text() = name.c_str();
+  adoption.uuid = trimmed(domain.child_value("uuid"));
+  if (new_uuid || adoption.uuid.empty()) xml::set_uuid(domain, random_uuid());
+
+  const pugi::xml_node devices = domain.child("devices");
+  give_mac_addresses(devices);
+  std::set<std::string> names;
+  for (const pugi::xml_node disk : devices.children("disk")) {
+    if (!xml::is_replicated(disk)) continue;
+    adoption.disks.push_back(adopt_disk(disk, folder));
+    if (!names.insert(adoption.disks.back().name).second) fail("two disks are named {}. Give each its own <target dev>.", adoption.disks.back().name);
+  }
+  if (names.empty()) fail("the domain has no disk, so there is nothing to carry between machines.");
+  if (names.size() > kMaxDisks) fail("the domain has {} disks, and the limit is {}.", names.size(), kMaxDisks);
+
+  if (const pugi::xml_node nvram = domain.child("os").child("nvram"); !trimmed(nvram.child_value()).empty()) {
+    adoption.nvram_file = std::filesystem::path(folder) / trimmed(nvram.child_value());
+    nvram.text() = "";
+  }
+  adoption.has_tpm = xml::keyword(devices.child("tpm").child("backend"), "type") == "emulator";
+  adoption.definition = xml::text_of(document);
+  if (adoption.definition.size() > kMaxDefinitionBytes) fail("the XML is larger than 1 MiB, which is the limit.");
+  return adoption;
+}
+
+}  // namespace vmroam

@@ -1,0 +1,27 @@
+// The little that we add to pugixml. Only this folder's sources include it.
+#pragma once
+
+#include <pugixml.hpp>
+#include <string>
+#include <string_view>
+
+namespace vmroam::xml {
+
+// Throws, naming the line, unless it is well formed and has this root.
+pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const char* root);
+std::string text_of(const pugi::xml_document& document);
+
+// Both add it if it is missing.
+pugi::xml_node child(pugi::xml_node parent, const char* name);
+pugi::xml_node set(pugi::xml_node node, const char* attribute, const std::string& value);
+
+// In lower case.
+std::string keyword(pugi::xml_node node, const char* attribute);
+void remove_children(pugi::xml_node parent, const char* name);
+
+// Also where the domain's SMBIOS tables repeat it.
+void set_uuid(pugi::xml_node domain, const std::string& uuid);
+// Whether a <disk> is one of the VM's own, and not a CD or a floppy.
+bool is_replicated(pugi::xml_node disk);
+
+}  // namespace vmroam::xml

@@ -1,0 +1,85 @@
+#include "agent/control/server.hpp"
+#include "agent/nbd/connection.hpp"
+#include "agent/replication/tunnels.hpp"
+#include "common/fleet/advertiser.hpp"
+#include "common/link/zmq_transport.hpp"
+#include "common/log.hpp"
+#include "common/os/daemon.hpp"
+#include "common/os/unix_socket.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr size_t kMaxControlConnections = 64;
+constexpr size_t kMaxNbdConnections = 256;
+constexpr Duration kFarewellPatience = 2s;
+
+// Parks what can be parked, waits until the others know, and stops the loop.
+class Departure {
+ public:
+  Departure(EventLoop& loop, Core& core) : loop_(loop), core_(core), alarm_(loop, [this] { check(); }) {}
+
+  void begin() {
+    if (std::exchange(begun_, true)) return;
+    core_.handover.park_all([this] {
+      core_.gossip.hurry();
+      deadline_ = loop_.now() + kFarewellPatience;
+      check();
+    });
+  }
+
+ private:
+  void check() {
+    if (!core_.gossip.settled() && loop_.now() < deadline_) return alarm_.after(5ms);
+    core_.mesh.routes().leave();
+    loop_.stop();
+  }
+
+  EventLoop& loop_;
+  Core& core_;
+  bool begun_ = false;
+  Instant deadline_;
+  Alarm alarm_;
+};
+
+void serve(Daemon& daemon) {
+  const Paths paths = Paths::from_environment();
+  if (::access(paths.agent_identity().c_str(), F_OK) != 0) fail("this machine is in no fleet. Run 'vmctl init' or 'vmctl join TOKEN'.");
+  paths.make_directories();
+  daemon.lock(paths.agent_lock());
+  const Config config = Config::load(paths.config_file());
+  const Identity identity = Identity::load(paths.agent_identity());
+
+  EventLoop loop;
+  const auto transport = make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::entrance_in(paths.run)});
+  Core core(loop, real_file_system(), *transport, paths.data, identity, config);
+  const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);
+  const Tunnels tunnels(loop, core.catalog, core.mesh, paths.run);
+  Departure departure(loop, core);
+  daemon.on_termination(loop, [&] { departure.begin(); });
+  {
+    Guests guests(loop, core, paths);
+    Agent agent{loop, paths, core, guests};
+    // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
+    std::optional<UnixServer> disks;
+    std::optional<UnixServer> control;
+    const Outcome error = attempt([&] {
+      disks.emplace(paths.nbd_socket(), kMaxNbdConnections, [&](int fd) { nbd::serve_connection(fd, core.exports); });
+      control.emplace(paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, agent); });
+      log::info("{} is up", identity.self.name);
+      daemon.ready();
+    });
+    if (error) loop.stop();
+    loop.run();
+    if (error) throw Error(*error);
+  }
+  core.catalog.save_reports();
+  core.upkeep.finish();
+}
+
+}  // namespace
+}  // namespace vmroam
+
+int main(int argc, char** argv) {
+  return vmroam::Daemon::main(argc, argv, "vmroam-agent stores a machine's VMs, serves them to QEMU and replicates them.", vmroam::serve);
+}

@@ -1,0 +1,81 @@
+// How the right to write a VM passes from one machine to another. It lives on the loop, and needs no directory.
+//
+// Invariants:
+// - Only the primary of a term makes the next term, and only once: it stops writing, makes its last checkpoint durable,
+//   and then durably records a term that names the new primary and that checkpoint.
+// - That record is the whole handover. The new primary may learn of it from the reply, from any other member, or next
+//   week; asking twice, or hearing twice, changes nothing.
+// - A machine writes only while the newest term that it knows names it, and only on top of that term's checkpoints.
+// - No silence and no clock ever ends a term.
+#pragma once
+
+#include <list>
+
+#include "agent/mobility/runs.hpp"
+
+namespace vmroam {
+
+// How long a machine that is needed is tried.
+constexpr Duration kReachPatience = 10s;
+
+class Handover {
+ public:
+  // Whether to refuse a VM some of whose blocks no machine in reach has.
+  enum class Blocks { must_be_in_reach, may_be_anywhere };
+  using Done = std::function<void(const Outcome&)>;
+
+  Handover(Replication& replication, Runs& runs);
+
+  // Makes this machine the current primary, and calls `then` before anyone can take that away. `done` gets what became
+  // of both, exactly once.
+  void acquire(VmId vm, Blocks blocks, Task then, Done done, Duration patience = kReachPatience);
+
+  // Hands each VM that is idle, and complete elsewhere, to a machine in reach, and takes no more.
+  void park_all(Task done);
+
+  // Answers with what we know of the VM's term, and with our report.
+  void reply_with_records(const Asker& asker, VmId vm);
+
+ private:
+  struct Wish {
+    VmId vm = VmId::none;
+    Blocks blocks = Blocks::must_be_in_reach;
+    Task then;
+    Done done;
+    Instant began;
+    Duration patience{};
+    Instant last_hopeful;  // when the obstacle was last something other than a machine out of reach
+    Instant next_ask;
+    bool asking = false;
+    Outcome refusal;
+  };
+
+  struct Countdown {
+    size_t left = 0;
+    Task done;
+
+    void finish_one() {
+      if (--left == 0) done();
+    }
+  };
+
+  void step();
+  // Returns why it must go on waiting, or nothing if it is fulfilled.
+  Outcome pursue(const std::shared_ptr<Wish>& wish);
+  Outcome check_blocks(const Wish& wish) const;
+  void ask(const std::shared_ptr<Wish>& wish, const Term& term);
+  void give(const Incoming& incoming);
+  void finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last);
+  void take_parked(const Incoming& incoming);
+  void park(VmId vm, std::vector<MachineId> heirs, const std::shared_ptr<Countdown>& countdown);
+
+  Replication& replication_;
+  const Services& services_;
+  Runs& runs_;
+  std::list<std::shared_ptr<Wish>> wishes_;
+  std::map<VmId, MachineId> giving_;
+  bool leaving_ = false;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,36 @@
+// Fixed checkpoints that this machine is reading. Our report names them, so that holders keep their blocks.
+// It lives on the loop.
+#pragma once
+
+#include "agent/mobility/runs.hpp"
+
+namespace vmroam {
+
+class Views {
+ public:
+  // Serves again what the last agent served.
+  Views(Replication& replication, nbd::Exports& exports);
+
+  // Keeps a checkpoint readable until the result is given to release(), or the agent stops.
+  std::string hold(VmId vm, const CheckpointPtr& checkpoint);
+  void release(VmId vm, const std::string& hold);
+
+  // Serves its disks read-only, across restarts too. Returns the export group, which is the same for the same checkpoint.
+  std::string attach(VmId vm, const CheckpointPtr& checkpoint);
+  void detach_all(VmId vm);
+  std::vector<std::string> groups(VmId vm) const;
+  bool is_in_use(VmId vm) const;
+
+ private:
+  void serve(VmId vm, const std::string& group, const CheckpointPtr& checkpoint);
+  void make_room(VmId vm);
+  void detach(VmId vm, const std::string& group);
+  void announce(VmId vm);
+
+  Replication& replication_;
+  const Services& services_;
+  nbd::Exports& exports_;
+  std::map<VmId, std::vector<std::string>> groups_;  // the oldest first
+};
+
+}  // namespace vmroam

@@ -1,0 +1,256 @@
+#include "agent/nbd/connection.hpp"
+
+#include <sys/socket.h>
+
+#include "agent/nbd/handshake.hpp"
+#include "agent/nbd/protocol.hpp"
+#include "common/log.hpp"
+#include "common/os/thread_pool.hpp"
+
+namespace vmroam::nbd {
+namespace {
+
+constexpr size_t kRequestBytes = 28;
+constexpr size_t kMaxPending = 4096;
+// Replies go out in batches, but small enough that the client works on one while we make the next.
+constexpr size_t kSendThresholdBytes = 32 * kKiB;
+constexpr Duration kDisconnectPatience = 10s;
+
+struct Request {
+  uint16_t flags;
+  Command command;
+  uint64_t cookie;
+  uint64_t offset;
+  uint32_t length;
+
+  SectorRange range() const { return {offset / kSectorBytes, (offset + length) / kSectorBytes}; }
+  bool changes_disk() const { return command == Command::write || command == Command::trim || command == Command::write_zeroes; }
+};
+
+Status validate(const Request& request, const Disk& disk, const Agreement& agreement) {
+  using namespace command_flag;
+  uint16_t allowed = kFua;
+  if (request.command == Command::read && agreement.structured_replies) allowed |= kDontFragment;
+  if (request.command == Command::write_zeroes) allowed |= kNoHole | kFastZero;
+  if (request.command == Command::block_status) allowed |= kRequestOne;
+  if (request.command > Command::block_status || (request.flags & ~allowed) != 0) return Status::invalid;
+  if (request.command == Command::flush) return Status::ok;
+  if (request.changes_disk() && disk.read_only()) return Status::not_permitted;
+  if (request.offset > disk.size_bytes() || request.length > disk.size_bytes() - request.offset) {
+    return request.changes_disk() && request.command != Command::trim ? Status::no_space : Status::invalid;
+  }
+  const bool valid = request.length != 0 && (request.offset | request.length) % kSectorBytes == 0 &&
+                     (request.command != Command::read || request.length <= kMaxPayloadBytes) &&
+                     (request.command != Command::block_status || agreement.allocation_context);
+  return valid ? Status::ok : Status::invalid;
+}
+
+Status status_of(const Error& error) {
+  switch (error.system_error()) {
+    case ENOSPC:
+    case EDQUOT:
+    case EFBIG: return Status::no_space;
+    case ESHUTDOWN: return Status::shutdown;
+    default: return Status::io;
+  }
+}
+
+class Transmission {
+ public:
+  Transmission(int fd, Input& input, const Agreement& agreement)
+      : fd_(fd), input_(input), agreement_(agreement), disk_(agreement.client->disk()) {}
+
+  ~Transmission() {
+    ::shutdown(fd_, SHUT_RDWR);
+    readers_->stop();
+    flushers_.stop();
+  }
+
+  void run() {
+    while (const std::optional<ByteView> header = take(kRequestBytes)) {
+      const uint8_t* bytes = header->data();
+      const Request request{load_big_endian<uint16_t>(bytes + 4), load_big_endian<Command>(bytes + 6),
+                            load_big_endian<uint64_t>(bytes + 8), load_big_endian<uint64_t>(bytes + 16),
+                            load_big_endian<uint32_t>(bytes + 24)};
+      if (load_big_endian<uint32_t>(bytes) != kRequestMagic) break;
+      if (request.command == Command::disconnect) return finish();
+      const bool has_payload = request.command == Command::write;
+      if (has_payload && request.length > kMaxPayloadBytes) break;
+      const std::optional<ByteView> payload = take(has_payload ? request.length : 0);
+      if (!payload) break;
+
+      if (const Status status = validate(request, disk_, agreement_); status != Status::ok) {
+        put_status(output_, request, status);
+      } else {
+        guarded(output_, request, [&] { execute(request, *payload); });
+      }
+      if (output_.size() >= kSendThresholdBytes) send(output_);
+    }
+    send(output_);
+  }
+
+ private:
+  std::optional<ByteView> take(size_t count) {
+    if (!input_.has(count)) send(output_);
+    return input_.take(count);
+  }
+
+  void send(Output& output) {
+    if (output.size() == 0) return;
+    const std::lock_guard lock(send_mutex_);
+    send_all(fd_, output.bytes());
+    output.cut_to(0);
+  }
+
+  // Replaces whatever `work` has put out with an error reply if it throws.
+  template <class Work>
+  void guarded(Output& output, const Request& request, Work&& work) {
+    const size_t mark = output.size();
+    try {
+      work();
+    } catch (const Error& error) {
+      if (!warned_.exchange(true)) log::warning("a request to a VM's disk failed: {}", error.what());
+      output.cut_to(std::min(mark, output.size()));
+      put_status(output, request, status_of(error));
+    }
+  }
+
+  static void put_chunk(Output& output, const Request& request, Chunk type, size_t length) {
+    output.put(kStructuredReplyMagic, kLastChunk, type, request.cookie, static_cast<uint32_t>(length));
+  }
+
+  void put_status(Output& output, const Request& request, Status status) const {
+    if (agreement_.structured_replies && status != Status::ok) {
+      put_chunk(output, request, Chunk::error, 6);
+      output.put(status, uint16_t{0});
+    } else {
+      output.put(kSimpleReplyMagic, status, request.cookie);
+    }
+  }
+
+  void execute(const Request& request, ByteView payload) {
+    switch (request.command) {
+      case Command::read: {
+        const Disk::Read result = put_data(output_, request, &Disk::try_read);
+        if (result != Disk::Read::done && begin_pending()) read_later(request, result);
+        return;
+      }
+      case Command::block_status: return put_allocation(request);
+      case Command::cache: disk_.fetch(request.range(), readers_, [](const Outcome&) {}); break;
+      case Command::write: disk_.write(request.range(), payload); break;
+      case Command::trim:
+      case Command::write_zeroes: disk_.zero(request.range()); break;
+      default: break;
+    }
+    if (request.command == Command::flush || (request.changes_disk() && (request.flags & command_flag::kFua) != 0)) {
+      if (begin_pending()) flush_later(request);
+    } else {
+      put_status(output_, request, Status::ok);
+    }
+  }
+
+  // Puts out nothing unless the read is done.
+  Disk::Read put_data(Output& output, const Request& request, Disk::Read (Disk::*read)(SectorRange, ByteSpan)) {
+    const size_t mark = output.size();
+    if (agreement_.structured_replies) {
+      put_chunk(output, request, Chunk::data, sizeof request.offset + request.length);
+      output.put(request.offset);
+    } else {
+      put_status(output, request, Status::ok);
+    }
+    const Disk::Read result = (disk_.*read)(request.range(), output.extend(request.length));
+    if (result != Disk::Read::done) output.cut_to(mark);
+    return result;
+  }
+
+  void put_allocation(const Request& request) {
+    std::vector<Disk::Stretch> stretches = disk_.allocation(request.range());
+    if ((request.flags & command_flag::kRequestOne) != 0) stretches.resize(1);
+    put_chunk(output_, request, Chunk::block_status, 4 + 8 * stretches.size());
+    output_.put(kAllocationContext);
+    for (const Disk::Stretch& stretch : stretches) {
+      output_.put(static_cast<uint32_t>(stretch.sectors * kSectorBytes), stretch.zero ? kHoleAndZero : 0);
+    }
+  }
+
+  void read_later(const Request& request, Disk::Read need) {
+    if (need == Disk::Read::needs_disk) return readers_->submit([this, request] { retry_read(request, std::nullopt); });
+    // A pool that has stopped drops tasks, so none of them outlives this connection.
+    disk_.fetch(request.range(), readers_, [this, request, pool = std::weak_ptr(readers_)](const Outcome& error) {
+      if (const auto readers = pool.lock()) readers->submit([this, request, error] { retry_read(request, error); });
+    });
+  }
+
+  void retry_read(const Request& request, const Outcome& fetch_error) {
+    thread_local Output output;
+    Disk::Read result = Disk::Read::done;
+    guarded(output, request, [&] {
+      if (fetch_error) throw Error(*fetch_error);
+      result = put_data(output, request, &Disk::read);
+    });
+    if (result != Disk::Read::done) return read_later(request, result);
+    send(output);
+    end_pending();
+  }
+
+  void flush_later(const Request& request) {
+    flushers_.submit([this, request] {
+      Output output;
+      guarded(output, request, [&] {
+        disk_.flush();
+        put_status(output, request, Status::ok);
+      });
+      send(output);
+      end_pending();
+    });
+  }
+
+  // Waits for room. Returns false if the client goes meanwhile.
+  bool begin_pending() {
+    std::unique_lock lock(pending_mutex_);
+    while (!pending_changed_.wait_for(lock, 200ms, [&] { return pending_ < kMaxPending; })) {
+      if (has_hung_up(fd_)) return false;
+    }
+    ++pending_;
+    return true;
+  }
+
+  void end_pending() {
+    const std::lock_guard lock(pending_mutex_);
+    --pending_;
+    pending_changed_.notify_one();
+  }
+
+  void finish() {
+    send(output_);
+    std::unique_lock lock(pending_mutex_);
+    pending_changed_.wait_for(lock, kDisconnectPatience, [&] { return pending_ == 0; });
+  }
+
+  const int fd_;
+  Input& input_;
+  const Agreement& agreement_;
+  Disk& disk_;
+  Output output_;  // the connection thread's own
+  std::mutex send_mutex_;
+  std::atomic<bool> warned_ = false;
+
+  std::mutex pending_mutex_;
+  std::condition_variable pending_changed_;
+  size_t pending_ = 0;
+
+  const std::shared_ptr<ThreadPool> readers_ = std::make_shared<ThreadPool>(8);
+  ThreadPool flushers_{4};
+};
+
+}  // namespace
+
+void serve_connection(int fd, Exports& exports) {
+  const int buffer_bytes = 4 * kMiB;  // the kernel gives what it allows
+  ::setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &buffer_bytes, sizeof buffer_bytes);
+  Input input(fd);
+  const Agreement agreement = negotiate(fd, input, exports);
+  if (agreement.client) Transmission(fd, input, agreement).run();
+}
+
+}  // namespace vmroam::nbd

@@ -1,0 +1,13 @@
+#pragma once
+
+#include "agent/nbd/exports.hpp"
+
+namespace vmroam::nbd {
+
+// Serves one client until it leaves.
+//
+// This thread reads requests and answers those that need not wait. Reads that need the disk or a peer, and flushes,
+// are answered from other threads whenever they are ready, and hold up nothing else.
+void serve_connection(int fd, Exports& exports);
+
+}  // namespace vmroam::nbd

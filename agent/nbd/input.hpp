@@ -1,0 +1,59 @@
+#pragma once
+
+#include <cstring>
+#include <optional>
+
+#include "common/os/unix_socket.hpp"
+
+namespace vmroam::nbd {
+
+// Reads a socket in large gulps, so that many small requests cost one system call.
+class Input {
+ public:
+  explicit Input(int fd) : fd_(fd) {}
+
+  bool has(size_t count) const { return end_ - start_ >= count; }
+
+  // The next `count` bytes, valid until the next call; nothing once the client has gone.
+  std::optional<ByteView> take(size_t count) {
+    if (!has(count)) make_room(count);
+    while (!has(count)) {
+      // Past a large payload, read little: whatever is read there must be moved to make room for the next.
+      const size_t limit = count > kGulpBytes / 2 ? start_ + count + kPeekBytes : start_ + kGulpBytes;
+      const size_t got = receive_some(fd_, ByteSpan(buffer_).first(std::min(limit, buffer_.size())).subspan(end_));
+      if (got == 0) return std::nullopt;
+      end_ += got;
+    }
+    start_ += count;
+    return ByteView(buffer_).subspan(start_ - count, count);
+  }
+
+  bool skip(uint64_t count) {
+    for (; count > kGulpBytes; count -= kGulpBytes) {
+      if (!take(kGulpBytes)) return false;
+    }
+    return take(count).has_value();
+  }
+
+ private:
+  static constexpr size_t kGulpBytes = 128 * kKiB;
+  static constexpr size_t kPeekBytes = 512;
+  static constexpr size_t kMaxIdleBytes = 8 * kMiB;
+
+  void make_room(size_t count) {
+    std::memmove(buffer_.data(), buffer_.data() + start_, end_ - start_);
+    end_ -= std::exchange(start_, 0);
+    const size_t wanted = std::max(count + kPeekBytes, kGulpBytes);
+    if (buffer_.size() < wanted || buffer_.size() > std::max(wanted, kMaxIdleBytes)) {
+      buffer_.resize(wanted);
+      buffer_.shrink_to_fit();
+    }
+  }
+
+  const int fd_;
+  Bytes buffer_ = Bytes(kGulpBytes);
+  size_t start_ = 0;
+  size_t end_ = 0;
+};
+
+}  // namespace vmroam::nbd

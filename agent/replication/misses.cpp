@@ -1,0 +1,167 @@
+#include "agent/replication/misses.hpp"
+
+#include "policies/read_ahead.hpp"
+
+namespace vmroam {
+namespace {
+
+// Larger reads would block the lane that misses share, so they come paced.
+constexpr uint64_t kLargestMissBytes = 256 * kKiB;
+constexpr size_t kPiecesPerLook = 4096;
+constexpr size_t kMaxAhead = 64;
+
+}  // namespace
+
+// One pass over what is wanted, with the requests that it gathers.
+class Misses::Round {
+ public:
+  enum class Result { asked, no_room, nobody };
+
+  Round(const Services& services, const Replica& replica)
+      : services_(services), replica_(replica), neighbours_(services.links.neighbours(replica.vm())) {}
+
+  const Holders& holders(const View& view) {
+    const CheckpointPtr& checkpoint = view.checkpoint ? view.checkpoint : replica_.latest().checkpoint();
+    return holders_.try_emplace(checkpoint, *checkpoint, services_.catalog.reports(view.vm)).first->second;
+  }
+
+  // From the nearest holder. If somebody waits for it, then from anyone, for reports lag behind the truth.
+  Result ask(const View& view, const Piece& piece, Priority priority, bool awaited) {
+    std::vector<SectorRange> open = services_.fetcher.unrequested(piece, priority);
+    bool no_room = false;
+    const auto ask_for = [&](const Neighbour& peer, SectorRange range) {
+      SectorRange rest = range;
+      for (const SectorRange& part : services_.fetcher.unrefused(peer.id, {piece.version, range})) {
+        no_room = !batch(peer.id, priority).add({piece.version, part}) || no_room;
+        if (part.start > rest.start) open.push_back({rest.start, part.start});
+        rest.start = part.end;
+      }
+      if (!rest.empty()) open.push_back(rest);
+    };
+    for (const Neighbour& peer : neighbours_) {
+      if (peer.link == LinkKind::metered && !awaited) continue;
+      for (const SectorRange& range : std::exchange(open, {})) {
+        holders(view).visit_held(peer.id, {piece.version, range}, [&](SectorRange held) { ask_for(peer, held); });
+        for (const SectorRange& rest : holders(view).not_held({peer.id}, {piece.version, range})) open.push_back(rest);
+      }
+    }
+    for (const Neighbour& peer : neighbours_) {
+      if (!awaited) break;
+      for (const SectorRange& range : std::exchange(open, {})) ask_for(peer, range);
+    }
+    if (no_room) return Result::no_room;
+    return open.empty() ? Result::asked : Result::nobody;
+  }
+
+  std::vector<MachineId> machines_in_reach() const {
+    std::vector<MachineId> ids;
+    ids.reserve(neighbours_.size());
+    for (const Neighbour& peer : neighbours_) ids.push_back(peer.id);
+    return ids;
+  }
+  bool has_lan() const { return !neighbours_.empty() && neighbours_.front().link == LinkKind::lan; }
+  void send() { batches_.clear(); }
+
+ private:
+  FetchBatch& batch(MachineId peer, Priority priority) {
+    return batches_.try_emplace({priority, peer}, services_.fetcher, peer, priority, Fetcher::Thrift::plain).first->second;
+  }
+
+  const Services& services_;
+  const Replica& replica_;
+  const std::vector<Neighbour> neighbours_;
+  std::map<CheckpointPtr, Holders> holders_;
+  std::map<std::pair<Priority, MachineId>, FetchBatch> batches_;
+};
+
+Misses::Misses(const Services& services, Replica& replica) : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {}
+
+void Misses::demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done) {
+  demands_.push_back({view, range, {}, false, std::move(interest), std::move(done)});
+  if (range.bytes() <= kLargestMissBytes && Round(services_, replica_).has_lan()) read_ahead(view, neighbourhood(range));
+  wake();
+}
+
+void Misses::repair(const std::vector<Piece>& damaged, std::weak_ptr<void> interest, Done done) {
+  Demand demand{{replica_.vm(), replica_.latest().checkpoint()}, {}, {}, true, std::move(interest), std::move(done)};
+  for (const Piece& piece : damaged) demand.damaged.assign(piece.range, {}, piece.version);
+  demands_.push_back(std::move(demand));
+  wake();
+}
+
+void Misses::read_ahead(const View& view, SectorRange range) {
+  if (!ahead_.empty() && ahead_.back().view.checkpoint == view.checkpoint && ahead_.back().range.end == range.start) {
+    ahead_.back().range.end = range.end;
+  } else {
+    if (ahead_.size() == kMaxAhead) ahead_.pop_front();
+    ahead_.push_back({view, range});
+  }
+  wake();
+}
+
+void Misses::note_arrival(const std::vector<Piece>& pieces) {
+  for (Demand& demand : demands_) {
+    if (!demand.is_repair) continue;
+    for (const Piece& piece : pieces) demand.damaged.erase(piece.range, piece.version);
+  }
+}
+
+void Misses::step() {
+  stuck_ = false;
+  awaited_.clear();
+  if (demands_.empty() && ahead_.empty()) return;
+  Round round(services_, replica_);
+  demands_.remove_if([&](Demand& demand) {
+    if (demand.interest.expired()) return true;
+    bool settled = true;
+    const Outcome error = attempt([&] { settled = serve(demand, round); });
+    if (settled) demand.done(error);
+    return settled;
+  });
+  round.send();
+  serve_ahead(round);
+  // Nothing tells us when a reader leaves, or when a write makes its fetch needless.
+  if (!demands_.empty()) alarm_.after(250ms);
+}
+
+bool Misses::serve(Demand& demand, Round& round) {
+  std::vector<Piece> pieces;
+  if (demand.is_repair) {
+    demand.damaged.visit_all([&](const PieceSet::Entry& entry) { pieces.push_back({entry.space, entry.range}); });
+  } else {
+    pieces = services_.store.absent(demand.view, demand.range, kPiecesPerLook);
+    if (!pieces.empty()) demand.range.start = pieces.front().range.start;
+  }
+  const Priority priority = demand.range.bytes() <= kLargestMissBytes ? Priority::miss : Priority::ahead;
+  for (const Piece& piece : pieces) {
+    const Round::Result result = round.ask(demand.view, piece, priority, true);
+    if (result == Round::Result::no_room) break;
+    if (result == Round::Result::nobody && demand.is_repair) {
+      throw Error(Failure::failed, "a block is damaged, and no machine in reach has another copy", EIO);
+    }
+    const Holders& holders = round.holders(demand.view);
+    if (result == Round::Result::asked && holders.not_held(round.machines_in_reach(), piece).empty()) continue;
+    stuck_ = true;
+    for (const Member* machine : services_.catalog.machines()) {
+      if (machine->id == services_.catalog.self() || services_.mesh.reachable(machine->id)) continue;
+      holders.visit_held(machine->id, piece, [&](SectorRange) { awaited_.insert(machine->id); });
+    }
+  }
+  return pieces.empty();
+}
+
+void Misses::serve_ahead(Round& round) {
+  while (!ahead_.empty()) {
+    Ahead& next = ahead_.front();
+    std::vector<Piece> pieces;
+    attempt([&] { pieces = services_.store.absent(next.view, next.range, kPiecesPerLook); });  // its run may have ended
+    for (const Piece& piece : pieces) {
+      next.range.start = piece.range.start;
+      if (round.ask(next.view, piece, Priority::ahead, false) == Round::Result::no_room) return;
+      next.range.start = piece.range.end;
+    }
+    if (pieces.size() < kPiecesPerLook) ahead_.pop_front();
+  }
+}
+
+}  // namespace vmroam

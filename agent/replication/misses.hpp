@@ -1,0 +1,62 @@
+// Fetches what readers of one VM are waiting for, and then what they are about to read. It lives on the loop.
+// With no holder in reach, they go on waiting.
+#pragma once
+
+#include <list>
+
+#include "agent/replication/replica.hpp"
+#include "policies/holders.hpp"
+
+namespace vmroam {
+
+class Misses {
+ public:
+  using Done = std::function<void(const Outcome&)>;
+
+  Misses(const Services& services, Replica& replica);
+
+  // Calls `done` once all of `range` is here. Gives up silently once `interest` has expired.
+  void demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done);
+  // Fetches pieces again that are here but damaged. It fails if no machine in reach has them.
+  void repair(const std::vector<Piece>& damaged, std::weak_ptr<void> interest, Done done);
+  void read_ahead(const View& view, SectorRange range);
+  void note_arrival(const std::vector<Piece>& pieces);
+
+  bool is_stuck() const { return stuck_; }
+  // The holders, all out of reach, that readers are stuck on.
+  const std::set<MachineId>& awaited() const { return awaited_; }
+
+  void wake() { alarm_.soon(); }
+
+ private:
+  struct Demand {
+    View view;
+    SectorRange range;
+    PieceSet damaged;
+    bool is_repair = false;
+    std::weak_ptr<void> interest;
+    Done done;
+  };
+
+  struct Ahead {
+    View view;
+    SectorRange range;
+  };
+
+  class Round;
+
+  void step();
+  // Returns true if the demand is settled.
+  bool serve(Demand& demand, Round& round);
+  void serve_ahead(Round& round);
+
+  const Services services_;
+  Replica& replica_;
+  std::list<Demand> demands_;
+  std::deque<Ahead> ahead_;
+  bool stuck_ = false;
+  std::set<MachineId> awaited_;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam

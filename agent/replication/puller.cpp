@@ -1,0 +1,181 @@
+#include "agent/replication/puller.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kEagerLease = 4s;
+constexpr Duration kRetryDelay = 250ms;
+// Small, so that the first of a boot's blocks do not wait for the hundredth.
+constexpr uint64_t kHotRequestBytes = 64 * kKiB;
+
+}  // namespace
+
+Puller::Puller(const Services& services, Replica& replica, UsageLog& usage)
+    : services_(services), replica_(replica), usage_(usage), alarm_(services.loop, [this] { step(); }) {
+  replica.changed.connect([this] { look_again(); });
+  usage.changed.connect([this] {
+    if (prefetch_booting_) prefetch(*prefetch_booting_);
+  });
+}
+
+void Puller::hurry(const Mark& goal) {
+  if (services_.loop.now() >= eager_until_ || goal.newer_than(eager_goal_)) eager_goal_ = goal;
+  eager_until_ = services_.loop.now() + kEagerLease;
+  wake();
+}
+
+void Puller::prefetch(bool booting) {
+  prefetch_booting_ = booting;
+  const Usage& usage = usage_.usage();
+  const auto& first = booting ? usage.boot : usage.recent;
+  const auto& then = booting ? usage.recent : usage.boot;
+  hot_.assign(first.begin(), first.end());
+  hot_.insert(hot_.end(), then.begin(), then.end());
+  wake();
+}
+
+void Puller::look_again() {
+  look_again_ = true;
+  wake();
+}
+
+Lag Puller::observe(const VmRecord& record, const std::vector<Neighbour>& neighbours) {
+  const Instant now = services_.loop.now();
+  const Mark complete = mark_of(replica_.complete());
+  const CheckpointId latest = mark_of(replica_.latest().checkpoint()).id;
+  if (std::exchange(seen_latest_, latest) != latest) last_change_ = now;
+  // What we still lack after a transfer was written since that began.
+  if (std::exchange(seen_complete_, complete.id) != complete.id && behind_since_ != kNever) {
+    behind_since_ = std::max(behind_since_, transfer_began_);
+  }
+  behind_since_ = latest == complete.id ? kNever : std::min(behind_since_, now);
+
+  Lag lag;
+  lag.self = services_.catalog.self();
+  lag.primary = record.term.primary;
+  lag.complete = complete.belongs_to(record.term) ? complete : Mark{};
+  lag.eager = now < eager_until_ && eager_goal_.newer_than(lag.complete);
+  lag.transferring_far = replica_.has_transfer() && transfer_source_.link != LinkKind::lan;
+  lag.since_last_change = now - last_change_;
+  lag.behind_for = now - std::min(behind_since_, now);
+  lag.max_lag = services_.config.max_lag;
+
+  const Report* theirs = services_.catalog.report(record.id, postmaster(lag, neighbours));
+  const bool progress = theirs != nullptr && (!postmaster_report_ || theirs->complete != postmaster_report_->complete || theirs->have != postmaster_report_->have);
+  if (progress) postmaster_report_ = *theirs;
+  const Duration due_in = far_fetch_due_in(lag, neighbours);
+  if (progress || behind_since_ == kNever || due_in > 0s) postmaster_active_ = now;
+  lag.postmaster_idle_for = now - postmaster_active_;
+
+  if (lag.eager) alarm_.at(eager_until_);
+  if (behind_since_ != kNever) alarm_.after(due_in > 0s ? std::min<Duration>(due_in, 1s) : 1s);
+  return lag;
+}
+
+void Puller::step() {
+  const VmRecord* record = services_.catalog.vm(replica_.vm());
+  if (record == nullptr) return;
+  Lag lag = observe(*record, services_.links.neighbours(record->id));
+  replica_.announce(&Report::eager, lag.eager);
+  replica_.announce(&Report::can_fetch_far, can_fetch_far(lag, services_.links.neighbours(record->id)));
+  if (!services_.store.has_head(record->id)) prefetch_booting_.reset();
+  if (!replica_.latest().checkpoint() || replica_.latest().is_complete()) return hot_.clear();
+
+  const std::vector<Neighbour> sources = pull_sources(lag, services_.links.neighbours(record->id));
+  if (!manage_transfer(*record, sources) || sources.empty()) return;
+  if (look_again_ && services_.loop.now() < next_look_) {
+    alarm_.at(next_look_);
+  } else if (std::exchange(look_again_, false)) {
+    cursors_.clear();
+    next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().lacking().size());
+  }
+  const Holders holders(*replica_.goal().checkpoint(), services_.catalog.reports(record->id));
+  if (pull_hot(holders, sources)) pull_rest(holders, sources);
+}
+
+// Returns false while we wait to hear what to aim at.
+bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour>& sources) {
+  if (replica_.has_transfer()) {
+    // A source that has restarted, or lost sight of us, has let go of its pin.
+    const bool source_remains = std::ranges::count(sources, transfer_source_.id, &Neighbour::id) != 0;
+    const auto first = replica_.goal().lacking().first_in(kEverywhere);
+    const bool refusing = first && services_.fetcher.unrefused(transfer_source_.id, {first->value, first->range}).empty();
+    if (source_remains && !refusing && replica_.goal().checkpoint()->mark().belongs_to(record.term)) return true;
+    replica_.end_transfer();
+    next_ask_ = services_.loop.now() + (refusing ? 1s : 0s);
+  }
+  if (asking_) return false;
+  const std::optional<Neighbour> source = transfer_source(mark_of(replica_.complete()), record.term, sources);
+  if (!source || services_.store.has_head(record.id)) return true;
+  if (services_.loop.now() < next_ask_) {
+    alarm_.at(next_ask_);
+    return true;
+  }
+  asking_ = true;
+  transfer_source_ = {source->id, source->link, source->round_trip, nullptr};
+  transfer_began_ = services_.loop.now();
+  services_.maps.fetch(source->id, record.id, MapPurpose::transfer, {replica_.latest().checkpoint(), replica_.complete()},
+                       lifetime_.guard([this](const CheckpointPtr& goal) {
+                         asking_ = false;
+                         next_ask_ = services_.loop.now() + kRetryDelay;
+                         look_again();
+                         if (!goal || goal->id == mark_of(replica_.complete()).id) return;
+                         replica_.begin_transfer(goal);
+                         if (replica_.has_transfer()) next_ask_ = {};
+                       }));
+  return false;
+}
+
+// Asks `source` for what it holds of `piece`, unless a better kind of link has it. Returns false if it ran out of room.
+bool Puller::offer(const Holders& holders, const std::vector<Neighbour>& sources, const Neighbour& source, const Piece& piece, FetchBatch& batch) const {
+  std::vector<SectorRange> wanted;
+  if (replica_.has_transfer() && source.id == transfer_source_.id) {
+    wanted.push_back(piece.range);  // its report may not say so yet
+  } else {
+    holders.visit_held(source.id, piece, [&](SectorRange held) { wanted.push_back(held); });
+  }
+  for (const Neighbour& better : sources) {
+    if (better.link >= source.link) break;
+    for (const SectorRange& range : std::exchange(wanted, {})) {
+      const bool willing = services_.fetcher.unrefused(better.id, {piece.version, range}) == std::vector{range};
+      for (const SectorRange& rest : willing ? holders.not_held({better.id}, {piece.version, range}) : std::vector{range}) wanted.push_back(rest);
+    }
+  }
+  return std::ranges::all_of(wanted, [&](SectorRange range) { return batch.add({piece.version, range}); });
+}
+
+// Returns true when all of it has been asked for.
+bool Puller::pull_hot(const Holders& holders, const std::vector<Neighbour>& sources) {
+  if (hot_.empty()) return true;
+  std::deque<FetchBatch> batches;
+  for (const Neighbour& source : sources) batches.emplace_back(services_.fetcher, source.id, Priority::background, Fetcher::Thrift::plain, kHotRequestBytes);
+  for (; !hot_.empty(); hot_.pop_front()) {
+    bool placed = true;
+    replica_.goal().lacking().visit(hot_.front(), [&](const Extent& extent) {
+      for (size_t i = 0; i < sources.size(); ++i) {
+        // A later source takes what an earlier one had no room for, or finds that it is on its way.
+        const bool had_room = offer(holders, sources, sources[i], {extent.value, extent.range}, batches[i]);
+        placed = placed && had_room;
+      }
+      return placed;
+    });
+    if (!placed) return false;
+  }
+  return true;
+}
+
+void Puller::pull_rest(const Holders& holders, const std::vector<Neighbour>& sources) {
+  for (const Neighbour& source : sources) {
+    const bool thrifty = source.link != LinkKind::lan;
+    FetchBatch batch(services_.fetcher, source.id, Priority::background, thrifty ? Fetcher::Thrift::deduplicate : Fetcher::Thrift::plain);
+    if (!batch.has_room()) continue;
+    Sector& cursor = cursors_[source.id];
+    replica_.goal().lacking().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {
+      if (offer(holders, sources, source, {extent.value, extent.range}, batch)) return true;
+      cursor = extent.range.start;
+      return false;
+    });
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,60 @@
+// The background pull of one VM: carries out what policies/schedule decides. It lives on the loop.
+//
+// A transfer aims at a source's complete checkpoint, which that source pins until we have it. So we reach a complete
+// checkpoint however fast the guest writes. Where no source has a newer complete one, and on the machine that runs the
+// VM, we fetch what we can of the latest.
+#pragma once
+
+#include "agent/replication/usage_log.hpp"
+#include "policies/holders.hpp"
+
+namespace vmroam {
+
+class Puller {
+ public:
+  Puller(const Services& services, Replica& replica, UsageLog& usage);
+
+  // Pulls at once and on any link until `goal` is complete here, or until nobody has renewed the wish for a while.
+  void hurry(const Mark& goal);
+  // Fetches first what the VM is likely to read: as it boots, or as it goes on from where it was.
+  void prefetch(bool booting);
+
+  void wake() { alarm_.soon(); }
+  // Something may be fetchable that was not when we last looked.
+  void look_again();
+
+ private:
+  void step();
+  Lag observe(const VmRecord& record, const std::vector<Neighbour>& neighbours);
+  bool manage_transfer(const VmRecord& record, const std::vector<Neighbour>& sources);
+  bool pull_hot(const Holders& holders, const std::vector<Neighbour>& sources);
+  void pull_rest(const Holders& holders, const std::vector<Neighbour>& sources);
+  bool offer(const Holders& holders, const std::vector<Neighbour>& sources, const Neighbour& source, const Piece& piece, FetchBatch& batch) const;
+
+  const Services services_;
+  Replica& replica_;
+  UsageLog& usage_;
+
+  Mark eager_goal_;
+  Instant eager_until_;
+  CheckpointId seen_latest_, seen_complete_;
+  Instant last_change_;
+  Instant behind_since_ = kNever;
+  std::optional<Report> postmaster_report_;
+  Instant postmaster_active_;
+
+  bool asking_ = false;
+  Instant next_ask_, transfer_began_;
+  Neighbour transfer_source_;
+
+  std::optional<bool> prefetch_booting_;
+  std::deque<SectorRange> hot_;
+  std::map<MachineId, Sector> cursors_;  // how far we have looked through the goal for each source
+  bool look_again_ = false;
+  Instant next_look_;
+
+  Alarm alarm_;
+  Lifetime lifetime_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,229 @@
+#include "agent/replication/replica.hpp"
+
+#include "common/log.hpp"
+#include "policies/holders.hpp"
+
+namespace vmroam {
+namespace {
+
+const std::string kGoalPin = "goal";
+constexpr Duration kProgressGap = 1s;
+constexpr Duration kRetryDelay = 250ms;
+constexpr Duration kFailureDelay = 1s;
+
+}  // namespace
+
+Replica::Replica(const Services& services, VmId vm)
+    : services_(services), vm_(vm), complete_(services.store.pinned(vm, kCompletePin)), alarm_(services.loop, [this] { step(); }) {
+  report_.vm = vm;
+  latest_ = Shortfall(complete_);
+  take_latest_from_store();
+  wake();
+}
+
+bool Replica::is_current() const {
+  const VmRecord* record = services_.catalog.vm(vm_);
+  const Mark mine = mark_of(latest_.checkpoint());
+  if (record == nullptr || !mine.belongs_to(record->term) || (mine.id != record->term.base && mine.term != record->term.rank)) {
+    return false;
+  }
+  return std::ranges::none_of(services_.catalog.reports(vm_), [&](const Report* report) {
+    return report->machine != services_.catalog.self() && report->latest.belongs_to(record->term) && report->latest.newer_than(mine);
+  });
+}
+
+bool Replica::is_published() const {
+  return synced_once_ && durable_.latest == latest_.checkpoint() && durable_.complete == complete_ &&
+         (!latest_.is_complete() || complete_ == latest_.checkpoint());
+}
+
+void Replica::open_head() {
+  const VmRecord* record = services_.catalog.vm(vm_);
+  invariant(is_current() && record->term.primary == services_.catalog.self(), "only a current primary writes");
+  end_transfer();
+  services_.store.open_head(vm_, record->term.rank);
+  changed();
+}
+
+void Replica::close_head() {
+  services_.store.close_head(vm_, services_.loop.wall_time());
+  take_latest_from_store();
+}
+
+void Replica::checkpoint(Checkpointed done) {
+  waiting_.push_back(std::move(done));
+  wake();
+}
+
+void Replica::take_latest_from_store() {
+  const CheckpointPtr latest = services_.store.pinned(vm_, kLatestPin);
+  if (latest == latest_.checkpoint()) return;
+  latest_.move_to(services_.store, latest);
+  wake();
+  changed();
+}
+
+void Replica::step() {
+  const Outcome error = attempt([&] {
+    follow();
+    promote();
+  });
+  if (error) {
+    if (!std::exchange(failing_, true)) log::warning("{}", error->what());
+    alarm_.after(kFailureDelay);
+  }
+  if (syncing_) return;
+  bool cut = false;
+  if (const Instant due = next_sync_due(cut); due <= services_.loop.now()) {
+    sync(cut);
+  } else {
+    alarm_.at(due);
+  }
+}
+
+void Replica::follow() {
+  if (following_ || services_.store.has_head(vm_)) return;
+  const MachineId peer = services_.maps.best_to_follow(vm_, mark_of(latest_.checkpoint()));
+  if (peer == MachineId::none) return;
+  if (services_.loop.now() < next_follow_) return alarm_.at(next_follow_);
+  following_ = true;
+  services_.maps.fetch(peer, vm_, MapPurpose::follow, {latest_.checkpoint(), complete_}, lifetime_.guard([this](const CheckpointPtr& checkpoint) {
+    following_ = false;
+    next_follow_ = services_.loop.now() + kRetryDelay;
+    wake();
+    if (checkpoint) adopt(checkpoint);
+  }));
+}
+
+// Takes `checkpoint` as the latest, if it is a newer one of the main history.
+void Replica::adopt(const CheckpointPtr& checkpoint) {
+  const VmRecord* record = services_.catalog.vm(vm_);
+  const CheckpointPtr& current = latest_.checkpoint();
+  if (record == nullptr || services_.store.has_head(vm_) || !checkpoint->mark().belongs_to(record->term) ||
+      (mark_of(current).belongs_to(record->term) && !checkpoint->mark().newer_than(current->mark()))) {
+    return;
+  }
+  if (current && current->id.writer.machine == services_.catalog.self()) services_.store.pin(vm_, kOwnPin, current);
+  services_.store.pin(vm_, kLatestPin, checkpoint);
+  next_follow_ = {};
+  take_latest_from_store();
+}
+
+void Replica::begin_transfer(const CheckpointPtr& goal) {
+  adopt(goal);
+  const VmRecord* record = services_.catalog.vm(vm_);
+  if (record == nullptr || services_.store.has_head(vm_) || !goal->mark().belongs_to(record->term)) return;
+  if (goal->id == mark_of(latest_.checkpoint()).id) {
+    transfer_ = latest_;
+  } else {
+    services_.store.pin(vm_, kGoalPin, goal);
+    transfer_.emplace(complete_).move_to(services_.store, goal);
+  }
+  wake();
+  changed();
+}
+
+void Replica::end_transfer() {
+  if (!transfer_) return;
+  transfer_.reset();
+  changed();
+}
+
+void Replica::note_arrival(const std::vector<Piece>& pieces) {
+  const bool for_goal = transfer_ && transfer_->note_arrival(pieces);
+  if (!latest_.note_arrival(pieces) && !for_goal) return;
+  fetched_beyond_complete_ = unreported_arrivals_ = true;
+  wake();
+}
+
+void Replica::promote() {
+  if (latest_.is_complete()) {
+    set_complete(latest_.checkpoint());
+    end_transfer();
+  } else if (transfer_ && transfer_->is_complete()) {
+    const VmRecord* record = services_.catalog.vm(vm_);
+    const Mark goal = transfer_->checkpoint()->mark();
+    if (record != nullptr && goal.belongs_to(record->term) && (goal.newer_than(mark_of(complete_)) || !complete_->mark().belongs_to(record->term))) {
+      set_complete(transfer_->checkpoint());
+    }
+    end_transfer();
+  }
+}
+
+void Replica::set_complete(const CheckpointPtr& checkpoint) {
+  if (checkpoint == complete_) return;
+  Store& store = services_.store;
+  store.pin(vm_, kCompletePin, checkpoint);
+  complete_ = checkpoint;
+  fetched_beyond_complete_ = checkpoint != latest_.checkpoint();
+  changed();
+  store.pin(vm_, kGoalPin, nullptr);
+  if (checkpoint->descends_from(mark_of(store.pinned(vm_, kOwnPin)).id)) store.pin(vm_, kOwnPin, nullptr);
+}
+
+Instant Replica::next_sync_due(bool& cut) const {
+  const Instant now = services_.loop.now();
+  Instant due = kNever;
+  if (services_.store.is_dirty(vm_)) due = last_cut_ + cut_interval(services_.links.neighbours(vm_));
+  cut = due <= now || !waiting_.empty();
+  if (!waiting_.empty()) return now;
+  if (unreported_arrivals_) due = std::min(due, last_sync_ + kProgressGap);
+  if (!synced_once_ || durable_.latest != latest_.checkpoint() || durable_.complete != complete_) due = now;
+  // Describing what we lack takes time in proportion to it.
+  return due == kNever ? due : std::max(due, last_sync_ + (failing_ ? kFailureDelay : Duration(latest_.lacking().size())));
+}
+
+Replica::Holdings Replica::holdings() const {
+  Holdings result{latest_.checkpoint(), complete_, {}, false};
+  if (latest_.lacking().empty()) return result;
+  if (fetched_beyond_complete_) result.have = largest_gaps(latest_.lacking(), kMaxReportedRanges);
+  latest_.lacking().visit_all([&](const Extent& extent) {
+    result.lacks_own = extent.value.writer.machine == services_.catalog.self();
+    return !result.lacks_own;
+  });
+  return result;
+}
+
+void Replica::sync(bool cut) {
+  syncing_ = true;
+  unreported_arrivals_ = false;
+  last_sync_ = services_.loop.now();
+  if (cut) last_cut_ = last_sync_;
+  const bool cutting = cut && services_.store.has_head(vm_);
+  const auto made = std::make_shared<CheckpointPtr>();
+  const auto work = [&store = services_.store, vm = vm_, cutting, made, time = services_.loop.wall_time()] {
+    if (cutting) *made = store.cut(vm, time);
+    store.sync();
+  };
+  const auto done = [this, made, before = holdings(), waiting = std::exchange(waiting_, {})](const Outcome& error) {
+    syncing_ = false;
+    wake();
+    take_latest_from_store();
+    if (error && !failing_) log::warning("{}", error->what());
+    failing_ = error.has_value();
+    if (!error) {
+      durable_ = before;
+      synced_once_ = true;
+      // Our own cut adds only what we wrote, so what held for the checkpoint before it holds for it.
+      if (*made && before.latest && (*made)->id.writer.machine == services_.catalog.self() && (*made)->descends_from(before.latest->id)) {
+        durable_.latest = *made;
+        if (before.complete == before.latest) durable_.complete = *made;
+      }
+      publish();
+      changed();
+    }
+    for (const Checkpointed& waiter : waiting) waiter(error, mark_of(durable_.latest));
+  };
+  services_.loop.offload(Loop::Urgency::urgent, work, lifetime_.guard(done));
+}
+
+void Replica::publish() {
+  if (!synced_once_) return;
+  report_.latest = mark_of(durable_.latest);
+  report_.complete = mark_of(durable_.complete);
+  report_.have = durable_.have;
+  report_.lacks_own = durable_.lacks_own;
+  services_.catalog.publish(report_);
+}
+
+}  // namespace vmroam

@@ -1,0 +1,99 @@
+// One VM's history on this machine. It lives on the loop.
+//
+// It keeps up to four checkpoints pinned:
+//   latest    the newest map of the main history: cut here while a head is open, and otherwise followed from peers
+//   complete  the newest whose blocks are all here. It moves in one step, and only to another that is complete
+//   goal      the one that a transfer is completing, if that is not the latest
+//   own       the last that this machine wrote, until a complete one includes it; its blocks may exist nowhere else
+//
+// Peers hear of a checkpoint or a block only after a sync that began when it was already in the store.
+#pragma once
+
+#include "agent/replication/services.hpp"
+#include "agent/replication/shortfall.hpp"
+
+namespace vmroam {
+
+inline const std::string kCompletePin = "complete";
+inline const std::string kOwnPin = "own";
+
+class Replica {
+ public:
+  using Checkpointed = std::function<void(const Outcome&, const Mark&)>;
+
+  Replica(const Services& services, VmId vm);
+
+  VmId vm() const { return vm_; }
+  const Shortfall& latest() const { return latest_; }
+  const CheckpointPtr& complete() const { return complete_; }
+  const CheckpointPtr& durable_latest() const { return durable_.latest; }
+  const CheckpointPtr& durable_complete() const { return durable_.complete; }
+  // True if we have the newest map that exists, as far as anyone has told us.
+  bool is_current() const;
+  // True if our report says all that there is to say.
+  bool is_published() const;
+
+  // Only the primary may, and only while it is current.
+  void open_head();
+  void close_head();
+  // Makes all that is written so far a durable checkpoint. `done` is called later, and not at all if the VM is deleted.
+  void checkpoint(Checkpointed done);
+
+  // What a transfer is completing, or else the latest.
+  const Shortfall& goal() const { return transfer_ ? *transfer_ : latest_; }
+  bool has_transfer() const { return transfer_.has_value(); }
+  void begin_transfer(const CheckpointPtr& goal);
+  void end_transfer();
+  void note_arrival(const std::vector<Piece>& pieces);
+
+  // For the fields of our report that say nothing about blocks.
+  template <class Field>
+  void announce(Field Report::*field, const Field& value) {
+    if (std::exchange(report_.*field, value) != value) publish();
+  }
+  const Report& report() const { return report_; }
+
+  void wake() { alarm_.soon(); }
+  Signal<> changed;
+
+ private:
+  struct Holdings {
+    CheckpointPtr latest;
+    CheckpointPtr complete;
+    std::vector<SectorRange> have;
+    bool lacks_own = false;
+  };
+
+  void step();
+  void follow();
+  void adopt(const CheckpointPtr& checkpoint);
+  void take_latest_from_store();
+  void promote();
+  void set_complete(const CheckpointPtr& checkpoint);
+  Instant next_sync_due(bool& cut) const;
+  void sync(bool cut);
+  Holdings holdings() const;
+  void publish();
+
+  const Services services_;
+  const VmId vm_;
+  Shortfall latest_;
+  std::optional<Shortfall> transfer_;
+  CheckpointPtr complete_;
+  Holdings durable_;
+  Report report_;
+
+  bool following_ = false;
+  Instant next_follow_;
+  bool syncing_ = false;
+  bool synced_once_ = false;
+  bool failing_ = false;
+  bool fetched_beyond_complete_ = true;
+  bool unreported_arrivals_ = false;
+  Instant last_cut_, last_sync_;
+  std::vector<Checkpointed> waiting_;
+  Alarm alarm_;
+  Lifetime lifetime_;
+};
+
+}  // namespace vmroam

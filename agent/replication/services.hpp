@@ -1,0 +1,22 @@
+#pragma once
+
+#include "agent/replication/fetcher.hpp"
+#include "common/config/config.hpp"
+#include "common/fleet/map_exchange.hpp"
+
+namespace vmroam {
+
+// What the per-VM state machines share. All of it outlives them.
+struct Services {
+  Loop& loop;
+  const Config& config;
+  Database& database;
+  Catalog& catalog;
+  Mesh& mesh;
+  MapExchange& maps;
+  Links& links;
+  Fetcher& fetcher;
+  Store& store;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,28 @@
+#pragma once
+
+#include "agent/store/store.hpp"
+
+namespace vmroam {
+
+// What this machine lacks of one checkpoint, kept up to date without looking at the whole map again.
+class Shortfall {
+ public:
+  Shortfall() = default;
+  // Of a checkpoint that is known to be complete.
+  explicit Shortfall(CheckpointPtr complete) : checkpoint_(std::move(complete)) {}
+
+  // The store must have pinned `next`, or what it holds now could be gone in a moment.
+  void move_to(const Store& store, const CheckpointPtr& next);
+  // Returns true if any of it was lacking.
+  bool note_arrival(const std::vector<Piece>& pieces);
+
+  const CheckpointPtr& checkpoint() const { return checkpoint_; }
+  const ExtentMap& lacking() const { return lacking_; }
+  bool is_complete() const { return checkpoint_ && lacking_.empty(); }
+
+ private:
+  CheckpointPtr checkpoint_;
+  ExtentMap lacking_;
+};
+
+}  // namespace vmroam

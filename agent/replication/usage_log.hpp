@@ -1,0 +1,48 @@
+// What one VM used lately and as it booted, noted where it runs and passed to where it may run next.
+// It lives on the loop. It is a hint, and losing it costs only time.
+#pragma once
+
+#include "agent/replication/replica.hpp"
+#include "policies/read_ahead.hpp"
+
+namespace vmroam {
+
+// Noted by the threads that serve a run's disks.
+struct RunUsage {
+  std::mutex mutex;
+  UsageRecorder recorder;
+};
+
+class UsageLog {
+ public:
+  static constexpr const char* kSchema = "CREATE TABLE usage (vm INTEGER PRIMARY KEY, record BLOB NOT NULL);";
+
+  UsageLog(const Services& services, Replica& replica);
+
+  const Usage& usage() const { return usage_; }
+  std::shared_ptr<RunUsage> begin_run();
+  void end_run();
+  // Saves what the run has noted so far.
+  void save_run();
+  void answer(const Asker& asker) const;
+  void erase();
+
+  void wake() { alarm_.soon(); }
+  Signal<> changed;
+
+ private:
+  void keep(Usage usage);
+  void fetch_newer();
+
+  const Services services_;
+  Replica& replica_;
+  Usage usage_;
+  std::shared_ptr<RunUsage> run_;
+  bool fetching_ = false;
+  Instant next_fetch_;
+  Alarm alarm_;
+  Alarm run_alarm_;
+  Lifetime lifetime_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,126 @@
+#include "agent/replication/vm_disk.hpp"
+
+#include <future>
+
+namespace vmroam {
+namespace {
+
+constexpr size_t kMaxExtentsPerQuery = 16384;
+
+}  // namespace
+
+VmDisk::VmDisk(Replication& replication, View view, Volume volume, std::shared_ptr<RunUsage> usage)
+    : replication_(replication),
+      loop_(replication.services().loop),
+      store_(replication.services().store),
+      view_(std::move(view)),
+      volume_(std::move(volume)),
+      usage_(std::move(usage)),
+      peer_protection_(replication.at(view_.vm).protection.in_force()) {}
+
+SectorRange VmDisk::located(SectorRange range) const {
+  const Sector base = volume_.range().start;
+  invariant(range.end <= volume_.range().sectors(), "a request lies within its disk");
+  return {base + range.start, base + range.end};
+}
+
+void VmDisk::note_use(SectorRange range, bool is_read) {
+  if (!usage_) return;
+  const std::lock_guard lock(usage_->mutex);
+  usage_->recorder.note(range, is_read);
+}
+
+nbd::Disk::Read VmDisk::try_read(SectorRange range, ByteSpan out) {
+  const SectorRange place = located(range);
+  note_use(place, true);
+  const Read result = read(place, out, Patience::cached_only);
+
+  std::unique_lock lock(mutex_);
+  const SectorRange ahead = read_ahead_.note_read(place).clipped_to(volume_.range());
+  lock.unlock();
+  if (!ahead.empty() && !store_.absent(view_, ahead, 1).empty()) {
+    loop_.post([&replication = replication_, view = view_, ahead] {
+      if (ReplicatedVm* vm = replication.find(view.vm)) vm->misses.read_ahead(view, ahead);
+    });
+  }
+  return result;
+}
+
+nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out) { return read(located(range), out, Patience::wait); }
+
+nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out, Patience patience) {
+  const ReadResult result = store_.read(view_, range, out, patience);
+  if (result.status == ReadResult::Status::would_wait) return Read::needs_disk;
+  if (result.status == ReadResult::Status::done) {
+    // The head may be another run's by now, and then that is not for us to see.
+    if (!read_only()) while_open();
+    return Read::done;
+  }
+  const std::lock_guard lock(mutex_);
+  for (const Piece& piece : result.damaged) damaged_.assign(piece.range, {}, piece.version);
+  return Read::needs_fetch;
+}
+
+void VmDisk::fetch(SectorRange range, std::weak_ptr<void> interest, std::function<void(const Outcome&)> done) {
+  const SectorRange place = located(range);
+  std::vector<Piece> damaged;
+  {
+    const std::lock_guard lock(mutex_);
+    damaged_.visit_all([&](const PieceSet::Entry& entry) {
+      if (const SectorRange part = entry.range.clipped_to(place); !part.empty()) damaged.push_back({entry.space, part});
+    });
+    for (const Piece& piece : damaged) damaged_.erase(piece.range, piece.version);
+  }
+  loop_.post([&replication = replication_, view = view_, place, damaged, interest = std::move(interest), done = std::move(done)] {
+    ReplicatedVm* vm = replication.find(view.vm);
+    if (vm == nullptr) return done(Error(Failure::failed, "the VM has been deleted", ESHUTDOWN));
+    if (!damaged.empty()) return vm->misses.repair(damaged, interest, done);
+    vm->misses.demand(view, place, interest, done);
+  });
+}
+
+std::shared_lock<std::shared_mutex> VmDisk::while_open() {
+  std::shared_lock lock(gate_);
+  if (closed_ || read_only()) throw Error(Failure::failed, "this run of the VM has ended", ESHUTDOWN);
+  return lock;
+}
+
+void VmDisk::close() {
+  const std::lock_guard lock(gate_);
+  closed_ = true;
+}
+
+void VmDisk::write(SectorRange range, ByteView data) {
+  const auto open = while_open();
+  store_.write(view_.vm, located(range), data);
+  note_use(located(range), false);
+}
+
+void VmDisk::zero(SectorRange range) {
+  const auto open = while_open();
+  store_.zero(view_.vm, located(range));
+}
+
+void VmDisk::flush() {
+  if (read_only()) return;
+  if (!*peer_protection_) return store_.sync();
+  const auto safe = std::make_shared<std::promise<void>>();
+  const std::future<void> waiting = safe->get_future();
+  loop_.post([&replication = replication_, vm = view_.vm, safe] {
+    if (ReplicatedVm* found = replication.find(vm)) found->protection.await([safe] { safe->set_value(); });
+  });
+  waiting.wait_for(Protection::kPatience + 100ms);
+  store_.sync();
+}
+
+std::vector<nbd::Disk::Stretch> VmDisk::allocation(SectorRange range) {
+  std::vector<Stretch> stretches;
+  for (const Extent& extent : store_.extents(view_, located(range), kMaxExtentsPerQuery)) {
+    const bool zero = !has_data(extent.value);
+    if (stretches.empty() || stretches.back().zero != zero) stretches.push_back({0, zero});
+    stretches.back().sectors += extent.range.sectors();
+  }
+  return stretches;
+}
+
+}  // namespace vmroam

@@ -1,0 +1,215 @@
+#include "agent/store/compactor.hpp"
+
+#include <set>
+
+namespace vmroam {
+namespace {
+
+constexpr size_t kForgetBatch = 512;
+constexpr uint64_t kMoveBatchBytes = 512 * kKiB;
+
+uint64_t total_bytes(const SegmentSizes& sizes) {
+  uint64_t total = 0;
+  for (const auto& [segment, size] : sizes) total += size;
+  return total;
+}
+
+// Appends the parts of `piece` that none of `maps` uses.
+void find_unused(const Piece& piece, const std::vector<const ExtentMap*>& maps, std::vector<Piece>& unused) {
+  thread_local std::vector<SectorRange> open;
+  thread_local std::vector<SectorRange> still_open;
+  open.assign({piece.range});
+  for (const ExtentMap* map : maps) {
+    still_open.clear();
+    for (const SectorRange& range : open) {
+      Sector next = range.start;
+      map->visit(range, [&](const Extent& extent) {
+        if (extent.value != piece.version) return;
+        if (extent.range.start > next) still_open.push_back({next, extent.range.start});
+        next = extent.range.end;
+      });
+      if (next < range.end) still_open.push_back({next, range.end});
+    }
+    open.swap(still_open);
+    if (open.empty()) return;
+  }
+  for (const SectorRange& range : open) unused.push_back({piece.version, range});
+}
+
+std::vector<const ExtentMap*> maps_of(const StoreState& state, const std::vector<CheckpointPtr>& checkpoints) {
+  std::vector<const ExtentMap*> maps;
+  for (const auto& [id, vm] : state.vms) {
+    if (vm.head) maps.push_back(&vm.head->map);
+  }
+  // The newest use the most.
+  for (auto it = checkpoints.rbegin(); it != checkpoints.rend(); ++it) maps.push_back(&(*it)->map);
+  return maps;
+}
+
+std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
+  std::map<uint32_t, uint64_t> live;
+  content.visit_all([&](const ContentMap::Entry& entry) {
+    live[entry.value.frames.segment] += sizeof(RecordHeader) + framed_bytes(entry.range);
+  });
+  return live;
+}
+
+}  // namespace
+
+Compactor::Compactor(Store& store, RetentionLimits limits) : store_(store), limits_(limits), indexed_(store.indexed_at_start_) {}
+
+uint64_t Compactor::turnover() const {
+  const std::shared_lock lock(store_.state_mutex_);
+  const auto ending = std::ranges::count_if(store_.tracked_, [](const auto& weak) { return weak.expired(); });
+  return store_.changes() + store_.checkpoints_ended_ + static_cast<uint64_t>(ending);
+}
+
+bool Compactor::sweep_is_due(bool quiet) const {
+  return unfinished_ || (quiet && swept_turnover_ != turnover()) ||
+         store_.log_.appended_bytes() - swept_at_bytes_ > limits_.sweep_gap_bytes(live_bytes_);
+}
+
+bool Compactor::index_is_due(bool quiet) const {
+  return (quiet && store_.log_.end() != indexed_) ||
+         store_.log_.appended_bytes() - indexed_at_bytes_ > limits_.log_tail_bytes(index_entries_);
+}
+
+bool Compactor::is_due(bool quiet) const { return sweep_is_due(quiet) || index_is_due(quiet); }
+
+void Compactor::step(bool quiet) {
+  if (!sweep_is_due(quiet)) {
+    if (index_is_due(quiet)) save_index();
+    return;
+  }
+  unfinished_ = false;
+  swept_at_bytes_ = store_.log_.appended_bytes();
+  // A sweep that was not allowed to be thorough does not count as one.
+  swept_turnover_ = quiet ? std::optional(turnover()) : std::nullopt;
+  forget_unused();
+
+  const uint64_t size_before = total_bytes(store_.log_.segments());
+  const std::vector<uint32_t> victims = choose_victims(quiet);
+  // On a full disk the move fails, and saving the index still frees the segments that are garbage through and through.
+  const Outcome error = attempt([&] { move_out_of(victims); });
+  if (!victims.empty() || index_is_due(quiet)) save_index();
+  if (error) throw Error(*error);
+  unfinished_ = !victims.empty() && (total_bytes(store_.log_.segments()) < size_before);
+}
+
+// The caller holds one of the store's locks.
+std::vector<CheckpointPtr> Compactor::kept_checkpoints() const {
+  std::vector<CheckpointPtr> kept;
+  for (const std::weak_ptr<const Checkpoint>& weak : store_.tracked_) {
+    if (CheckpointPtr checkpoint = weak.lock()) kept.push_back(std::move(checkpoint));
+  }
+  return kept;
+}
+
+void Compactor::forget_unused() {
+  std::vector<Piece> candidates;
+  {
+    std::shared_lock lock(store_.state_mutex_);
+    const StoreState state = store_.state_;
+    const std::vector<CheckpointPtr> kept = kept_checkpoints();
+    lock.unlock();
+    const std::vector<const ExtentMap*> maps = maps_of(state, kept);
+    state.content.visit_all([&](const ContentMap::Entry& entry) { find_unused({entry.space, entry.range}, maps, candidates); });
+  }
+  // Since that copy, a write or a new pin may have put some of them back into use.
+  for (size_t first = 0; first < candidates.size(); first += kForgetBatch) {
+    const std::lock_guard appending(store_.append_mutex_);
+    const std::vector<CheckpointPtr> kept = kept_checkpoints();
+    const std::vector<const ExtentMap*> maps = maps_of(store_.state_, kept);
+    std::vector<Piece> unused;
+    for (size_t i = first; i < std::min(first + kForgetBatch, candidates.size()); ++i) find_unused(candidates[i], maps, unused);
+    const std::lock_guard lock(store_.state_mutex_);
+    for (const Piece& piece : unused) store_.state_.content.erase(piece.range, piece.version);
+  }
+}
+
+std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
+  std::unique_lock appending(store_.append_mutex_);
+  const ContentMap content = store_.state_.content;
+  const SegmentSizes sizes = store_.log_.segments();
+  appending.unlock();
+
+  live_bytes_ = content.bytes();
+  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(content);
+  std::vector<SegmentUse> uses;
+  for (const auto& [segment, size] : sizes) uses.push_back({segment, size, std::min(size, live[segment])});
+  if (!quiet && !uses.empty()) uses.pop_back();  // it is still being written
+  return segments_to_compact(uses, limits_, quiet);
+}
+
+void Compactor::move_out_of(const std::vector<uint32_t>& victims) {
+  if (victims.empty()) return;
+  const std::set<uint32_t> leaving(victims.begin(), victims.end());
+  std::unique_lock appending(store_.append_mutex_);
+  if (leaving.contains(store_.log_.segments().rbegin()->first)) store_.log_.roll();
+  const ContentMap content = store_.state_.content;
+  appending.unlock();
+
+  std::vector<Store::Placed> batch;
+  uint64_t batch_bytes = 0;
+  content.visit_all([&](const ContentMap::Entry& entry) {
+    if (!leaving.contains(entry.value.frames.segment)) return;
+    batch.push_back({{entry.space, entry.range}, entry.value});
+    if ((batch_bytes += entry.range.bytes()) < kMoveBatchBytes) return;
+    move(std::exchange(batch, {}));
+    batch_bytes = 0;
+  });
+  move(batch);
+}
+
+void Compactor::move(const std::vector<Store::Placed>& batch) {
+  std::vector<Piece> wanted;
+  wanted.reserve(batch.size());
+  for (const Store::Placed& placed : batch) wanted.push_back(placed.piece);
+  // What is damaged stays where it is: it may yet be repaired, or readable another day.
+  Bytes data;
+  const std::vector<Piece> read = store_.read_pieces(wanted, data);
+
+  ContentMap was;
+  for (const Store::Placed& placed : batch) was.assign(placed.piece.range, placed.location, placed.piece.version);
+
+  // A head overwrites its own version, so only what still lies where it lay may be moved.
+  const std::lock_guard appending(store_.append_mutex_);
+  std::vector<Piece> pieces;
+  size_t source = 0;
+  size_t kept = 0;
+  for (const Piece& piece : read) {
+    store_.state_.content.visit(piece.range, piece.version, [&](const ContentMap::Entry& now) {
+      const auto then = was.first_in(now.range, now.space);
+      if (!then || then->range != now.range || then->value != now.value) return;
+      std::memmove(&data[kept], &data[source + (now.range.start - piece.range.start) * kSectorBytes], now.range.bytes());
+      kept += now.range.bytes();
+      append_piece(pieces, {now.space, now.range});
+    });
+    source += piece.range.bytes();
+  }
+  store_.append_blocks(RecordType::fill, VmId::none, pieces, ByteView(data).first(kept));
+}
+
+void Compactor::save_index() {
+  std::unique_lock appending(store_.append_mutex_);
+  IndexImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.state_};
+  const uint64_t appended_bytes = store_.log_.appended_bytes();
+  appending.unlock();
+
+  const std::map<uint32_t, uint64_t> live = live_bytes_by_segment(image.state.content);
+  std::vector<uint32_t> unused;
+  for (const auto& [segment, size] : image.segments) {
+    if (segment < image.position.segment && !live.contains(segment)) unused.push_back(segment);
+  }
+  for (const uint32_t segment : unused) image.segments.erase(segment);
+  if (image.position.segment != 0) image.segments[image.position.segment] = image.position.offset;
+
+  store_.sync();
+  store_.index_->save(image);
+  indexed_ = image.position;
+  indexed_at_bytes_ = appended_bytes;
+  index_entries_ = image.state.content.size();
+  for (const uint32_t segment : unused) store_.log_.remove(segment);
+}
+
+}  // namespace vmroam

@@ -1,0 +1,99 @@
+// The bytes of a log record: a header, then frames. A frame is some data and its 8-byte checksum. Block data is cut into
+// frames on the 4 KiB grid of its VM; anything else is one frame. docs/formats.md has the layout.
+//
+// Every checksum is mixed with the store's secret salt and with its own position in the log, so that neither stale
+// bytes, nor a misdirected write, nor anything that a guest wrote can pass for a record.
+#pragma once
+
+#include <optional>
+
+#include "common/checkpoint.hpp"
+
+namespace vmroam {
+
+constexpr uint16_t kLogVersion = 1;
+constexpr uint32_t kRecordMagic = 0x4c52'4d56;  // "VMRL"
+constexpr size_t kChecksumBytes = 8;
+constexpr Sector kMaxRecordSectors = kMiB / kSectorBytes;
+
+struct LogPosition {
+  uint32_t segment = 0;
+  uint32_t offset = 0;
+
+  auto operator<=>(const LogPosition&) const = default;
+  LogPosition operator+(size_t bytes) const { return {segment, offset + static_cast<uint32_t>(bytes)}; }
+  uint64_t packed() const { return uint64_t{segment} << 32 | offset; }
+  static LogPosition unpack(uint64_t packed) { return {static_cast<uint32_t>(packed >> 32), static_cast<uint32_t>(packed)}; }
+};
+
+enum class RecordType : uint16_t {
+  begin = 1,   // opens a segment; `range.start` is where the one before ended
+  synced = 2,  // carries nothing but its `synced` field
+  write = 3,   // data written to a VM's head
+  zero = 4,    // zeroes written to a VM's head
+  fill = 5,    // data of a version that exists already: fetched, or moved by compaction
+  change = 6,  // a stored::Change
+};
+
+struct RecordHeader {
+  uint32_t magic = kRecordMagic;
+  uint16_t format = kLogVersion;
+  RecordType type = RecordType::synced;
+  uint64_t payload_bytes = 0;
+  LogPosition synced;  // all before this was durable when the record was written
+  VmId vm = VmId::none;
+  Version version;
+  SectorRange range;
+  uint64_t checksum = 0;
+
+  bool has_blocks() const { return type == RecordType::write || type == RecordType::fill; }
+  size_t record_bytes() const { return sizeof(RecordHeader) + payload_bytes; }
+};
+static_assert(sizeof(RecordHeader) == 72);
+
+// Where a range's data is: in the record whose frames start at `frames`, from its sector `skip` on.
+struct Location {
+  LogPosition frames;
+  uint32_t skip = 0;
+  uint32_t record_sectors = 0;
+
+  bool operator==(const Location&) const = default;
+  Location advanced(Sector sectors) const { return {frames, skip + static_cast<uint32_t>(sectors), record_sectors}; }
+};
+
+// The whole frames that must be read to get at `range`.
+struct FrameSpan {
+  FrameSpan(const Location& location, SectorRange range);
+
+  SectorRange sectors;
+  LogPosition position;
+  size_t bytes;
+};
+
+size_t framed_bytes(SectorRange range);
+
+class RecordCodec {
+ public:
+  explicit RecordCodec(uint64_t salt) : salt_(salt) {}
+
+  static size_t size_for(const RecordHeader& header, ByteView data);
+  // `out` has size_for() bytes.
+  void encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const;
+
+  // Nothing unless a record that belongs at `position` starts `bytes`. Throws if a newer vmroam wrote it.
+  std::optional<RecordHeader> decode_header(ByteView bytes, LogPosition position) const;
+  bool payload_is_intact(const RecordHeader& header, ByteView payload, LogPosition position) const;
+  bool frame_is_intact(ByteView frame, LogPosition position) const;
+  // The XXH3 that the frame's data had when it was written.
+  uint64_t hash_in(ByteView frame, LogPosition position) const;
+
+  // Copies `range` out of `frames` into `out`, and appends to `damaged` the parts that fail their checksums.
+  void unframe(const FrameSpan& span, ByteView frames, SectorRange range, ByteSpan out, std::vector<SectorRange>& damaged) const;
+
+ private:
+  uint64_t mask(LogPosition position) const;
+
+  uint64_t salt_;
+};
+
+}  // namespace vmroam

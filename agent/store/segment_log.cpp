@@ -1,0 +1,200 @@
+#include "agent/store/segment_log.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr size_t kMaxOpenFiles = 512;
+constexpr size_t kMaxIdleBatchBytes = 4 * kMiB;
+
+}  // namespace
+
+std::string segment_path(const std::string& directory, uint32_t segment) {
+  return fmt::format("{}/{:010}.log", directory, segment);
+}
+
+SegmentLog::SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments, uint64_t segment_bytes)
+    : files_(files), directory_(std::move(directory)), codec_(codec), segment_bytes_(segment_bytes), segments_(std::move(segments)) {
+  if (segments_.empty()) return;
+  end_ = needs_sync_ = synced_ = {segments_.rbegin()->first, static_cast<uint32_t>(segments_.rbegin()->second)};
+  active_ = file_of(end_.segment);
+}
+
+void SegmentLog::check_health() const {
+  if (failure_) throw Error(*failure_);
+}
+
+Location SegmentLog::stage(const RecordHeader& header, ByteView data) {
+  if (batch_bytes_ == 0 && (!active_ || end_.offset >= segment_bytes_)) roll();
+  const size_t size = RecordCodec::size_for(header, data);
+  if (end_.offset + batch_bytes_ + size > UINT32_MAX) {
+    batch_bytes_ = 0;
+    fail("a record of {} bytes does not fit into the store's log", size);
+  }
+  if (batch_.size() < batch_bytes_ + size) batch_.resize(batch_bytes_ + size);
+
+  RecordHeader stamped = header;
+  {
+    const std::lock_guard lock(mutex_);
+    stamped.synced = synced_;
+  }
+  const LogPosition position = end_ + batch_bytes_;
+  codec_.encode(stamped, data, position, ByteSpan(batch_).subspan(batch_bytes_, size));
+  batch_bytes_ += size;
+  batch_matters_ = batch_matters_ || header.type != RecordType::synced;
+  return {position + sizeof header, 0, static_cast<uint32_t>(header.range.sectors())};
+}
+
+void SegmentLog::commit() {
+  const size_t size = std::exchange(batch_bytes_, 0);
+  const bool matters = std::exchange(batch_matters_, false);
+  if (size == 0) return;
+  {
+    const std::lock_guard lock(mutex_);
+    check_health();
+  }
+  try {
+    active_->write(end_.offset, ByteView(batch_).first(size));
+  } catch (const Error&) {
+    // What got through must not turn up behind a later, shorter record.
+    if (Outcome stuck = attempt([&] { active_->truncate(end_.offset); })) {
+      const std::lock_guard lock(mutex_);
+      failure_ = std::move(stuck);
+    }
+    throw;
+  }
+  if (batch_.size() > kMaxIdleBatchBytes) batch_ = Bytes();
+  appended_bytes_ += size;
+
+  const std::lock_guard lock(mutex_);
+  end_ = end_ + size;
+  segments_[end_.segment] = end_.offset;
+  if (matters) needs_sync_ = end_;
+  if (unsynced_files_.empty() || unsynced_files_.back() != active_) unsynced_files_.push_back(active_);
+}
+
+void SegmentLog::roll() {
+  const LogPosition start{end_.segment + 1, 0};
+  RecordHeader header;
+  header.type = RecordType::begin;
+  header.range.start = end_.packed();
+  {
+    const std::lock_guard lock(mutex_);
+    check_health();
+    header.synced = synced_;
+  }
+  std::array<uint8_t, sizeof header> bytes{};
+  codec_.encode(header, {}, start, bytes);
+  const std::string path = segment_path(directory_, start.segment);
+  std::shared_ptr<File> file = files_.open(path, FileSystem::IfMissing::create);
+  try {
+    file->write(0, bytes);
+  } catch (const Error&) {
+    attempt([&] { files_.remove(path); });
+    throw;
+  }
+
+  const std::lock_guard lock(mutex_);
+  active_ = std::move(file);
+  end_ = needs_sync_ = start + bytes.size();
+  segments_[start.segment] = end_.offset;
+  unsynced_files_.push_back(active_);
+  directory_unsynced_ = true;
+}
+
+bool SegmentLog::sync() {
+  std::unique_lock lock(mutex_);
+  const LogPosition goal = needs_sync_;
+  lock.unlock();
+
+  const std::lock_guard one_at_a_time(sync_mutex_);
+  lock.lock();
+  check_health();
+  if (synced_ >= goal) return false;
+  const LogPosition reached = end_;
+  const std::vector<std::shared_ptr<File>> files = std::exchange(unsynced_files_, {});
+  const bool with_directory = std::exchange(directory_unsynced_, false);
+  lock.unlock();
+
+  const Outcome error = attempt([&] {
+    for (const std::shared_ptr<File>& file : files) file->sync();
+    if (with_directory) files_.sync_directory(directory_);
+  });
+  lock.lock();
+  if (error) {
+    failure_ = Error(Failure::failed,
+                     fmt::format("{}. The store takes no more writes. Check the disk, then run 'vmctl down --force' and 'vmctl up'.", error->what()), EIO);
+  }
+  check_health();
+  synced_ = reached;
+  return true;
+}
+
+std::shared_ptr<File> SegmentLog::file_of(uint32_t segment) {
+  {
+    const std::lock_guard lock(mutex_);
+    if (const auto found = open_files_.find(segment); found != open_files_.end()) return found->second;
+  }
+  std::shared_ptr<File> file = files_.open(segment_path(directory_, segment), FileSystem::IfMissing::fail);
+  const std::lock_guard lock(mutex_);
+  if (open_files_.size() >= kMaxOpenFiles) {
+    const auto neighbour = open_files_.upper_bound(segment);
+    open_files_.erase(neighbour == open_files_.end() ? open_files_.begin() : neighbour);
+  }
+  if (segments_.contains(segment)) open_files_[segment] = file;
+  return file;
+}
+
+size_t SegmentLog::read_raw(LogPosition position, ByteSpan out) {
+  try {
+    return file_of(position.segment)->read(position.offset, out);
+  } catch (const Error&) {
+    return 0;
+  }
+}
+
+bool SegmentLog::read(const Location& location, SectorRange range, ByteSpan out, Patience patience, std::vector<SectorRange>& damaged) {
+  thread_local Bytes scratch;
+  const FrameSpan span(location, range);
+  if (scratch.size() < span.bytes) scratch.resize(span.bytes);
+  ByteSpan frames = ByteSpan(scratch).first(span.bytes);
+  if (patience == Patience::wait) {
+    frames = frames.first(read_raw(span.position, frames));
+  } else {
+    try {
+      if (!file_of(span.position.segment)->read_cached(span.position.offset, frames)) return false;
+    } catch (const Error&) {
+      return false;
+    }
+  }
+  codec_.unframe(span, frames, range, out, damaged);
+  return true;
+}
+
+LogPosition SegmentLog::end() const {
+  const std::lock_guard lock(mutex_);
+  return needs_sync_;
+}
+
+SegmentSizes SegmentLog::segments() const {
+  const std::lock_guard lock(mutex_);
+  return segments_;
+}
+
+std::optional<LogPosition> SegmentLog::end_of_next(uint32_t segment) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = segments_.lower_bound(segment);
+  if (found == segments_.end()) return std::nullopt;
+  return LogPosition{found->first, static_cast<uint32_t>(found->second)};
+}
+
+void SegmentLog::remove(uint32_t segment) {
+  std::shared_ptr<File> closing;  // freeing its blocks can take a while, so not under the lock
+  {
+    const std::lock_guard lock(mutex_);
+    segments_.erase(segment);
+    if (auto node = open_files_.extract(segment)) closing = std::move(node.mapped());
+  }
+  files_.remove(segment_path(directory_, segment));
+}
+
+}  // namespace vmroam

@@ -1,0 +1,85 @@
+// One log for all of a machine's VMs, in numbered segment files.
+//
+// Invariants:
+// - After a crash the log is some prefix of what was appended, and at least all that a sync() covered.
+// - Bytes that were committed never change, and a segment's number is never that of an earlier, durable one.
+// - After a failed sync nobody knows what is on the disk, so every later append and sync fails too.
+//
+// One thread at a time may stage, commit and roll. All else is safe on any thread.
+#pragma once
+
+#include <atomic>
+#include <map>
+#include <mutex>
+
+#include "agent/store/record.hpp"
+#include "common/os/file_system.hpp"
+#include "common/os/loop.hpp"
+
+namespace vmroam {
+
+// Sizes in bytes, by segment number.
+using SegmentSizes = std::map<uint32_t, uint64_t>;
+
+std::string segment_path(const std::string& directory, uint32_t segment);
+
+// Whether a read may wait for the disk.
+enum class Patience { cached_only, wait };
+
+class SegmentLog {
+ public:
+  // `segments` are durable, and the last one is appended to.
+  SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments, uint64_t segment_bytes);
+
+  // Adds a record to the batch, and says where its data will be. If it or commit() throws, the batch is gone.
+  Location stage(const RecordHeader& header, ByteView data);
+  void commit();
+  // Starts a new segment.
+  void roll();
+
+  // Makes durable all that was committed. Returns false if that was nothing new.
+  bool sync();
+
+  // Returns false if it would have to wait. Otherwise what it could not read is appended to `damaged`.
+  bool read(const Location& location, SectorRange range, ByteSpan out, Patience patience, std::vector<SectorRange>& damaged);
+  // Returns how much it could read.
+  size_t read_raw(LogPosition position, ByteSpan out);
+
+  // Just after the last record that matters. A sync() makes all before it durable.
+  LogPosition end() const;
+  SegmentSizes segments() const;
+  // The first segment from `segment` on, with its size.
+  std::optional<LogPosition> end_of_next(uint32_t segment) const;
+  uint64_t appended_bytes() const { return appended_bytes_; }
+  void remove(uint32_t segment);
+  const RecordCodec& codec() const { return codec_; }
+
+ private:
+  std::shared_ptr<File> file_of(uint32_t segment);
+  void check_health() const;
+
+  FileSystem& files_;
+  const std::string directory_;
+  const RecordCodec codec_;
+  const uint64_t segment_bytes_;
+  std::atomic<uint64_t> appended_bytes_ = 0;
+
+  // The appender's own.
+  Bytes batch_;
+  size_t batch_bytes_ = 0;
+  bool batch_matters_ = false;
+  std::shared_ptr<File> active_;
+
+  std::mutex sync_mutex_;     // one sync at a time, so that those who waited find their work done
+  mutable std::mutex mutex_;  // guards all below; the appender may read `end_` without it
+  LogPosition end_;
+  LogPosition needs_sync_;  // the end of the last record that matters
+  LogPosition synced_;
+  SegmentSizes segments_;
+  std::vector<std::shared_ptr<File>> unsynced_files_;
+  bool directory_unsynced_ = false;
+  std::map<uint32_t, std::shared_ptr<File>> open_files_;
+  Outcome failure_;
+};
+
+}  // namespace vmroam

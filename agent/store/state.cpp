@@ -1,0 +1,112 @@
+#include "agent/store/state.hpp"
+
+#include "agent/store/stored.pb.h"
+#include "common/wire/codec.hpp"
+
+namespace vmroam {
+
+CheckpointPtr VmState::pinned(const std::string& name) const {
+  const auto found = pins.find(name);
+  return found == pins.end() ? nullptr : found->second;
+}
+
+VmState& StoreState::writable(VmId vm) {
+  const auto found = vms.find(vm);
+  if (found == vms.end() || !found->second.head) throw Error(Failure::failed, "this machine may not write this VM now", ESHUTDOWN);
+  return found->second;
+}
+
+void StoreState::apply_blocks(const RecordHeader& header, const Location& location) {
+  if (header.type != RecordType::fill) {
+    VmState& vm = writable(header.vm);
+    vm.head->map.assign(header.range, header.version);
+    vm.dirty = true;
+  }
+  if (header.has_blocks()) content.assign(header.range, location, header.version);
+}
+
+void StoreState::open(VmId vm, const CheckpointId& id, Manifest manifest) {
+  VmState& state = vms[vm];
+  const CheckpointPtr latest = state.pinned(kLatestPin);
+  state.dirty = !latest || latest->layout() != manifest.layout;
+  state.head = {id, {}, std::make_shared<const Manifest>(std::move(manifest)), latest ? latest->map : ExtentMap()};
+  last_epoch = std::max(last_epoch, id.writer.epoch);
+}
+
+void StoreState::amend(VmId vm, Manifest manifest) {
+  VmState& state = writable(vm);
+  // A volume that goes or shrinks leaves nothing behind for the next one in its slot to show.
+  for (const Volume& old : state.head->layout().volumes) {
+    const Volume* kept = manifest.layout.find(old.name);
+    const Sector from = kept != nullptr && kept->slot == old.slot ? kept->range().end : old.range().start;
+    state.head->map.assign({from, old.range().end}, zeroes_at(state.head->id.sequence));
+  }
+  state.head->manifest = std::make_shared<const Manifest>(std::move(manifest));
+  state.dirty = true;
+}
+
+void StoreState::cut(VmId vm, WallTime time, bool close) {
+  VmState& state = writable(vm);
+  if (std::exchange(state.dirty, false)) {
+    state.head->time = time;
+    state.pins[kLatestPin] = std::make_shared<const Checkpoint>(*state.head);
+    ++state.head->id.sequence;
+  }
+  if (close) state.head.reset();
+}
+
+void StoreState::pin(VmId vm, const std::string& name, CheckpointPtr checkpoint) {
+  if (checkpoint) {
+    vms[vm].pins[name] = std::move(checkpoint);
+  } else if (const auto found = vms.find(vm); found != vms.end()) {
+    found->second.pins.erase(name);
+  }
+}
+
+CheckpointPtr StoreState::nearest_ancestor(const Checkpoint& checkpoint) const {
+  CheckpointPtr best;
+  for (const auto& [id, vm] : vms) {
+    for (const auto& [name, pinned] : vm.pins) {
+      if ((!best || pinned->id.sequence > best->id.sequence) && checkpoint.descends_from(pinned->id)) best = pinned;
+    }
+  }
+  return best;
+}
+
+CheckpointPtr StoreState::find_pinned(const CheckpointId& id) const {
+  for (const auto& [vm_id, vm] : vms) {
+    for (const auto& [name, pinned] : vm.pins) {
+      if (pinned->id == id) return pinned;
+    }
+  }
+  return nullptr;
+}
+
+void StoreState::replay(const RecordHeader& header, const Location& location, ByteView data) {
+  if (header.has_blocks() || header.type == RecordType::zero) return apply_blocks(header, location);
+  if (header.type != RecordType::change) return;
+
+  const auto change = parse<stored::Change>(text_of(data), "a record of the log");
+  if (change.has_open()) {
+    open(header.vm, decode(change.open().id()), decode(change.open().manifest()));
+  } else if (change.has_amend()) {
+    amend(header.vm, decode(change.amend()));
+  } else if (change.has_cut()) {
+    cut(header.vm, WallTime(std::chrono::milliseconds(change.cut().time_ms())), change.cut().close());
+  } else if (change.has_drop()) {
+    vms.erase(header.vm);
+  } else if (change.has_pin()) {
+    const wire::CheckpointDelta& delta = change.pin().checkpoint();
+    CheckpointPtr checkpoint = find_pinned(decode(delta.base()));
+    if (change.pin().has_checkpoint() && (!checkpoint || checkpoint->id != decode(delta.id()))) {
+      Checkpoint built = decode_head(delta, checkpoint.get());
+      apply_extents(delta.extents(), built);
+      checkpoint = std::make_shared<const Checkpoint>(std::move(built));
+    }
+    pin(header.vm, change.pin().name(), checkpoint);
+  } else {
+    fail("the log holds a change that this vmroam does not know");
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,49 @@
+// What the log adds up to. Running and replaying change it through the same functions. Copies are cheap.
+#pragma once
+
+#include <map>
+#include <optional>
+
+#include "agent/store/record.hpp"
+
+namespace vmroam {
+
+// The pin that a head is opened on, and that each cut moves.
+inline const std::string kLatestPin = "latest";
+
+// Where the data of each version lies. It serves all VMs, so clones share it.
+using ContentMap = RangeMap<Location, Version>;
+using Pins = std::map<std::string, CheckpointPtr>;
+
+struct VmState {
+  // The checkpoint in the making: its id is the version of what is written now.
+  std::optional<Checkpoint> head;
+  bool dirty = false;
+  Pins pins;
+
+  CheckpointPtr pinned(const std::string& name) const;
+};
+
+struct StoreState {
+  ContentMap content;
+  std::map<VmId, VmState> vms;
+  uint32_t last_epoch = 0;
+
+  // Any record of the log.
+  void replay(const RecordHeader& header, const Location& location, ByteView data);
+
+  void apply_blocks(const RecordHeader& header, const Location& location);
+  void open(VmId vm, const CheckpointId& id, Manifest manifest);
+  void amend(VmId vm, Manifest manifest);
+  void cut(VmId vm, WallTime time, bool close);
+  // Null unpins.
+  void pin(VmId vm, const std::string& name, CheckpointPtr checkpoint);
+
+  // Throws unless it has an open head.
+  VmState& writable(VmId vm);
+  // The pinned checkpoint, of any VM, that `checkpoint` differs least from, if it descends from any.
+  CheckpointPtr nearest_ancestor(const Checkpoint& checkpoint) const;
+  CheckpointPtr find_pinned(const CheckpointId& id) const;
+};
+
+}  // namespace vmroam

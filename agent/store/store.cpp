@@ -1,0 +1,245 @@
+// Opening the store, and all that changes it. store_reads.cpp has the rest.
+#include "agent/store/store.hpp"
+
+#include "agent/store/recovery.hpp"
+#include "agent/store/stored.pb.h"
+#include "common/wire/codec.hpp"
+
+namespace vmroam {
+
+struct Store::Recovered {
+  std::unique_ptr<Index> index;
+  IndexImage image;
+};
+
+Store::Recovered Store::recover(FileSystem& files, const std::string& directory, const StoreOptions& options) {
+  files.make_directory(directory);
+  Recovered result{std::make_unique<Index>(files, directory + "/index.db"), {}};
+  IndexImage& image = result.image;
+  try {
+    if (std::optional<IndexImage> loaded = result.index->load()) {
+      image = std::move(*loaded);
+    } else {
+      if (!list_segments(files, directory).empty()) fail("{}/index.db is missing or empty", directory);
+      image.salt = options.salt;
+      result.index->save(image);
+    }
+    image.segments = recover_log(files, directory, RecordCodec(image.salt), image.position, image.segments,
+                                 [&](const RecordHeader& header, const Location& location, ByteView data) {
+                                   image.state.replay(header, location, data);
+                                 });
+  } catch (const Error& error) {
+    if (error.system_error() == ENOSPC) throw;
+    fail("{}. Nothing was changed. If other machines have your VMs, move {} away and run 'vmctl up' to fetch them again.",
+         error.what(), directory);
+  }
+  return result;
+}
+
+Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options)
+    : Store(files, directory, options, recover(files, directory, options)) {}
+
+Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options, Recovered recovered)
+    : machine_(options.machine),
+      // The log's own count is what keeps epochs apart. The clock helps a store that was restored or begun anew.
+      first_epoch_(static_cast<uint32_t>(std::clamp<int64_t>(options.now.time_since_epoch() / 1s, 0, UINT32_MAX - (1 << 28)))),
+      salt_(recovered.image.salt),
+      index_(std::move(recovered.index)),
+      indexed_at_start_(recovered.image.position),
+      log_(files, directory, RecordCodec(salt_), std::move(recovered.image.segments), options.segment_bytes),
+      state_(std::move(recovered.image.state)) {
+  for (const VmId vm : vms()) {
+    for (const auto& [name, checkpoint] : pins(vm)) track(checkpoint);
+    if (has_head(vm)) close_head(vm, options.now);
+  }
+  sync();
+}
+
+void Store::log_change(VmId vm, const std::string& change) {
+  RecordHeader header;
+  header.type = RecordType::change;
+  header.vm = vm;
+  log_.stage(header, bytes_of(change));
+  log_.commit();
+  ++changes_;
+}
+
+void Store::track(const CheckpointPtr& checkpoint) {
+  checkpoints_ended_ += std::erase_if(tracked_, [](const auto& weak) { return weak.expired(); });
+  const auto same = [&](const auto& weak) { return !weak.owner_before(checkpoint) && !checkpoint.owner_before(weak); };
+  if (checkpoint && std::ranges::none_of(tracked_, same)) tracked_.push_back(checkpoint);
+}
+
+void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout) {
+  const std::lock_guard appending(append_mutex_);
+  const CheckpointPtr latest = pinned(vm, kLatestPin);
+  invariant(!has_head(vm) && (latest == nullptr) == layout.has_value(), "a head is opened once, on a checkpoint or a layout");
+  Manifest manifest = latest ? *latest->manifest : Manifest{term, {}, *layout};
+  manifest.term = term;
+  if (latest) manifest.lineage.push_back(latest->id);
+  if (manifest.lineage.size() > kMaxLineage) manifest.lineage.erase(manifest.lineage.begin());
+  const CheckpointId id{{machine_, std::max(state_.last_epoch + 1, first_epoch_)}, (latest ? latest->id.sequence : 0) + 1};
+
+  stored::Change change;
+  encode(id, change.mutable_open()->mutable_id());
+  encode(manifest, change.mutable_open()->mutable_manifest());
+  log_change(vm, change.SerializeAsString());
+  const std::lock_guard lock(state_mutex_);
+  state_.open(vm, id, std::move(manifest));
+}
+
+void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) {
+  std::vector<std::pair<RecordHeader, Location>> staged;
+  const auto commit = [&] {
+    log_.commit();
+    const std::lock_guard lock(state_mutex_);
+    for (const auto& [header, location] : staged) state_.apply_blocks(header, location);
+    staged.clear();
+  };
+  uint64_t staged_bytes = 0;
+  for (const Piece& piece : pieces) {
+    for_each_aligned(piece.range, type == RecordType::zero ? kAddressEnd : kMaxRecordSectors, [&](SectorRange range) {
+      RecordHeader header;
+      header.type = type;
+      header.vm = vm;
+      header.version = piece.version;
+      header.range = range;
+      const ByteView part = data.first(header.has_blocks() ? range.bytes() : 0);
+      data = data.subspan(part.size());
+      staged.emplace_back(header, log_.stage(header, part));
+      if ((staged_bytes += part.size()) >= kMiB) {
+        commit();
+        staged_bytes = 0;
+      }
+    });
+  }
+  commit();
+}
+
+// Writes zeroes if there is no data.
+void Store::write_head(VmId vm, SectorRange range, ByteView data) {
+  const VmState& state = state_.writable(vm);
+  const CheckpointId version = state.head->id;
+  const bool was_dirty = state.dirty;
+  ++changes_;
+  // An append that fails halfway has dirtied the head too.
+  const Outcome error = attempt([&] {
+    if (data.empty()) return append_blocks(RecordType::zero, vm, {{zeroes_at(version.sequence), range}}, {});
+    append_blocks(RecordType::write, vm, {{version, range}}, data);
+  });
+  if (!was_dirty && on_dirty_) on_dirty_(vm);
+  if (error) throw Error(*error);
+}
+
+void Store::write(VmId vm, SectorRange range, ByteView data) {
+  invariant(range.bytes() == data.size() && kEverywhere.contains(range), "a write's data fills its range");
+  const std::lock_guard appending(append_mutex_);
+  write_head(vm, range, data);
+}
+
+void Store::zero(VmId vm, SectorRange range) {
+  const std::lock_guard appending(append_mutex_);
+  write_head(vm, range, {});
+}
+
+void Store::fill(const std::vector<Piece>& pieces, ByteView data) {
+  invariant(bytes_in(pieces) == data.size(), "fetched data fills its pieces");
+  const std::lock_guard appending(append_mutex_);
+  ++changes_;
+  append_blocks(RecordType::fill, VmId::none, pieces, data);
+}
+
+void Store::amend(VmId vm, const Layout& layout) {
+  Manifest manifest = *state_.writable(vm).head->manifest;
+  if (std::exchange(manifest.layout, layout) == layout) return;
+  stored::Change change;
+  encode(manifest, change.mutable_amend());
+  log_change(vm, change.SerializeAsString());
+  {
+    const std::lock_guard lock(state_mutex_);
+    state_.amend(vm, std::move(manifest));
+  }
+  if (on_dirty_) on_dirty_(vm);
+}
+
+void Store::set_layout(VmId vm, const Layout& layout) {
+  const std::lock_guard appending(append_mutex_);
+  amend(vm, layout);
+}
+
+void Store::put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteView data) {
+  const std::lock_guard appending(append_mutex_);
+  Layout layout = state_.writable(vm).head->layout();
+  const SectorRange range = layout.put(name, kind, data.size()).range();
+  Bytes padded(range.bytes());
+  std::ranges::copy(data, padded.begin());
+  write_head(vm, range, padded);
+  amend(vm, layout);
+}
+
+CheckpointPtr Store::cut(VmId vm, WallTime time, bool close) {
+  const std::lock_guard appending(append_mutex_);
+  if (!has_head(vm) || !(close || is_dirty(vm))) return pinned(vm, kLatestPin);
+  stored::Change change;
+  change.mutable_cut()->set_time_ms(time.time_since_epoch().count());
+  change.mutable_cut()->set_close(close);
+  log_change(vm, change.SerializeAsString());
+
+  const CheckpointPtr previous = pinned(vm, kLatestPin);  // so that it is not freed under the readers' lock
+  const std::lock_guard lock(state_mutex_);
+  state_.cut(vm, time, close);
+  CheckpointPtr latest = state_.vms.at(vm).pinned(kLatestPin);
+  track(latest);
+  return latest;
+}
+
+void Store::pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint) {
+  const std::lock_guard appending(append_mutex_);
+  invariant(name != kLatestPin || !has_head(vm), "only cuts move the latest checkpoint under an open head");
+  const CheckpointPtr previous = pinned(vm, name);
+  if (mark_of(previous).id != mark_of(checkpoint).id) {
+    stored::Change change;
+    change.mutable_pin()->set_name(name);
+    if (checkpoint) {
+      const CheckpointPtr base = state_.nearest_ancestor(*checkpoint);
+      std::vector<Piece> extents;
+      const auto add = [&](const Extent& extent) { extents.push_back({extent.value, extent.range}); };
+      if (base) {
+        checkpoint->visit_changes_since(*base, add);
+      } else {
+        checkpoint->map.visit_all(add);
+      }
+      wire::CheckpointDelta* delta = change.mutable_pin()->mutable_checkpoint();
+      encode_head(*checkpoint, base.get(), delta);
+      encode(extents, delta->mutable_extents());
+    }
+    log_change(vm, change.SerializeAsString());
+  }
+  const std::lock_guard lock(state_mutex_);
+  state_.pin(vm, name, checkpoint);
+  track(checkpoint);
+}
+
+void Store::drop(VmId vm) {
+  const std::lock_guard appending(append_mutex_);
+  if (!state_.vms.contains(vm)) return;
+  stored::Change change;
+  change.set_drop(true);
+  log_change(vm, change.SerializeAsString());
+  const std::lock_guard lock(state_mutex_);
+  state_.vms.erase(vm);
+}
+
+void Store::sync() {
+  if (!log_.sync()) return;
+  // Says how far the log is durable, so that rot in what we just synced is not taken for a torn write. If somebody is
+  // appending, a record of theirs soon says so. Without room for it we have still synced.
+  if (const std::unique_lock appending(append_mutex_, std::try_to_lock); appending) {
+    attempt([&] {
+      log_.stage(RecordHeader(), {});
+      log_.commit();
+    });
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,125 @@
+// The blocks and checkpoints of all VMs on this machine's disk. It knows nothing of peers. Safe on any thread.
+//
+// - Every change is one record of one log, so changes become durable in the order in which they were made. A change
+//   that has returned survives the death of the process, and after sync() also a power cut.
+// - Data is named by version and sector. Filling in an old version can never disturb a newer one.
+// - Data stays for as long as a head or a checkpoint uses it. A checkpoint counts while it is pinned and, once it has
+//   been pinned, for as long as anyone in this process still holds a pointer to it.
+#pragma once
+
+#include <shared_mutex>
+
+#include "agent/store/index.hpp"
+
+namespace vmroam {
+
+// What is read: a fixed checkpoint, or, with none, the VM's open head.
+struct View {
+  VmId vm = VmId::none;
+  CheckpointPtr checkpoint;
+};
+
+struct ReadResult {
+  enum class Status { done, would_wait, absent, damaged };
+
+  Status status = Status::done;
+  std::vector<Piece> damaged;
+};
+
+struct StoreOptions {
+  MachineId machine = MachineId::none;
+  uint64_t salt = 0;  // random; used if the store is new
+  WallTime now;
+  uint64_t segment_bytes = 32 * kMiB;
+};
+
+class Store {
+ public:
+  // Heads that were open when it last stopped are cut and closed.
+  Store(FileSystem& files, const std::string& directory, const StoreOptions& options);
+
+  // Opens a head on the VM's latest checkpoint. A new VM has none, and gives its layout.
+  void open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout = std::nullopt);
+  void write(VmId vm, SectorRange range, ByteView data);
+  void zero(VmId vm, SectorRange range);
+  void set_layout(VmId vm, const Layout& layout);
+  // Adds or replaces a small volume, with no cut in between.
+  void put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteView data);
+  // Both pin a new checkpoint as the latest if anything has changed, and return the latest.
+  CheckpointPtr cut(VmId vm, WallTime time) { return cut(vm, time, false); }
+  CheckpointPtr close_head(VmId vm, WallTime time) { return cut(vm, time, true); }
+  bool has_head(VmId vm) const;
+  bool is_dirty(VmId vm) const;
+  // The head as it is now, or else the latest checkpoint, or null. A head's copy keeps no data alive.
+  CheckpointPtr current(VmId vm) const;
+
+  // A null checkpoint unpins.
+  void pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint);
+  CheckpointPtr pinned(VmId vm, const std::string& name) const;
+  Pins pins(VmId vm) const;
+  std::vector<VmId> vms() const;
+  void drop(VmId vm);
+
+  // `out` is meaningful only if the status is `done`.
+  ReadResult read(const View& view, SectorRange range, ByteSpan out, Patience patience);
+  // The first `limit` extents of `range`, with no gaps: what was never written is given as zeroes.
+  std::vector<Extent> extents(const View& view, SectorRange range, size_t limit) const;
+  // The first `limit` pieces of data in `range` that are not here.
+  std::vector<Piece> absent(const View& view, SectorRange range, size_t limit = SIZE_MAX) const;
+  std::vector<Piece> absent(const std::vector<Piece>& pieces) const;
+  // Appends to `data` what is here and intact of `wanted`, and says what that was.
+  std::vector<Piece> read_pieces(const std::vector<Piece>& wanted, Bytes& data);
+  // Stores the data of versions that were made elsewhere.
+  void fill(const std::vector<Piece>& pieces, ByteView data);
+
+  void sync();
+  // Counts changes, but not those that compaction makes.
+  uint64_t changes() const { return changes_; }
+  // Called, on the writer's thread, when a clean head becomes dirty. Set it before opening any.
+  void on_dirty(std::function<void(VmId)> listener) { on_dirty_ = std::move(listener); }
+  SegmentLog& log() { return log_; }
+
+ private:
+  friend class Compactor;
+
+  struct Recovered;
+  // Compaction may move the data as soon as the lock is released, so a read that fails looks again.
+  struct Placed {
+    Piece piece;
+    Location location;
+
+    bool operator==(const Placed&) const = default;
+  };
+
+  Store(FileSystem& files, const std::string& directory, const StoreOptions& options, Recovered recovered);
+  static Recovered recover(FileSystem& files, const std::string& directory, const StoreOptions& options);
+
+  CheckpointPtr cut(VmId vm, WallTime time, bool close);
+  void log_change(VmId vm, const std::string& change);
+  void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data);
+  void write_head(VmId vm, SectorRange range, ByteView data);
+  void amend(VmId vm, const Layout& layout);
+  void track(const CheckpointPtr& checkpoint);
+  const ExtentMap& map_of(const View& view) const;
+  bool place(const View& view, SectorRange range, std::vector<Placed>& placed) const;
+  std::vector<Placed> place(const std::vector<Piece>& pieces) const;
+
+  const MachineId machine_;
+  const uint32_t first_epoch_;
+  const uint64_t salt_;
+  const std::unique_ptr<Index> index_;
+  const LogPosition indexed_at_start_;
+  SegmentLog log_;
+  std::function<void(VmId)> on_dirty_;
+  std::atomic<uint64_t> changes_ = 0;
+
+  // Whoever changes `state_` holds both locks, in this order; a reader needs either. The first is held across file
+  // writes, the second never.
+  mutable std::mutex append_mutex_;
+  mutable std::shared_mutex state_mutex_;
+  StoreState state_;
+  std::vector<std::weak_ptr<const Checkpoint>> tracked_;
+  uint64_t checkpoints_ended_ = 0;
+};
+
+}  // namespace vmroam

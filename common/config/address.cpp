@@ -1,0 +1,133 @@
+#include "common/config/address.hpp"
+
+#include <ifaddrs.h>
+#include <net/if.h>
+#include <netdb.h>
+#include <netinet/in.h>
+
+#include <algorithm>
+#include <charconv>
+#include <memory>
+
+#include "common/error.hpp"
+#include "common/fleet/records.hpp"
+#include "common/os/descriptor.hpp"
+#include "common/text.hpp"
+
+namespace vmroam {
+namespace {
+
+using Lookup = std::unique_ptr<addrinfo, decltype(&freeaddrinfo)>;
+
+Lookup look_up(const Address& address) {
+  addrinfo hints{};
+  hints.ai_family = address.host.find(':') == std::string::npos ? AF_INET : AF_INET6;
+  hints.ai_socktype = SOCK_STREAM;
+  hints.ai_flags = AI_PASSIVE | AI_NUMERICSERV;
+  addrinfo* found = nullptr;
+  const int error = getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(), std::to_string(address.port).c_str(), &hints, &found);
+  if (error != 0) fail("cannot listen on {}: {}. Give one of this machine's addresses.", address.text(), gai_strerror(error));
+  return {found, freeaddrinfo};
+}
+
+Address numeric(const sockaddr* address) {
+  std::array<char, NI_MAXHOST> host{};
+  std::array<char, NI_MAXSERV> port{};
+  const socklen_t size = address->sa_family == AF_INET ? sizeof(sockaddr_in) : sizeof(sockaddr_in6);
+  if (getnameinfo(address, size, host.data(), host.size(), port.data(), port.size(), NI_NUMERICHOST | NI_NUMERICSERV) != 0) {
+    fail("cannot read a network address of this machine");
+  }
+  return {host.data(), static_cast<uint16_t>(std::stoi(port.data()))};
+}
+
+// Bridges for local guests and containers have the same address on many machines, and lead to none of the others.
+bool is_local_bridge(std::string_view name) { return name.starts_with("virbr") || name.starts_with("docker"); }
+
+std::vector<std::string> interface_hosts(bool with_ipv6) {
+  ifaddrs* first = nullptr;
+  if (getifaddrs(&first) != 0) fail_system("list", "this machine's addresses");
+  const std::unique_ptr<ifaddrs, decltype(&freeifaddrs)> owner(first, freeifaddrs);
+  std::vector<std::string> hosts;
+  for (const int family : {AF_INET, AF_INET6}) {
+    for (const ifaddrs* entry = first; entry != nullptr; entry = entry->ifa_next) {
+      if (entry->ifa_addr == nullptr || entry->ifa_addr->sa_family != family || (family == AF_INET6 && !with_ipv6) ||
+          (entry->ifa_flags & (IFF_UP | IFF_LOOPBACK)) != IFF_UP || is_local_bridge(entry->ifa_name)) {
+        continue;
+      }
+      const std::string host = numeric(entry->ifa_addr).host;
+      if (!host.starts_with("fe80:")) hosts.push_back(host);
+    }
+  }
+  return hosts.empty() ? std::vector<std::string>{"127.0.0.1"} : hosts;
+}
+
+}  // namespace
+
+std::string Address::text() const {
+  return host.find(':') == std::string::npos ? fmt::format("{}:{}", host, port) : fmt::format("[{}]:{}", host, port);
+}
+
+Address parse_address(std::string_view text, std::optional<uint16_t> default_port) {
+  std::string_view host = trimmed(text);
+  std::optional<uint16_t> port = default_port;
+  bool valid = !host.empty();
+  if (const size_t colon = host.rfind(':');
+      colon != std::string_view::npos && (host.find(':') == colon || host[colon - 1] == ']')) {
+    const std::string_view digits = host.substr(colon + 1);
+    const auto [end, error] = std::from_chars(digits.data(), digits.data() + digits.size(), port.emplace());
+    valid = error == std::errc() && end == digits.data() + digits.size();
+    host = host.substr(0, colon);
+  }
+  if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
+  if (host.empty()) host = "*";
+  const auto allowed = [](char c) { return std::isalnum(static_cast<unsigned char>(c)) != 0 || c == '.' || c == '-' || c == ':' || c == '_'; };
+  if (!valid || !port || host.size() > 253 || (host != "*" && !std::ranges::all_of(host, allowed))) {
+    fail(Failure::usage, "'{}' is not an address. Write HOST:PORT, like 192.168.1.20:7440.", text.substr(0, 300));
+  }
+  return {lowercase(host), *port};
+}
+
+Address bindable(const Address& address) { return address.host == "*" ? address : numeric(look_up(address)->ai_addr); }
+
+Address reserve(const Address& address) {
+  const Lookup found = look_up(address);
+  const Descriptor fd(::socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  const int on = 1;
+  sockaddr_storage bound{};
+  socklen_t size = sizeof bound;
+  if (!fd || ::setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
+      ::bind(fd.get(), found->ai_addr, found->ai_addrlen) != 0 ||
+      ::getsockname(fd.get(), reinterpret_cast<sockaddr*>(&bound), &size) != 0) {
+    fail_to_listen(address.text(), errno);
+  }
+  return {address.host, numeric(reinterpret_cast<const sockaddr*>(&bound)).port};
+}
+
+void fail_to_listen(const std::string& address, int system_error) {
+  if (system_error == EADDRINUSE) {
+    fail("cannot listen on {}: the port is taken. Stop what uses it, or choose another with --listen or "
+         "--directory-listen, or later with 'vmctl config set listen HOST:PORT'.", address);
+  }
+  fail("cannot listen on {}: {}. Give one of this machine's addresses and a port above 1023.", address,
+       std::generic_category().message(system_error));
+}
+
+std::vector<std::string> advertised_addresses(const Address& listen, std::string_view advertise) {
+  std::vector<std::string> addresses;
+  while (!trimmed(advertise).empty()) {
+    const std::string_view item = advertise.substr(0, advertise.find(','));
+    const Address address = parse_address(item, listen.port);
+    if (address.is_wildcard()) fail(Failure::usage, "others cannot dial '{}'. Advertise a host name or number.", item);
+    addresses.push_back(address.text());
+    advertise.remove_prefix(std::min(advertise.size(), item.size() + 1));
+  }
+  if (addresses.empty()) {
+    for (const std::string& host : listen.is_wildcard() ? interface_hosts(listen.host != "0.0.0.0") : std::vector{listen.host}) {
+      addresses.push_back(Address{host, listen.port}.text());
+    }
+  }
+  if (addresses.size() > kMaxAddresses) addresses.resize(kMaxAddresses);
+  return addresses;
+}
+
+}  // namespace vmroam

@@ -1,0 +1,146 @@
+#include "common/config/config.hpp"
+
+#include <toml++/toml.h>
+#include <unistd.h>
+
+#include <filesystem>
+#include <map>
+#include <sstream>
+
+#include "common/error.hpp"
+#include "common/os/file_system.hpp"
+#include "common/os/loop.hpp"
+#include "common/text.hpp"
+#include "common/units.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr unsigned kConfigVersion = 1;
+constexpr uint16_t kAgentPort = 7440;
+constexpr uint16_t kDirectoryPort = 7441;
+
+struct Setting {
+  std::string fallback;
+  void (*apply)(Config& config, const std::string& value);
+};
+
+std::string checked_advertise(const std::string& value) {
+  advertised_addresses({"127.0.0.1", kAgentPort}, value);
+  return value;
+}
+
+const std::map<std::string, Setting>& settings() {
+  using Value = const std::string&;
+  static const std::map<std::string, Setting> table = {
+      {"listen", {"*:7440", [](Config& c, Value v) { c.listen = parse_address(v, kAgentPort); }}},
+      {"directory_listen", {"*:7441", [](Config& c, Value v) { c.directory_listen = parse_address(v, kDirectoryPort); }}},
+      {"advertise", {"", [](Config& c, Value v) { c.advertise = checked_advertise(v); }}},
+      {"directory_advertise", {"", [](Config& c, Value v) { c.directory_advertise = checked_advertise(v); }}},
+      {"libvirt_uri",
+       {geteuid() == 0 ? "qemu:///system" : "qemu:///session",
+        [](Config& c, Value v) {
+          if (v.find("://") == std::string::npos) fail(Failure::usage, "'{}' is not a URI like qemu:///session.", v);
+          c.libvirt_uri = trimmed(v);
+        }}},
+      {"max_lag", {"10m", [](Config& c, Value v) { c.max_lag = parse_duration(v); }}},
+  };
+  return table;
+}
+
+const Setting& setting(const std::string& key) {
+  const auto found = settings().find(key);
+  if (found != settings().end()) return found->second;
+  fail(Failure::usage, "there is no setting '{}'.{} The settings are {}.", key, suggestion(key, ConfigFile::keys()),
+       joined(ConfigFile::keys()));
+}
+
+toml::table parse_toml(const std::string& text, const std::string& path) {
+  try {
+    toml::table table = toml::parse(text, path);
+    require_known_version(path, table["version"].value_or(kConfigVersion), kConfigVersion);
+    table.erase("version");
+    return table;
+  } catch (const toml::parse_error& error) {
+    fail("{}, line {}: {}. Each line is like: max_lag = \"10m\"", path, error.source().begin.line, error.description());
+  }
+}
+
+std::string text_of_value(const toml::node& node) {
+  if (node.is_string()) return **node.as_string();
+  if (node.is_boolean()) return **node.as_boolean() ? "true" : "false";
+  if (node.is_integer()) return std::to_string(**node.as_integer());
+  fail("its value must be text in quotes.");
+}
+
+}  // namespace
+
+std::string Config::directory_hosts() const {
+  if (!directory_advertise.empty() || advertise.empty()) return directory_advertise;
+  std::vector<std::string> addresses;
+  for (const std::string& address : advertised_addresses(listen, advertise)) {
+    addresses.push_back(Address{parse_address(address).host, directory_listen.port}.text());
+  }
+  return joined(addresses, ",");
+}
+
+Config Config::load(const std::string& path) { return ConfigFile(path).parsed(); }
+
+ConfigFile::ConfigFile(std::string path) : path_(std::move(path)) {
+  text_ = std::filesystem::exists(path_) ? plain_utf8(read_whole_file(path_, 64 * kKiB))
+                                         : fmt::format("version = {}\n", kConfigVersion);
+}
+
+std::vector<std::string> ConfigFile::keys() {
+  std::vector<std::string> names;
+  for (const auto& [name, ignored] : settings()) names.push_back(name);
+  return names;
+}
+
+std::string ConfigFile::get(const std::string& key) const {
+  const Setting& known = setting(key);
+  const toml::table table = parse_toml(text_, path_);
+  return table.contains(key) ? text_of_value(*table.get(key)) : known.fallback;
+}
+
+void ConfigFile::set(const std::string& key, const std::string& value) {
+  Config scratch;
+  setting(key).apply(scratch, value);
+  std::ostringstream line;
+  line << key << " = ";
+  if (value == "true" || value == "false") {
+    line << value;
+  } else {
+    line << toml::toml_formatter(toml::value(value), toml::format_flags::allow_unicode_strings);
+  }
+
+  const toml::table table = parse_toml(text_, path_);
+  const toml::source_region old = table.contains(key) ? table.get(key)->source() : toml::source_region{};
+  std::istringstream lines(text_);
+  text_.clear();
+  size_t number = 0;
+  for (std::string text; std::getline(lines, text);) {
+    if (++number == old.begin.line) text_ += line.str() + "\n";
+    if (number < old.begin.line || number > old.end.line) text_ += text + "\n";
+  }
+  if (!table.contains(key)) text_ += line.str() + "\n";
+}
+
+Config ConfigFile::parsed() const {
+  Config config;
+  for (const auto& [key, known] : settings()) known.apply(config, known.fallback);
+  for (const auto& entry : parse_toml(text_, path_)) {
+    const std::string key(entry.first.str());
+    if (const Outcome error = attempt([&] { setting(key).apply(config, text_of_value(entry.second)); })) {
+      fail("{}, line {}, {}: {}", path_, entry.first.source().begin.line, key, error->what());
+    }
+  }
+  return config;
+}
+
+void ConfigFile::save() const {
+  // Through a symbolic link, so that a file kept with the user's other dotfiles stays there.
+  replace_whole_file(std::filesystem::weakly_canonical(path_), text_);
+}
+
+}  // namespace vmroam

@@ -1,0 +1,44 @@
+// config.toml.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/config/address.hpp"
+#include "common/time.hpp"
+
+namespace vmroam {
+
+struct Config {
+  Address listen;
+  Address directory_listen;
+  std::string advertise;
+  std::string directory_advertise;
+  std::string libvirt_uri;
+  Duration max_lag{};
+
+  // `directory_advertise`, or else the hosts of `advertise`, whose ports are the agent's.
+  std::string directory_hosts() const;
+  // A missing file gives the defaults.
+  static Config load(const std::string& path);
+};
+
+// The file as text, so that an edit keeps the user's comments.
+class ConfigFile {
+ public:
+  explicit ConfigFile(std::string path);
+
+  static std::vector<std::string> keys();
+  // The value in effect.
+  std::string get(const std::string& key) const;
+  void set(const std::string& key, const std::string& value);
+  Config parsed() const;
+  void save() const;
+
+ private:
+  std::string path_;
+  std::string text_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <string>
+
+namespace vmroam {
+
+// Where one machine keeps its files: under VMROAM_HOME, or else in the XDG folders.
+struct Paths {
+  std::string config;
+  std::string data;
+  std::string state;
+  std::string run;
+
+  static Paths from_environment();
+  void make_directories() const;
+
+  std::string config_file() const { return config + "/config.toml"; }
+  std::string agent_identity() const { return data + "/identity"; }
+  std::string agent_lock() const { return data + "/agent.lock"; }
+  std::string agent_log() const { return state + "/agent.log"; }
+  std::string directory_data() const { return data + "/directory"; }
+  std::string directory_identity() const { return directory_data() + "/identity"; }
+  std::string directory_lock() const { return data + "/directory.lock"; }
+  std::string directory_log() const { return state + "/directory.log"; }
+  std::string control_socket() const { return run + "/control"; }
+  std::string nbd_socket() const { return run + "/nbd"; }
+};
+
+}  // namespace vmroam

@@ -1,0 +1,79 @@
+// SQLite. A database belongs to one process and is used by one thread at a time. Failures throw Error.
+#pragma once
+
+#include <functional>
+#include <map>
+#include <memory>
+#include <string>
+#include <string_view>
+
+#include "common/os/file_system.hpp"
+
+struct sqlite3;
+struct sqlite3_stmt;
+
+namespace vmroam {
+
+// One run of a prepared statement.
+class Query {
+ public:
+  Query(sqlite3_stmt* statement, const std::string& path) : statement_(statement), path_(path) {}
+  Query(Query&& other) noexcept : statement_(std::exchange(other.statement_, nullptr)), path_(other.path_) {}
+  ~Query();
+
+  void bind(int index, int64_t value);
+  void bind(int index, uint64_t value) { bind(index, static_cast<int64_t>(value)); }
+  void bind(int index, uint32_t value) { bind(index, int64_t{value}); }
+  void bind(int index, std::string_view bytes);
+
+  // Moves to the next row, if there is one.
+  bool next();
+  uint64_t number(int column) const;
+  // Valid until next().
+  std::string_view bytes(int column) const;
+
+ private:
+  sqlite3_stmt* statement_;
+  const std::string& path_;
+};
+
+class Database {
+ public:
+  // A lazy transaction is atomic too, and becomes durable with the next one that is.
+  enum class Commit { durable, lazy };
+
+  // `schema` makes the tables of `version` in a new database. A newer database is refused.
+  Database(FileSystem& files, std::string path, unsigned version, const char* schema);
+  ~Database();
+
+  template <class... Values>
+  Query query(const char* sql, const Values&... values) {
+    Query result(prepared(sql), path_);
+    [[maybe_unused]] int index = 0;
+    (result.bind(++index, values), ...);
+    return result;
+  }
+
+  template <class... Values>
+  void execute(const char* sql, const Values&... values) {
+    query(sql, values...).next();
+  }
+
+  void transaction(Commit commit, const std::function<void()>& body);
+  const std::string& path() const { return path_; }
+
+ private:
+  struct Close {
+    void operator()(sqlite3* handle) const;
+    void operator()(sqlite3_stmt* statement) const;
+  };
+
+  sqlite3_stmt* prepared(const char* sql);
+  void script(const std::string& sql);
+
+  std::string path_;
+  std::unique_ptr<sqlite3, Close> handle_;
+  std::map<std::string, std::unique_ptr<sqlite3_stmt, Close>, std::less<>> statements_;
+};
+
+}  // namespace vmroam

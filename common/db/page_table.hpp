@@ -1,0 +1,99 @@
+// Keeps range maps in SQLite, one row to a leaf. A save writes only the leaves that the last one did not, and leaves
+// that maps share are stored and loaded once.
+#pragma once
+
+#include <bit>
+#include <cstring>
+#include <unordered_map>
+#include <unordered_set>
+
+#include "common/db/database.hpp"
+#include "common/error.hpp"
+#include "common/hash.hpp"
+#include "common/range_map.hpp"
+
+namespace vmroam {
+
+template <class Map>
+class PageTable {
+  using Entry = typename Map::Entry;
+  using Leaf = typename Map::Leaf;
+  static_assert(std::endian::native == std::endian::little && std::is_trivially_copyable_v<Entry>,
+                "pages are the entries as they lie in memory");
+
+ public:
+  // `table` has the columns (id INTEGER PRIMARY KEY, checksum INTEGER, entries BLOB).
+  PageTable(Database& database, const std::string& table)
+      : database_(database),
+        select_(fmt::format("SELECT checksum, entries FROM {} WHERE id = ?", table)),
+        insert_(fmt::format("INSERT OR REPLACE INTO {} VALUES (?, ?, ?)", table)),
+        delete_(fmt::format("DELETE FROM {} WHERE id = ?", table)) {}
+
+  // Load every map that the last save wrote, before the next.
+  template <class Ids>
+  Map load(const Ids& page_ids) {
+    Map map;
+    for (const uint64_t id : page_ids) {
+      std::shared_ptr<Leaf> leaf = loaded_[id].lock();
+      if (!leaf) loaded_[id] = leaf = read_page(id);
+      map.append_leaf(std::move(leaf));
+    }
+    return map;
+  }
+
+  // A save is begin(), add() for every map and sweep() inside one transaction, then committed() if it was.
+  void begin() {
+    loaded_.clear();
+    saving_.clear();
+  }
+
+  std::vector<uint64_t> add(const Map& map) {
+    std::vector<uint64_t> page_ids;
+    map.visit_leaves([&](const Leaf& leaf) {
+      const auto [row, first_time] = saving_.try_emplace(leaf.serial);
+      if (first_time) {
+        const auto known = saved_.find(leaf.serial);
+        row->second = known != saved_.end() ? known->second : write_page(leaf);
+      }
+      page_ids.push_back(row->second);
+    });
+    return page_ids;
+  }
+
+  void sweep() {
+    for (const auto& [serial, id] : saved_) {
+      if (!saving_.contains(serial)) database_.execute(delete_.c_str(), id);
+    }
+  }
+
+  void committed() { saved_ = std::exchange(saving_, {}); }
+
+ private:
+  uint64_t write_page(const Leaf& leaf) {
+    const ByteView bytes(reinterpret_cast<const uint8_t*>(leaf.entries.data()), leaf.entries.size() * sizeof(Entry));
+    database_.execute(insert_.c_str(), ++last_id_, checksum(bytes), text_of(bytes));
+    return last_id_;
+  }
+
+  std::shared_ptr<Leaf> read_page(uint64_t id) {
+    Query row = database_.query(select_.c_str(), id);
+    const std::string_view bytes = row.next() ? row.bytes(1) : "";
+    if (bytes.empty() || bytes.size() % sizeof(Entry) != 0 || checksum(bytes_of(bytes)) != row.number(0)) {
+      fail("page {} of {} is damaged", id, database_.path());
+    }
+    std::vector<Entry> entries(bytes.size() / sizeof(Entry));
+    std::memcpy(entries.data(), bytes.data(), bytes.size());
+    auto leaf = std::make_shared<Leaf>(std::move(entries));
+    saved_[leaf->serial] = id;
+    last_id_ = std::max(last_id_, id);
+    return leaf;
+  }
+
+  Database& database_;
+  const std::string select_, insert_, delete_;
+  uint64_t last_id_ = 0;
+  std::unordered_map<uint64_t, uint64_t> saved_, saving_;  // page ids by the leaves' serials
+  std::unordered_map<uint64_t, std::weak_ptr<Leaf>> loaded_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,53 @@
+// The one way of reporting errors. Bad input and a failing world throw Error; a broken invariant stops the process.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+#include <utility>
+
+namespace vmroam {
+
+// The values are vmctl's exit statuses.
+enum class Failure { failed = 1, usage = 2, in_use = 3, unreachable = 4 };
+
+class Error : public std::runtime_error {
+ public:
+  Error(Failure failure, const std::string& message, int system_error = 0)
+      : std::runtime_error(message), failure_(failure), system_error_(system_error) {}
+
+  Failure failure() const { return failure_; }
+  // The errno behind this error, or 0.
+  int system_error() const { return system_error_; }
+
+ private:
+  Failure failure_;
+  int system_error_;
+};
+
+template <class... Args>
+[[noreturn]] void fail(Failure failure, fmt::format_string<Args...> format, Args&&... args) {
+  throw Error(failure, fmt::format(format, std::forward<Args>(args)...));
+}
+
+template <class... Args>
+[[noreturn]] void fail(fmt::format_string<Args...> format, Args&&... args) {
+  throw Error(Failure::failed, fmt::format(format, std::forward<Args>(args)...));
+}
+
+// Throws "cannot ACTION SUBJECT: reason".
+[[noreturn]] void fail_system(std::string_view action, std::string_view subject, int system_error = errno);
+
+// Refuses data that a newer vmroam wrote.
+void require_known_version(std::string_view what, unsigned long found, unsigned long newest_known);
+
+[[noreturn]] void abort_on_bug(const char* expectation);
+
+inline void invariant(bool holds, const char* expectation) {
+  if (!holds) abort_on_bug(expectation);
+}
+
+}  // namespace vmroam

@@ -1,0 +1,28 @@
+#pragma once
+
+#include "common/config/address.hpp"
+#include "common/fleet/catalog.hpp"
+
+namespace vmroam {
+
+// Keeps this member's addresses in the catalog true, as a laptop goes from one network to another.
+class Advertiser {
+ public:
+  Advertiser(Loop& loop, Catalog& catalog, Address listen, std::string advertise)
+      : catalog_(catalog), listen_(std::move(listen)), advertise_(std::move(advertise)), alarm_(loop, [this] { refresh(); }) {
+    refresh();
+  }
+
+ private:
+  void refresh() {
+    if (listen_.is_wildcard() && advertise_.empty()) alarm_.after(2s);
+    catalog_.publish_addresses(advertised_addresses(listen_, advertise_));
+  }
+
+  Catalog& catalog_;
+  const Address listen_;
+  const std::string advertise_;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,223 @@
+#include "common/fleet/catalog.hpp"
+
+#include "common/text.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/values.pb.h"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kReportSaveDelay = 1s;
+// Removed members and deleted VMs are remembered, so these are far above the limits that users meet.
+constexpr size_t kMaxMemberRecords = 4096;
+constexpr size_t kMaxVmRecords = 65536;
+
+template <class Message, class Add>
+void load(Database& database, const char* sql, Add&& add) {
+  for (Query rows = database.query(sql); rows.next();) add(decode(parse<Message>(rows.bytes(0), database.path())));
+}
+
+}  // namespace
+
+Catalog::Catalog(Loop& loop, Database& database, const Identity& identity)
+    : loop_(loop), database_(database), self_(identity.self.id), save_alarm_(loop, [this] { save_reports(); }) {
+  load<wire::Member>(database, "SELECT record FROM members", [&](const Member& m) { members_[m.id] = m; });
+  load<wire::Vm>(database, "SELECT record FROM vms", [&](const VmRecord& v) { vms_[v.id] = v; });
+  load<wire::Report>(database, "SELECT record FROM reports", [&](const Report& r) { reports_[{r.vm, r.machine}] = r; });
+  merge(identity.self);
+  for (const Member& member : identity.introductions) merge(member);
+}
+
+uint64_t Catalog::stamp_after(uint64_t last) const {
+  return std::max(last + 1, static_cast<uint64_t>(std::max<int64_t>(0, loop_.wall_time().time_since_epoch().count())));
+}
+
+void Catalog::merge(const Member& member, MachineId source) {
+  Member merged = member;
+  if (const auto found = members_.find(member.id); found != members_.end()) {
+    const Member& known = found->second;
+    merged = known;
+    merged.removed = known.removed || member.removed;
+    if (member.stamp > known.stamp && member.id == self_ && source != MachineId::none) {
+      merged.stamp = member.stamp + 1;  // we have forgotten what we once said; outdo it
+    } else if (member.stamp > known.stamp) {
+      merged.stamp = member.stamp;
+      merged.addresses = member.addresses;
+    }
+    if (merged == known) return;
+  } else if (members_.size() >= kMaxMemberRecords) {
+    fail("this fleet has had {} members, which is the limit", kMaxMemberRecords);
+  } else if (std::ranges::any_of(members_, [&](const auto& other) { return other.second.key == member.key; })) {
+    return;  // a key belongs to one member for ever, so that a removed machine cannot come back as another
+  }
+  database_.transaction(Database::Commit::durable, [&] {
+    database_.execute("INSERT OR REPLACE INTO members VALUES (?, ?)", number(merged.id), serialized<wire::Member>(merged));
+  });
+  members_[merged.id] = merged;
+  changed({RecordKey::Kind::member, VmId::none, merged.id}, merged == member ? source : MachineId::none);
+}
+
+void Catalog::merge(const VmRecord& record, MachineId source) {
+  VmRecord merged = record;
+  if (const auto found = vms_.find(record.id); found != vms_.end()) {
+    const VmRecord& known = found->second;
+    merged = known;
+    if (record.term.rank > known.term.rank) merged.term = record.term;
+    merged.deleted = known.deleted || record.deleted;
+    merged.settings = std::max(known.settings, record.settings);
+    if (merged == known) return;
+  } else if (vms_.size() >= kMaxVmRecords) {
+    fail("this fleet has had {} VMs, which is the limit", kMaxVmRecords);
+  }
+  database_.transaction(Database::Commit::durable, [&] {
+    database_.execute("INSERT OR REPLACE INTO vms VALUES (?, ?)", number(merged.id), serialized<wire::Vm>(merged));
+    if (merged.deleted) database_.execute("DELETE FROM reports WHERE vm = ?", number(merged.id));
+  });
+  vms_[merged.id] = merged;
+  if (merged.deleted) std::erase_if(reports_, [&](const auto& entry) { return entry.first.first == merged.id; });
+  changed({RecordKey::Kind::vm, merged.id, MachineId::none}, merged == record ? source : MachineId::none);
+}
+
+void Catalog::merge(const Report& report, MachineId source) {
+  if (vm(report.vm) == nullptr || member(report.machine) == nullptr) return;
+  const Report* known = this->report(report.vm, report.machine);
+  if (known != nullptr && report.stamp <= known->stamp) return;
+  if (report.machine != self_) return keep(report, source);
+  Report own = known != nullptr ? *known : Report{};
+  own.vm = report.vm;
+  own.machine = self_;
+  own.stamp = report.stamp + 1;
+  keep(own, MachineId::none);
+}
+
+void Catalog::merge(const wire::Records& records, MachineId source) {
+  for (const wire::Member& member : records.members()) merge(decode(member), source);
+  for (const wire::Vm& record : records.vms()) merge(decode(record), source);
+  for (const wire::Report& report : records.reports()) merge(decode(report), source);
+}
+
+void Catalog::publish(Report report) {
+  if (vm(report.vm) == nullptr) return;
+  report.machine = self_;
+  const Report* known = this->report(report.vm, self_);
+  report.stamp = known != nullptr ? known->stamp : 0;
+  if (known != nullptr && report == *known) return;
+  report.stamp = stamp_after(report.stamp);
+  keep(report, MachineId::none);
+}
+
+void Catalog::publish_addresses(const std::vector<std::string>& addresses) {
+  Member own = members_.at(self_);
+  if (own.addresses == addresses) return;
+  own.addresses = addresses;
+  own.stamp = stamp_after(own.stamp);
+  merge(own);
+}
+
+void Catalog::keep(const Report& report, MachineId source) {
+  reports_[{report.vm, report.machine}] = report;
+  unsaved_.insert({report.vm, report.machine});
+  save_alarm_.after(kReportSaveDelay);
+  changed({RecordKey::Kind::report, report.vm, report.machine}, source);
+}
+
+void Catalog::save_reports() {
+  if (unsaved_.empty()) return;
+  database_.transaction(Database::Commit::lazy, [&] {
+    for (const auto& [vm, machine] : unsaved_) {
+      if (const Report* saved = report(vm, machine)) {
+        database_.execute("INSERT OR REPLACE INTO reports VALUES (?, ?, ?)", number(vm), number(machine),
+                          serialized<wire::Report>(*saved));
+      }
+    }
+  });
+  unsaved_.clear();
+}
+
+std::vector<const Member*> Catalog::members() const {
+  std::vector<const Member*> result;
+  for (const auto& [id, member] : members_) {
+    if (!member.removed) result.push_back(&member);
+  }
+  return result;
+}
+
+std::vector<const Member*> Catalog::machines() const {
+  std::vector<const Member*> result = members();
+  std::erase_if(result, [](const Member* member) { return member->is_directory(); });
+  std::ranges::stable_sort(result, {}, &Member::name);
+  return result;
+}
+
+std::vector<const VmRecord*> Catalog::vms() const {
+  std::vector<const VmRecord*> result;
+  for (const auto& [id, record] : vms_) {
+    if (!record.deleted) result.push_back(&record);
+  }
+  std::ranges::stable_sort(result, {}, &VmRecord::name);
+  return result;
+}
+
+const Member* Catalog::member(MachineId id) const {
+  const auto found = members_.find(id);
+  return found == members_.end() || found->second.removed ? nullptr : &found->second;
+}
+
+const Member* Catalog::directory() const {
+  const std::vector<const Member*> all = members();
+  const auto found = std::ranges::find_if(all, &Member::is_directory);
+  return found == all.end() ? nullptr : *found;
+}
+
+const VmRecord* Catalog::vm(VmId id) const {
+  const auto found = vms_.find(id);
+  return found == vms_.end() || found->second.deleted ? nullptr : &found->second;
+}
+
+const Report* Catalog::report(VmId vm, MachineId machine) const {
+  const auto found = reports_.find({vm, machine});
+  return found == reports_.end() || member(machine) == nullptr ? nullptr : &found->second;
+}
+
+std::vector<const Report*> Catalog::reports(VmId vm) const {
+  std::vector<const Report*> result;
+  for (auto it = reports_.lower_bound({vm, MachineId::none}); it != reports_.end() && it->first.first == vm; ++it) {
+    if (member(it->first.second) != nullptr) result.push_back(&it->second);
+  }
+  return result;
+}
+
+bool Catalog::was_deleted(VmId id) const { return vms_.contains(id) && vm(id) == nullptr; }
+
+std::string Catalog::name_of(MachineId id) const {
+  const auto found = members_.find(id);
+  return found == members_.end() ? fmt::format("machine-{:08x}", number(id)) : found->second.name;
+}
+
+std::string Catalog::name_of(VmId id) const {
+  const VmRecord& record = vms_.at(id);
+  const bool taken = std::ranges::any_of(vms(), [&](const VmRecord* other) {
+    return other->name == record.name && std::tie(other->created, other->id) < std::tie(record.created, record.id);
+  });
+  return taken ? fmt::format("{}-{:06x}", record.name.substr(0, kMaxNameLength - 7), number(id) >> 40) : record.name;
+}
+
+std::vector<RecordKey> Catalog::keys() const {
+  std::vector<RecordKey> result;
+  for (const auto& [id, member] : members_) result.push_back({RecordKey::Kind::member, VmId::none, id});
+  for (const auto& [id, record] : vms_) result.push_back({RecordKey::Kind::vm, id, MachineId::none});
+  for (const auto& [key, report] : reports_) result.push_back({RecordKey::Kind::report, key.first, key.second});
+  return result;
+}
+
+void Catalog::add_to(wire::Records& out, const RecordKey& key) const {
+  if (key.kind == RecordKey::Kind::member) {
+    encode(members_.at(key.machine), out.add_members());
+  } else if (key.kind == RecordKey::Kind::vm) {
+    encode(vms_.at(key.vm), out.add_vms());
+  } else if (const Report* found = report(key.vm, key.machine)) {
+    encode(*found, out.add_reports());
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,86 @@
+// One member's copy of the fleet's records. It lives on the loop.
+//
+// A change to a member or a VM is durable before anyone hears of it: the term in a VM's record is what makes a machine
+// primary. Reports are hints, and are saved lazily.
+#pragma once
+
+#include <map>
+#include <set>
+
+#include "common/db/database.hpp"
+#include "common/fleet/identity.hpp"
+#include "common/os/loop.hpp"
+
+namespace vmroam {
+
+namespace wire {
+class Records;
+}
+
+struct RecordKey {
+  enum class Kind { member, vm, report };
+
+  Kind kind = Kind::member;
+  VmId vm = VmId::none;
+  MachineId machine = MachineId::none;
+
+  auto operator<=>(const RecordKey&) const = default;
+};
+
+class Catalog {
+ public:
+  static constexpr const char* kSchema =
+      "CREATE TABLE members (id INTEGER PRIMARY KEY, record BLOB NOT NULL);"
+      "CREATE TABLE vms (id INTEGER PRIMARY KEY, record BLOB NOT NULL);"
+      "CREATE TABLE reports (vm INTEGER, machine INTEGER, record BLOB NOT NULL, PRIMARY KEY (vm, machine));";
+
+  Catalog(Loop& loop, Database& database, const Identity& identity);
+
+  MachineId self() const { return self_; }
+
+  // `source` is the member that told us, who need not be told.
+  void merge(const Member& member, MachineId source = MachineId::none);
+  void merge(const VmRecord& record, MachineId source = MachineId::none);
+  void merge(const wire::Records& records, MachineId source);
+  void publish(Report report);
+  void publish_addresses(const std::vector<std::string>& addresses);
+  // A stamp above `last`, and probably above any that this machine made before it was restored from a backup.
+  uint64_t stamp_after(uint64_t last) const;
+
+  // These leave out what was removed or deleted. Pointers last until the next change.
+  std::vector<const Member*> members() const;
+  std::vector<const Member*> machines() const;
+  std::vector<const VmRecord*> vms() const;
+  const Member* member(MachineId id) const;
+  const Member* directory() const;
+  const VmRecord* vm(VmId id) const;
+  const Report* report(VmId vm, MachineId machine) const;
+  std::vector<const Report*> reports(VmId vm) const;
+
+  bool was_deleted(VmId id) const;
+  bool knows(MachineId id) const { return members_.contains(id); }
+  std::string name_of(MachineId id) const;
+  // Unique, also if two machines that were apart each made a VM of the same name.
+  std::string name_of(VmId id) const;
+
+  std::vector<RecordKey> keys() const;
+  void add_to(wire::Records& out, const RecordKey& key) const;
+  void save_reports();
+
+  Signal<const RecordKey&, MachineId> changed;
+
+ private:
+  void merge(const Report& report, MachineId source);
+  void keep(const Report& report, MachineId source);
+
+  Loop& loop_;
+  Database& database_;
+  const MachineId self_;
+  std::map<MachineId, Member> members_;
+  std::map<VmId, VmRecord> vms_;
+  std::map<std::pair<VmId, MachineId>, Report> reports_;
+  std::set<std::pair<VmId, MachineId>> unsaved_;
+  Alarm save_alarm_;
+};
+
+}  // namespace vmroam

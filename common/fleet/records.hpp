@@ -1,0 +1,75 @@
+// What every member knows of the fleet. Two copies of a record merge to the same result in any order, so records can
+// travel by any path, be repeated, and be rebuilt from any members that survive.
+#pragma once
+
+#include <array>
+#include <string>
+#include <vector>
+
+#include "common/checkpoint.hpp"
+
+namespace vmroam {
+
+using PublicKey = std::array<uint8_t, 32>;
+
+constexpr size_t kMaxMachines = 64;
+constexpr size_t kMaxVms = 256;
+constexpr size_t kMaxAddresses = 8;
+constexpr size_t kMaxReportedRanges = 1024;
+constexpr size_t kMaxViews = 32;
+
+// An agent, or the directory. Its own newest word counts, and removal is for good.
+struct Member {
+  MachineId id = MachineId::none;
+  std::string name;
+  PublicKey key{};
+  std::vector<std::string> addresses;
+  uint64_t stamp = 0;
+  bool removed = false;
+  MachineId directory_on = MachineId::none;  // for a directory, the machine that runs it
+
+  bool operator==(const Member&) const = default;
+  bool is_directory() const { return directory_on != MachineId::none; }
+};
+
+struct VmSettings {
+  uint64_t stamp = 0;
+  bool peer_protection = false;
+
+  auto operator<=>(const VmSettings&) const = default;
+};
+
+// The highest term counts, and deletion is for good.
+struct VmRecord {
+  VmId id = VmId::none;
+  std::string name;
+  WallTime created;
+  Term term;
+  bool deleted = false;
+  VmSettings settings;
+
+  bool operator==(const VmRecord&) const = default;
+};
+
+enum class Activity { stopped, running, paused, attached, moving };
+
+// What one member has of one VM. It names only what is durable there.
+struct Report {
+  VmId vm = VmId::none;
+  MachineId machine = MachineId::none;
+  uint64_t stamp = 0;
+  Mark latest;                    // the newest checkpoint whose map it has
+  Mark complete;                  // the newest whose blocks it all has
+  std::vector<SectorRange> have;  // the largest stretches in which it has all blocks of `latest`
+  bool lacks_own = false;         // it lacks some blocks of `latest` that it wrote itself
+  Activity activity = Activity::stopped;
+  bool eager = false;               // someone waits for it to catch up
+  bool can_fetch_far = false;       // it could be its site's postmaster
+  std::vector<CheckpointId> views;  // it reads these, and asks holders to keep their blocks
+  uint64_t usage_stamp = 0;
+  bool unprotected = false;  // flushes should wait for a peer, and none is there
+
+  bool operator==(const Report&) const = default;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,57 @@
+#pragma once
+
+#include <compare>
+#include <cstdint>
+
+namespace vmroam {
+
+// Random, and never 0. The directory has one of its own.
+enum class MachineId : uint32_t { none = 0 };
+// Random, and never 0.
+enum class VmId : uint64_t { none = 0 };
+
+template <class Id>
+constexpr auto number(Id id) {
+  return static_cast<std::underlying_type_t<Id>>(id);
+}
+
+// One machine's unbroken spell of writing one VM. A machine never uses an epoch twice, so neither a restart nor a
+// power cut can make it use a checkpoint id twice.
+struct Writer {
+  MachineId machine = MachineId::none;
+  uint32_t epoch = 0;
+
+  auto operator<=>(const Writer&) const = default;
+};
+
+// Unique across VMs and machines. `sequence` rises along any one history.
+struct CheckpointId {
+  Writer writer;
+  uint64_t sequence = 0;
+
+  auto operator<=>(const CheckpointId&) const = default;
+  explicit operator bool() const { return sequence != 0; }
+};
+
+// Orders terms. Handovers on the far side of a partition never outrank a takeover.
+struct TermRank {
+  uint32_t takeovers = 0;
+  MachineId forcer = MachineId::none;
+  uint64_t handovers = 0;
+
+  auto operator<=>(const TermRank&) const = default;
+  // True if only handovers lie between the two, so that they share one straight history.
+  bool same_reign(const TermRank& other) const { return takeovers == other.takeovers && forcer == other.forcer; }
+};
+
+// One machine's stretch as primary.
+struct Term {
+  TermRank rank;
+  MachineId primary = MachineId::none;
+  TermRank parent;
+  CheckpointId base;  // the checkpoint that it began from
+
+  bool operator==(const Term&) const = default;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,79 @@
+// Messages, requests and replies between members. It lives on the loop.
+//
+// Nothing here is sent twice. Any message can be lost, repeated or late, so every request must be safe to repeat, and
+// whoever needs an answer asks again.
+#pragma once
+
+#include "common/link/routes.hpp"
+
+namespace vmroam {
+
+// Where a reply goes.
+struct Asker {
+  MachineId from = MachineId::none;
+  RouteId route = RouteId::none;
+  uint64_t request = 0;
+};
+
+struct Incoming : Asker {
+  const wire::Message& message;
+  ByteView payload;
+};
+
+struct Reply {
+  Outcome error;  // the peer's own, or Failure::unreachable if it did not answer
+  const wire::Message& message;
+  ByteView payload;
+};
+
+class Mesh {
+ public:
+  // If a handler throws, the asker gets the error.
+  using Handler = std::function<void(const Incoming&)>;
+
+  Mesh(Loop& loop, Transport& transport, Catalog& catalog);
+
+  // `body` is a wire::Message::BodyCase.
+  void handle(int body, Handler handler) { handlers_[body] = std::move(handler); }
+  // Hands a message that came inside others to its handler.
+  void deliver(const Incoming& incoming);
+
+  bool send(MachineId peer, Lane lane, wire::Message& message, ByteView payload = {}) {
+    return routes_.send(peer, lane, RouteId::none, message, payload);
+  }
+  // `done` is called exactly once, and never from within this call.
+  void request(MachineId peer, wire::Message& message, Duration timeout, std::function<void(const Reply&)> done);
+  // On the connection that the question came by, if that still works.
+  void reply(const Asker& asker, wire::Message& message, ByteView payload = {});
+  void reply_done(const Asker& asker, const Outcome& error = std::nullopt);
+
+  bool reachable(MachineId peer) const { return routes_.reachable(peer); }
+  Duration round_trip(MachineId peer) const { return routes_.round_trip(peer); }
+  Routes& routes() { return routes_; }
+  const Routes& routes() const { return routes_; }
+
+  Signal<MachineId> session_changed;
+
+ private:
+  struct Pending {
+    MachineId peer;
+    Instant deadline;
+    std::function<void(const Reply&)> done;
+  };
+
+  void expire();
+
+  Loop& loop_;
+  Catalog& catalog_;
+  Routes routes_;
+  std::map<int, Handler> handlers_;
+  std::map<uint64_t, Pending> pending_;
+  uint64_t last_request_;
+  Alarm expiry_;
+};
+
+void encode_failure(const Error& error, wire::Message& out);
+// The error that a message carries, if it does.
+Outcome failure_in(const wire::Message& message);
+
+}  // namespace vmroam

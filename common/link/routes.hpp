@@ -1,0 +1,115 @@
+// Keeps connections to the fleet's members alive, and knows which of them work. It lives on the loop.
+//
+// Both ends dial, each lane separately, and either end's connection serves both. A route works while it answers pings.
+// A member is in reach while any route to it works; a "session" is one unbroken stretch of that.
+#pragma once
+
+#include "common/fleet/catalog.hpp"
+#include "common/link/transport.hpp"
+
+namespace vmroam {
+
+namespace wire {
+class Message;
+class Ping;
+}  // namespace wire
+
+constexpr uint32_t kProtocolVersion = 1;
+
+// Misses and control never queue behind bulk data.
+enum class Lane { urgent, bulk };
+
+class Routes {
+ public:
+  struct Traffic {
+    uint64_t sent_bytes = 0;
+    uint64_t received_bytes = 0;
+  };
+
+  Routes(Loop& loop, Transport& transport, Catalog& catalog);
+
+  // Dial `peer` there and nowhere else; "" undoes it.
+  void set_address(MachineId peer, const std::string& address);
+  // Where to dial a peer that no direct route reaches.
+  void set_relay(std::function<std::string(MachineId, Lane)> address_of) { relay_ = std::move(address_of); }
+  // Keys that may connect without being members.
+  void set_visitors(std::set<PublicKey> keys);
+  // Tells all that we are going, and stops answering.
+  void leave();
+
+  bool reachable(MachineId peer) const;
+  bool relayed(MachineId peer) const;
+  // True if the route in use is one that we dialled where we now would, and has been measured.
+  bool has_own_route(MachineId peer) const;
+  // Without queueing: the least of the last few samples. Unknown is very long.
+  Duration round_trip(MachineId peer) const;
+  RouteId best(MachineId peer, Lane lane) const;
+  Traffic traffic(MachineId peer) const;
+  // Why we cannot talk to a peer that answers, or "".
+  std::string trouble(MachineId peer) const;
+
+  // Prefers `route` if it still works.
+  bool send(MachineId peer, Lane lane, RouteId route, wire::Message& message, ByteView payload);
+  void send_to_visitor(RouteId route, wire::Message& message);
+
+  // A session began or ended; after a peer's quick restart, both.
+  Signal<MachineId> session_changed;
+  // A round trip was measured on the route in use.
+  Signal<MachineId, RouteId, Duration> measured;
+  Signal<MachineId, RouteId, const wire::Message&, ByteView> received;
+  Signal<const PublicKey&, RouteId, const wire::Message&> visited;
+
+ private:
+  struct Route {
+    MachineId peer = MachineId::none;
+    Lane lane = Lane::urgent;
+    std::string address;  // empty if it was accepted
+    bool relayed = false;
+    bool works = false;
+    Instant last_heard;  // or made
+    Instant last_pinged;
+    Instant unanswered_since = kNever;
+    std::vector<Duration> samples;
+  };
+
+  struct Peer {
+    PublicKey key{};
+    std::string fixed_address;
+    uint64_t incarnation = 0;
+    uint64_t departed_incarnation = 0;
+    bool reachable = false;
+    Instant last_direct;
+    std::array<RouteId, 2> best{};
+    Traffic traffic;
+    std::string trouble;
+  };
+
+  void follow_members();
+  void tick();
+  void adjust_dials(MachineId id, Peer& peer);
+  void choose(MachineId id);
+  void drop(RouteId id);
+  void ping(RouteId id);
+  bool transmit(RouteId id, wire::Message& message, ByteView payload);
+  void receive(RouteId id, const PublicKey& key, ByteView header, ByteView payload);
+  void take_ping(RouteId id, Route& route, const wire::Message& message);
+  void end_session(MachineId id, RouteId except);
+  void fill(wire::Ping& ping, const Route& route) const;
+
+  Loop& loop_;
+  Transport& transport_;
+  Catalog& catalog_;
+  const uint64_t incarnation_;
+  bool left_ = false;
+  std::function<std::string(MachineId, Lane)> relay_;
+  std::set<PublicKey> visitors_;
+  std::map<PublicKey, MachineId> ids_;
+  std::map<MachineId, Peer> peers_;
+  std::map<RouteId, Route> routes_;
+  std::set<MachineId> to_choose_;
+  Alarm members_alarm_;
+  Alarm choose_alarm_;
+  Alarm tick_alarm_;
+};
+
+}  // namespace vmroam

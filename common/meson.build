@@ -1,0 +1,23 @@
+subdir('wire')
+
+xxhash = dependency('libxxhash')
+common_arguments = cpp.has_function('XXH3_64bits_dispatch', dependencies: xxhash) ? ['-DVMROAM_XXH3_DISPATCH'] : []
+
+common_library = static_library('common', wire_sources, wire_headers,
+  files(
+    'checkpoint.cpp', 'compression.cpp', 'control_protocol.cpp', 'error.cpp', 'hash.cpp', 'log.cpp', 'text.cpp', 'units.cpp',
+    'config/address.cpp', 'config/config.cpp', 'config/paths.cpp',
+    'db/database.cpp',
+    'fleet/catalog.cpp', 'fleet/gossip.cpp', 'fleet/identity.cpp', 'fleet/map_exchange.cpp', 'fleet/token.cpp',
+    'link/keys.cpp', 'link/mesh.cpp', 'link/routes.cpp', 'link/zmq_transport.cpp',
+    'os/daemon.cpp', 'os/event_loop.cpp', 'os/file_system.cpp', 'os/loop.cpp', 'os/process.cpp', 'os/thread_pool.cpp',
+    'os/unix_socket.cpp',
+    'wire/codec.cpp',
+  ),
+  cpp_args: common_arguments,
+  include_directories: [root, wire_includes],
+  dependencies: [threads, fmt, json, protobuf, sqlite, xxhash, dependency('cppzmq'), dependency('libsodium'),
+    dependency('libzstd'), dependency('spdlog'), dependency('tomlplusplus')])
+
+common = declare_dependency(link_with: common_library, sources: wire_headers,
+  include_directories: [root, wire_includes], dependencies: [threads, fmt, protobuf])

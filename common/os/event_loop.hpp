@@ -1,0 +1,89 @@
+// The real Loop: epoll, timers and two pools of threads.
+#pragma once
+
+#include <atomic>
+#include <future>
+#include <list>
+
+#include "common/os/descriptor.hpp"
+#include "common/os/loop.hpp"
+#include "common/os/thread_pool.hpp"
+
+namespace vmroam {
+
+Instant real_now();
+WallTime real_wall_time();
+uint64_t real_random();
+
+class EventLoop final : public Loop {
+ public:
+  EventLoop();
+
+  Instant now() const override { return real_now(); }
+  WallTime wall_time() const override { return real_wall_time(); }
+  uint64_t random() override { return real_random(); }
+  void post(Task task) override;
+  void offload(Urgency urgency, Task work, std::function<void(const Outcome&)> done) override;
+  TimerId start_timer(Instant when, Task task) override;
+  void cancel_timer(const TimerId& id) override;
+
+  // Calls `ready` whenever `fd` can be read, or, if `writable`, written. Watching it again replaces that.
+  void watch(int fd, Task ready, bool writable = false);
+  void unwatch(int fd);
+
+  // Returns after stop(), when no offloaded work runs any more.
+  void run();
+  void stop();
+
+  // For other threads. Both throw what the function throws, and throw if the loop stops first.
+  template <class Function>
+  auto call(Function&& function) {
+    if constexpr (std::is_void_v<decltype(function())>) {
+      wait_until([&] { return function(), true; }, kNever);
+    } else {
+      std::optional<decltype(function())> result;
+      wait_until([&] { return result.emplace(function()), true; }, kNever);
+      return std::move(*result);
+    }
+  }
+  // Calls `start` on the loop with a callback, and returns what that gets, or nothing at the deadline.
+  template <class Result, class Start>
+  std::optional<Result> await(Instant deadline, Start&& start) {
+    const auto result = std::make_shared<std::optional<Result>>();
+    call([&] { start([result](const Result& value) { result->emplace(value); }); });
+    if (!wait_until([&] { return result->has_value(); }, deadline)) return std::nullopt;
+    return *result;
+  }
+  // Evaluates `condition` on the loop after each batch of events. Returns false at the deadline.
+  bool wait_until(std::function<bool()> condition, Instant deadline);
+
+ private:
+  struct Waiter {
+    std::function<bool()> condition;
+    Instant deadline;
+    std::promise<bool> result;
+  };
+
+  void wake();
+  void poll_descriptors();
+  void run_timers();
+  void run_posted();
+  void check_waiters();
+
+  Descriptor epoll_;
+  Descriptor wakeup_;
+  std::map<int, std::shared_ptr<Task>> watched_;
+  std::map<TimerId, Task> timers_;
+  uint64_t next_timer_ = 0;
+  std::list<Waiter> waiters_;
+
+  std::mutex mutex_;  // guards the next three
+  std::vector<Task> posted_;
+  std::list<Waiter> new_waiters_;
+  std::atomic<bool> stopped_ = false;
+
+  ThreadPool urgent_pool_{6};
+  ThreadPool background_pool_{5};
+};
+
+}  // namespace vmroam

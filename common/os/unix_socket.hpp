@@ -1,0 +1,58 @@
+// Stream sockets that are the user's alone.
+#pragma once
+
+#include <sys/types.h>
+
+#include <atomic>
+#include <functional>
+#include <list>
+#include <mutex>
+#include <string>
+#include <thread>
+
+#include "common/bytes.hpp"
+#include "common/os/descriptor.hpp"
+
+namespace vmroam {
+
+// Replaces a socket that a dead process left at `path`.
+Descriptor listen_unix(const std::string& path);
+// Returns no descriptor if nobody listens there.
+Descriptor connect_unix(const std::string& path);
+
+// These return false, or 0, once the other end has gone.
+bool send_all(int fd, ByteView data);
+size_t receive_some(int fd, ByteSpan out);
+bool has_hung_up(int fd);
+
+// Accepts connections from this user and from root, and serves each on a thread of its own.
+class UnixServer {
+ public:
+  UnixServer(std::string path, size_t max_connections, std::function<void(int fd)> serve);
+  // Shuts down all connections and waits for their threads.
+  ~UnixServer();
+
+  // Lets one more user in, if the folders above the socket do.
+  void admit(uid_t user) { guest_user_ = user; }
+
+ private:
+  struct Connection {
+    Descriptor fd;
+    std::thread thread;
+    bool finished = false;
+  };
+
+  void accept_connections();
+  bool admits(int fd) const;
+
+  const std::string path_;
+  const size_t max_connections_;
+  const std::function<void(int)> serve_;
+  const Descriptor listener_;
+  std::atomic<uid_t> guest_user_ = 0;
+  std::mutex mutex_;  // guards each connection's `fd` and `finished`
+  std::list<Connection> connections_;
+  std::thread acceptor_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,273 @@
+#include "common/wire/codec.hpp"
+
+#include <map>
+#include <set>
+
+#include "common/config/address.hpp"
+#include "common/text.hpp"
+#include "common/wire/values.pb.h"
+
+namespace vmroam {
+namespace {
+
+// Far above any real count, and far enough below 2^64 that arithmetic on it is safe.
+constexpr uint64_t kMaxCounter = uint64_t{1} << 60;
+
+void require(bool holds, const char* what) {
+  if (!holds) fail("received a malformed {}", what);
+}
+
+int64_t milliseconds_of(WallTime time) { return time.time_since_epoch().count(); }
+
+WallTime decode_time(int64_t milliseconds) {
+  constexpr int64_t kYear2200 = 7'258'118'400'000;
+  return WallTime(std::chrono::milliseconds(std::clamp<int64_t>(milliseconds, 0, kYear2200)));
+}
+
+void encode_ranges(const std::vector<SectorRange>& ranges, wire::Ranges* out) {
+  Sector end = 0;
+  for (const SectorRange& range : ranges) {
+    out->add_gaps_and_lengths(range.start - end);
+    out->add_gaps_and_lengths(range.sectors());
+    end = range.end;
+  }
+}
+
+std::vector<SectorRange> decode_ranges(const wire::Ranges& in) {
+  const auto& numbers = in.gaps_and_lengths();
+  require(numbers.size() % 2 == 0 && static_cast<size_t>(numbers.size()) <= 2 * kMaxReportedRanges, "list of ranges");
+  std::vector<SectorRange> ranges;
+  Sector end = 0;
+  for (int i = 0; i < numbers.size(); i += 2) {
+    require(numbers[i] <= kAddressEnd && numbers[i + 1] <= kAddressEnd, "range");
+    ranges.push_back({end + numbers[i], end + numbers[i] + numbers[i + 1]});
+    end = ranges.back().end;
+    require(end <= kAddressEnd, "range");
+  }
+  return ranges;
+}
+
+}  // namespace
+
+void encode(const CheckpointId& value, wire::CheckpointId* out) {
+  out->set_machine(number(value.writer.machine));
+  out->set_epoch(value.writer.epoch);
+  out->set_sequence(value.sequence);
+}
+
+CheckpointId decode(const wire::CheckpointId& in) {
+  require(in.sequence() < kMaxCounter, "checkpoint id");
+  return {{MachineId{in.machine()}, in.epoch()}, in.sequence()};
+}
+
+void encode(const TermRank& value, wire::TermRank* out) {
+  out->set_takeovers(value.takeovers);
+  out->set_forcer(number(value.forcer));
+  out->set_handovers(value.handovers);
+}
+
+TermRank decode(const wire::TermRank& in) {
+  require(in.handovers() < kMaxCounter && in.takeovers() < INT32_MAX, "term");
+  return {in.takeovers(), MachineId{in.forcer()}, in.handovers()};
+}
+
+void encode(const Term& value, wire::Term* out) {
+  encode(value.rank, out->mutable_rank());
+  out->set_primary(number(value.primary));
+  encode(value.parent, out->mutable_parent());
+  encode(value.base, out->mutable_base());
+}
+
+Term decode(const wire::Term& in) {
+  require(in.primary() != 0, "term");
+  return {decode(in.rank()), MachineId{in.primary()}, decode(in.parent()), decode(in.base())};
+}
+
+void encode(const Mark& value, wire::Mark* out) {
+  if (!value) return;
+  encode(value.id, out->mutable_id());
+  encode(value.term, out->mutable_term());
+  out->set_time_ms(milliseconds_of(value.time));
+}
+
+Mark decode(const wire::Mark& in) { return {decode(in.id()), decode(in.term()), decode_time(in.time_ms())}; }
+
+void encode(const Manifest& value, wire::Manifest* out) {
+  encode(value.term, out->mutable_term());
+  for (const CheckpointId& id : value.lineage) encode(id, out->add_lineage());
+  out->set_definition(value.layout.definition);
+  for (const Volume& volume : value.layout.volumes) {
+    wire::Volume* added = out->add_volumes();
+    added->set_name(volume.name);
+    added->set_kind(static_cast<wire::Volume::Kind>(volume.kind));
+    added->set_slot(volume.slot);
+    added->set_size_bytes(volume.size_bytes);
+  }
+}
+
+Manifest decode(const wire::Manifest& in) {
+  require(static_cast<size_t>(in.lineage_size()) <= kMaxLineage && in.definition().size() <= kMaxDefinitionBytes, "manifest");
+  Manifest manifest;
+  manifest.term = decode(in.term());
+  for (const wire::CheckpointId& id : in.lineage()) manifest.lineage.push_back(decode(id));
+  manifest.layout.definition = in.definition();
+  std::set<uint32_t> slots;
+  for (const wire::Volume& volume : in.volumes()) {
+    require(is_valid_name(volume.name()) && manifest.layout.find(volume.name()) == nullptr &&
+                wire::Volume::Kind_IsValid(volume.kind()) && volume.slot() < kMaxVolumes &&
+                slots.insert(volume.slot()).second && volume.size_bytes() <= kMaxVolumeBytes,
+            "volume");
+    manifest.layout.volumes.push_back({volume.name(), static_cast<VolumeKind>(volume.kind()), volume.slot(), volume.size_bytes()});
+  }
+  return manifest;
+}
+
+void encode(const std::vector<Piece>& value, wire::Extents* out) {
+  std::map<Writer, uint32_t> indexes;
+  Piece last;
+  for (const Piece& piece : value) {
+    const Writer& writer = piece.version.writer;
+    const auto [index, added] = indexes.try_emplace(writer, static_cast<uint32_t>(indexes.size()));
+    if (added) out->add_writers(uint64_t{number(writer.machine)} << 32 | writer.epoch);
+    out->add_gaps(static_cast<int64_t>(piece.range.start - last.range.end));
+    out->add_lengths(piece.range.sectors());
+    out->add_writer_indexes(index->second);
+    out->add_sequence_steps(static_cast<int64_t>(piece.version.sequence - last.version.sequence));
+    last = piece;
+  }
+}
+
+std::vector<Piece> decode(const wire::Extents& in) {
+  const int count = in.gaps_size();
+  require(in.lengths_size() == count && in.writer_indexes_size() == count && in.sequence_steps_size() == count,
+          "list of extents");
+  std::vector<Piece> pieces;
+  pieces.reserve(static_cast<size_t>(count));
+  Piece last;
+  for (int i = 0; i < count; ++i) {
+    const Sector start = last.range.end + static_cast<uint64_t>(in.gaps(i));
+    const uint64_t sequence = last.version.sequence + static_cast<uint64_t>(in.sequence_steps(i));
+    require(start < kAddressEnd && in.lengths(i) > 0 && in.lengths(i) <= kAddressEnd - start && sequence > 0 &&
+                sequence < kMaxCounter && in.writer_indexes(i) < static_cast<uint32_t>(in.writers_size()),
+            "extent");
+    const uint64_t writer = in.writers(static_cast<int>(in.writer_indexes(i)));
+    last = {{{static_cast<MachineId>(writer >> 32), static_cast<uint32_t>(writer)}, sequence}, {start, start + in.lengths(i)}};
+    pieces.push_back(last);
+  }
+  return pieces;
+}
+
+PublicKey decode_key(std::string_view bytes) {
+  PublicKey key{};
+  require(bytes.size() == key.size(), "key");
+  std::ranges::copy(bytes_of(bytes), key.begin());
+  return key;
+}
+
+void encode(const Member& value, wire::Member* out) {
+  out->set_id(number(value.id));
+  out->set_name(value.name);
+  out->set_key(std::string(text_of(value.key)));
+  for (const std::string& address : value.addresses) out->add_addresses(address);
+  out->set_stamp(value.stamp);
+  out->set_removed(value.removed);
+  out->set_directory_on(number(value.directory_on));
+}
+
+Member decode(const wire::Member& in) {
+  require(in.id() != 0 && is_valid_name(in.name()) && static_cast<size_t>(in.addresses_size()) <= kMaxAddresses &&
+              in.stamp() < kMaxCounter,
+          "member");
+  Member member;
+  member.id = MachineId{in.id()};
+  member.name = in.name();
+  member.key = decode_key(in.key());
+  for (const std::string& address : in.addresses()) member.addresses.push_back(parse_address(address).text());
+  member.stamp = in.stamp();
+  member.removed = in.removed();
+  member.directory_on = MachineId{in.directory_on()};
+  return member;
+}
+
+void encode(const VmRecord& value, wire::Vm* out) {
+  out->set_id(number(value.id));
+  out->set_name(value.name);
+  out->set_created_ms(milliseconds_of(value.created));
+  encode(value.term, out->mutable_term());
+  out->set_deleted(value.deleted);
+  out->set_settings_stamp(value.settings.stamp);
+  out->set_peer_protection(value.settings.peer_protection);
+}
+
+VmRecord decode(const wire::Vm& in) {
+  require(in.id() != 0 && is_valid_name(in.name()) && in.settings_stamp() < kMaxCounter, "VM record");
+  VmRecord record;
+  record.id = VmId{in.id()};
+  record.name = in.name();
+  record.created = decode_time(in.created_ms());
+  record.term = decode(in.term());
+  record.deleted = in.deleted();
+  record.settings = {in.settings_stamp(), in.peer_protection()};
+  return record;
+}
+
+void encode(const Report& value, wire::Report* out) {
+  out->set_vm(number(value.vm));
+  out->set_machine(number(value.machine));
+  out->set_stamp(value.stamp);
+  encode(value.latest, out->mutable_latest());
+  encode(value.complete, out->mutable_complete());
+  encode_ranges(value.have, out->mutable_have());
+  out->set_lacks_own(value.lacks_own);
+  out->set_activity(static_cast<wire::Report::Activity>(value.activity));
+  out->set_eager(value.eager);
+  out->set_can_fetch_far(value.can_fetch_far);
+  for (const CheckpointId& id : value.views) encode(id, out->add_views());
+  out->set_usage_stamp(value.usage_stamp);
+  out->set_unprotected(value.unprotected);
+}
+
+Report decode(const wire::Report& in) {
+  require(in.stamp() < kMaxCounter && in.usage_stamp() < kMaxCounter && static_cast<size_t>(in.views_size()) <= kMaxViews, "report");
+  Report report;
+  report.vm = VmId{in.vm()};
+  report.machine = MachineId{in.machine()};
+  report.stamp = in.stamp();
+  report.latest = decode(in.latest());
+  report.complete = decode(in.complete());
+  report.have = decode_ranges(in.have());
+  report.lacks_own = in.lacks_own();
+  report.activity = wire::Report::Activity_IsValid(in.activity()) ? static_cast<Activity>(in.activity()) : Activity::running;
+  report.eager = in.eager();
+  report.can_fetch_far = in.can_fetch_far();
+  for (const wire::CheckpointId& id : in.views()) report.views.push_back(decode(id));
+  report.usage_stamp = in.usage_stamp();
+  report.unprotected = in.unprotected();
+  return report;
+}
+
+void encode_head(const Checkpoint& checkpoint, const Checkpoint* base, wire::CheckpointDelta* out) {
+  encode(checkpoint.id, out->mutable_id());
+  out->set_time_ms(milliseconds_of(checkpoint.time));
+  if (base != nullptr) encode(base->id, out->mutable_base());
+  if (base == nullptr || *base->manifest != *checkpoint.manifest) encode(*checkpoint.manifest, out->mutable_manifest());
+}
+
+Checkpoint decode_head(const wire::CheckpointDelta& in, const Checkpoint* base) {
+  Checkpoint checkpoint = base != nullptr ? *base : Checkpoint{};
+  require(decode(in.base()) == checkpoint.id, "checkpoint base");
+  checkpoint.id = decode(in.id());
+  checkpoint.time = decode_time(in.time_ms());
+  if (in.has_manifest()) checkpoint.manifest = std::make_shared<const Manifest>(decode(in.manifest()));
+  require(checkpoint.id && has_data(checkpoint.id) && checkpoint.manifest, "checkpoint");
+  return checkpoint;
+}
+
+void apply_extents(const wire::Extents& in, Checkpoint& checkpoint) {
+  for (const Piece& piece : decode(in)) {
+    require(piece.version.sequence <= checkpoint.id.sequence, "extent");
+    checkpoint.map.assign(piece.range, piece.version);
+  }
+}
+
+}  // namespace vmroam

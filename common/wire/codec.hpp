@@ -1,0 +1,70 @@
+// Between our values and their Protocol Buffers. Decoding checks everything, and throws on nonsense.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/checkpoint.hpp"
+#include "common/error.hpp"
+#include "common/fleet/records.hpp"
+
+namespace vmroam {
+
+namespace wire {
+class CheckpointDelta;
+class CheckpointId;
+class Extents;
+class Manifest;
+class Mark;
+class Member;
+class Report;
+class Term;
+class TermRank;
+class Vm;
+}  // namespace wire
+
+void encode(const CheckpointId& value, wire::CheckpointId* out);
+void encode(const TermRank& value, wire::TermRank* out);
+void encode(const Term& value, wire::Term* out);
+void encode(const Mark& value, wire::Mark* out);
+void encode(const Manifest& value, wire::Manifest* out);
+void encode(const std::vector<Piece>& value, wire::Extents* out);
+void encode(const Member& value, wire::Member* out);
+void encode(const VmRecord& value, wire::Vm* out);
+void encode(const Report& value, wire::Report* out);
+
+CheckpointId decode(const wire::CheckpointId& in);
+TermRank decode(const wire::TermRank& in);
+Term decode(const wire::Term& in);
+Mark decode(const wire::Mark& in);
+Manifest decode(const wire::Manifest& in);
+std::vector<Piece> decode(const wire::Extents& in);
+Member decode(const wire::Member& in);
+VmRecord decode(const wire::Vm& in);
+Report decode(const wire::Report& in);
+PublicKey decode_key(std::string_view bytes);
+
+// All of a delta but its extents. `base` may be null.
+void encode_head(const Checkpoint& checkpoint, const Checkpoint* base, wire::CheckpointDelta* out);
+// The checkpoint that a delta describes, before its extents are applied.
+Checkpoint decode_head(const wire::CheckpointDelta& in, const Checkpoint* base);
+void apply_extents(const wire::Extents& in, Checkpoint& checkpoint);
+
+template <class Message>
+Message parse(std::string_view bytes, std::string_view what) {
+  Message message;
+  if (bytes.size() > INT32_MAX || !message.ParseFromArray(bytes.data(), static_cast<int>(bytes.size()))) {
+    fail("{} is damaged", what);
+  }
+  return message;
+}
+
+template <class Message, class Value>
+std::string serialized(const Value& value) {
+  Message message;
+  encode(value, &message);
+  return message.SerializeAsString();
+}
+
+}  // namespace vmroam

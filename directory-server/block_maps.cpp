@@ -1,0 +1,109 @@
+#include "directory-server/block_maps.hpp"
+
+#include "common/log.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/values.pb.h"
+
+namespace vmroam {
+namespace {
+
+constexpr unsigned kDatabaseVersion = 1;
+constexpr const char* kSchema =
+    "CREATE TABLE checkpoints (vm INTEGER PRIMARY KEY, head BLOB NOT NULL, pages BLOB NOT NULL);"
+    "CREATE TABLE map_pages (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, entries BLOB NOT NULL)";
+constexpr Duration kMinRoundGap = 100ms;
+
+}  // namespace
+
+BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Catalog& catalog, Mesh& mesh)
+    : loop_(loop),
+      catalog_(catalog),
+      database_(files, path, kDatabaseVersion, kSchema),
+      pages_(database_, "map_pages"),
+      exchange_(loop, mesh, catalog, [this](VmId vm, MapPurpose purpose) { return purpose == MapPurpose::follow ? latest(vm) : nullptr; }),
+      alarm_(loop, [this] { step(); }) {
+  for (Query rows = database_.query("SELECT vm, head, pages FROM checkpoints"); rows.next();) {
+    // The agents have all this too, so a map that is damaged is fetched again.
+    const Outcome error = attempt([&] {
+      Checkpoint checkpoint = decode_head(parse<wire::CheckpointDelta>(rows.bytes(1), path), nullptr);
+      std::vector<uint64_t> page_ids(rows.bytes(2).size() / sizeof(uint64_t));
+      std::copy_n(rows.bytes(2).data(), page_ids.size() * sizeof(uint64_t), reinterpret_cast<char*>(page_ids.data()));
+      checkpoint.map = pages_.load(page_ids);
+      saved_[VmId{rows.number(0)}] = std::make_shared<const Checkpoint>(std::move(checkpoint));
+    });
+    if (error) log::warning("{}", error->what());
+  }
+  fetched_ = saved_;
+  catalog.changed.connect([this](const RecordKey&, MachineId) { alarm_.at(next_round_); });
+  mesh.session_changed.connect([this](MachineId) { alarm_.at(next_round_); });
+  publish();
+}
+
+CheckpointPtr BlockMaps::latest(VmId vm) const {
+  const auto found = saved_.find(vm);
+  return found == saved_.end() ? nullptr : found->second;
+}
+
+void BlockMaps::step() {
+  if (saving_) return;
+  std::erase_if(fetched_, [&](const auto& entry) { return catalog_.vm(entry.first) == nullptr; });
+  if (fetched_ == saved_) {
+    for (const VmRecord* record : catalog_.vms()) follow(record->id);
+    return;
+  }
+  saving_ = true;
+  const auto checkpoints = std::make_shared<const Checkpoints>(fetched_);
+  loop_.offload(Loop::Urgency::background, [this, checkpoints] { save(*checkpoints); },
+                [this, checkpoints, began = loop_.now()](const Outcome& error) {
+                  saving_ = false;
+                  // However busy the guests are, this stays a light server.
+                  next_round_ = loop_.now() + (error ? 5s : std::clamp<Duration>(20 * (loop_.now() - began), kMinRoundGap, 2s));
+                  alarm_.at(next_round_);
+                  if (error) return log::warning("{}", error->what());
+                  saved_ = *checkpoints;
+                  publish();
+                });
+}
+
+void BlockMaps::follow(VmId vm) {
+  const MachineId peer = exchange_.best_to_follow(vm, mark_of(latest(vm)));
+  if (peer == MachineId::none || !following_.insert(vm).second) return;
+  exchange_.fetch(peer, vm, MapPurpose::follow, {latest(vm)}, [this, vm](const CheckpointPtr& checkpoint) {
+    following_.erase(vm);
+    const VmRecord* record = catalog_.vm(vm);
+    const Mark have = fetched_.contains(vm) ? fetched_.at(vm)->mark() : Mark{};
+    if (record == nullptr || !mark_of(checkpoint).belongs_to(record->term) || (have.belongs_to(record->term) && !checkpoint->mark().newer_than(have))) {
+      next_round_ = loop_.now() + kMinRoundGap;
+      return alarm_.at(next_round_);
+    }
+    fetched_[vm] = checkpoint;
+    alarm_.soon();
+  });
+}
+
+void BlockMaps::save(const Checkpoints& checkpoints) {
+  database_.transaction(Database::Commit::lazy, [&] {
+    pages_.begin();
+    database_.execute("DELETE FROM checkpoints");
+    for (const auto& [vm, checkpoint] : checkpoints) {
+      wire::CheckpointDelta head;
+      encode_head(*checkpoint, nullptr, &head);
+      const std::vector<uint64_t> page_ids = pages_.add(checkpoint->map);
+      database_.execute("INSERT INTO checkpoints VALUES (?, ?, ?)", number(vm), head.SerializeAsString(),
+                        std::string_view(reinterpret_cast<const char*>(page_ids.data()), page_ids.size() * sizeof(uint64_t)));
+    }
+    pages_.sweep();
+  });
+  pages_.committed();
+}
+
+void BlockMaps::publish() {
+  for (const VmRecord* record : catalog_.vms()) {
+    Report report;
+    report.vm = record->id;
+    report.latest = mark_of(latest(record->id));
+    catalog_.publish(report);
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,37 @@
+// Each VM's latest checkpoint: its definition, and the version of each block. With the members' reports, that gives
+// each block's owner and holders, and a machine that wakes up alone learns here what it lacks. It lives on the loop.
+#pragma once
+
+#include "common/db/page_table.hpp"
+#include "common/fleet/map_exchange.hpp"
+
+namespace vmroam {
+
+class BlockMaps {
+ public:
+  BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Catalog& catalog, Mesh& mesh);
+
+  // The newest that is saved, or null.
+  CheckpointPtr latest(VmId vm) const;
+
+ private:
+  using Checkpoints = std::map<VmId, CheckpointPtr>;
+
+  void step();
+  void follow(VmId vm);
+  void save(const Checkpoints& checkpoints);
+  void publish();
+
+  Loop& loop_;
+  Catalog& catalog_;
+  Database database_;
+  PageTable<ExtentMap> pages_;
+  MapExchange exchange_;
+  Checkpoints fetched_, saved_;
+  std::set<VmId> following_;
+  bool saving_ = false;
+  Instant next_round_;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam

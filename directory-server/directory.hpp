@@ -1,0 +1,21 @@
+// The directory: a member that hears everything, holds no blocks and decides only who may join. It lives on the loop.
+#pragma once
+
+#include "common/fleet/gossip.hpp"
+#include "directory-server/block_maps.hpp"
+#include "directory-server/invitations.hpp"
+
+namespace vmroam {
+
+struct Directory {
+  Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory, const Identity& identity);
+
+  Database database;
+  Catalog catalog;
+  Mesh mesh;
+  Gossip gossip;
+  Invitations invitations;
+  BlockMaps block_maps;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,27 @@
+// Lets one new machine in for each token. It lives on the loop. It knows only the public half of a token's key.
+#pragma once
+
+#include "common/link/mesh.hpp"
+
+namespace vmroam {
+
+class Invitations {
+ public:
+  static constexpr const char* kSchema =
+      "CREATE TABLE invitations (key BLOB PRIMARY KEY, inviter INTEGER NOT NULL, expires_ms INTEGER NOT NULL,"
+      " used_by INTEGER NOT NULL);";
+
+  Invitations(Loop& loop, Database& database, Catalog& catalog, Mesh& mesh);
+
+ private:
+  void invite(const Incoming& incoming);
+  void admit(const PublicKey& token_key, const Member& newcomer);
+  void open_door();
+
+  Loop& loop_;
+  Database& database_;
+  Catalog& catalog_;
+  Mesh& mesh_;
+};
+
+}  // namespace vmroam

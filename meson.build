@@ -1,0 +1,29 @@
+project('vmroam', 'cpp', version: '0.1.0', license: 'MIT', meson_version: '>=1.0',
+  default_options: ['cpp_std=c++20', 'buildtype=release', 'optimization=2', 'warning_level=2', 'werror=true'])
+
+cpp = meson.get_compiler('cpp')
+add_project_arguments('-DVMROAM_VERSION="@0@"'.format(meson.project_version()), '-Wshadow', '-Wnon-virtual-dtor',
+  '-D_GLIBCXX_ASSERTIONS', language: 'cpp')
+# GCC 12 finds overlaps that are not there inside std::string and std::vector.
+if cpp.get_id() == 'gcc'
+  add_project_arguments('-Wno-restrict', '-Wno-maybe-uninitialized', language: 'cpp')
+endif
+
+root = include_directories('.')
+threads = dependency('threads')
+fmt = dependency('fmt')
+json = dependency('nlohmann_json')
+protobuf = dependency('protobuf-lite')
+sqlite = dependency('sqlite3')
+libnbd = dependency('libnbd')
+protoc = find_program('protoc')
+
+subdir('common')
+subdir('policies')
+subdir('agent')
+subdir('directory-server')
+subdir('vmctl')
+subdir('bin')
+if get_option('tests')
+  subdir('tests')
+endif

@@ -1,0 +1,59 @@
+#include "policies/holders.hpp"
+
+namespace vmroam {
+namespace {
+
+// The sequence up to which `theirs` has the same history as `checkpoint`, as far as we can tell.
+uint64_t shared_through(const Checkpoint& checkpoint, const Mark& theirs) {
+  if (checkpoint.descends_from(theirs.id)) return theirs.id.sequence;
+  return theirs.term.same_reign(checkpoint.manifest->term) && theirs.newer_than(checkpoint.mark()) ? theirs.id.sequence : 0;
+}
+
+}  // namespace
+
+Holders::Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports) {
+  for (const Report* report : reports) {
+    claims_[report->machine] = {report, shared_through(checkpoint, report->complete), shared_through(checkpoint, report->latest)};
+  }
+}
+
+std::vector<SectorRange> Holders::not_held(const std::vector<MachineId>& machines, const Piece& piece) const {
+  std::vector<SectorRange> open{piece.range};
+  for (const MachineId machine : machines) {
+    if (open.empty()) break;
+    for (SectorRange rest : std::exchange(open, {})) {
+      visit_held(machine, {piece.version, rest}, [&, start = &rest.start](SectorRange held) {
+        if (held.start > *start) open.push_back({*start, held.start});
+        *start = held.end;
+      });
+      if (!rest.empty()) open.push_back(rest);
+    }
+  }
+  return open;
+}
+
+uint64_t Holders::bytes_not_held(const std::vector<MachineId>& machines, const ExtentMap& extents) const {
+  uint64_t surely_held_through = 0;
+  for (const MachineId machine : machines) {
+    if (claims_.contains(machine)) surely_held_through = std::max(surely_held_through, claims_.at(machine).complete_through);
+  }
+  uint64_t bytes = 0;
+  extents.visit_all([&](const Extent& extent) {
+    if (!has_data(extent.value) || extent.value.sequence <= surely_held_through) return;
+    for (const SectorRange& range : not_held(machines, {extent.value, extent.range})) bytes += range.bytes();
+  });
+  return bytes;
+}
+
+std::vector<SectorRange> largest_gaps(const ExtentMap& lacking, size_t limit) {
+  std::vector<SectorRange> gaps;
+  lacking.visit_gaps(kEverywhere, {}, [&](SectorRange gap) { gaps.push_back(gap); });
+  if (gaps.size() > limit) {
+    std::ranges::nth_element(gaps, gaps.begin() + static_cast<ptrdiff_t>(limit), std::greater(), &SectorRange::sectors);
+    gaps.resize(limit);
+    std::ranges::sort(gaps, {}, &SectorRange::start);
+  }
+  return gaps;
+}
+
+}  // namespace vmroam

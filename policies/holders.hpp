@@ -1,0 +1,55 @@
+// Who holds which block of a checkpoint, worked out from the machines' reports.
+//
+// A machine holds what it wrote, all that its complete checkpoint shares with this one, and all of its latest within
+// the stretches that it lists. It may hold more. For a checkpoint older than a report, the answer is only a guess.
+#pragma once
+
+#include <map>
+
+#include "common/fleet/records.hpp"
+
+namespace vmroam {
+
+class Holders {
+ public:
+  // Both must outlive it.
+  Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports);
+
+  // Calls `visit` with each part of `piece` that `machine` holds, in order.
+  template <class Visit>
+  void visit_held(MachineId machine, const Piece& piece, Visit&& visit) const {
+    const auto found = claims_.find(machine);
+    const bool wrote_it = piece.version.writer.machine == machine;
+    if (found == claims_.end()) {
+      if (wrote_it) visit(piece.range);
+      return;
+    }
+    const Claim& claim = found->second;
+    if (piece.version.sequence <= claim.complete_through || (wrote_it && !claim.report->lacks_own)) {
+      visit(piece.range);
+    } else if (piece.version.sequence <= claim.latest_through) {
+      const std::vector<SectorRange>& have = claim.report->have;
+      auto it = std::partition_point(have.begin(), have.end(), [&](SectorRange r) { return r.end <= piece.range.start; });
+      for (; it != have.end() && it->start < piece.range.end; ++it) visit(it->clipped_to(piece.range));
+    }
+  }
+
+  // The parts of `piece` that none of `machines` holds.
+  std::vector<SectorRange> not_held(const std::vector<MachineId>& machines, const Piece& piece) const;
+  // The bytes of data in `extents` that none of `machines` holds.
+  uint64_t bytes_not_held(const std::vector<MachineId>& machines, const ExtentMap& extents) const;
+
+ private:
+  struct Claim {
+    const Report* report;
+    uint64_t complete_through;
+    uint64_t latest_through;
+  };
+
+  std::map<MachineId, Claim> claims_;
+};
+
+// What to list as `have` in a report: the largest gaps between the extents that are lacking.
+std::vector<SectorRange> largest_gaps(const ExtentMap& lacking, size_t limit);
+
+}  // namespace vmroam

@@ -1,0 +1,31 @@
+#include "policies/retention.hpp"
+
+namespace vmroam {
+
+std::vector<uint32_t> segments_to_compact(std::vector<SegmentUse> segments, const RetentionLimits& limits, bool quiet) {
+  uint64_t live = 0;
+  uint64_t garbage = 0;
+  uint32_t newest = 0;
+  for (const SegmentUse& use : segments) {
+    live += use.live_bytes;
+    garbage += use.size_bytes - use.live_bytes;
+    newest = std::max(newest, use.segment);
+  }
+  std::ranges::stable_sort(segments, {}, [](const SegmentUse& use) {
+    return static_cast<double>(use.live_bytes) / static_cast<double>(use.size_bytes + 1);
+  });
+
+  std::vector<uint32_t> victims;
+  uint64_t moved = 0;
+  for (const SegmentUse& use : segments) {
+    const bool over_bound = garbage > limits.garbage_bytes(live, quiet) && moved < limits.move_bytes_per_step;
+    // Removing the newest segment means starting another, which is no gain in itself.
+    if (!over_bound && (use.live_bytes != 0 || use.segment == newest)) continue;
+    victims.push_back(use.segment);
+    moved += use.live_bytes;
+    garbage -= use.size_bytes - use.live_bytes;
+  }
+  return victims;
+}
+
+}  // namespace vmroam

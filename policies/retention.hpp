@@ -1,0 +1,40 @@
+// What to keep: when garbage in the log is worth the work of getting rid of it.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <vector>
+
+#include "common/bytes.hpp"
+#include "common/time.hpp"
+
+namespace vmroam {
+
+// A disk is quiet after this long with no write.
+constexpr Duration kQuietAfter = 5s;
+
+struct RetentionLimits {
+  uint64_t quiet_garbage_bytes = 8 * kMiB;
+  uint64_t busy_garbage_bytes = 256 * kMiB;
+  uint64_t min_log_tail_bytes = 256 * kMiB;
+  uint64_t move_bytes_per_step = 256 * kMiB;
+
+  // While the guest writes, more garbage is allowed: each byte moved then competes with it.
+  uint64_t garbage_bytes(uint64_t live_bytes, bool quiet) const {
+    return quiet ? std::max(quiet_garbage_bytes, live_bytes / 8) : std::max(busy_garbage_bytes, live_bytes);
+  }
+  uint64_t sweep_gap_bytes(uint64_t live_bytes) const { return std::max(busy_garbage_bytes, live_bytes / 4); }
+  // A longer tail makes a restart slower; a shorter one rewrites the index more often.
+  uint64_t log_tail_bytes(uint64_t index_entries) const { return std::max(min_log_tail_bytes, index_entries * 512); }
+};
+
+struct SegmentUse {
+  uint32_t segment = 0;
+  uint64_t size_bytes = 0;
+  uint64_t live_bytes = 0;
+};
+
+// All that are empty, and then the emptiest, until the garbage is within its bound or the step's budget is spent.
+std::vector<uint32_t> segments_to_compact(std::vector<SegmentUse> segments, const RetentionLimits& limits, bool quiet);
+
+}  // namespace vmroam

@@ -1,0 +1,66 @@
+// What is sent when, and by whom. Receivers pull, so these are a receiver's decisions, but for the cutting.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "common/fleet/records.hpp"
+#include "policies/link_kind.hpp"
+
+namespace vmroam {
+
+// A machine in reach.
+struct Neighbour {
+  MachineId id = MachineId::none;
+  LinkKind link = LinkKind::wan;
+  Duration round_trip{};
+  const Report* report = nullptr;  // on the VM in question, if it has made one
+};
+
+// The least time between two checkpoints of a VM that is being written.
+Duration cut_interval(const std::vector<Neighbour>& neighbours);
+
+// One machine's view of one VM that it is behind on.
+struct Lag {
+  MachineId self = MachineId::none;
+  MachineId primary = MachineId::none;
+  Mark complete;
+  bool eager = false;
+  bool transferring_far = false;
+  Duration since_last_change{};
+  Duration behind_for{};
+  Duration postmaster_idle_for{};
+  Duration max_lag{};
+};
+
+// True if it reaches, over a WAN, a machine that may have or get news.
+bool can_fetch_far(const Lag& lag, const std::vector<Neighbour>& neighbours);
+
+// The one machine of our site that fetches over the WAN, or none if none can.
+MachineId postmaster(const Lag& lag, const std::vector<Neighbour>& neighbours);
+
+// How long until the data should cross the WAN; zero if it should now.
+Duration far_fetch_due_in(const Lag& lag, const std::vector<Neighbour>& neighbours);
+
+// A postmaster that gets nothing done for this long, though data is due, is passed over.
+constexpr Duration kPostmasterPatience = 20s;
+
+// The neighbours to pull from now. They keep their order.
+std::vector<Neighbour> pull_sources(const Lag& lag, const std::vector<Neighbour>& neighbours);
+
+// The source whose complete checkpoint to aim for next, if any has a newer one of the main history.
+std::optional<Neighbour> transfer_source(const Mark& complete, const Term& term, const std::vector<Neighbour>& sources);
+
+// Who should get a VM from a primary that is going, best first. Nobody, unless `latest` is complete elsewhere.
+std::vector<MachineId> heirs(const Mark& latest, const std::vector<const Report*>& others,
+                             const std::vector<Neighbour>& neighbours, MachineId directory_machine);
+
+struct RequestSizes {
+  uint64_t request_bytes = 0;
+  uint64_t outstanding_bytes = 0;
+};
+
+// Enough to keep the sender busy. `limit` is 0 for none.
+RequestSizes request_sizes(LinkKind link, Duration round_trip, double bytes_per_second, uint64_t limit);
+
+}  // namespace vmroam

@@ -1,0 +1,42 @@
+#include "vmctl/agent_client.hpp"
+
+#include <sys/socket.h>
+
+#include <nlohmann/json.hpp>
+
+#include "common/os/unix_socket.hpp"
+
+namespace vmroam {
+
+Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments, Duration patience) {
+  const Descriptor socket = connect_unix(paths.control_socket());
+  if (!socket) {
+    const bool in_fleet = ::access(paths.agent_identity().c_str(), F_OK) == 0;
+    throw Error(Failure::failed, in_fleet ? "the agent is not running on this machine. Start it: vmctl up"
+                                          : "this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.", kAgentGone);
+  }
+  const timeval timeout{patience / 1s, 0};
+  ::setsockopt(socket.get(), SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout);
+
+  JsonLines agent(socket.get());
+  agent.send({{"version", kControlVersion}, {"command", command}, {"arguments", arguments}});
+  for (Json message; !(message = agent.receive(SIZE_MAX)).is_null();) {
+    if (message.contains("notice")) {
+      terminal.notice(message["notice"]);
+    } else if (message.contains("progress")) {
+      const Json& progress = message["progress"];
+      terminal.progress(progress.at("label"), progress.at("done"), progress.at("total"));
+    } else if (message.contains("confirm")) {
+      agent.send({{"yes", terminal.confirm(message["confirm"])}});
+    } else if (message.contains("error")) {
+      terminal.clear_progress();
+      throw Error(message["error"].at("status").get<Failure>(), message["error"].at("message").get<std::string>());
+    } else if (message.contains("result")) {
+      terminal.clear_progress();
+      return std::move(message["result"]);
+    }
+  }
+  throw Error(Failure::failed, fmt::format("the agent stopped before it answered. Run 'vmctl up', then 'vmctl status'. Its log is {}.", paths.agent_log()), kAgentGone);
+}
+
+}  // namespace vmroam

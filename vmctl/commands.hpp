@@ -1,0 +1,37 @@
+// Every command of vmctl, as data: main.cpp makes the parser and the help from it.
+#pragma once
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "vmctl/agent_client.hpp"
+
+namespace vmroam {
+
+struct Parameter {
+  enum class Type { text, path, size, count, flag };
+
+  // "vm" for one that goes by position, "--read-only" for an option. The agent gets it as "read_only".
+  std::string name;
+  Type type = Type::text;
+  std::string help;
+  bool required = false;
+
+  std::string key() const;
+};
+
+struct Command {
+  std::string name;  // "peer set" is `set` under `peer`
+  std::string summary;
+  std::string example;
+  std::vector<Parameter> parameters;
+  // What people see of the result.
+  std::function<std::string(const Json& result)> describe;
+  // By default the agent's command of the same name.
+  std::function<Json(const Paths&, Terminal&, const Json& arguments)> run = nullptr;
+};
+
+const std::vector<Command>& all_commands();
+
+}  // namespace vmroam

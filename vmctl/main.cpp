@@ -1,0 +1,159 @@
+// Parses, asks the agent, prints.
+#include <CLI/CLI.hpp>
+#include <charconv>
+#include <filesystem>
+#include <nlohmann/json.hpp>
+
+#include "common/text.hpp"
+#include "common/units.hpp"
+#include "vmctl/commands.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kWatchGap = 1s;
+
+struct Invocation {
+  const Command* command = nullptr;
+  Json arguments = Json::object();
+};
+
+Json value_of(const Parameter& parameter, const std::string& text) {
+  if (parameter.type == Parameter::Type::size) return parse_size(text);
+  if (parameter.type == Parameter::Type::path) {
+    if (text.empty()) fail(Failure::usage, "{} needs a path.", parameter.name);
+    return std::filesystem::absolute(text).string();
+  }
+  if (parameter.type != Parameter::Type::count) return text;
+  uint64_t count = 0;
+  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), count);
+  if (error != std::errc() || end != text.data() + text.size()) fail(Failure::usage, "{} needs a whole number, not '{}'.", parameter.name, text);
+  return count;
+}
+
+class Parser {
+ public:
+  Parser() : app_("One desktop VM that follows you between PCs.", "vmctl") {
+    app_.set_version_flag("--version", VMROAM_VERSION);
+    app_.require_subcommand(1);
+    add_common_flags(app_);
+    for (const Command& command : all_commands()) add(command);
+  }
+
+  // Nothing if it has printed the help or the version instead.
+  std::optional<Invocation> parse(int argc, char** argv) {
+    try {
+      app_.parse(argc, argv);
+    } catch (const CLI::ParseError& error) {
+      if (error.get_exit_code() != 0) explain(error, {argv + 1, argv + argc});
+      app_.exit(error);
+      return std::nullopt;
+    }
+    for (const auto& [command, parser] : parsers_) {
+      if (!parser->parsed()) continue;
+      Invocation invocation{command, Json::object()};
+      for (const Parameter& parameter : command->parameters) {
+        const CLI::Option* option = parser->get_option(parameter.name);
+        if (option->count() == 0) continue;
+        invocation.arguments[parameter.key()] = parameter.type == Parameter::Type::flag ? Json(true) : value_of(parameter, option->results().back());
+      }
+      return invocation;
+    }
+    fail(Failure::usage, "say what to do. 'vmctl --help' lists the commands.");
+  }
+
+  bool wants_json() const { return json_; }
+  bool assumes_yes() const { return yes_; }
+
+ private:
+  void add_common_flags(CLI::App& parser) {
+    parser.add_flag_callback("--json", [this] { json_ = true; }, "Print the result as one JSON object");
+    parser.add_flag_callback("-y,--yes", [this] { yes_ = true; }, "Answer yes to any confirmation");
+  }
+
+  void add(const Command& command) {
+    CLI::App* parent = &app_;
+    const size_t space = command.name.find(' ');
+    if (space != std::string::npos) {
+      CLI::App*& group = groups_[command.name.substr(0, space)];
+      if (group == nullptr) {
+        group = app_.add_subcommand(command.name.substr(0, space))->require_subcommand(1);
+        add_common_flags(*group);
+      }
+      group->description(group->get_description() + (group->get_description().empty() ? "" : " | ") + command.name.substr(space + 1));
+      parent = group;
+    }
+    CLI::App* parser = parent->add_subcommand(command.name.substr(space + 1), command.summary);
+    parser->preparse_callback([parser, &command](size_t) { parser->description(fmt::format("Example: {}\n\n{}.\n", command.example, command.summary)); });
+    for (const Parameter& parameter : command.parameters) {
+      if (parameter.type == Parameter::Type::flag) {
+        parser->add_flag(parameter.name)->description(parameter.help);
+      } else {
+        parser->add_option(parameter.name)->description(parameter.help)->required(parameter.required);
+      }
+    }
+    add_common_flags(*parser);
+    parsers_.emplace_back(&command, parser);
+  }
+
+  [[noreturn]] void explain(const CLI::ParseError& error, std::vector<std::string> words) {
+    json_ = std::ranges::count(words, "--json") != 0;
+    for (const auto& [command, parser] : parsers_) {
+      if (parser->parsed()) fail(Failure::usage, "{}. For example: {}\n'vmctl {} --help' says more.", error.what(), command->example, command->name);
+    }
+    std::erase_if(words, [](const std::string& word) { return word.starts_with('-'); });
+    if (words.empty()) fail(Failure::usage, "say what to do. 'vmctl --help' lists the commands.");
+    const std::string typed = groups_.contains(words[0]) && words.size() > 1 ? words[0] + " " + words[1] : words[0];
+    if (groups_.contains(typed)) fail(Failure::usage, "'vmctl {}' needs one of: {}.", typed, groups_[typed]->get_description());
+    std::vector<std::string> names;
+    for (const Command& command : all_commands()) names.push_back(command.name);
+    fail(Failure::usage, "there is no command '{}'.{} 'vmctl --help' lists them.", typed, suggestion(typed, names));
+  }
+
+  CLI::App app_;
+  std::map<std::string, CLI::App*> groups_;
+  std::vector<std::pair<const Command*, CLI::App*>> parsers_;
+  bool json_ = false;
+  bool yes_ = false;
+};
+
+void print(const std::string& text) {
+  if (std::fwrite(text.data(), 1, text.size(), stdout) != text.size() || std::fflush(stdout) != 0) fail_system("write to", "standard output");
+}
+
+void run(const Parser& parser, const Invocation& invocation) {
+  const Command& command = *invocation.command;
+  const Paths paths = Paths::from_environment();
+  Terminal terminal(parser.assumes_yes());
+  const bool watching = invocation.arguments.contains("watch");
+  const bool redrawing = watching && !parser.wants_json() && ::isatty(STDOUT_FILENO) != 0;
+  for (std::string shown;; std::this_thread::sleep_for(kWatchGap)) {
+    const Json result = command.run ? command.run(paths, terminal, invocation.arguments) : ask_agent(paths, terminal, command.name, invocation.arguments);
+    const std::string text = parser.wants_json() ? json_text(result) + "\n" : printable(command.describe(result));
+    if (std::exchange(shown, text) != text) print(redrawing ? "\033[H\033[J" + text : text);
+    if (!watching) return;
+  }
+}
+
+}  // namespace
+}  // namespace vmroam
+
+int main(int argc, char** argv) {
+  using namespace vmroam;
+  bool json = false;
+  const Outcome error = attempt([&] {
+    Parser parser;
+    const Outcome failure = attempt([&] {
+      if (const std::optional<Invocation> invocation = parser.parse(argc, argv)) run(parser, *invocation);
+    });
+    json = parser.wants_json();
+    if (failure) throw Error(*failure);
+  });
+  if (!error) return 0;
+  const int status = static_cast<int>(error->failure());
+  attempt([&] {
+    fmt::print(stderr, "vmctl: {}\n", printable(error->what()));
+    if (json) print(json_text({{"error", error->what()}, {"status", status}}) + "\n");
+  });
+  return status;
+}

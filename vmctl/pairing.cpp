@@ -1,0 +1,169 @@
+// `init` and `join`: giving this machine its keys and its place in a fleet.
+#include <filesystem>
+#include <nlohmann/json.hpp>
+
+#include "common/config/config.hpp"
+#include "common/fleet/identity.hpp"
+#include "common/fleet/token.hpp"
+#include "common/link/mesh.hpp"
+#include "common/link/zmq_transport.hpp"
+#include "common/os/daemon.hpp"
+#include "common/os/unix_socket.hpp"
+#include "common/text.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/messages.pb.h"
+#include "vmctl/machine.hpp"
+
+namespace vmroam {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr Duration kJoinPatience = 10s;
+
+// Puts back what was there, unless told that all went well.
+class Setup {
+ public:
+  explicit Setup(const Paths& paths) : paths_(paths) {
+    if (fs::exists(paths.agent_identity())) fail("this machine is in a fleet already. 'vmctl up' starts it, and 'vmctl peers' shows the others.");
+    if (fs::exists(paths.data + "/store")) fail("{} holds the data of an earlier fleet. Move it away first.", paths.data);
+    connect_unix(paths.control_socket());  // fails if the path is too long
+    if (fs::exists(paths.config_file())) old_config_ = read_whole_file(paths.config_file(), kMiB);
+    for (const std::string& folder : {paths.config, paths.data, paths.state, paths.run}) {
+      if (!fs::exists(folder)) new_folders_.push_back(folder);
+    }
+    paths.make_directories();
+  }
+  Setup(const Setup&) = delete;
+  Setup& operator=(const Setup&) = delete;
+
+  ~Setup() {
+    if (kept_) return;
+    attempt([&] {
+      stop_daemon(paths_.agent_lock(), 10s);
+      stop_daemon(paths_.directory_lock(), 10s);
+      for (const char* name : {"identity", "agent.db", "agent.db-wal", "store", "directory"}) fs::remove_all(fs::path(paths_.data) / name);
+      old_config_ ? replace_whole_file(paths_.config_file(), *old_config_) : real_file_system().remove(paths_.config_file());
+      for (const std::string& folder : new_folders_) fs::remove_all(folder);
+    });
+  }
+
+  void keep() { kept_ = true; }
+
+ private:
+  const Paths& paths_;
+  std::optional<std::string> old_config_;
+  std::vector<std::string> new_folders_;
+  bool kept_ = false;
+};
+
+std::string machine_name(const Json& arguments) {
+  if (arguments.contains("name")) {
+    require_valid_name("a machine", arguments["name"].get<std::string>());
+    return arguments["name"];
+  }
+  std::array<char, 256> host{};
+  ::gethostname(host.data(), host.size() - 1);
+  std::string name(host.data());
+  name = name.substr(0, std::min(name.find('.'), kMaxNameLength));
+  if (!is_valid_name(name)) fail(Failure::usage, "this machine's host name will not do as its name. Give it one with --name.");
+  return name;
+}
+
+// Writes the flags into the config, with a port that is free now.
+Identity prepare_agent(ConfigFile& file, const Json& arguments) {
+  Identity identity = Identity::generate(machine_name(arguments));
+  for (const char* key : {"listen", "advertise"}) {
+    if (arguments.contains(key)) file.set(key, arguments[key]);
+  }
+  file.set("listen", reserve(file.parsed().listen).text());
+  const Config config = file.parsed();
+  identity.self.addresses = advertised_addresses(config.listen, config.advertise);
+  return identity;
+}
+
+Identity prepare_directory(ConfigFile& file, const Json& arguments, const Member& founder) {
+  const Config config = file.parsed();
+  Address listen = config.directory_listen;
+  if (arguments.contains("directory_listen")) {
+    listen = parse_address(arguments["directory_listen"].get<std::string>(), listen.port);
+  } else {
+    if (listen.is_wildcard()) listen.host = config.listen.host;
+    if (listen.port == config.listen.port || attempt([&] { reserve(listen); })) listen.port = 0;
+  }
+  file.set("directory_listen", reserve(listen).text());
+  if (file.get("directory_listen") == file.get("listen")) fail(Failure::usage, "the agent and the directory need a port each. Give --directory-listen another.");
+
+  Identity identity = Identity::generate("directory");
+  identity.self.directory_on = founder.id;
+  identity.self.addresses = advertised_addresses(file.parsed().directory_listen, file.parsed().directory_hosts());
+  identity.introductions = {founder};
+  return identity;
+}
+
+// Shows the token's key to the directory, and returns the members that it introduces.
+std::vector<Member> redeem(const Token& token, const Member& self) {
+  wire::Message request;
+  request.set_protocol(kProtocolVersion);
+  encode(self, request.mutable_join());
+  const std::string bytes = request.SerializeAsString();
+
+  EventLoop loop;
+  const auto transport = make_zmq_transport(loop, token.keys(), {});
+  std::optional<wire::Message> answer;
+  transport->connected.connect([&](RouteId route) { transport->send(route, bytes_of(bytes), {}); });
+  transport->received.connect([&](RouteId, const PublicKey&, ByteView header, ByteView) {
+    if (!answer) answer = parse<wire::Message>(text_of(header), "the directory's answer");
+    loop.stop();
+  });
+  for (const std::string& address : token.addresses) transport->dial(token.directory_key, address);
+  loop.start_timer(loop.now() + kJoinPatience, [&] { loop.stop(); });
+  loop.run();
+
+  if (!answer) {
+    fail(Failure::unreachable, "the fleet's directory does not answer at {}. Run 'vmctl up' on its machine and check that this one can reach that port, or make a new token with 'vmctl invite'.", joined(token.addresses, " or "));
+  }
+  if (const Outcome refusal = failure_in(*answer)) throw Error(*refusal);
+  std::vector<Member> members;
+  for (const wire::Member& member : answer->records().members()) members.push_back(decode(member));
+  return members;
+}
+
+}  // namespace
+
+Json init_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
+  Setup setup(paths);
+  ConfigFile file(paths.config_file());
+  Identity agent = prepare_agent(file, arguments);
+  const Identity directory = prepare_directory(file, arguments, agent.self);
+  agent.introductions = {directory.self};
+
+  file.save();
+  real_file_system().make_directory(paths.directory_data());
+  directory.save(paths.directory_identity());
+  agent.save(paths.agent_identity());
+  Json result = bring_up(paths, terminal, Json::object());
+  setup.keep();
+  result["listen"] = file.get("listen");
+  result["directory_listen"] = file.get("directory_listen");
+  return result;
+}
+
+Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
+  std::string text = arguments.at("token");
+  if (text == "-") text = read_to_end(STDIN_FILENO, "standard input", 64 * kKiB);
+  const Token token = Token::parse(text);
+  Setup setup(paths);
+  ConfigFile file(paths.config_file());
+  Identity identity = prepare_agent(file, arguments);
+  file.save();
+
+  identity.introductions = redeem(token, identity.self);
+  identity.save(paths.agent_identity());
+  setup.keep();  // the fleet knows us now, and the token is spent
+  Json result = bring_up(paths, terminal, {{"needs_directory", true}});
+  result["listen"] = file.get("listen");
+  return result;
+}
+
+}  // namespace vmroam

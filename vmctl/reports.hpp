@@ -1,0 +1,16 @@
+// Results as people read them.
+#pragma once
+
+#include "common/control_protocol.hpp"
+
+namespace vmroam {
+
+std::string peers_text(const Json& result);
+std::string peer_text(const Json& peer);
+std::string list_text(const Json& result);
+// Of the machine, or of one VM.
+std::string status_text(const Json& result);
+std::string blocks_text(const Json& result);
+std::string config_text(const Json& result);
+
+}  // namespace vmroam

@@ -1,0 +1,35 @@
+// What the user sees while a command runs. All of it goes to standard error.
+#pragma once
+
+#include <string>
+
+#include "common/os/event_loop.hpp"
+
+namespace vmroam {
+
+class Terminal {
+ public:
+  explicit Terminal(bool assume_yes);
+  Terminal(const Terminal&) = delete;
+  Terminal& operator=(const Terminal&) = delete;
+  ~Terminal() { clear_progress(); }
+
+  void notice(const std::string& text);
+  // A bar, on a terminal only, and only once the work has turned out to take a while.
+  void progress(const std::string& label, uint64_t done, uint64_t total);
+  void clear_progress();
+  // With no terminal and no --yes, the answer is no.
+  bool confirm(const std::string& question);
+
+ private:
+  const bool assume_yes_;
+  const bool shows_progress_;
+  bool bar_shown_ = false;
+  std::string label_;
+  Instant label_since_;
+  uint64_t done_at_start_ = 0;
+};
+
+size_t terminal_columns(int fd);
+
+}  // namespace vmroam
