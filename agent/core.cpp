@@ -9,14 +9,15 @@ std::string schema() { return std::string(Catalog::kSchema) + Links::kSchema + U
 
 }  // namespace
 
-Core::Core(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory, const Identity& identity,
-           Config initial_config, const CoreLimits& limits)
+Core::Core(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
+           const Identity& identity, Config initial_config, const CoreLimits& limits)
     : config(std::move(initial_config)),
       database(files, data_directory + "/agent.db", kDatabaseVersion, schema().c_str()),
       catalog(loop, database, identity),
       mesh(loop, transport, catalog),
       gossip(loop, mesh, catalog),
-      store(files, data_directory + "/store", {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes}),
+      store(files, data_directory + "/store",
+            {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes}),
       hashes(files, data_directory + "/store/hashes", store.log()),
       replication(loop, config, database, catalog, mesh, store, hashes),
       upkeep(loop, replication.services().links, store, hashes, limits.retention),

@@ -44,14 +44,16 @@ class Departure {
 
 void serve(Daemon& daemon) {
   const Paths paths = Paths::from_environment();
-  if (::access(paths.agent_identity().c_str(), F_OK) != 0) fail("this machine is in no fleet. Run 'vmctl init' or 'vmctl join TOKEN'.");
+  if (::access(paths.agent_identity().c_str(), F_OK) != 0)
+    fail("this machine is in no fleet. Run 'vmctl init' or 'vmctl join TOKEN'.");
   paths.make_directories();
   daemon.lock(paths.agent_lock());
   const Config config = Config::load(paths.config_file());
   const Identity identity = Identity::load(paths.agent_identity());
 
   EventLoop loop;
-  const auto transport = make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::entrance_in(paths.run)});
+  const auto transport =
+      make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::entrance_in(paths.run)});
   Core core(loop, real_file_system(), *transport, paths.data, identity, config);
   const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);
   const Tunnels tunnels(loop, core.catalog, core.mesh, paths.run);
@@ -81,5 +83,6 @@ void serve(Daemon& daemon) {
 }  // namespace vmroam
 
 int main(int argc, char** argv) {
-  return vmroam::Daemon::main(argc, argv, "vmroam-agent stores a machine's VMs, serves them to QEMU and replicates them.", vmroam::serve);
+  return vmroam::Daemon::main(
+      argc, argv, "vmroam-agent stores a machine's VMs, serves them to QEMU and replicates them.", vmroam::serve);
 }

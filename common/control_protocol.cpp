@@ -12,7 +12,9 @@ constexpr int kMaxDepth = 16;
 
 }  // namespace
 
-std::string json_text(const Json& value, int indent) { return value.dump(indent, ' ', false, Json::error_handler_t::replace); }
+std::string json_text(const Json& value, int indent) {
+  return value.dump(indent, ' ', false, Json::error_handler_t::replace);
+}
 
 bool JsonLines::send(const Json& message) const { return send_all(fd_, bytes_of(json_text(message) + "\n")); }
 

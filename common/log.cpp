@@ -29,6 +29,8 @@ spdlog::level::level_enum translate(Level level) {
 
 bool enabled(Level level) { return logger().should_log(translate(level)); }
 
-void write(Level level, std::string_view line) { logger().log(translate(level), spdlog::string_view_t(printable(line))); }
+void write(Level level, std::string_view line) {
+  logger().log(translate(level), spdlog::string_view_t(printable(line)));
+}
 
 }  // namespace vmroam::log

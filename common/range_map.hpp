@@ -299,7 +299,8 @@ class RangeMap {
       entries.shrink_to_fit();
       const Key last = key_of(upper->entries.back());
       slots_.insert(at(slots_, slot + 1), {last, std::move(upper)});
-    } else if (slot + 1 < slots_.size() && entries.size() + slots_[slot + 1].leaf->entries.size() < kMaxLeafEntries / 2) {
+    } else if (slot + 1 < slots_.size() &&
+               entries.size() + slots_[slot + 1].leaf->entries.size() < kMaxLeafEntries / 2) {
       const std::vector<Entry>& next = slots_[slot + 1].leaf->entries;
       entries.insert(entries.end(), next.begin(), next.end());
       slots_.erase(at(slots_, slot + 1));

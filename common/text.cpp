@@ -64,7 +64,8 @@ bool is_valid_name(std::string_view name) {
 void require_valid_name(std::string_view what, std::string_view name) {
   if (is_valid_name(name)) return;
   fail(Failure::usage,
-       "'{}' cannot be the name of {}. Use up to {} letters, digits, '-', '_' and '.', and begin with a letter or digit.",
+       "'{}' cannot be the name of {}. Use up to {} letters, digits, '-', '_' and '.', and begin with a letter or "
+       "digit.",
        printable(name.substr(0, 2 * kMaxNameLength)), what, kMaxNameLength);
 }
 
@@ -131,7 +132,9 @@ std::string percent_encoded(std::string_view text) {
   return result;
 }
 
-bool is_nbd_uri(std::string_view location) { return location.starts_with("nbd") && location.find("://") < location.find('/') + 1; }
+bool is_nbd_uri(std::string_view location) {
+  return location.starts_with("nbd") && location.find("://") < location.find('/') + 1;
+}
 
 std::string suggestion(std::string_view typed, const std::vector<std::string>& known) {
   const std::string wanted = lowercase(typed.substr(0, 2 * kMaxNameLength));

@@ -98,7 +98,8 @@ std::string format_time(WallTime time) {
   std::tm parts{};
   gmtime_r(&seconds, &parts);
   std::array<char, 40> text{};
-  return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", &parts)};
+  const size_t length = std::strftime(text.data(), text.size(), "%FT%T", &parts);
+  return fmt::format("{}.{:03}Z", std::string_view(text.data(), length), time.time_since_epoch().count() % 1000);
 }
 
 }  // namespace vmroam

@@ -20,7 +20,8 @@ BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Cat
       catalog_(catalog),
       database_(files, path, kDatabaseVersion, kSchema),
       pages_(database_, "map_pages"),
-      exchange_(loop, mesh, catalog, [this](VmId vm, MapPurpose purpose) { return purpose == MapPurpose::follow ? latest(vm) : nullptr; }),
+      exchange_(loop, mesh, catalog,
+                [this](VmId vm, MapPurpose purpose) { return purpose == MapPurpose::follow ? latest(vm) : nullptr; }),
       alarm_(loop, [this] { step(); }) {
   for (Query rows = database_.query("SELECT vm, head, pages FROM checkpoints"); rows.next();) {
     // The agents have all this too, so a map that is damaged is fetched again.
@@ -53,16 +54,17 @@ void BlockMaps::step() {
   }
   saving_ = true;
   const auto checkpoints = std::make_shared<const Checkpoints>(fetched_);
-  loop_.offload(Loop::Urgency::background, [this, checkpoints] { save(*checkpoints); },
-                [this, checkpoints, began = loop_.now()](const Outcome& error) {
-                  saving_ = false;
-                  // However busy the guests are, this stays a light server.
-                  next_round_ = loop_.now() + (error ? 5s : std::clamp<Duration>(20 * (loop_.now() - began), kMinRoundGap, 2s));
-                  alarm_.at(next_round_);
-                  if (error) return log::warning("{}", error->what());
-                  saved_ = *checkpoints;
-                  publish();
-                });
+  loop_.offload(
+      Loop::Urgency::background, [this, checkpoints] { save(*checkpoints); },
+      [this, checkpoints, began = loop_.now()](const Outcome& error) {
+        saving_ = false;
+        // However busy the guests are, this stays a light server.
+        next_round_ = loop_.now() + (error ? 5s : std::clamp<Duration>(20 * (loop_.now() - began), kMinRoundGap, 2s));
+        alarm_.at(next_round_);
+        if (error) return log::warning("{}", error->what());
+        saved_ = *checkpoints;
+        publish();
+      });
 }
 
 void BlockMaps::follow(VmId vm) {
@@ -72,7 +74,8 @@ void BlockMaps::follow(VmId vm) {
     following_.erase(vm);
     const VmRecord* record = catalog_.vm(vm);
     const Mark have = fetched_.contains(vm) ? fetched_.at(vm)->mark() : Mark{};
-    if (record == nullptr || !mark_of(checkpoint).belongs_to(record->term) || (have.belongs_to(record->term) && !checkpoint->mark().newer_than(have))) {
+    if (record == nullptr || !mark_of(checkpoint).belongs_to(record->term) ||
+        (have.belongs_to(record->term) && !checkpoint->mark().newer_than(have))) {
       next_round_ = loop_.now() + kMinRoundGap;
       return alarm_.at(next_round_);
     }
@@ -89,8 +92,9 @@ void BlockMaps::save(const Checkpoints& checkpoints) {
       wire::CheckpointDelta head;
       encode_head(*checkpoint, nullptr, &head);
       const std::vector<uint64_t> page_ids = pages_.add(checkpoint->map);
-      database_.execute("INSERT INTO checkpoints VALUES (?, ?, ?)", number(vm), head.SerializeAsString(),
-                        std::string_view(reinterpret_cast<const char*>(page_ids.data()), page_ids.size() * sizeof(uint64_t)));
+      database_.execute(
+          "INSERT INTO checkpoints VALUES (?, ?, ?)", number(vm), head.SerializeAsString(),
+          std::string_view(reinterpret_cast<const char*>(page_ids.data()), page_ids.size() * sizeof(uint64_t)));
     }
     pages_.sweep();
   });

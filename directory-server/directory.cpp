@@ -17,8 +17,10 @@ void relay(Mesh& mesh, const Incoming& incoming) {
 
 }  // namespace
 
-Directory::Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory, const Identity& identity)
-    : database(files, data_directory + "/directory.db", kDatabaseVersion, (std::string(Catalog::kSchema) + Invitations::kSchema).c_str()),
+Directory::Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
+                     const Identity& identity)
+    : database(files, data_directory + "/directory.db", kDatabaseVersion,
+               (std::string(Catalog::kSchema) + Invitations::kSchema).c_str()),
       catalog(loop, database, identity),
       mesh(loop, transport, catalog),
       gossip(loop, mesh, catalog),

@@ -8,7 +8,8 @@
 namespace vmroam {
 
 struct Directory {
-  Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory, const Identity& identity);
+  Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
+            const Identity& identity);
 
   Database database;
   Catalog catalog;

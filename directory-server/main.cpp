@@ -10,7 +10,8 @@ namespace {
 
 void serve(Daemon& daemon) {
   const Paths paths = Paths::from_environment();
-  if (::access(paths.directory_identity().c_str(), F_OK) != 0) fail("this machine has no directory. 'vmctl init' founds a fleet.");
+  if (::access(paths.directory_identity().c_str(), F_OK) != 0)
+    fail("this machine has no directory. 'vmctl init' founds a fleet.");
   paths.make_directories();
   daemon.lock(paths.directory_lock());
   const Config config = Config::load(paths.config_file());
@@ -33,5 +34,6 @@ void serve(Daemon& daemon) {
 }  // namespace vmroam
 
 int main(int argc, char** argv) {
-  return vmroam::Daemon::main(argc, argv, "vmroam-directory introduces a fleet's machines, and knows which has which block.", vmroam::serve);
+  return vmroam::Daemon::main(
+      argc, argv, "vmroam-directory introduces a fleet's machines, and knows which has which block.", vmroam::serve);
 }

@@ -6,14 +6,16 @@ namespace {
 // The sequence up to which `theirs` has the same history as `checkpoint`, as far as we can tell.
 uint64_t shared_through(const Checkpoint& checkpoint, const Mark& theirs) {
   if (checkpoint.descends_from(theirs.id)) return theirs.id.sequence;
-  return theirs.term.same_reign(checkpoint.manifest->term) && theirs.newer_than(checkpoint.mark()) ? theirs.id.sequence : 0;
+  return theirs.term.same_reign(checkpoint.manifest->term) && theirs.newer_than(checkpoint.mark()) ? theirs.id.sequence
+                                                                                                   : 0;
 }
 
 }  // namespace
 
 Holders::Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports) {
   for (const Report* report : reports) {
-    claims_[report->machine] = {report, shared_through(checkpoint, report->complete), shared_through(checkpoint, report->latest)};
+    claims_[report->machine] = {report, shared_through(checkpoint, report->complete),
+                                shared_through(checkpoint, report->latest)};
   }
 }
 
@@ -35,7 +37,8 @@ std::vector<SectorRange> Holders::not_held(const std::vector<MachineId>& machine
 uint64_t Holders::bytes_not_held(const std::vector<MachineId>& machines, const ExtentMap& extents) const {
   uint64_t surely_held_through = 0;
   for (const MachineId machine : machines) {
-    if (claims_.contains(machine)) surely_held_through = std::max(surely_held_through, claims_.at(machine).complete_through);
+    if (claims_.contains(machine))
+      surely_held_through = std::max(surely_held_through, claims_.at(machine).complete_through);
   }
   uint64_t bytes = 0;
   extents.visit_all([&](const Extent& extent) {

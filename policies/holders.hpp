@@ -29,7 +29,8 @@ class Holders {
       visit(piece.range);
     } else if (piece.version.sequence <= claim.latest_through) {
       const std::vector<SectorRange>& have = claim.report->have;
-      auto it = std::partition_point(have.begin(), have.end(), [&](SectorRange r) { return r.end <= piece.range.start; });
+      auto it =
+          std::partition_point(have.begin(), have.end(), [&](SectorRange r) { return r.end <= piece.range.start; });
       for (; it != have.end() && it->start < piece.range.end; ++it) visit(it->clipped_to(piece.range));
     }
   }

@@ -54,13 +54,16 @@ SectorRange ReadAhead::note_read(SectorRange read) {
   stream.end = read.end;
 
   const Sector ahead = std::clamp(4 * stream.consumed, kMinAhead, kMaxAhead);
-  const SectorRange next{std::max(stream.end, stream.fetched_until), std::min(round_up(stream.end + ahead, kBlockSectors), kAddressEnd)};
+  const SectorRange next{std::max(stream.end, stream.fetched_until),
+                         std::min(round_up(stream.end + ahead, kBlockSectors), kAddressEnd)};
   if (next.empty() || next.sectors() < ahead / 8) return {};
   stream.fetched_until = next.end;
   return next;
 }
 
-SectorRange neighbourhood(SectorRange miss) { return {round_down(miss.start, kNeighbourhood), round_up(miss.end, kNeighbourhood)}; }
+SectorRange neighbourhood(SectorRange miss) {
+  return {round_down(miss.start, kNeighbourhood), round_up(miss.end, kNeighbourhood)};
+}
 
 void UsageRecorder::note(SectorRange range, bool is_read) {
   if (booting_ && is_read && !extend_last(boot_, range) && boot_.size() < kMaxUsageRanges) boot_.push_back(range);
@@ -70,7 +73,8 @@ void UsageRecorder::note(SectorRange range, bool is_read) {
 }
 
 Usage UsageRecorder::merged_with(const Usage& earlier) const {
-  return {earlier.stamp, without_repeats(boot_, earlier.boot), without_repeats({recent_.rbegin(), recent_.rend()}, earlier.recent)};
+  return {earlier.stamp, without_repeats(boot_, earlier.boot),
+          without_repeats({recent_.rbegin(), recent_.rend()}, earlier.recent)};
 }
 
 }  // namespace vmroam

@@ -16,7 +16,8 @@ Duration cut_interval(const std::vector<Neighbour>& neighbours) {
 
 bool can_fetch_far(const Lag& lag, const std::vector<Neighbour>& neighbours) {
   return std::ranges::any_of(neighbours, [&](const Neighbour& far) {
-    return far.link == LinkKind::wan && (far.id == lag.primary || far.report == nullptr || !lag.complete.newer_than(far.report->complete));
+    return far.link == LinkKind::wan &&
+           (far.id == lag.primary || far.report == nullptr || !lag.complete.newer_than(far.report->complete));
   });
 }
 
@@ -34,7 +35,8 @@ MachineId postmaster(const Lag& lag, const std::vector<Neighbour>& neighbours) {
 Duration far_fetch_due_in(const Lag& lag, const std::vector<Neighbour>& neighbours) {
   const bool wanted_now = std::ranges::any_of(neighbours, [&](const Neighbour& other) {
     if (other.report == nullptr) return false;
-    return (is_lan(other) && other.report->eager) || (other.id == lag.primary && other.report->activity == Activity::stopped);
+    return (is_lan(other) && other.report->eager) ||
+           (other.id == lag.primary && other.report->activity == Activity::stopped);
   });
   if (wanted_now || lag.eager || lag.transferring_far || lag.primary == lag.self || !lag.complete) return 0s;
   return std::max<Duration>(0s, std::min(kQuietAfter - lag.since_last_change, lag.max_lag - lag.behind_for));
@@ -42,7 +44,8 @@ Duration far_fetch_due_in(const Lag& lag, const std::vector<Neighbour>& neighbou
 
 std::vector<Neighbour> pull_sources(const Lag& lag, const std::vector<Neighbour>& neighbours) {
   const MachineId chosen = postmaster(lag, neighbours);
-  const bool our_job = chosen == lag.self || chosen == MachineId::none || lag.postmaster_idle_for >= kPostmasterPatience;
+  const bool our_job =
+      chosen == lag.self || chosen == MachineId::none || lag.postmaster_idle_for >= kPostmasterPatience;
   const bool far = our_job && far_fetch_due_in(lag, neighbours) == 0s;
   std::vector<Neighbour> sources = neighbours;
   std::erase_if(sources, [&](const Neighbour& source) {
@@ -51,13 +54,17 @@ std::vector<Neighbour> pull_sources(const Lag& lag, const std::vector<Neighbour>
   return sources;
 }
 
-std::optional<Neighbour> transfer_source(const Mark& complete, const Term& term, const std::vector<Neighbour>& sources) {
+std::optional<Neighbour> transfer_source(const Mark& complete, const Term& term,
+                                         const std::vector<Neighbour>& sources) {
   const Mark floor = complete.belongs_to(term) ? complete : Mark{};
   std::optional<Neighbour> best;
   for (const Neighbour& source : sources) {
-    if (source.report == nullptr || !source.report->complete.belongs_to(term) || !source.report->complete.newer_than(floor)) continue;
+    if (source.report == nullptr || !source.report->complete.belongs_to(term) ||
+        !source.report->complete.newer_than(floor))
+      continue;
     // A better kind of link first: what the LAN has need not cross the WAN.
-    if (!best || source.link < best->link || (source.link == best->link && source.report->complete.newer_than(best->report->complete))) {
+    if (!best || source.link < best->link ||
+        (source.link == best->link && source.report->complete.newer_than(best->report->complete))) {
       best = source;
     }
   }
@@ -66,10 +73,14 @@ std::optional<Neighbour> transfer_source(const Mark& complete, const Term& term,
 
 std::vector<MachineId> heirs(const Mark& latest, const std::vector<const Report*>& others,
                              const std::vector<Neighbour>& neighbours, MachineId directory_machine) {
-  const auto has_all = [&](const Report* report) { return report != nullptr && latest && report->complete.id == latest.id; };
+  const auto has_all = [&](const Report* report) {
+    return report != nullptr && latest && report->complete.id == latest.id;
+  };
   if (std::ranges::none_of(others, has_all)) return {};
   std::vector<Neighbour> ranked = neighbours;
-  std::ranges::stable_sort(ranked, {}, [&](const Neighbour& heir) { return std::pair(heir.id != directory_machine, !has_all(heir.report)); });
+  std::ranges::stable_sort(ranked, {}, [&](const Neighbour& heir) {
+    return std::pair(heir.id != directory_machine, !has_all(heir.report));
+  });
   std::vector<MachineId> ids;
   ids.reserve(ranked.size());
   for (const Neighbour& heir : ranked) ids.push_back(heir.id);
@@ -80,8 +91,10 @@ RequestSizes request_sizes(LinkKind link, Duration round_trip, double bytes_per_
   // Deduplication takes two round trips, and the sender needs a little queue to pace from.
   const auto needed = static_cast<uint64_t>(bytes_per_second * seconds_in(4 * round_trip + 200ms));
   const uint64_t least = link == LinkKind::lan ? 8 * kMiB : 3 * kMiB / 2;
-  const uint64_t outstanding = std::clamp(needed, limit == 0 ? least : std::clamp(limit / 2, 64 * kKiB, least), 24 * kMiB);
-  const uint64_t request = std::min(link == LinkKind::lan ? kMiB : 512 * kKiB, round_down(outstanding / 2, kBlockBytes));
+  const uint64_t outstanding =
+      std::clamp(needed, limit == 0 ? least : std::clamp(limit / 2, 64 * kKiB, least), 24 * kMiB);
+  const uint64_t request =
+      std::min(link == LinkKind::lan ? kMiB : 512 * kKiB, round_down(outstanding / 2, kBlockBytes));
   return {request, outstanding};
 }
 

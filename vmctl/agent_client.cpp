@@ -8,12 +8,16 @@
 
 namespace vmroam {
 
-Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments, Duration patience) {
+Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments,
+               Duration patience) {
   const Descriptor socket = connect_unix(paths.control_socket());
   if (!socket) {
     const bool in_fleet = ::access(paths.agent_identity().c_str(), F_OK) == 0;
-    throw Error(Failure::failed, in_fleet ? "the agent is not running on this machine. Start it: vmctl up"
-                                          : "this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.", kAgentGone);
+    throw Error(
+        Failure::failed,
+        in_fleet ? "the agent is not running on this machine. Start it: vmctl up"
+                 : "this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.",
+        kAgentGone);
   }
   const timeval timeout{patience / 1s, 0};
   ::setsockopt(socket.get(), SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout);
@@ -36,7 +40,10 @@ Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& comman
       return std::move(message["result"]);
     }
   }
-  throw Error(Failure::failed, fmt::format("the agent stopped before it answered. Run 'vmctl up', then 'vmctl status'. Its log is {}.", paths.agent_log()), kAgentGone);
+  throw Error(Failure::failed,
+              fmt::format("the agent stopped before it answered. Run 'vmctl up', then 'vmctl status'. Its log is {}.",
+                          paths.agent_log()),
+              kAgentGone);
 }
 
 }  // namespace vmroam

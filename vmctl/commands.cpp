@@ -38,10 +38,12 @@ std::string absolute_location(const std::string& location) {
 
 Json import_vm(const Paths& paths, Terminal& terminal, const Json& given) {
   if (given.count("image") + given.count("domain") + given.count("xml") != 1) {
-    fail(Failure::usage, "say what to import: an image, --domain NAME or --xml FILE. For example: vmctl import desk disk.qcow2");
+    fail(Failure::usage,
+         "say what to import: an image, --domain NAME or --xml FILE. For example: vmctl import desk disk.qcow2");
   }
   for (const char* key : {"memory", "cpus", "uefi", "tpm", "cdrom", "format"}) {
-    if (given.contains(key) && !given.contains("image")) fail(Failure::usage, "--{} goes with an image. A domain brings its own.", key);
+    if (given.contains(key) && !given.contains("image"))
+      fail(Failure::usage, "--{} goes with an image. A domain brings its own.", key);
   }
   Json arguments = given;
   if (given.contains("image")) arguments["image"] = absolute_location(given["image"]);
@@ -53,7 +55,9 @@ void open_viewer(Terminal& terminal, const Json& result) {
   if (!is_on_path("virt-viewer")) return terminal.notice("to have the desktop opened for you, install virt-viewer.");
   ProcessOptions options;
   options.detached = true;
-  start_process({"virt-viewer", "--attach", "--connect", result.at("libvirt_uri"), "--domain-name", result.at("domain")}, options);
+  start_process(
+      {"virt-viewer", "--attach", "--connect", result.at("libvirt_uri"), "--domain-name", result.at("domain")},
+      options);
 }
 
 Json resume(const Paths& paths, Terminal& terminal, const Json& arguments) {
@@ -79,26 +83,52 @@ std::vector<Command> machine_commands() {
   const Parameter peer{"name", Type::text, "The other machine", true};
   return {
       {"init", "Found a fleet, and start its directory and agent here", "vmctl init --name home",
-       identity + std::vector<Parameter>{{"--directory-listen", Type::text, "HOST:PORT for the directory (default: port 7441)"}},
+       identity + std::vector<Parameter>{{"--directory-listen", Type::text,
+                                          "HOST:PORT for the directory (default: port 7441)"}},
        say("{name} has founded a fleet. 'vmctl invite' prints a token for the next machine."), init_fleet},
-      {"invite", "Print a token that lets one more machine join", "vmctl invite --expires 10m",
-       {{"--expires", Type::text, "How long it is good for (default: 1h)"}}, say("{token}"), invite},
+      {"invite",
+       "Print a token that lets one more machine join",
+       "vmctl invite --expires 10m",
+       {{"--expires", Type::text, "How long it is good for (default: 1h)"}},
+       say("{token}"),
+       invite},
       {"join", "Join a fleet, and start the agent here", "vmctl join vmroam1-... --name work",
-       std::vector<Parameter>{{"token", Type::text, "From 'vmctl invite'; - reads it from standard input", true}} + identity,
+       std::vector<Parameter>{{"token", Type::text, "From 'vmctl invite'; - reads it from standard input", true}} +
+           identity,
        say("{name} has joined the fleet."), join_fleet},
       {"up", "Start this machine's daemons", "vmctl up", {}, say("{name} is up."), bring_up},
-      {"down", "Hand idle VMs to other machines, and stop this machine's daemons", "vmctl down",
-       {{"--force", Type::flag, "Even while a guest or client is connected; it waits until 'vmctl up'"}}, say("This machine is down."), take_down},
+      {"down",
+       "Hand idle VMs to other machines, and stop this machine's daemons",
+       "vmctl down",
+       {{"--force", Type::flag, "Even while a guest or client is connected; it waits until 'vmctl up'"}},
+       say("This machine is down."),
+       take_down},
       {"peers", "List the other machines", "vmctl peers", {}, peers_text},
-      {"peer set", "Set how this machine uses the link to another", "vmctl peer set home --link metered",
+      {"peer set",
+       "Set how this machine uses the link to another",
+       "vmctl peer set home --link metered",
        {peer,
         {"--link", Type::text, "auto, lan, wan or metered"},
         {"--limit", Type::text, "The most background data each way, like 2M (bytes a second) or 20Mbit; none lifts it"},
-        {"--address", Type::text, "Dial it at this HOST:PORT and nowhere else; auto undoes it"}}, peer_text},
-      {"peer remove", "Revoke a machine everywhere", "vmctl peer remove old-laptop", {peer}, say("{removed} has been removed.")},
-      {"config get", "Print one setting, or all", "vmctl config get max_lag", {{"key", Type::text, "The setting"}}, config_text, get_config},
-      {"config set", "Change a setting in config.toml", "vmctl config set max_lag 5m",
-       {{"key", Type::text, "The setting", true}, {"value", Type::text, "Its new value", true}}, say("{key} = {value}"), set_config},
+        {"--address", Type::text, "Dial it at this HOST:PORT and nowhere else; auto undoes it"}},
+       peer_text},
+      {"peer remove",
+       "Revoke a machine everywhere",
+       "vmctl peer remove old-laptop",
+       {peer},
+       say("{removed} has been removed.")},
+      {"config get",
+       "Print one setting, or all",
+       "vmctl config get max_lag",
+       {{"key", Type::text, "The setting"}},
+       config_text,
+       get_config},
+      {"config set",
+       "Change a setting in config.toml",
+       "vmctl config set max_lag 5m",
+       {{"key", Type::text, "The setting", true}, {"value", Type::text, "Its new value", true}},
+       say("{key} = {value}"),
+       set_config},
   };
 }
 
@@ -112,36 +142,74 @@ std::vector<Command> vm_commands() {
                                            {"--tpm", Type::flag, "Give it a TPM 2.0"}};
   return {
       {"create", "Make a new desktop VM", "vmctl create desk --size 40G --cdrom debian.iso",
-       std::vector<Parameter>{vm, {"--size", Type::size, "Its disk's size", true}} + hardware, say("Created {name}. Run it: vmctl resume {name}")},
-      {"import", "Make a VM of an image, or of a libvirt domain; the original is not changed", "vmctl import desk --domain debian12",
+       std::vector<Parameter>{vm, {"--size", Type::size, "Its disk's size", true}} + hardware,
+       say("Created {name}. Run it: vmctl resume {name}")},
+      {"import", "Make a VM of an image, or of a libvirt domain; the original is not changed",
+       "vmctl import desk --domain debian12",
        std::vector<Parameter>{vm,
                               {"image", Type::text, "A raw, qcow2, vmdk, vdi or vhdx image, or an NBD URI"},
                               {"--domain", Type::text, "A stopped libvirt domain"},
                               {"--xml", Type::path, "A file of domain XML"},
-                              {"--format", Type::text, "The image's format, so that it is not guessed"}} + hardware,
+                              {"--format", Type::text, "The image's format, so that it is not guessed"}} +
+           hardware,
        say("Imported {name}. Run it: vmctl resume {name}"), import_vm},
-      {"export", "Write a VM's disk to a plain image", "vmctl export desk desk.qcow2",
-       {vm, {"file", Type::path, "The image to write", true}, disk, {"--format", Type::text, "raw or qcow2 (default: qcow2 for a .qcow2 file, else raw)"}},
+      {"export",
+       "Write a VM's disk to a plain image",
+       "vmctl export desk desk.qcow2",
+       {vm,
+        {"file", Type::path, "The image to write", true},
+        disk,
+        {"--format", Type::text, "raw or qcow2 (default: qcow2 for a .qcow2 file, else raw)"}},
        say("Wrote {file}.")},
-      {"resume", "Run a VM on this machine", "vmctl resume desk",
-       {vm, {"--cold", Type::flag, "Shut it down first if it runs"}, {"--no-viewer", Type::flag, "Do not open virt-viewer"}},
-       say("{name} is {state} on {primary}."), resume},
-      {"stop", "Shut a VM down, wherever it runs", "vmctl stop desk", {vm, {"--force", Type::flag, "Pull its plug"}}, say("{name} is stopped.")},
-      {"attach", "Serve a VM's disk over NBD on this machine, and print its URI", "nbdinfo \"$(vmctl attach desk)\"",
-       {vm, disk, {"--read-only", Type::flag, "Serve a fixed checkpoint, and take nothing over"}}, say("{uri}")},
-      {"detach", "End this machine's attachments of a VM", "vmctl detach desk",
-       {vm, {"--force", Type::flag, "Even if a client is connected"}}, say("{name} is detached.")},
-      {"sync", "Wait until a machine has all that is written so far", "vmctl sync desk --to nas",
-       {vm, {"--to", Type::text, "That machine (default: this one)"}}, say("{machine} has all of {name}.")},
-      {"set", "Change a VM's settings", "vmctl set desk --protection peer",
-       {vm, {"--protection", Type::text, "What a flush waits for: local, or also a LAN peer"}}, say("{name}: protection {protection}")},
-      {"delete", "Delete a VM on every machine", "vmctl delete desk",
-       {vm, {"--force", Type::flag, "Even if the machine that last ran it is out of reach"}}, say("Deleted {deleted}.")},
+      {"resume",
+       "Run a VM on this machine",
+       "vmctl resume desk",
+       {vm,
+        {"--cold", Type::flag, "Shut it down first if it runs"},
+        {"--no-viewer", Type::flag, "Do not open virt-viewer"}},
+       say("{name} is {state} on {primary}."),
+       resume},
+      {"stop",
+       "Shut a VM down, wherever it runs",
+       "vmctl stop desk",
+       {vm, {"--force", Type::flag, "Pull its plug"}},
+       say("{name} is stopped.")},
+      {"attach",
+       "Serve a VM's disk over NBD on this machine, and print its URI",
+       "nbdinfo \"$(vmctl attach desk)\"",
+       {vm, disk, {"--read-only", Type::flag, "Serve a fixed checkpoint, and take nothing over"}},
+       say("{uri}")},
+      {"detach",
+       "End this machine's attachments of a VM",
+       "vmctl detach desk",
+       {vm, {"--force", Type::flag, "Even if a client is connected"}},
+       say("{name} is detached.")},
+      {"sync",
+       "Wait until a machine has all that is written so far",
+       "vmctl sync desk --to nas",
+       {vm, {"--to", Type::text, "That machine (default: this one)"}},
+       say("{machine} has all of {name}.")},
+      {"set",
+       "Change a VM's settings",
+       "vmctl set desk --protection peer",
+       {vm, {"--protection", Type::text, "What a flush waits for: local, or also a LAN peer"}},
+       say("{name}: protection {protection}")},
+      {"delete",
+       "Delete a VM on every machine",
+       "vmctl delete desk",
+       {vm, {"--force", Type::flag, "Even if the machine that last ran it is out of reach"}},
+       say("Deleted {deleted}.")},
       {"list", "List the VMs", "vmctl list", {}, list_text},
-      {"status", "Show where each VM is, and how current each machine", "vmctl status desk",
-       {{"vm", Type::text, "Only this VM"}, {"--watch", Type::flag, "Keep it up to date"}}, status_text},
-      {"blocks", "Show who wrote and who holds each part of a disk", "vmctl blocks desk --length 1G",
-       {vm, disk, {"--offset", Type::size, "From this byte on"}, {"--length", Type::size, "For this many bytes"}}, blocks_text},
+      {"status",
+       "Show where each VM is, and how current each machine",
+       "vmctl status desk",
+       {{"vm", Type::text, "Only this VM"}, {"--watch", Type::flag, "Keep it up to date"}},
+       status_text},
+      {"blocks",
+       "Show who wrote and who holds each part of a disk",
+       "vmctl blocks desk --length 1G",
+       {vm, disk, {"--offset", Type::size, "From this byte on"}, {"--length", Type::size, "For this many bytes"}},
+       blocks_text},
   };
 }
 

@@ -26,15 +26,18 @@ bool ensure_running(const std::string& program, const std::string& lock_file, co
 }  // namespace
 
 Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
-  if (!exists(paths.agent_identity())) fail("this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.");
+  if (!exists(paths.agent_identity()))
+    fail("this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.");
   paths.make_directories();
   const bool has_directory = exists(paths.directory_identity());
   Json started = Json::array();
   // The VMs need no directory, so its trouble must not keep the agent down.
   const Outcome directory_error = attempt([&] {
-    if (has_directory && ensure_running("vmroam-directory", paths.directory_lock(), paths.directory_log())) started.push_back("directory");
+    if (has_directory && ensure_running("vmroam-directory", paths.directory_lock(), paths.directory_log()))
+      started.push_back("directory");
   });
-  const Json hello = {{"needs_directory", (has_directory && !directory_error) || arguments.value("needs_directory", false)}};
+  const Json hello = {
+      {"needs_directory", (has_directory && !directory_error) || arguments.value("needs_directory", false)}};
   for (const Instant deadline = real_now() + kStartPatience;;) {
     if (ensure_running("vmroam-agent", paths.agent_lock(), paths.agent_log())) started.push_back("agent");
     Json result;
@@ -83,7 +86,8 @@ Json set_config(const Paths& paths, Terminal& terminal, const Json& arguments) {
   file.save();
   if (running_daemon(paths.agent_lock())) {
     ask_agent(paths, terminal, "reload", Json::object());
-    if (key.ends_with("listen") || key.ends_with("advertise")) terminal.notice("this takes effect after: vmctl down && vmctl up");
+    if (key.ends_with("listen") || key.ends_with("advertise"))
+      terminal.notice("this takes effect after: vmctl down && vmctl up");
   }
   return {{"key", key}, {"value", file.get(key)}};
 }

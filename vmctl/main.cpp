@@ -27,7 +27,8 @@ Json value_of(const Parameter& parameter, const std::string& text) {
   if (parameter.type != Parameter::Type::count) return text;
   uint64_t count = 0;
   const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), count);
-  if (error != std::errc() || end != text.data() + text.size()) fail(Failure::usage, "{} needs a whole number, not '{}'.", parameter.name, text);
+  if (error != std::errc() || end != text.data() + text.size())
+    fail(Failure::usage, "{} needs a whole number, not '{}'.", parameter.name, text);
   return count;
 }
 
@@ -55,7 +56,8 @@ class Parser {
       for (const Parameter& parameter : command->parameters) {
         const CLI::Option* option = parser->get_option(parameter.name);
         if (option->count() == 0) continue;
-        invocation.arguments[parameter.key()] = parameter.type == Parameter::Type::flag ? Json(true) : value_of(parameter, option->results().back());
+        invocation.arguments[parameter.key()] =
+            parameter.type == Parameter::Type::flag ? Json(true) : value_of(parameter, option->results().back());
       }
       return invocation;
     }
@@ -67,8 +69,10 @@ class Parser {
 
  private:
   void add_common_flags(CLI::App& parser) {
-    parser.add_flag_callback("--json", [this] { json_ = true; }, "Print the result as one JSON object");
-    parser.add_flag_callback("-y,--yes", [this] { yes_ = true; }, "Answer yes to any confirmation");
+    parser.add_flag_callback(
+        "--json", [this] { json_ = true; }, "Print the result as one JSON object");
+    parser.add_flag_callback(
+        "-y,--yes", [this] { yes_ = true; }, "Answer yes to any confirmation");
   }
 
   void add(const Command& command) {
@@ -80,11 +84,14 @@ class Parser {
         group = app_.add_subcommand(command.name.substr(0, space))->require_subcommand(1);
         add_common_flags(*group);
       }
-      group->description(group->get_description() + (group->get_description().empty() ? "" : " | ") + command.name.substr(space + 1));
+      group->description(group->get_description() + (group->get_description().empty() ? "" : " | ") +
+                         command.name.substr(space + 1));
       parent = group;
     }
     CLI::App* parser = parent->add_subcommand(command.name.substr(space + 1), command.summary);
-    parser->preparse_callback([parser, &command](size_t) { parser->description(fmt::format("Example: {}\n\n{}.\n", command.example, command.summary)); });
+    parser->preparse_callback([parser, &command](size_t) {
+      parser->description(fmt::format("Example: {}\n\n{}.\n", command.example, command.summary));
+    });
     for (const Parameter& parameter : command.parameters) {
       if (parameter.type == Parameter::Type::flag) {
         parser->add_flag(parameter.name)->description(parameter.help);
@@ -99,12 +106,15 @@ class Parser {
   [[noreturn]] void explain(const CLI::ParseError& error, std::vector<std::string> words) {
     json_ = std::ranges::count(words, "--json") != 0;
     for (const auto& [command, parser] : parsers_) {
-      if (parser->parsed()) fail(Failure::usage, "{}. For example: {}\n'vmctl {} --help' says more.", error.what(), command->example, command->name);
+      if (parser->parsed())
+        fail(Failure::usage, "{}. For example: {}\n'vmctl {} --help' says more.", error.what(), command->example,
+             command->name);
     }
     std::erase_if(words, [](const std::string& word) { return word.starts_with('-'); });
     if (words.empty()) fail(Failure::usage, "say what to do. 'vmctl --help' lists the commands.");
     const std::string typed = groups_.contains(words[0]) && words.size() > 1 ? words[0] + " " + words[1] : words[0];
-    if (groups_.contains(typed)) fail(Failure::usage, "'vmctl {}' needs one of: {}.", typed, groups_[typed]->get_description());
+    if (groups_.contains(typed))
+      fail(Failure::usage, "'vmctl {}' needs one of: {}.", typed, groups_[typed]->get_description());
     std::vector<std::string> names;
     for (const Command& command : all_commands()) names.push_back(command.name);
     fail(Failure::usage, "there is no command '{}'.{} 'vmctl --help' lists them.", typed, suggestion(typed, names));
@@ -118,7 +128,8 @@ class Parser {
 };
 
 void print(const std::string& text) {
-  if (std::fwrite(text.data(), 1, text.size(), stdout) != text.size() || std::fflush(stdout) != 0) fail_system("write to", "standard output");
+  if (std::fwrite(text.data(), 1, text.size(), stdout) != text.size() || std::fflush(stdout) != 0)
+    fail_system("write to", "standard output");
 }
 
 void run(const Parser& parser, const Invocation& invocation) {
@@ -128,7 +139,8 @@ void run(const Parser& parser, const Invocation& invocation) {
   const bool watching = invocation.arguments.contains("watch");
   const bool redrawing = watching && !parser.wants_json() && ::isatty(STDOUT_FILENO) != 0;
   for (std::string shown;; std::this_thread::sleep_for(kWatchGap)) {
-    const Json result = command.run ? command.run(paths, terminal, invocation.arguments) : ask_agent(paths, terminal, command.name, invocation.arguments);
+    const Json result = command.run ? command.run(paths, terminal, invocation.arguments)
+                                    : ask_agent(paths, terminal, command.name, invocation.arguments);
     const std::string text = parser.wants_json() ? json_text(result) + "\n" : printable(command.describe(result));
     if (std::exchange(shown, text) != text) print(redrawing ? "\033[H\033[J" + text : text);
     if (!watching) return;

@@ -25,8 +25,10 @@ constexpr Duration kJoinPatience = 10s;
 class Setup {
  public:
   explicit Setup(const Paths& paths) : paths_(paths) {
-    if (fs::exists(paths.agent_identity())) fail("this machine is in a fleet already. 'vmctl up' starts it, and 'vmctl peers' shows the others.");
-    if (fs::exists(paths.data + "/store")) fail("{} holds the data of an earlier fleet. Move it away first.", paths.data);
+    if (fs::exists(paths.agent_identity()))
+      fail("this machine is in a fleet already. 'vmctl up' starts it, and 'vmctl peers' shows the others.");
+    if (fs::exists(paths.data + "/store"))
+      fail("{} holds the data of an earlier fleet. Move it away first.", paths.data);
     connect_unix(paths.control_socket());  // fails if the path is too long
     if (fs::exists(paths.config_file())) old_config_ = read_whole_file(paths.config_file(), kMiB);
     for (const std::string& folder : {paths.config, paths.data, paths.state, paths.run}) {
@@ -42,8 +44,10 @@ class Setup {
     attempt([&] {
       stop_daemon(paths_.agent_lock(), 10s);
       stop_daemon(paths_.directory_lock(), 10s);
-      for (const char* name : {"identity", "agent.db", "agent.db-wal", "store", "directory"}) fs::remove_all(fs::path(paths_.data) / name);
-      old_config_ ? replace_whole_file(paths_.config_file(), *old_config_) : real_file_system().remove(paths_.config_file());
+      for (const char* name : {"identity", "agent.db", "agent.db-wal", "store", "directory"})
+        fs::remove_all(fs::path(paths_.data) / name);
+      old_config_ ? replace_whole_file(paths_.config_file(), *old_config_)
+                  : real_file_system().remove(paths_.config_file());
       for (const std::string& folder : new_folders_) fs::remove_all(folder);
     });
   }
@@ -66,7 +70,8 @@ std::string machine_name(const Json& arguments) {
   ::gethostname(host.data(), host.size() - 1);
   std::string name(host.data());
   name = name.substr(0, std::min(name.find('.'), kMaxNameLength));
-  if (!is_valid_name(name)) fail(Failure::usage, "this machine's host name will not do as its name. Give it one with --name.");
+  if (!is_valid_name(name))
+    fail(Failure::usage, "this machine's host name will not do as its name. Give it one with --name.");
   return name;
 }
 
@@ -92,7 +97,8 @@ Identity prepare_directory(ConfigFile& file, const Json& arguments, const Member
     if (listen.port == config.listen.port || attempt([&] { reserve(listen); })) listen.port = 0;
   }
   file.set("directory_listen", reserve(listen).text());
-  if (file.get("directory_listen") == file.get("listen")) fail(Failure::usage, "the agent and the directory need a port each. Give --directory-listen another.");
+  if (file.get("directory_listen") == file.get("listen"))
+    fail(Failure::usage, "the agent and the directory need a port each. Give --directory-listen another.");
 
   Identity identity = Identity::generate("directory");
   identity.self.directory_on = founder.id;
@@ -121,7 +127,10 @@ std::vector<Member> redeem(const Token& token, const Member& self) {
   loop.run();
 
   if (!answer) {
-    fail(Failure::unreachable, "the fleet's directory does not answer at {}. Run 'vmctl up' on its machine and check that this one can reach that port, or make a new token with 'vmctl invite'.", joined(token.addresses, " or "));
+    fail(Failure::unreachable,
+         "the fleet's directory does not answer at {}. Run 'vmctl up' on its machine and check that this one can reach "
+         "that port, or make a new token with 'vmctl invite'.",
+         joined(token.addresses, " or "));
   }
   if (const Outcome refusal = failure_in(*answer)) throw Error(*refusal);
   std::vector<Member> members;

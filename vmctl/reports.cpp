@@ -13,7 +13,9 @@ namespace {
 
 std::string text(const Json& object, const char* field) { return object.at(field).get<std::string>(); }
 std::string size(const Json& object, const char* field) { return format_size(object.at(field).get<uint64_t>()); }
-std::string seconds(const Json& object, const char* field) { return format_duration(from_seconds(object.at(field).get<double>())); }
+std::string seconds(const Json& object, const char* field) {
+  return format_duration(from_seconds(object.at(field).get<double>()));
+}
 std::string names(const Json& array) { return joined(array.get<std::vector<std::string>>()); }
 
 std::string pace(const Json& object) {
@@ -23,27 +25,35 @@ std::string pace(const Json& object) {
 
 std::string replica_state(const Json& replica) {
   if (replica.at("current").get<bool>()) return "current";
-  std::string state = replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
-  return state + (replica.at("lag_seconds").is_null() ? "; no whole copy yet" : fmt::format("; whole as of {} ago", seconds(replica, "lag_seconds")));
+  std::string state =
+      replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
+  return state + (replica.at("lag_seconds").is_null()
+                      ? "; no whole copy yet"
+                      : fmt::format("; whole as of {} ago", seconds(replica, "lag_seconds")));
 }
 
 std::string vm_text(const Json& vm) {
-  std::string out = fmt::format("{}: {} on {}{}, {} of data\n", text(vm, "name"), text(vm, "state"), text(vm, "primary"),
-                                vm.at("primary_reachable").get<bool>() ? "" : " (out of reach)", size(vm, "data_bytes"));
+  std::string out =
+      fmt::format("{}: {} on {}{}, {} of data\n", text(vm, "name"), text(vm, "state"), text(vm, "primary"),
+                  vm.at("primary_reachable").get<bool>() ? "" : " (out of reach)", size(vm, "data_bytes"));
   Table replicas;
   for (const Json& replica : vm.at("replicas")) {
-    replicas.add({text(replica, "machine"), replica_state(replica), replica.at("reachable").get<bool>() ? "" : "out of reach"});
+    replicas.add(
+        {text(replica, "machine"), replica_state(replica), replica.at("reachable").get<bool>() ? "" : "out of reach"});
   }
   out += replicas.text("  ");
   if (vm.at("missing_bytes") != 0) out += fmt::format("  {} is not here yet{}\n", size(vm, "missing_bytes"), pace(vm));
-  if (vm.at("only_here_bytes") != 0) out += fmt::format("  {} exists only on this machine\n", size(vm, "only_here_bytes"));
+  if (vm.at("only_here_bytes") != 0)
+    out += fmt::format("  {} exists only on this machine\n", size(vm, "only_here_bytes"));
   if (!vm.at("waiting_for").empty()) {
     out += fmt::format("  a read is waiting for {}: switch it on, or run 'vmctl up' there\n", names(vm["waiting_for"]));
   } else if (vm.at("waiting").get<bool>()) {
     out += "  a read is waiting for blocks that no machine in reach has\n";
   }
   if (vm.at("protection") == "peer") {
-    out += vm.at("protection_in_effect") == "peer" ? "  protection: peer\n" : "  protection: fallen back to local, because no LAN peer is keeping up\n";
+    out += vm.at("protection_in_effect") == "peer"
+               ? "  protection: peer\n"
+               : "  protection: fallen back to local, because no LAN peer is keeping up\n";
   }
   if (vm.contains("trouble")) out += fmt::format("  trouble: {}\n", text(vm, "trouble"));
   return out;
@@ -60,11 +70,13 @@ std::string peers_text(const Json& result) {
   for (const Json& peer : result["peers"]) {
     std::vector<std::string> notes;
     if (peer.at("relayed").get<bool>()) notes.emplace_back("through the directory");
-    if (peer.at("limit_bytes_per_second") != 0) notes.push_back(fmt::format("limit {}/s", size(peer, "limit_bytes_per_second")));
+    if (peer.at("limit_bytes_per_second") != 0)
+      notes.push_back(fmt::format("limit {}/s", size(peer, "limit_bytes_per_second")));
     if (peer.contains("trouble")) notes.push_back(peer["trouble"]);
-    table.add({text(peer, "name"), text(peer, "link"),
-               peer.at("reachable").get<bool>() ? fmt::format("{:.1f} ms", peer.at("rtt_ms").get<double>()) : "out of reach",
-               size(peer, "sent_bytes"), size(peer, "received_bytes"), joined(notes)});
+    table.add(
+        {text(peer, "name"), text(peer, "link"),
+         peer.at("reachable").get<bool>() ? fmt::format("{:.1f} ms", peer.at("rtt_ms").get<double>()) : "out of reach",
+         size(peer, "sent_bytes"), size(peer, "received_bytes"), joined(notes)});
   }
   return table.text();
 }
@@ -74,7 +86,8 @@ std::string list_text(const Json& result) {
   Table table;
   table.add({"NAME", "STATE", "PRIMARY", "DATA", "NOT HERE YET", "ONLY HERE"});
   for (const Json& vm : result["vms"]) {
-    table.add({text(vm, "name"), text(vm, "state"), text(vm, "primary"), size(vm, "data_bytes"), size(vm, "missing_bytes"), size(vm, "only_here_bytes")});
+    table.add({text(vm, "name"), text(vm, "state"), text(vm, "primary"), size(vm, "data_bytes"),
+               size(vm, "missing_bytes"), size(vm, "only_here_bytes")});
   }
   return table.text();
 }
@@ -85,13 +98,17 @@ std::string status_text(const Json& result) {
   std::string out = fmt::format("This is {}. ", text(result.at("machine"), "name"));
   out += directory.at("machine").is_null()
              ? "The fleet has no directory.\n"
-             : fmt::format("The directory, on {}, is {}.\n", text(directory, "machine"), directory.at("reachable").get<bool>() ? "in reach" : "out of reach");
+             : fmt::format("The directory, on {}, is {}.\n", text(directory, "machine"),
+                           directory.at("reachable").get<bool>() ? "in reach" : "out of reach");
   std::vector<std::string> unsafe;
   for (const Json& vm : result["vms"]) {
     out += "\n" + vm_text(vm);
     if (!vm.at("safe_to_power_off").get<bool>()) unsafe.push_back(text(vm, "name"));
   }
-  return out + (unsafe.empty() ? "\nSafe to power off.\n" : fmt::format("\nNot safe to power off: {} is in use here, or has work that is nowhere else.\n", joined(unsafe)));
+  return out + (unsafe.empty()
+                    ? "\nSafe to power off.\n"
+                    : fmt::format("\nNot safe to power off: {} is in use here, or has work that is nowhere else.\n",
+                                  joined(unsafe)));
 }
 
 std::string blocks_text(const Json& result) {
@@ -99,7 +116,8 @@ std::string blocks_text(const Json& result) {
   Table table;
   table.add({"OFFSET", "LENGTH", "OWNER", "HOLDERS"});
   for (const Json& range : result["ranges"]) {
-    table.add({std::to_string(range.at("offset").get<uint64_t>()), size(range, "length"), text(range, "owner"), names(range.at("holders"))});
+    table.add({std::to_string(range.at("offset").get<uint64_t>()), size(range, "length"), text(range, "owner"),
+               names(range.at("holders"))});
   }
   return table.text();
 }
@@ -107,7 +125,8 @@ std::string blocks_text(const Json& result) {
 std::string config_text(const Json& result) {
   if (result.contains("value")) return text(result, "value") + "\n";
   Table table;
-  for (const auto& setting : result.at("config").items()) table.add({setting.key(), setting.value().get<std::string>()});
+  for (const auto& setting : result.at("config").items())
+    table.add({setting.key(), setting.value().get<std::string>()});
   return table.text();
 }
 

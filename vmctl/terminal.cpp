@@ -40,7 +40,8 @@ void Terminal::progress(const std::string& label, uint64_t done, uint64_t total)
   } else {
     done = std::min(done, total);
     const auto filled = static_cast<size_t>(static_cast<double>(done) / static_cast<double>(total) * kBarColumns);
-    line += fmt::format(" [{:#<{}}{:.<{}}] {} of {}", "", filled, "", kBarColumns - filled, format_size(done), format_size(total));
+    line += fmt::format(" [{:#<{}}{:.<{}}] {} of {}", "", filled, "", kBarColumns - filled, format_size(done),
+                        format_size(total));
     if (done > done_at_start_) {
       const double share_left = static_cast<double>(total - done) / static_cast<double>(done - done_at_start_);
       line += fmt::format(", {} left", format_duration(from_seconds(std::min(1e7, seconds_in(elapsed) * share_left))));

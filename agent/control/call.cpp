@@ -30,7 +30,8 @@ VmId Call::vm() {
       names.push_back(core.catalog.name_of(known->id));
       if (names.back() == name) return known->id;
     }
-    fail("there is no VM named '{}'.{} 'vmctl list' shows those that there are.", name.substr(0, 100), suggestion(name, names));
+    fail("there is no VM named '{}'.{} 'vmctl list' shows those that there are.", name.substr(0, 100),
+         suggestion(name, names));
   });
 }
 
@@ -47,7 +48,8 @@ MachineId Call::peer(const char* argument) {
       if (machine->name == name) return machine->id;
       names.push_back(machine->name);
     }
-    fail("there is no machine named '{}'.{} 'vmctl peers' shows those that there are.", name.substr(0, 100), suggestion(name, names));
+    fail("there is no machine named '{}'.{} 'vmctl peers' shows those that there are.", name.substr(0, 100),
+         suggestion(name, names));
   });
 }
 
@@ -83,7 +85,8 @@ void Call::progress(const std::string& label, uint64_t done, uint64_t total) {
 void Call::confirm(const std::string& question, Failure refusal) {
   client_.send({{"confirm", question}});
   const Json answer = client_.receive(kKiB);
-  if (answer.is_null() || !answer.value("yes", false)) fail(refusal, "{} Nothing was done. To go ahead, add --yes.", question);
+  if (answer.is_null() || !answer.value("yes", false))
+    fail(refusal, "{} Nothing was done. To go ahead, add --yes.", question);
 }
 
 bool Call::wait(Duration patience, const std::function<bool()>& condition) {
@@ -101,7 +104,8 @@ wire::Message Call::request(MachineId peer, const wire::Message& message, Durati
     const auto answer = std::make_shared<std::optional<std::pair<Outcome, wire::Message>>>();
     loop.call([&] {
       wire::Message copy = message;
-      core.mesh.request(peer, copy, timeout, [answer](const Reply& reply) { answer->emplace(reply.error, reply.message); });
+      core.mesh.request(peer, copy, timeout,
+                        [answer](const Reply& reply) { answer->emplace(reply.error, reply.message); });
     });
     wait(timeout + 1min, [&] { return answer->has_value(); });
     const auto [error, reply] = loop.call([&] { return answer->value(); });

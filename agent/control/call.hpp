@@ -15,7 +15,8 @@ struct Agent {
 
 class Call {
  public:
-  Call(Agent& agent_in, JsonLines& client, const Json& arguments) : agent(agent_in), loop(agent.loop), core(agent.core), client_(client), arguments_(arguments) {}
+  Call(Agent& agent_in, JsonLines& client, const Json& arguments)
+      : agent(agent_in), loop(agent.loop), core(agent.core), client_(client), arguments_(arguments) {}
 
   bool has(const char* name) const;
   std::string text(const char* name) const;  // "" if it is missing

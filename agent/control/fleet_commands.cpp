@@ -36,7 +36,8 @@ Json describe_peer(Core& core, const Member& member) {
 
 MachineId other_machine(Call& call) {
   const MachineId peer = call.peer("name");
-  if (peer == call.core.catalog.self()) fail(Failure::usage, "{} is this machine. Run that on another one.", call.name_of(peer));
+  if (peer == call.core.catalog.self())
+    fail(Failure::usage, "{} is this machine. Run that on another one.", call.name_of(peer));
   return peer;
 }
 
@@ -44,7 +45,8 @@ std::optional<LinkKind> parse_link(const std::string& text) {
   for (const LinkKind kind : {LinkKind::lan, LinkKind::wan, LinkKind::metered}) {
     if (lowercase(text) == name_of(kind)) return kind;
   }
-  if (lowercase(text) != "auto") fail(Failure::usage, "'{}' is not a kind of link. Use auto, lan, wan or metered.", text);
+  if (lowercase(text) != "auto")
+    fail(Failure::usage, "'{}' is not a kind of link. Use auto, lan, wan or metered.", text);
   return std::nullopt;
 }
 
@@ -66,9 +68,12 @@ bool sync_is_under_way(Core& core, const VmRecord& record) {
 
 Json hello(Call& call) {
   Core& core = call.core;
-  const auto heard = [&](const Member* member) { return member->id == core.catalog.self() || core.gossip.heard_from(member->id); };
-  if (call.flag("needs_directory") &&
-      !call.wait(kReachPatience, [&] { return core.catalog.directory() != nullptr && heard(core.catalog.directory()); })) {
+  const auto heard = [&](const Member* member) {
+    return member->id == core.catalog.self() || core.gossip.heard_from(member->id);
+  };
+  if (call.flag("needs_directory") && !call.wait(kReachPatience, [&] {
+        return core.catalog.directory() != nullptr && heard(core.catalog.directory());
+      })) {
     call.notice("the directory does not answer yet. 'vmctl status' shows when it does.");
   }
   call.wait(kFirstContact, [&] { return std::ranges::all_of(core.catalog.members(), heard); });
@@ -76,7 +81,8 @@ Json hello(Call& call) {
   call.wait(kFirstContact, [&] {
     return std::ranges::all_of(core.catalog.vms(), [&](const VmRecord* record) {
       const Replica& replica = core.replication.at(record->id).replica;
-      return replica.is_published() && core.replication.services().maps.best_to_follow(record->id, mark_of(replica.latest().checkpoint())) == MachineId::none;
+      return replica.is_published() && core.replication.services().maps.best_to_follow(
+                                           record->id, mark_of(replica.latest().checkpoint())) == MachineId::none;
     });
   });
   return {{"name", call.name_of(core.catalog.self())}, {"pid", ::getpid()}};
@@ -90,22 +96,30 @@ Json down(Call& call) {
       for (const VmRecord* record : core.catalog.vms()) {
         if (!core.runs.is_in_use(record->id) && !core.views.is_in_use(record->id)) continue;
         const std::string name = core.catalog.name_of(record->id);
-        fail(Failure::in_use, "{} is in use on this machine. Stop it with 'vmctl stop {}', close its clients, or add --force.", name, name);
+        fail(Failure::in_use,
+             "{} is in use on this machine. Stop it with 'vmctl stop {}', close its clients, or add --force.", name,
+             name);
       }
     });
   }
-  call.wait(kLastSync, [&] { return std::ranges::none_of(core.catalog.vms(), [&](const VmRecord* record) { return sync_is_under_way(core, *record); }); });
-  call.loop.await<bool>(call.loop.now() + 30s, [&](const auto& done) { core.handover.park_all([done] { done(true); }); });
+  call.wait(kLastSync, [&] {
+    return std::ranges::none_of(core.catalog.vms(),
+                                [&](const VmRecord* record) { return sync_is_under_way(core, *record); });
+  });
+  call.loop.await<bool>(call.loop.now() + 30s,
+                        [&](const auto& done) { core.handover.park_all([done] { done(true); }); });
   // From here on the agent takes no VM, so it must go even if its client does not wait.
   attempt([&] { call.settle(); });
 
   std::vector<std::string> kept;
   call.loop.call([&] {
     for (const VmRecord* record : core.catalog.vms()) {
-      if (record->term.primary == core.catalog.self() && core.catalog.machines().size() > 1) kept.push_back(core.catalog.name_of(record->id));
+      if (record->term.primary == core.catalog.self() && core.catalog.machines().size() > 1)
+        kept.push_back(core.catalog.name_of(record->id));
     }
   });
-  for (const std::string& name : kept) call.notice(fmt::format("{} stays with this machine, so the others need this one on to resume it.", name));
+  for (const std::string& name : kept)
+    call.notice(fmt::format("{} stays with this machine, so the others need this one on to resume it.", name));
   ::kill(::getpid(), SIGTERM);
   return Json::object();
 }
@@ -129,7 +143,8 @@ Json invite(Call& call) {
   message.mutable_invite()->set_key(std::string(text_of(token.keys().public_key)));
   message.mutable_invite()->set_lifetime_ms(static_cast<uint64_t>(lifetime / 1ms));
   call.request(directory.id, message);
-  return {{"token", token.text()}, {"expires", format_time(call.loop.wall_time() + std::chrono::floor<std::chrono::milliseconds>(lifetime))}};
+  return {{"token", token.text()},
+          {"expires", format_time(call.loop.wall_time() + std::chrono::floor<std::chrono::milliseconds>(lifetime))}};
 }
 
 Json peers(Call& call) {
@@ -150,7 +165,8 @@ Json peer_set(Call& call) {
   if (call.has("limit")) settings.limit_bytes_per_second = parse_rate(call.text("limit"));
   if (call.has("address")) {
     const bool automatic = lowercase(call.text("address")) == "auto";
-    if (!automatic && parse_address(call.text("address")).is_wildcard()) fail(Failure::usage, "--address needs a host, like 192.168.1.20:7440.");
+    if (!automatic && parse_address(call.text("address")).is_wildcard())
+      fail(Failure::usage, "--address needs a host, like 192.168.1.20:7440.");
     settings.address = automatic ? "" : parse_address(call.text("address")).text();
   }
   call.loop.call([&] { links.set(peer, settings); });
@@ -171,7 +187,8 @@ Json peer_remove(Call& call) {
   std::vector<VmId> to_take;
   for (const Whereabouts& vm : whereabouts_of_all(call)) {
     if (const uint64_t bytes = vm.bytes_only_on(peer); bytes != 0) {
-      warnings.push_back(fmt::format("{} holds the only copy of {} of {}, which would be lost.", name, format_size(bytes), vm.name));
+      warnings.push_back(
+          fmt::format("{} holds the only copy of {} of {}, which would be lost.", name, format_size(bytes), vm.name));
     }
     if (vm.record.term.primary == peer) to_take.push_back(vm.record.id);
   }
@@ -185,9 +202,13 @@ Json peer_remove(Call& call) {
 
   for (const VmId vm : to_take) {
     const Outcome error = *call.loop.await<Outcome>(kNever, [&](const auto& done) {
-      core.handover.acquire(vm, Handover::Blocks::may_be_anywhere, [] {}, done, 0s);
+      core.handover.acquire(
+          vm, Handover::Blocks::may_be_anywhere, [] {}, done, 0s);
     });
-    if (error) call.confirm(fmt::format("{} cannot be taken from {}, and could then not be run: {}", call.name_of(vm), name, error->what()), error->failure());
+    if (error)
+      call.confirm(fmt::format("{} cannot be taken from {}, and could then not be run: {}", call.name_of(vm), name,
+                               error->what()),
+                   error->failure());
   }
   call.loop.call([&] {
     for (const MachineId id : {peer, directory ? directory->id : peer}) {

@@ -19,7 +19,8 @@ constexpr size_t kInFlight = 4;
 constexpr uint64_t kStatusBytes = 2 * kGiB;
 
 void require_qemu_tools() {
-  if (!is_on_path("qemu-img") || !is_on_path("qemu-nbd")) fail("images are read and written with qemu-img and qemu-nbd. Install them: sudo apt install qemu-utils");
+  if (!is_on_path("qemu-img") || !is_on_path("qemu-nbd"))
+    fail("images are read and written with qemu-img and qemu-nbd. Install them: sudo apt install qemu-utils");
 }
 
 struct Survey {
@@ -79,7 +80,8 @@ Image Image::open(const std::string& location, const std::string& format) {
     if (::stat(location.c_str(), &status) != 0 || ::access(location.c_str(), R_OK) != 0) {
       fail("cannot read {}: {}. Check its path and permissions.", location, std::generic_category().message(errno));
     }
-    if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode)) fail("{} is not a disk image. Name a file or a block device.", location);
+    if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
+      fail("{} is not a disk image. Name a file or a block device.", location);
     require_qemu_tools();
     // It says what is wrong with an image or its chain, where qemu-nbd would only hang up.
     std::vector<std::string> info = {"qemu-img", "info", "--output=json", "--backing-chain", location};

@@ -27,7 +27,8 @@ class Image {
   // The stretches that may hold more than zeroes.
   std::vector<Stretch> data() const;
   // Calls `take` with each piece of the stretches in order, while the next are being read.
-  void read(const std::vector<Stretch>& stretches, const std::function<void(uint64_t offset, ByteView data)>& take) const;
+  void read(const std::vector<Stretch>& stretches,
+            const std::function<void(uint64_t offset, ByteView data)>& take) const;
 
   // May return before it is done; flush() finds what failed.
   void write(uint64_t offset, Bytes data);

@@ -19,15 +19,18 @@ constexpr Sector kExportChunk = kMiB / kSectorBytes;
 
 void require_free_name(Core& core, const std::string& name) {
   for (const VmRecord* record : core.catalog.vms()) {
-    if (core.catalog.name_of(record->id) == name) fail("there is a VM named {} already. Choose another name, or run 'vmctl delete {}'.", name, name);
+    if (core.catalog.name_of(record->id) == name)
+      fail("there is a VM named {} already. Choose another name, or run 'vmctl delete {}'.", name, name);
   }
-  if (core.catalog.vms().size() >= kMaxVms) fail("the fleet has {} VMs, which is the limit. Delete one first.", kMaxVms);
+  if (core.catalog.vms().size() >= kMaxVms)
+    fail("the fleet has {} VMs, which is the limit. Delete one first.", kMaxVms);
 }
 
 // A VM in the making. Nobody knows of it until it is finished, and nothing stays of it if it never is.
 class NewVm {
  public:
-  NewVm(Call& call, std::string name, const Layout& layout) : call_(call), name_(std::move(name)), id_(VmId{call.loop.random() | 1}) {
+  NewVm(Call& call, std::string name, const Layout& layout)
+      : call_(call), name_(std::move(name)), id_(VmId{call.loop.random() | 1}) {
     call.core.store.open_head(id_, {}, layout);
   }
   NewVm(const NewVm&) = delete;
@@ -72,7 +75,8 @@ std::string new_name(Call& call) {
 DesktopSpec desktop_spec(Call& call) {
   const uint64_t memory = call.number("memory", 4 * kGiB);
   const uint64_t cpus = call.number("cpus", 2);
-  if (memory < kMinMemoryBytes || memory > kTiB) fail(Failure::usage, "--memory must be between 32M and 1T. Write it like 4G.");
+  if (memory < kMinMemoryBytes || memory > kTiB)
+    fail(Failure::usage, "--memory must be between 32M and 1T. Write it like 4G.");
   if (cpus < 1 || cpus > kMaxCpus) fail(Failure::usage, "--cpus must be between 1 and {}.", kMaxCpus);
   if (call.has("cdrom") && ::access(call.text("cdrom").c_str(), R_OK) != 0) fail_system("read", call.text("cdrom"));
   return {memory, static_cast<unsigned>(cpus), call.text("cdrom"), call.flag("uefi"), call.flag("tpm")};
@@ -100,8 +104,15 @@ void write_sparsely(Store& store, VmId vm, Sector start, ByteView data) {
 }
 
 Adoption adoption_of(Call& call, const std::string& name) {
-  if (call.has("image")) return {desktop_definition(name, desktop_spec(call)), {{kFirstDisk, call.text("image"), call.text("format")}}, "", "", false, {}};
-  if (call.has("domain")) return adopt_domain(call.agent.guests.hypervisor().stopped_domain(call.text("domain")), name, "/", true);
+  if (call.has("image"))
+    return {desktop_definition(name, desktop_spec(call)),
+            {{kFirstDisk, call.text("image"), call.text("format")}},
+            "",
+            "",
+            false,
+            {}};
+  if (call.has("domain"))
+    return adopt_domain(call.agent.guests.hypervisor().stopped_domain(call.text("domain")), name, "/", true);
   const std::string path = call.text("xml");
   const std::string text = read_whole_file(path, 2 * kMaxDefinitionBytes);
   try {
@@ -117,7 +128,8 @@ std::optional<std::string> tpm_state_of(Call& call, const std::string& uuid) {
   const char* home = std::getenv("HOME");
   const std::string session = config != nullptr ? config : fmt::format("{}/.config", home != nullptr ? home : "");
   const bool system = call.agent.guests.hypervisor().uri().find("/system") != std::string::npos;
-  const std::string path = fmt::format("{}/swtpm/{}/tpm2/tpm2-00.permall", system ? "/var/lib/libvirt" : session + "/libvirt/qemu", uuid);
+  const std::string path =
+      fmt::format("{}/swtpm/{}/tpm2/tpm2-00.permall", system ? "/var/lib/libvirt" : session + "/libvirt/qemu", uuid);
   if (::access(path.c_str(), F_OK) != 0 && errno == ENOENT) return std::nullopt;
   return path;
 }
@@ -127,10 +139,12 @@ void copy_firmware(Call& call, VmId vm, const Adoption& adoption) {
     call.core.store.put_volume(vm, volume, VolumeKind::firmware, bytes_of(read_whole_file(path, kMaxFirmwareBytes)));
   };
   // A domain that never ran has no variables yet.
-  if (!adoption.nvram_file.empty() && (::access(adoption.nvram_file.c_str(), F_OK) == 0 || errno != ENOENT)) copy(kNvramVolume, adoption.nvram_file);
+  if (!adoption.nvram_file.empty() && (::access(adoption.nvram_file.c_str(), F_OK) == 0 || errno != ENOENT))
+    copy(kNvramVolume, adoption.nvram_file);
   if (!adoption.has_tpm) return;
   if (const auto state = tpm_state_of(call, adoption.uuid)) return copy(kTpmVolume, *state);
-  call.notice("no state was found for the domain's TPM, so it gets a new one. Keep any BitLocker recovery key at hand.");
+  call.notice(
+      "no state was found for the domain's TPM, so it gets a new one. Keep any BitLocker recovery key at hand.");
 }
 
 // Removes a file unless it is kept.
@@ -146,16 +160,20 @@ void fetch_all(Call& call, const View& view, SectorRange range) {
   if (total == 0) return;
   const auto outcome = std::make_shared<std::optional<Outcome>>();
   call.loop.call([&] {
-    core.replication.at(view.vm).misses.demand(view, range, outcome, [weak = std::weak_ptr(outcome)](const Outcome& error) {
-      if (const auto strong = weak.lock()) strong->emplace(error);
-    });
+    core.replication.at(view.vm).misses.demand(view, range, outcome,
+                                               [weak = std::weak_ptr(outcome)](const Outcome& error) {
+                                                 if (const auto strong = weak.lock()) strong->emplace(error);
+                                               });
   });
   uint64_t left = total;
   for (Instant last_hopeful = call.loop.now(); !call.wait(500ms, [&] { return outcome->has_value(); });) {
     const uint64_t now_left = bytes_in(core.store.absent(view, range));
-    if (std::exchange(left, now_left) != now_left || !call.loop.call([&] { return core.replication.at(view.vm).misses.is_stuck(); })) last_hopeful = call.loop.now();
+    if (std::exchange(left, now_left) != now_left ||
+        !call.loop.call([&] { return core.replication.at(view.vm).misses.is_stuck(); }))
+      last_hopeful = call.loop.now();
     if (call.loop.now() - last_hopeful > kReachPatience) {
-      fail(Failure::unreachable, "{} of the disk is only on machines that are out of reach. 'vmctl status' shows which.", format_size(left));
+      fail(Failure::unreachable,
+           "{} of the disk is only on machines that are out of reach. 'vmctl status' shows which.", format_size(left));
     }
     call.progress("fetching", total - std::min(left, total), total);
   }
@@ -167,7 +185,8 @@ void fetch_all(Call& call, const View& view, SectorRange range) {
 Json create(Call& call) {
   const std::string name = new_name(call);
   const uint64_t size = call.number("size");
-  if (size < kBlockBytes || size > kMaxVolumeBytes) fail(Failure::usage, "--size must be between 4K and 16T. Write it like 40G.");
+  if (size < kBlockBytes || size > kMaxVolumeBytes)
+    fail(Failure::usage, "--size must be between 4K and 16T. Write it like 40G.");
   Layout layout{desktop_definition(name, desktop_spec(call)), {}};
   layout.put(kFirstDisk, VolumeKind::disk, round_up(size, kSectorBytes));
   return NewVm(call, name, layout).finish();
@@ -183,7 +202,10 @@ Json import_vm(Call& call) {
   uint64_t total = 0;
   for (const DiskSource& disk : adoption.disks) {
     const bool in_pool = disk.location.starts_with(kPoolPrefix);
-    Image image = Image::open(in_pool ? call.agent.guests.hypervisor().path_of_volume(disk.location.substr(kPoolPrefix.size())) : disk.location, disk.format);
+    Image image =
+        Image::open(in_pool ? call.agent.guests.hypervisor().path_of_volume(disk.location.substr(kPoolPrefix.size()))
+                            : disk.location,
+                    disk.format);
     if (image.size_bytes() == 0) fail("{} is empty. To make a new disk, use 'vmctl create'.", disk.location);
     layout.put(disk.name, VolumeKind::disk, round_up(image.size_bytes(), kSectorBytes));
     std::vector<Image::Stretch> data = image.data();
@@ -207,10 +229,14 @@ Json import_vm(Call& call) {
 Json export_vm(Call& call) {
   const VmId vm = call.vm();
   const std::string path = fs::weakly_canonical(call.text("file"));
-  const std::string format = call.has("format") ? lowercase(call.text("format")) : (path.ends_with(".qcow2") ? "qcow2" : "raw");
-  if (format != "raw" && format != "qcow2") fail(Failure::usage, "'{}' is not a format that export writes. Use raw or qcow2.", format);
-  if (fs::exists(path) && !fs::is_regular_file(path)) fail("{} is not a file. Name a file to write the image to.", path);
-  if (::access(fs::path(path).parent_path().c_str(), W_OK) != 0) fail_system("write to", fs::path(path).parent_path().string());
+  const std::string format =
+      call.has("format") ? lowercase(call.text("format")) : (path.ends_with(".qcow2") ? "qcow2" : "raw");
+  if (format != "raw" && format != "qcow2")
+    fail(Failure::usage, "'{}' is not a format that export writes. Use raw or qcow2.", format);
+  if (fs::exists(path) && !fs::is_regular_file(path))
+    fail("{} is not a file. Name a file to write the image to.", path);
+  if (::access(fs::path(path).parent_path().c_str(), W_OK) != 0)
+    fail_system("write to", fs::path(path).parent_path().string());
   if (fs::exists(path)) call.confirm(fmt::format("{} exists, and would be replaced.", path));
 
   const ReadablePoint point(call, vm);
@@ -230,7 +256,8 @@ Json export_vm(Call& call) {
     uint64_t done = 0;
     data.visit_all([&](const RangeSet::Entry& entry) {
       for_each_aligned(entry.range, kExportChunk, [&](SectorRange chunk) {
-        image.write((chunk.start - disk.range().start) * kSectorBytes, read_fetching(call.loop, call.core, view, chunk, kReachPatience));
+        image.write((chunk.start - disk.range().start) * kSectorBytes,
+                    read_fetching(call.loop, call.core, view, chunk, kReachPatience));
         call.progress("exporting", done += chunk.bytes(), data.bytes());
       });
     });
@@ -238,7 +265,12 @@ Json export_vm(Call& call) {
   }
   real_file_system().rename(draft.path, path);
   real_file_system().sync_directory(fs::path(path).parent_path());
-  return {{"name", call.name_of(vm)}, {"disk", disk.name}, {"file", path}, {"format", format}, {"size_bytes", disk.size_bytes}, {"checkpoint_time", format_time(view.checkpoint->time)}};
+  return {{"name", call.name_of(vm)},
+          {"disk", disk.name},
+          {"file", path},
+          {"format", format},
+          {"size_bytes", disk.size_bytes},
+          {"checkpoint_time", format_time(view.checkpoint->time)}};
 }
 
 }  // namespace vmroam::commands

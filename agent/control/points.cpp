@@ -29,9 +29,12 @@ Mark freshen(Call& call, VmId vm) {
   const MachineId primary = call.record(vm).term.primary;
   Mark mark;
   if (primary == core.catalog.self()) {
-    const auto made = call.loop.await<std::pair<Outcome, Mark>>(call.loop.now() + kFreshenTimeout, [&](const auto& done) {
-      core.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& latest) { done({error, latest}); });
-    });
+    const auto made =
+        call.loop.await<std::pair<Outcome, Mark>>(call.loop.now() + kFreshenTimeout, [&](const auto& done) {
+          core.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& latest) {
+            done({error, latest});
+          });
+        });
     if (!made) fail("this machine's disk has not finished syncing. Try again.");
     if (made->first) throw Error(*made->first);
     mark = made->second;
@@ -43,14 +46,19 @@ Mark freshen(Call& call, VmId vm) {
   // A primary that was handed the VM a moment ago may not have the newest map itself.
   call.loop.call([&] {
     for (const Report* report : core.catalog.reports(vm)) {
-      if (report->latest.belongs_to(core.catalog.vm(vm)->term) && report->latest.newer_than(mark)) mark = report->latest;
+      if (report->latest.belongs_to(core.catalog.vm(vm)->term) && report->latest.newer_than(mark))
+        mark = report->latest;
     }
   });
   const auto have = [&] { return mark_of(core.replication.at(vm).replica.latest().checkpoint()); };
   const auto arrived = [&] { return have() && !mark.newer_than(have()); };
   for (const Instant deadline = call.loop.now() + kMapPatience; !call.wait(kReachPatience, arrived);) {
-    if (call.loop.now() > deadline || call.loop.call([&] { return core.replication.services().maps.best_to_follow(vm, have()) == MachineId::none; })) {
-      fail(Failure::unreachable, "the list of what last changed in {} has not arrived. Switch on the machine that ran it last.", call.name_of(vm));
+    if (call.loop.now() > deadline || call.loop.call([&] {
+          return core.replication.services().maps.best_to_follow(vm, have()) == MachineId::none;
+        })) {
+      fail(Failure::unreachable,
+           "the list of what last changed in {} has not arrived. Switch on the machine that ran it last.",
+           call.name_of(vm));
     }
   }
   return mark;
@@ -60,18 +68,30 @@ ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
   Core& core = call.core;
   if (!call.point().empty()) fail("{} has no snapshot, branch or checkpoint '{}'.", call.name_of(vm), call.point());
   const MachineId primary = call.record(vm).term.primary;
-  const auto latest = [&] { return call.loop.call([&] { return core.replication.at(vm).replica.latest().checkpoint(); }); };
+  const auto latest = [&] {
+    return call.loop.call([&] { return core.replication.at(vm).replica.latest().checkpoint(); });
+  };
 
+  const Instant probed = call.loop.now();
+  call.loop.call([&] { core.mesh.routes().probe(); });
+  call.wait(kReachPatience, [&] {
+    return std::ranges::all_of(core.catalog.machines(), [&](const Member* machine) {
+      return !core.mesh.reachable(machine->id) || core.mesh.routes().has_answered_since(machine->id, probed);
+    });
+  });
   // An agent that has just started gets a moment to find the primary, but a machine that is off must not cost 10 s.
   const bool ours = primary == core.catalog.self();
   Outcome silence = Error(Failure::unreachable, "");
-  if (ours || call.wait(1s, [&] { return core.mesh.reachable(primary); })) silence = attempt([&] { freshen(call, vm); });
+  if (ours || call.wait(1s, [&] { return core.mesh.reachable(primary); }))
+    silence = attempt([&] { freshen(call, vm); });
   if (silence && silence->failure() != Failure::unreachable) throw Error(*silence);
 
   const CheckpointPtr offered = silence || ours ? nullptr : fetch_map(primary);
   const Outcome obstacle = try_hold(offered ? offered : latest());
   if (!obstacle) {
-    if (silence) caveat_ = fmt::format("{} is out of reach and may have newer work. This is the checkpoint of {}.", call.name_of(primary), format_time(checkpoint_->time));
+    if (silence)
+      caveat_ = fmt::format("{} is out of reach and may have newer work. This is the checkpoint of {}.",
+                            call.name_of(primary), format_time(checkpoint_->time));
     return;
   }
 
@@ -83,12 +103,14 @@ ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
     }
     return found;
   });
-  std::ranges::stable_sort(complete, [](const Report& a, const Report& b) { return a.complete.newer_than(b.complete); });
+  std::ranges::stable_sort(complete,
+                           [](const Report& a, const Report& b) { return a.complete.newer_than(b.complete); });
   for (const Report& report : complete) {
     const CheckpointPtr here = call.loop.call([&] { return core.replication.at(vm).replica.complete(); });
     if (try_hold(report.complete.newer_than(mark_of(here)) ? fetch_map(report.machine) : here)) continue;
     outdated_ = true;
-    caveat_ = fmt::format("{} The newest checkpoint that is complete in reach is that of {}.", obstacle->what(), format_time(checkpoint_->time));
+    caveat_ = fmt::format("{} The newest checkpoint that is complete in reach is that of {}.", obstacle->what(),
+                          format_time(checkpoint_->time));
     return;
   }
   throw Error(*obstacle);
@@ -96,15 +118,22 @@ ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
 
 CheckpointPtr ReadablePoint::fetch_map(MachineId peer) {
   Core& core = call_.core;
-  return call_.loop.await<CheckpointPtr>(call_.loop.now() + kMapPatience, [&](const auto& done) {
-    const Replica& replica = core.replication.at(vm_).replica;
-    core.replication.services().maps.fetch(peer, vm_, MapPurpose::view, {replica.latest().checkpoint(), replica.complete()}, done);
-  }).value_or(nullptr);
+  return call_.loop
+      .await<CheckpointPtr>(call_.loop.now() + kMapPatience,
+                            [&](const auto& done) {
+                              const Replica& replica = core.replication.at(vm_).replica;
+                              core.replication.services().maps.fetch(
+                                  peer, vm_, MapPurpose::view, {replica.latest().checkpoint(), replica.complete()},
+                                  done);
+                            })
+      .value_or(nullptr);
 }
 
 Outcome ReadablePoint::try_hold(const CheckpointPtr& checkpoint) {
   release();
-  if (!checkpoint) return Error(Failure::unreachable, fmt::format("no machine in reach has the map of {}. Switch on one that does.", call_.name_of(vm_)));
+  if (!checkpoint)
+    return Error(Failure::unreachable,
+                 fmt::format("no machine in reach has the map of {}. Switch on one that does.", call_.name_of(vm_)));
   Core& core = call_.core;
   Outcome obstacle = call_.loop.call([&] {
     hold_ = core.views.hold(vm_, checkpoint);

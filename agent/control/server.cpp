@@ -12,11 +12,11 @@ constexpr size_t kMaxRequestBytes = 8 * kMiB;
 Json run(Agent& agent, JsonLines& client, const Json& request) {
   using namespace commands;
   static const std::map<std::string, Json (*)(Call&)> kCommands = {
-      {"hello", hello},   {"down", down},         {"reload", reload},           {"invite", invite},
-      {"peers", peers},   {"peer set", peer_set}, {"peer remove", peer_remove}, {"create", create},
-      {"import", import_vm}, {"export", export_vm}, {"resume", resume},         {"stop", stop},
-      {"attach", attach}, {"detach", detach},     {"sync", commands::sync},     {"set", set},
-      {"delete", delete_vm}, {"list", list},      {"status", status},           {"blocks", blocks},
+      {"hello", hello},      {"down", down},         {"reload", reload},           {"invite", invite},
+      {"peers", peers},      {"peer set", peer_set}, {"peer remove", peer_remove}, {"create", create},
+      {"import", import_vm}, {"export", export_vm},  {"resume", resume},           {"stop", stop},
+      {"attach", attach},    {"detach", detach},     {"sync", commands::sync},     {"set", set},
+      {"delete", delete_vm}, {"list", list},         {"status", status},           {"blocks", blocks},
   };
   const auto command = kCommands.find(request.value("command", ""));
   if (request.value("version", 0U) > kControlVersion || command == kCommands.end()) {

@@ -56,13 +56,15 @@ Json describe_replica(const Whereabouts& vm, const Motion& motion, MachineId mac
   const Report* report = vm.report(machine);
   const Mark complete = report != nullptr && report->complete.belongs_to(vm.record.term) ? report->complete : Mark{};
   const uint64_t behind = vm.bytes_missing_on(machine);
-  const bool current = vm.current && (complete.id == vm.current->id || (machine == vm.record.term.primary && behind == 0));
-  Json replica = {{"machine", vm.name_of(machine)},
-                  {"behind_bytes", behind},
-                  {"checkpoint_time", complete ? Json(format_time(complete.time)) : Json()},
-                  {"current", current},
-                  {"lag_seconds", complete ? Json(current ? 0 : std::max<int64_t>(0, (now - complete.time) / 1s)) : Json()},
-                  {"reachable", vm.reachable.contains(machine)}};
+  const bool current =
+      vm.current && (complete.id == vm.current->id || (machine == vm.record.term.primary && behind == 0));
+  Json replica = {
+      {"machine", vm.name_of(machine)},
+      {"behind_bytes", behind},
+      {"checkpoint_time", complete ? Json(format_time(complete.time)) : Json()},
+      {"current", current},
+      {"lag_seconds", complete ? Json(current ? 0 : std::max<int64_t>(0, (now - complete.time) / 1s)) : Json()},
+      {"reachable", vm.reachable.contains(machine)}};
   add_pace(replica, behind, machine == vm.self ? motion.receiving : motion.sending.at(machine));
   return replica;
 }
@@ -98,9 +100,11 @@ Json describe(Call& call, const Whereabouts& vm) {
   if (!motion.trouble.empty()) result["trouble"] = motion.trouble;
   for (const MachineId machine : motion.awaited) result["waiting_for"].push_back(vm.name_of(machine));
   for (const Volume& volume : vm.current ? vm.current->layout().volumes : std::vector<Volume>()) {
-    if (volume.kind == VolumeKind::disk) result["disks"].push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
+    if (volume.kind == VolumeKind::disk)
+      result["disks"].push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
   }
-  for (const Member& machine : vm.machines) result["replicas"].push_back(describe_replica(vm, motion, machine.id, call.loop.wall_time()));
+  for (const Member& machine : vm.machines)
+    result["replicas"].push_back(describe_replica(vm, motion, machine.id, call.loop.wall_time()));
   return result;
 }
 
@@ -145,18 +149,22 @@ Json status(Call& call) {
   Json result = call.loop.call([&] {
     const Member* directory = core.catalog.directory();
     return Json{{"machine", {{"name", core.catalog.name_of(core.catalog.self())}, {"pid", ::getpid()}}},
-                {"directory", {{"reachable", directory != nullptr && core.mesh.reachable(directory->id)},
-                               {"machine", directory != nullptr ? Json(core.catalog.name_of(directory->directory_on)) : Json()}}}};
+                {"directory",
+                 {{"reachable", directory != nullptr && core.mesh.reachable(directory->id)},
+                  {"machine", directory != nullptr ? Json(core.catalog.name_of(directory->directory_on)) : Json()}}}};
   });
-  if (const std::optional<pid_t> pid = running_daemon(call.agent.paths.directory_lock())) result["directory"]["pid"] = *pid;
+  if (const std::optional<pid_t> pid = running_daemon(call.agent.paths.directory_lock()))
+    result["directory"]["pid"] = *pid;
   result["vms"] = list(call)["vms"];
-  result["safe_to_power_off"] = std::all_of(result["vms"].begin(), result["vms"].end(), [](const Json& vm) { return vm["safe_to_power_off"].get<bool>(); });
+  result["safe_to_power_off"] = std::all_of(result["vms"].begin(), result["vms"].end(),
+                                            [](const Json& vm) { return vm["safe_to_power_off"].get<bool>(); });
   return result;
 }
 
 Json blocks(Call& call) {
   const Whereabouts vm = whereabouts_of(call, call.vm());
-  if (!vm.current) fail(Failure::unreachable, "the map of {} has not arrived. Switch on a machine that has it.", vm.name);
+  if (!vm.current)
+    fail(Failure::unreachable, "the map of {} has not arrived. Switch on a machine that has it.", vm.name);
   const Volume& disk = chosen_disk(call, vm.current->layout());
   const uint64_t offset = std::min(call.number("offset"), disk.size_bytes);
   const uint64_t end = offset + std::min(call.number("length", UINT64_MAX), disk.size_bytes - offset);
@@ -169,26 +177,37 @@ Json blocks(Call& call) {
   };
   std::vector<Stretch> stretches;
   const Holders holders = vm.holders();
-  vm.current->map.visit({base + offset / kSectorBytes, end > offset ? base + sectors_for(end) : 0}, [&](const Extent& extent) {
-    if (!has_data(extent.value)) return;
-    split_by_holders(vm, holders, extent, [&](SectorRange range, HolderBits bits) {
-      const MachineId owner = extent.value.writer.machine;
-      if (!stretches.empty() && stretches.back().range.end == range.start && stretches.back().owner == owner && stretches.back().holders == bits) {
-        stretches.back().range.end = range.end;
-      } else {
-        stretches.push_back({range, owner, bits});
-      }
-    });
-  });
+  vm.current->map.visit({base + offset / kSectorBytes, end > offset ? base + sectors_for(end) : 0},
+                        [&](const Extent& extent) {
+                          if (!has_data(extent.value)) return;
+                          split_by_holders(vm, holders, extent, [&](SectorRange range, HolderBits bits) {
+                            const MachineId owner = extent.value.writer.machine;
+                            if (!stretches.empty() && stretches.back().range.end == range.start &&
+                                stretches.back().owner == owner && stretches.back().holders == bits) {
+                              stretches.back().range.end = range.end;
+                            } else {
+                              stretches.push_back({range, owner, bits});
+                            }
+                          });
+                        });
 
-  Json result = {{"name", vm.name}, {"disk", disk.name}, {"offset", offset}, {"length", end - offset}, {"machine", vm.name_of(vm.self)}, {"machines", Json::array()}, {"ranges", Json::array()}};
+  Json result = {{"name", vm.name},
+                 {"disk", disk.name},
+                 {"offset", offset},
+                 {"length", end - offset},
+                 {"machine", vm.name_of(vm.self)},
+                 {"machines", Json::array()},
+                 {"ranges", Json::array()}};
   for (const Member& machine : vm.machines) result["machines"].push_back(machine.name);
   for (const Stretch& stretch : stretches) {
     Json names = Json::array();
     for (size_t index = 0; index < std::min(vm.machines.size(), kMaxMachines); ++index) {
       if ((stretch.holders >> index & 1) != 0) names.push_back(vm.machines[index].name);
     }
-    result["ranges"].push_back({{"offset", (stretch.range.start - base) * kSectorBytes}, {"length", stretch.range.bytes()}, {"owner", vm.name_of(stretch.owner)}, {"holders", names}});
+    result["ranges"].push_back({{"offset", (stretch.range.start - base) * kSectorBytes},
+                                {"length", stretch.range.bytes()},
+                                {"owner", vm.name_of(stretch.owner)},
+                                {"holders", names}});
   }
   return result;
 }

@@ -15,7 +15,8 @@ constexpr Duration kShutdownPatience = 2min;
 constexpr Duration kPressAgain = 3s;
 
 void acquire(Call& call, VmId vm, Handover::Blocks blocks, const Task& then) {
-  const Outcome error = *call.loop.await<Outcome>(kNever, [&](const auto& done) { call.core.handover.acquire(vm, blocks, then, done); });
+  const Outcome error =
+      *call.loop.await<Outcome>(kNever, [&](const auto& done) { call.core.handover.acquire(vm, blocks, then, done); });
   if (error) throw Error(*error);
 }
 
@@ -47,7 +48,8 @@ void stop_wherever(Call& call, VmId vm, bool force) {
     }
   }
   const std::string name = call.name_of(vm);
-  fail("{} has not shut down within two minutes. Shut it down from inside, or pull its plug: vmctl stop {} --force", name, name);
+  fail("{} has not shut down within two minutes. Shut it down from inside, or pull its plug: vmctl stop {} --force",
+       name, name);
 }
 
 Json describe_export(Call& call, VmId vm, const std::string& group, const Volume& disk) {
@@ -73,7 +75,9 @@ Json attach_read_only(Call& call, VmId vm) {
 // The bytes that `machine` has yet to fetch. Throws if they have been out of reach for too long.
 uint64_t bytes_to_sync(Call& call, VmId vm, MachineId machine, Instant& last_hopeful) {
   const Outcome obstacle = call.loop.call([&]() -> Outcome {
-    if (const Outcome& trouble = call.core.replication.services().fetcher.trouble(); trouble && machine == call.core.catalog.self()) return trouble;
+    if (const Outcome& trouble = call.core.replication.services().fetcher.trouble();
+        trouble && machine == call.core.catalog.self())
+      return trouble;
     return call.core.replication.out_of_reach(vm, call.core.replication.at(vm).replica.goal());
   });
   const Whereabouts where = whereabouts_of(call, vm);
@@ -90,7 +94,11 @@ Json resume(Call& call) {
   if (call.flag("cold")) stop_wherever(call, vm, false);
   const std::string domain = call.agent.guests.start(vm, [&](const std::string& text) { call.notice(text); });
   call.settle(vm);
-  return {{"name", call.name_of(vm)}, {"state", "running"}, {"primary", call.name_of(call.core.catalog.self())}, {"domain", domain}, {"libvirt_uri", call.agent.guests.hypervisor().uri()}};
+  return {{"name", call.name_of(vm)},
+          {"state", "running"},
+          {"primary", call.name_of(call.core.catalog.self())},
+          {"domain", domain},
+          {"libvirt_uri", call.agent.guests.hypervisor().uri()}};
 }
 
 Json stop(Call& call) {
@@ -130,9 +138,13 @@ Json attach(Call& call) {
 Json detach(Call& call) {
   const VmId vm = call.vm();
   Core& core = call.core;
-  const auto is_attached = [&] { return core.runs.find(vm) != nullptr && core.runs.find(vm)->kind == RunKind::attached; };
-  if (!call.flag("force") && call.loop.call([&] { return (is_attached() && core.runs.is_in_use(vm)) || core.views.is_in_use(vm); })) {
-    call.confirm(fmt::format("A client is still connected to {}, and would be cut off.", call.name_of(vm)), Failure::in_use);
+  const auto is_attached = [&] {
+    return core.runs.find(vm) != nullptr && core.runs.find(vm)->kind == RunKind::attached;
+  };
+  if (!call.flag("force") &&
+      call.loop.call([&] { return (is_attached() && core.runs.is_in_use(vm)) || core.views.is_in_use(vm); })) {
+    call.confirm(fmt::format("A client is still connected to {}, and would be cut off.", call.name_of(vm)),
+                 Failure::in_use);
   }
   call.loop.call([&] {
     core.views.detach_all(vm);
@@ -150,7 +162,8 @@ Json sync(Call& call) {
   const auto arrived = [&] {
     const Report* report = core.catalog.report(vm, machine);
     const VmRecord* record = core.catalog.vm(vm);
-    return record != nullptr && report != nullptr && report->complete.belongs_to(record->term) && !goal.newer_than(report->complete);
+    return record != nullptr && report != nullptr && report->complete.belongs_to(record->term) &&
+           !goal.newer_than(report->complete);
   };
   wire::Message wish;
   wish.mutable_sync()->set_vm(number(vm));
@@ -176,7 +189,8 @@ Json sync(Call& call) {
 Json set(Call& call) {
   const VmId vm = call.vm();
   const std::string protection = lowercase(call.text("protection"));
-  if (protection != "local" && protection != "peer") fail(Failure::usage, "say what to set: --protection local, or --protection peer.");
+  if (protection != "local" && protection != "peer")
+    fail(Failure::usage, "say what to set: --protection local, or --protection peer.");
   VmRecord record = call.record(vm);
   call.loop.call([&] {
     record.settings = {call.core.catalog.stamp_after(record.settings.stamp), protection == "peer"};

@@ -54,7 +54,8 @@ void give_mac_addresses(pugi::xml_node devices) {
   for (const pugi::xml_node interface : devices.children("interface")) {
     if (!interface.child("mac").attribute("address").empty()) continue;
     const Bytes bytes = secret_random_bytes(3);
-    xml::set(xml::child(interface, "mac"), "address", fmt::format("52:54:00:{:02x}:{:02x}:{:02x}", bytes[0], bytes[1], bytes[2]));
+    xml::set(xml::child(interface, "mac"), "address",
+             fmt::format("52:54:00:{:02x}:{:02x}:{:02x}", bytes[0], bytes[1], bytes[2]));
   }
 }
 
@@ -64,21 +65,29 @@ std::string location_of(pugi::xml_node disk, const std::string& name, const std:
     fail("disk {} is encrypted by libvirt. Decrypt a copy with 'qemu-img convert', and import that.", name);
   }
   for (const char* attribute : {"file", "dev"}) {
-    if (const std::string path = source.attribute(attribute).value(); !path.empty()) return std::filesystem::path(folder) / path;
+    if (const std::string path = source.attribute(attribute).value(); !path.empty())
+      return std::filesystem::path(folder) / path;
   }
   if (xml::keyword(source, "protocol") == "nbd") {
     const pugi::xml_node host = source.child("host");
     const std::string export_name = percent_encoded(source.attribute("name").value());
-    if (xml::keyword(host, "transport") == "unix") return fmt::format("nbd+unix:///{}?socket={}", export_name, percent_encoded(host.attribute("socket").value()));
-    return fmt::format("nbd://{}:{}/{}", host.attribute("name").value(), host.attribute("port").as_uint(10809), export_name);
+    if (xml::keyword(host, "transport") == "unix")
+      return fmt::format("nbd+unix:///{}?socket={}", export_name, percent_encoded(host.attribute("socket").value()));
+    return fmt::format("nbd://{}:{}/{}", host.attribute("name").value(), host.attribute("port").as_uint(10809),
+                       export_name);
   }
-  if (!source.attribute("pool").empty()) return fmt::format("{}{}/{}", kPoolPrefix, source.attribute("pool").value(), source.attribute("volume").value());
-  fail("disk {} has no source that vmroam can read: a file, a device, a pool's volume or NBD. Copy it to a file with 'qemu-img convert', and name that in the XML.", name);
+  if (!source.attribute("pool").empty())
+    return fmt::format("{}{}/{}", kPoolPrefix, source.attribute("pool").value(), source.attribute("volume").value());
+  fail(
+      "disk {} has no source that vmroam can read: a file, a device, a pool's volume or NBD. Copy it to a file with "
+      "'qemu-img convert', and name that in the XML.",
+      name);
 }
 
 DiskSource adopt_disk(pugi::xml_node disk, const std::string& folder) {
   const std::string name = disk.child("target").attribute("dev").value();
-  if (!is_valid_name(name)) fail("a disk has no usable name. Give each one a line like <target dev='vda' bus='virtio'/>.");
+  if (!is_valid_name(name))
+    fail("a disk has no usable name. Give each one a line like <target dev='vda' bus='virtio'/>.");
   DiskSource source{name, location_of(disk, name, folder), xml::keyword(disk.child("driver"), "type")};
   for (const char* element : {"source", "backingStore", "auth", "mirror"}) xml::remove_children(disk, element);
   xml::set(disk, "type", "network");
@@ -101,7 +110,8 @@ std::string desktop_definition(const std::string& name, const DesktopSpec& spec)
   pugi::xml_node devices = domain.child("devices");
   give_mac_addresses(devices);
   if (!spec.cdrom.empty()) {
-    pugi::xml_node cdrom = xml::set(xml::set(devices.insert_child_after("disk", devices.child("disk")), "type", "file"), "device", "cdrom");
+    pugi::xml_node cdrom = xml::set(xml::set(devices.insert_child_after("disk", devices.child("disk")), "type", "file"),
+                                    "device", "cdrom");
     xml::set(xml::set(cdrom.append_child("driver"), "name", "qemu"), "type", "raw");
     xml::set(cdrom.append_child("source"), "file", spec.cdrom);
     xml::set(xml::set(cdrom.append_child("target"), "dev", "sda"), "bus", "sata");
@@ -118,7 +128,8 @@ std::string desktop_definition(const std::string& name, const DesktopSpec& spec)
 Adoption adopt_domain(std::string_view text, const std::string& name, const std::string& folder, bool new_uuid) {
   pugi::xml_document document;
   pugi::xml_node domain = xml::parse(document, plain_utf8(text), "domain");
-  if (domain.attribute("type").empty() || domain.child("os").empty() || (domain.child("memory").empty() && domain.child("cpu").child("numa").empty())) {
+  if (domain.attribute("type").empty() || domain.child("os").empty() ||
+      (domain.child("memory").empty() && domain.child("cpu").child("numa").empty())) {
     fail("the XML lacks the domain's type, its <memory> or its <os>. 'virsh dumpxml NAME' prints a whole one.");
   }
   Adoption adoption;
@@ -133,7 +144,8 @@ Adoption adopt_domain(std::string_view text, const std::string& name, const std:
   for (const pugi::xml_node disk : devices.children("disk")) {
     if (!xml::is_replicated(disk)) continue;
     adoption.disks.push_back(adopt_disk(disk, folder));
-    if (!names.insert(adoption.disks.back().name).second) fail("two disks are named {}. Give each its own <target dev>.", adoption.disks.back().name);
+    if (!names.insert(adoption.disks.back().name).second)
+      fail("two disks are named {}. Give each its own <target dev>.", adoption.disks.back().name);
   }
   if (names.empty()) fail("the domain has no disk, so there is nothing to carry between machines.");
   if (names.size() > kMaxDisks) fail("the domain has {} disks, and the limit is {}.", names.size(), kMaxDisks);

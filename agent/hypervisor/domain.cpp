@@ -28,7 +28,8 @@ void eject_if_missing(pugi::xml_node disk, std::vector<std::string>& notices) {
   const pugi::xml_node source = disk.child("source");
   const std::string path = std::string(source.attribute("file").value()) + source.attribute("dev").value();
   if (path.empty() || ::access(path.c_str(), F_OK) == 0 || errno != ENOENT) return;
-  notices.push_back(fmt::format("{} is not on this machine, so drive {} is empty.", path, disk.child("target").attribute("dev").value()));
+  notices.push_back(fmt::format("{} is not on this machine, so drive {} is empty.", path,
+                                disk.child("target").attribute("dev").value()));
   xml::remove_children(disk, "source");
 }
 

@@ -27,12 +27,15 @@ std::optional<std::string> take_text(char* text) {
   return text == nullptr ? std::nullopt : std::optional<std::string>(text);
 }
 
-[[noreturn]] void fail_libvirt(std::string_view action) { fail("libvirt could not {}: {}", action, virGetLastErrorMessage()); }
+[[noreturn]] void fail_libvirt(std::string_view action) {
+  fail("libvirt could not {}: {}", action, virGetLastErrorMessage());
+}
 
 bool is_gone() { return virGetLastErrorCode() == VIR_ERR_NO_DOMAIN; }
 
 std::optional<DomainTag> tag_of(virDomain* domain) {
-  const auto element = take_text(virDomainGetMetadata(domain, VIR_DOMAIN_METADATA_ELEMENT, kTagNamespace, VIR_DOMAIN_AFFECT_CURRENT));
+  const auto element =
+      take_text(virDomainGetMetadata(domain, VIR_DOMAIN_METADATA_ELEMENT, kTagNamespace, VIR_DOMAIN_AFFECT_CURRENT));
   if (!element && !is_gone() && virGetLastErrorCode() != VIR_ERR_NO_DOMAIN_METADATA) fail_libvirt("describe a domain");
   return element ? parse_tag(*element) : std::nullopt;
 }
@@ -71,7 +74,8 @@ Guest::State Guest::state() const {
   }
   if (state == VIR_DOMAIN_SHUTOFF) return State::gone;
   if (state == VIR_DOMAIN_PAUSED && reason == VIR_DOMAIN_PAUSED_IOERROR) return State::stalled;
-  return state == VIR_DOMAIN_RUNNING || state == VIR_DOMAIN_SHUTDOWN || state == VIR_DOMAIN_BLOCKED ? State::running : State::paused;
+  return state == VIR_DOMAIN_RUNNING || state == VIR_DOMAIN_SHUTDOWN || state == VIR_DOMAIN_BLOCKED ? State::running
+                                                                                                    : State::paused;
 }
 
 void Guest::resume() const {
@@ -105,13 +109,16 @@ std::string Hypervisor::uri() const {
 std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
   const std::lock_guard lock(mutex_);
   // Only a call finds out that the daemon has gone.
-  if (unsigned long version = 0; connection_ && virConnectGetLibVersion(connection_->get(), &version) == 0) return connection_;
+  if (unsigned long version = 0; connection_ && virConnectGetLibVersion(connection_->get(), &version) == 0)
+    return connection_;
   connection_.reset();
   virSetErrorFunc(nullptr, [](void*, virError*) {});
   virConnect* handle = virConnectOpen(uri_.c_str());
   if (handle == nullptr) {
-    fail("cannot connect to libvirt at {}: {}. Install libvirt-daemon and qemu-system-x86, or name another with 'vmctl config set libvirt_uri URI'.",
-         uri_, virGetLastErrorMessage());
+    fail(
+        "cannot connect to libvirt at {}: {}. Install libvirt-daemon and qemu-system-x86, or name another with 'vmctl "
+        "config set libvirt_uri URI'.",
+        uri_, virGetLastErrorMessage());
   }
   connection_ = std::make_shared<Connection>();
   connection_->handle.reset(handle);
@@ -120,7 +127,9 @@ std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
 
 HostAbilities Hypervisor::abilities() {
   const std::shared_ptr<Connection> libvirt = connection();
-  const auto ask = [&](const char* type) { return take_text(virConnectGetDomainCapabilities(libvirt->get(), nullptr, nullptr, nullptr, type, 0)); };
+  const auto ask = [&](const char* type) {
+    return take_text(virConnectGetDomainCapabilities(libvirt->get(), nullptr, nullptr, nullptr, type, 0));
+  };
   HostAbilities host;
   std::optional<std::string> capabilities = ask("kvm");
   host.kvm = capabilities.has_value();
@@ -147,7 +156,8 @@ void Hypervisor::find_room(const std::string& vm_name, const std::string& uuid, 
     return domain && tag_of(domain.get()).value_or(DomainTag()).vm != place.tag.vm;
   };
   place.uuid_is_taken = is_anothers(virDomainLookupByUUIDString(libvirt->get(), uuid.c_str()));
-  for (const std::string& name : {vm_name, vm_name + "-vmroam", fmt::format("{}-{:016x}", vm_name, number(place.tag.vm))}) {
+  for (const std::string& name :
+       {vm_name, vm_name + "-vmroam", fmt::format("{}-{:016x}", vm_name, number(place.tag.vm))}) {
     place.name = name;
     if (!is_anothers(virDomainLookupByName(libvirt->get(), name.c_str()))) return;
   }
@@ -166,8 +176,10 @@ std::string Hypervisor::stopped_domain(const std::string& name) {
   if (!domain) {
     std::vector<std::string> names;
     for (const DomainPtr& other : list_domains(libvirt->get(), 0)) names.emplace_back(virDomainGetName(other.get()));
-    fail("libvirt at {} has no domain '{}'.{} 'virsh -c {} list --all' lists them, and 'vmctl config set libvirt_uri URI' chooses another libvirt.",
-         uri(), name, suggestion(name, names), uri());
+    fail(
+        "libvirt at {} has no domain '{}'.{} 'virsh -c {} list --all' lists them, and 'vmctl config set libvirt_uri "
+        "URI' chooses another libvirt.",
+        uri(), name, suggestion(name, names), uri());
   }
   if (virDomainIsActive(domain.get()) != 0 || virDomainHasManagedSaveImage(domain.get(), 0) > 0) {
     fail(Failure::in_use, "domain {} is running or saved, so its disks are not whole. Shut it down first.", name);
@@ -179,8 +191,10 @@ std::string Hypervisor::stopped_domain(const std::string& name) {
 
 std::string Hypervisor::path_of_volume(const std::string& volume) {
   const size_t slash = volume.find('/');
-  const std::unique_ptr<virStoragePool, Release<virStoragePoolFree>> pool(virStoragePoolLookupByName(connection()->get(), volume.substr(0, slash).c_str()));
-  const std::unique_ptr<virStorageVol, Release<virStorageVolFree>> found(pool ? virStorageVolLookupByName(pool.get(), volume.substr(slash + 1).c_str()) : nullptr);
+  const std::unique_ptr<virStoragePool, Release<virStoragePoolFree>> pool(
+      virStoragePoolLookupByName(connection()->get(), volume.substr(0, slash).c_str()));
+  const std::unique_ptr<virStorageVol, Release<virStorageVolFree>> found(
+      pool ? virStorageVolLookupByName(pool.get(), volume.substr(slash + 1).c_str()) : nullptr);
   const auto path = take_text(found ? virStorageVolGetPath(found.get()) : nullptr);
   if (!path) fail_libvirt("find volume " + volume);
   return *path;

@@ -20,14 +20,18 @@ struct DepthCheck final : pugi::xml_tree_walker {
 
 pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const char* root) {
   if (text.size() > kMaxDefinitionBytes) fail("the XML is larger than 1 MiB, which is the limit.");
-  const pugi::xml_parse_result result = document.load_buffer(text.data(), text.size(), pugi::parse_default | pugi::parse_comments, pugi::encoding_utf8);
+  const pugi::xml_parse_result result =
+      document.load_buffer(text.data(), text.size(), pugi::parse_default | pugi::parse_comments, pugi::encoding_utf8);
   if (!result) {
     const auto line = 1 + std::ranges::count(text.substr(0, static_cast<size_t>(result.offset)), '\n');
-    fail("the XML is not well formed at line {}: {}. 'virsh dumpxml NAME' prints a good one.", line, result.description());
+    fail("the XML is not well formed at line {}: {}. 'virsh dumpxml NAME' prints a good one.", line,
+         result.description());
   }
-  if (DepthCheck check; !document.traverse(check)) fail("the XML is nested more than {} deep, which is the limit.", kMaxDepth);
+  if (DepthCheck check; !document.traverse(check))
+    fail("the XML is nested more than {} deep, which is the limit.", kMaxDepth);
   if (std::string_view(document.document_element().name()) != root) {
-    fail("the XML's outermost element is <{}>, not <{}>. 'virsh dumpxml NAME' prints a good one.", document.document_element().name(), root);
+    fail("the XML's outermost element is <{}>, not <{}>. 'virsh dumpxml NAME' prints a good one.",
+         document.document_element().name(), root);
   }
   return document.document_element();
 }
@@ -44,11 +48,14 @@ pugi::xml_node child(pugi::xml_node parent, const char* name) {
 }
 
 pugi::xml_node set(pugi::xml_node node, const char* attribute, const std::string& value) {
-  (node.attribute(attribute).empty() ? node.append_attribute(attribute) : node.attribute(attribute)).set_value(value.c_str());
+  (node.attribute(attribute).empty() ? node.append_attribute(attribute) : node.attribute(attribute))
+      .set_value(value.c_str());
   return node;
 }
 
-std::string keyword(pugi::xml_node node, const char* attribute) { return lowercase(trimmed(node.attribute(attribute).value())); }
+std::string keyword(pugi::xml_node node, const char* attribute) {
+  return lowercase(trimmed(node.attribute(attribute).value()));
+}
 
 void remove_children(pugi::xml_node parent, const char* name) {
   while (parent.remove_child(name)) {

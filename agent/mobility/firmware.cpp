@@ -24,13 +24,16 @@ Bytes read_fetching(EventLoop& loop, Core& core, const View& view, SectorRange r
       if (result.damaged.empty()) return misses.demand(view, range, interest, done);
       misses.repair(result.damaged, interest, done);
     });
-    if (!outcome) fail(Failure::unreachable, "no machine in reach has all of the VM. 'vmctl status' says which one is needed.");
+    if (!outcome)
+      fail(Failure::unreachable, "no machine in reach has all of the VM. 'vmctl status' says which one is needed.");
     if (*outcome) throw Error(**outcome);
   }
 }
 
 Firmware::Firmware(EventLoop& loop, Core& core, const Paths& paths, VmId vm)
-    : loop_(loop), core_(core), vm_(vm),
+    : loop_(loop),
+      core_(core),
+      vm_(vm),
       folder_(fmt::format("{}/guests/{:016x}", paths.data, number(vm))),
       tpm_socket_(fmt::format("{}/t{:06x}", paths.run, number(vm) >> 40)) {}
 
@@ -53,7 +56,8 @@ void Firmware::pack() const {
     const CheckpointPtr current = core_.store.current(vm_);
     if (const Volume* volume = current->layout().find(name); volume != nullptr && volume->size_bytes == now.size()) {
       Bytes stored(volume->range().bytes());
-      const bool read = core_.store.read({vm_, nullptr}, volume->range(), stored, Patience::wait).status == ReadResult::Status::done;
+      const bool read =
+          core_.store.read({vm_, nullptr}, volume->range(), stored, Patience::wait).status == ReadResult::Status::done;
       if (read && text_of(stored).starts_with(now)) continue;
     }
     if (!now.empty()) core_.store.put_volume(vm_, name, VolumeKind::firmware, bytes_of(now));

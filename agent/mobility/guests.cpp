@@ -11,7 +11,8 @@ constexpr Duration kUnstallGap = 400ms;
 
 }  // namespace
 
-Guests::Guests(EventLoop& loop, Core& core, const Paths& paths) : loop_(loop), core_(core), paths_(paths), hypervisor_(core.config.libvirt_uri) {
+Guests::Guests(EventLoop& loop, Core& core, const Paths& paths)
+    : loop_(loop), core_(core), paths_(paths), hypervisor_(core.config.libvirt_uri) {
   // QEMU's leaving is the first sign that a guest has shut itself down.
   core.exports.client_left.connect([this] { poke(); });
   core.mesh.handle(wire::Message::kStop, [this](const Incoming& incoming) {
@@ -60,10 +61,13 @@ std::string Guests::start(VmId vm, const Notify& notice) {
   const HostAbilities host = hypervisor_.abilities();  // before the VM leaves a machine that can run it
   std::string group;
   const Outcome refusal = *loop_.await<Outcome>(kNever, [&](const auto& done) {
-    core_.handover.acquire(vm, Handover::Blocks::must_be_in_reach, [&] {
-      core_.runs.vacate(vm);
-      group = core_.runs.begin(vm, RunKind::guest).group;
-    }, done);
+    core_.handover.acquire(
+        vm, Handover::Blocks::must_be_in_reach,
+        [&] {
+          core_.runs.vacate(vm);
+          group = core_.runs.begin(vm, RunKind::guest).group;
+        },
+        done);
   });
   if (refusal) throw Error(*refusal);
   poke();
@@ -91,6 +95,8 @@ Guest Guests::boot(VmId vm, const std::string& group, const HostAbilities& host,
 }
 
 void Guests::stop(VmId vm, bool force) {
+  // A QEMU that is starting, and waits for a block that is out of reach, gives up only when it loses its disk.
+  if (force && !lock(vm, false)) loop_.call([&] { core_.runs.cut_off(vm); });
   const auto only_us = lock(vm);
   if (const std::optional<Guest> guest = check(vm)) {
     if (force) {
@@ -130,7 +136,8 @@ std::optional<Guest> Guests::check(VmId vm) {
       state = guest->state();
     }
   }
-  loop_.call([&] { core_.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
+  loop_.call(
+      [&] { core_.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
   Firmware(loop_, core_, paths_, vm).pack();
   return guest;
 }

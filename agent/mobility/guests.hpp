@@ -43,7 +43,7 @@ class Guests {
   const Paths paths_;
   Hypervisor hypervisor_;
 
-  std::mutex mutex_;  // guards all below
+  std::mutex mutex_;                       // guards all below
   std::map<VmId, std::mutex> vm_mutexes_;  // one operation at a time on each VM
   std::map<VmId, Instant> next_unstall_;
   std::condition_variable wake_;

@@ -16,12 +16,16 @@ constexpr Duration kParkPatience = 3s;
 }  // namespace
 
 Handover::Handover(Replication& replication, Runs& runs)
-    : replication_(replication), services_(replication.services()), runs_(runs), alarm_(services_.loop, [this] { step(); }) {
+    : replication_(replication),
+      services_(replication.services()),
+      runs_(runs),
+      alarm_(services_.loop, [this] { step(); }) {
   const auto wake = [this](auto&&...) {
     if (!wishes_.empty()) alarm_.soon();
   };
   services_.catalog.changed.connect(wake);
   services_.mesh.session_changed.connect(wake);
+  services_.mesh.routes().measured.connect(wake);
   replication.changed.connect(wake);
   services_.mesh.handle(wire::Message::kHandover, [this](const Incoming& incoming) { give(incoming); });
   services_.mesh.handle(wire::Message::kPark, [this](const Incoming& incoming) { take_parked(incoming); });
@@ -29,7 +33,9 @@ Handover::Handover(Replication& replication, Runs& runs)
 
 void Handover::acquire(VmId vm, Blocks blocks, Task then, Done done, Duration patience) {
   const Instant now = services_.loop.now();
-  wishes_.push_back(std::make_shared<Wish>(Wish{vm, blocks, std::move(then), std::move(done), now, patience, now, {}, false, {}}));
+  wishes_.push_back(
+      std::make_shared<Wish>(Wish{vm, blocks, std::move(then), std::move(done), now, patience, now, {}, false, {}}));
+  services_.mesh.routes().probe();
   alarm_.soon();
 }
 
@@ -42,7 +48,7 @@ void Handover::step() {
     });
     const Instant now = services_.loop.now();
     if (obstacle && obstacle->failure() != Failure::unreachable) wish->last_hopeful = now;
-    if (obstacle && (now - wish->last_hopeful >= wish->patience || now - wish->began >= kLongestWait)) error = obstacle;
+    if (obstacle && (now - wish->last_hopeful > wish->patience || now - wish->began >= kLongestWait)) error = obstacle;
     if (obstacle && !error) {
       alarm_.after(kRetryDelay);
       continue;
@@ -60,28 +66,35 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
   if (leaving_) fail("{} is going down.", catalog.name_of(catalog.self()));
   const std::string name = catalog.name_of(wish->vm);
   const std::string primary = catalog.name_of(record->term.primary);
-  const bool map_is_coming = services_.maps.best_to_follow(wish->vm, mark_of(replica.latest().checkpoint())) != MachineId::none;
-  const Error no_map(map_is_coming ? Failure::failed : Failure::unreachable,
-                     fmt::format("the list of what last changed in {} has not arrived. Switch on the machine that ran it last, and try again.", name));
+  const bool map_is_coming =
+      services_.maps.best_to_follow(wish->vm, mark_of(replica.latest().checkpoint())) != MachineId::none;
+  const Error no_map(
+      map_is_coming ? Failure::failed : Failure::unreachable,
+      fmt::format(
+          "the list of what last changed in {} has not arrived. Switch on the machine that ran it last, and try again.",
+          name));
 
   if (record->term.primary == catalog.self()) {
-    if (giving_.contains(wish->vm)) return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
-    return replica.is_current() ? check_blocks(*wish) : no_map;
+    if (giving_.contains(wish->vm))
+      return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
+    return replica.is_current() ? check_blocks(*wish, wish->began) : no_map;
   }
   if (wish->refusal) throw Error(*wish->refusal);
   if (!services_.mesh.reachable(record->term.primary)) {
-    return Error(Failure::unreachable, fmt::format("{} was last on {}, which is out of reach. Switch {} on, or run 'vmctl up' there.", name, primary, primary));
+    return Error(Failure::unreachable,
+                 fmt::format("{} was last on {}, which is out of reach. Switch {} on, or run 'vmctl up' there.", name,
+                             primary, primary));
   }
   // Look before asking, so that a VM that cannot run here stays where it can.
   if (wish->blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
-  if (Outcome obstacle = check_blocks(*wish)) return obstacle;
+  if (Outcome obstacle = check_blocks(*wish, {})) return obstacle;
   if (!wish->asking && services_.loop.now() >= wish->next_ask) ask(wish, record->term);
   return Error(Failure::failed, fmt::format("{} has not finished handing {} over. Try again.", primary, name));
 }
 
-Outcome Handover::check_blocks(const Wish& wish) const {
+Outcome Handover::check_blocks(const Wish& wish, Instant answered_since) const {
   if (wish.blocks == Blocks::may_be_anywhere) return std::nullopt;
-  return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest());
+  return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest(), answered_since);
 }
 
 void Handover::ask(const std::shared_ptr<Wish>& wish, const Term& term) {
@@ -105,19 +118,23 @@ void Handover::give(const Incoming& incoming) {
   const VmRecord* record = catalog.vm(vm);
   if (record == nullptr || catalog.member(incoming.from)->is_directory()) fail("there is no such VM to hand over.");
   const TermRank rank = record->term.rank;
-  if (record->term.primary != catalog.self() || decode(incoming.message.handover().term()) != rank) return reply_with_records(incoming, vm);
+  if (record->term.primary != catalog.self() || decode(incoming.message.handover().term()) != rank)
+    return reply_with_records(incoming, vm);
 
   const auto giving = giving_.find(vm);
-  const bool wanted_here = std::ranges::any_of(wishes_, [&](const auto& wish) { return wish->vm == vm && wish->blocks == Blocks::must_be_in_reach; });
+  const bool wanted_here = std::ranges::any_of(
+      wishes_, [&](const auto& wish) { return wish->vm == vm && wish->blocks == Blocks::must_be_in_reach; });
   if (giving != giving_.end() && giving->second == incoming.from) return;  // it will hear
   if (giving != giving_.end() || wanted_here) {
-    fail(Failure::in_use, "{} is being resumed on {} at this moment. 'vmctl status' shows where it ends up.", catalog.name_of(vm),
-         catalog.name_of(wanted_here ? catalog.self() : giving->second));
+    fail(Failure::in_use, "{} is being resumed on {} at this moment. 'vmctl status' shows where it ends up.",
+         catalog.name_of(vm), catalog.name_of(wanted_here ? catalog.self() : giving->second));
   }
   if (!replica.is_current()) {
     // We got it with no map, and so have written nothing in our term: the next begins where ours did.
     const bool untouched = mark_of(replica.latest().checkpoint()).term != rank &&
-                           std::ranges::none_of(catalog.reports(vm), [&](const Report* report) { return report->latest && report->latest.term == rank; });
+                           std::ranges::none_of(catalog.reports(vm), [&](const Report* report) {
+                             return report->latest && report->latest.term == rank;
+                           });
     if (!untouched || rank == TermRank()) return reply_with_records(incoming, vm);
     return finish_giving(incoming, vm, rank, record->term.base);
   }
@@ -125,17 +142,19 @@ void Handover::give(const Incoming& incoming) {
   runs_.vacate(vm);
   replica.close_head();
   giving_[vm] = incoming.from;
-  replica.checkpoint([this, asker = static_cast<const Asker&>(incoming), vm, rank](const Outcome& error, const Mark& last) {
-    giving_.erase(vm);
-    alarm_.soon();
-    const Outcome failure = error ? error : attempt([&] { finish_giving(asker, vm, rank, last.id); });
-    if (failure) services_.mesh.reply_done(asker, failure);
-  });
+  replica.checkpoint(
+      [this, asker = static_cast<const Asker&>(incoming), vm, rank](const Outcome& error, const Mark& last) {
+        giving_.erase(vm);
+        alarm_.soon();
+        const Outcome failure = error ? error : attempt([&] { finish_giving(asker, vm, rank, last.id); });
+        if (failure) services_.mesh.reply_done(asker, failure);
+      });
 }
 
 void Handover::finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last) {
   Catalog& catalog = services_.catalog;
-  if (const VmRecord* record = catalog.vm(vm); record != nullptr && record->term.rank == rank && catalog.member(asker.from) != nullptr) {
+  if (const VmRecord* record = catalog.vm(vm);
+      record != nullptr && record->term.rank == rank && catalog.member(asker.from) != nullptr) {
     VmRecord next = *record;
     next.term = {{rank.takeovers, rank.forcer, rank.handovers + 1}, asker.from, rank, last};
     catalog.merge(next);
@@ -145,7 +164,8 @@ void Handover::finish_giving(const Asker& asker, VmId vm, const TermRank& rank, 
 }
 
 void Handover::reply_with_records(const Asker& asker, VmId vm) {
-  if (services_.catalog.vm(vm) == nullptr) return services_.mesh.reply_done(asker, Error(Failure::failed, "the VM has been deleted."));
+  if (services_.catalog.vm(vm) == nullptr)
+    return services_.mesh.reply_done(asker, Error(Failure::failed, "the VM has been deleted."));
   wire::Message message;
   services_.catalog.add_to(*message.mutable_records(), {RecordKey::Kind::vm, vm, MachineId::none});
   services_.catalog.add_to(*message.mutable_records(), {RecordKey::Kind::report, vm, services_.catalog.self()});
@@ -157,8 +177,12 @@ void Handover::take_parked(const Incoming& incoming) {
   const VmId vm{incoming.message.park().vm()};
   const bool busy = std::ranges::any_of(wishes_, [&](const auto& wish) { return wish->vm == vm; });
   if (busy) fail("it is on its way here already.");
-  acquire(vm, Blocks::may_be_anywhere, [] {},
-          [this, asker = static_cast<const Asker&>(incoming)](const Outcome& error) { services_.mesh.reply_done(asker, error); }, kParkPatience);
+  acquire(
+      vm, Blocks::may_be_anywhere, [] {},
+      [this, asker = static_cast<const Asker&>(incoming)](const Outcome& error) {
+        services_.mesh.reply_done(asker, error);
+      },
+      kParkPatience);
 }
 
 void Handover::park_all(Task done) {
@@ -172,20 +196,24 @@ void Handover::park_all(Task done) {
     std::erase_if(others, [&](const Report* report) { return report->machine == catalog.self(); });
     const Member* directory = catalog.directory();
     ++countdown->left;
-    park(vm, heirs(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, services_.links.neighbours(vm),
-                   directory != nullptr ? directory->directory_on : MachineId::none), countdown);
+    park(vm,
+         heirs(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, services_.links.neighbours(vm),
+               directory != nullptr ? directory->directory_on : MachineId::none),
+         countdown);
   }
   countdown->finish_one();
 }
 
 void Handover::park(VmId vm, std::vector<MachineId> heirs, const std::shared_ptr<Countdown>& countdown) {
   const VmRecord* record = services_.catalog.vm(vm);
-  if (heirs.empty() || record == nullptr || record->term.primary != services_.catalog.self()) return countdown->finish_one();
+  if (heirs.empty() || record == nullptr || record->term.primary != services_.catalog.self())
+    return countdown->finish_one();
   wire::Message message;
   message.mutable_park()->set_vm(number(vm));
   const MachineId heir = heirs.front();
   heirs.erase(heirs.begin());
-  services_.mesh.request(heir, message, kParkPatience + 1s, [this, vm, heirs, countdown](const Reply&) { park(vm, heirs, countdown); });
+  services_.mesh.request(heir, message, kParkPatience + 1s,
+                         [this, vm, heirs, countdown](const Reply&) { park(vm, heirs, countdown); });
 }
 
 }  // namespace vmroam

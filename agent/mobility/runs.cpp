@@ -8,14 +8,16 @@ std::string new_export_group(const Services& services, VmId vm) {
 
 std::string export_name(const std::string& group, const std::string& disk) { return group + "-" + disk; }
 
-Runs::Runs(Replication& replication, nbd::Exports& exports) : replication_(replication), services_(replication.services()), exports_(exports) {
+Runs::Runs(Replication& replication, nbd::Exports& exports)
+    : replication_(replication), services_(replication.services()), exports_(exports) {
   std::vector<std::tuple<VmId, RunKind, std::string>> left;
   for (Query rows = services_.database.query("SELECT vm, kind, name FROM runs"); rows.next();) {
     left.emplace_back(VmId{rows.number(0)}, rows.number(1) == 0 ? RunKind::attached : RunKind::guest, rows.bytes(2));
   }
   for (const auto& [vm, kind, group] : left) {
     const VmRecord* record = services_.catalog.vm(vm);
-    if (record != nullptr && record->term.primary == services_.catalog.self() && replication.at(vm).replica.is_current()) {
+    if (record != nullptr && record->term.primary == services_.catalog.self() &&
+        replication.at(vm).replica.is_current()) {
       serve(vm, kind, group);
     } else {
       forget(vm);
@@ -45,7 +47,8 @@ const Run& Runs::begin(VmId vm, RunKind kind) {
   invariant(find(vm) == nullptr, "a VM has one run at a time");
   const std::string group = new_export_group(services_, vm);
   services_.database.transaction(Database::Commit::durable, [&] {
-    services_.database.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", number(vm), static_cast<uint32_t>(kind), group);
+    services_.database.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", number(vm), static_cast<uint32_t>(kind),
+                               group);
   });
   try {
     return serve(vm, kind, group);
@@ -73,16 +76,22 @@ const Run& Runs::serve(VmId vm, RunKind kind, const std::string& group) {
 }
 
 void Runs::forget(VmId vm) {
-  services_.database.transaction(Database::Commit::durable, [&] { services_.database.execute("DELETE FROM runs WHERE vm = ?", number(vm)); });
+  services_.database.transaction(Database::Commit::durable,
+                                 [&] { services_.database.execute("DELETE FROM runs WHERE vm = ?", number(vm)); });
+}
+
+void Runs::cut_off(VmId vm) {
+  const Run* run = find(vm);
+  if (run == nullptr) return;
+  exports_.remove(run->group);
+  for (const std::shared_ptr<VmDisk>& disk : run->disks) disk->close();
 }
 
 void Runs::end(VmId vm) {
-  const auto found = runs_.find(vm);
-  if (found == runs_.end()) return;
-  exports_.remove(found->second.group);
-  for (const std::shared_ptr<VmDisk>& disk : found->second.disks) disk->close();
+  if (find(vm) == nullptr) return;
+  cut_off(vm);
   forget(vm);
-  runs_.erase(found);
+  runs_.erase(vm);
 
   ReplicatedVm& replicated = replication_.at(vm);
   replicated.usage.end_run();
@@ -99,13 +108,18 @@ void Runs::vacate(VmId vm) {
   if (run == nullptr) return;
   const std::string name = services_.catalog.name_of(vm);
   const std::string here = services_.catalog.name_of(services_.catalog.self());
-  if (run->kind == RunKind::guest) fail(Failure::in_use, "{} is running on {}. Stop it first: vmctl stop {}", name, here, name);
+  if (run->kind == RunKind::guest)
+    fail(Failure::in_use, "{} is running on {}. Stop it first: vmctl stop {}", name, here, name);
   if (!exports_.remove_if_unused(run->group)) {
-    fail(Failure::in_use, "{} is attached on {}, and a client is connected. Close that client, or run 'vmctl detach {} --force' there.", name, here, name);
+    fail(Failure::in_use,
+         "{} is attached on {}, and a client is connected. Close that client, or run 'vmctl detach {} --force' there.",
+         name, here, name);
   }
   end(vm);
 }
 
-void Runs::set_activity(VmId vm, Activity activity) { replication_.at(vm).replica.announce(&Report::activity, activity); }
+void Runs::set_activity(VmId vm, Activity activity) {
+  replication_.at(vm).replica.announce(&Report::activity, activity);
+}
 
 }  // namespace vmroam

@@ -23,7 +23,8 @@ std::string export_name(const std::string& group, const std::string& disk);
 
 class Runs {
  public:
-  static constexpr const char* kSchema = "CREATE TABLE runs (vm INTEGER PRIMARY KEY, kind INTEGER NOT NULL, name BLOB NOT NULL);";
+  static constexpr const char* kSchema =
+      "CREATE TABLE runs (vm INTEGER PRIMARY KEY, kind INTEGER NOT NULL, name BLOB NOT NULL);";
 
   // Takes up the runs that the last agent left.
   Runs(Replication& replication, nbd::Exports& exports);
@@ -35,6 +36,8 @@ class Runs {
 
   // This machine must be the current primary, and have no run of the VM.
   const Run& begin(VmId vm, RunKind kind);
+  // Takes its disks away from any client, for good.
+  void cut_off(VmId vm);
   // Cuts off any client. All that was acknowledged is in the latest checkpoint.
   void end(VmId vm);
   // Ends a run that is not in use, and throws if it is.

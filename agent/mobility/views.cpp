@@ -16,7 +16,8 @@ std::vector<CheckpointId> viewed(const Pins& pins) {
 
 }  // namespace
 
-Views::Views(Replication& replication, nbd::Exports& exports) : replication_(replication), services_(replication.services()), exports_(exports) {
+Views::Views(Replication& replication, nbd::Exports& exports)
+    : replication_(replication), services_(replication.services()), exports_(exports) {
   for (const VmRecord* record : services_.catalog.vms()) {
     for (const auto& [name, checkpoint] : services_.store.pins(record->id)) {
       if (name.starts_with(kViewPin)) serve(record->id, name.substr(kViewPin.size()), checkpoint);
@@ -32,7 +33,8 @@ Views::Views(Replication& replication, nbd::Exports& exports) : replication_(rep
 }
 
 void Views::announce(VmId vm) {
-  if (ReplicatedVm* replicated = replication_.find(vm)) replicated->replica.announce(&Report::views, viewed(services_.store.pins(vm)));
+  if (ReplicatedVm* replicated = replication_.find(vm))
+    replicated->replica.announce(&Report::views, viewed(services_.store.pins(vm)));
 }
 
 void Views::make_room(VmId vm) {
@@ -74,7 +76,8 @@ void Views::serve(VmId vm, const std::string& group, const CheckpointPtr& checkp
   groups_[vm].push_back(group);
   for (const Volume& volume : checkpoint->layout().volumes) {
     if (volume.kind != VolumeKind::disk) continue;
-    exports_.add(group, export_name(group, volume.name), std::make_shared<VmDisk>(replication_, View{vm, checkpoint}, volume, nullptr));
+    exports_.add(group, export_name(group, volume.name),
+                 std::make_shared<VmDisk>(replication_, View{vm, checkpoint}, volume, nullptr));
   }
 }
 

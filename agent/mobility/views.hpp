@@ -15,7 +15,8 @@ class Views {
   std::string hold(VmId vm, const CheckpointPtr& checkpoint);
   void release(VmId vm, const std::string& hold);
 
-  // Serves its disks read-only, across restarts too. Returns the export group, which is the same for the same checkpoint.
+  // Serves its disks read-only, across restarts too. Returns the export group, which is the same for the same
+  // checkpoint.
   std::string attach(VmId vm, const CheckpointPtr& checkpoint);
   void detach_all(VmId vm);
   std::vector<std::string> groups(VmId vm) const;

@@ -24,7 +24,9 @@ struct Request {
   uint32_t length;
 
   SectorRange range() const { return {offset / kSectorBytes, (offset + length) / kSectorBytes}; }
-  bool changes_disk() const { return command == Command::write || command == Command::trim || command == Command::write_zeroes; }
+  bool changes_disk() const {
+    return command == Command::write || command == Command::trim || command == Command::write_zeroes;
+  }
 };
 
 Status validate(const Request& request, const Disk& disk, const Agreement& agreement) {

@@ -28,7 +28,8 @@ void Exports::remove_locked(const std::string& group) {
 
 // A client that has hung up is gone, though its thread may not have noticed yet.
 bool Exports::is_used_locked(const std::string& group) const {
-  return std::ranges::any_of(clients_, [&](const auto& client) { return client.first == group && !has_hung_up(client.second); });
+  return std::ranges::any_of(clients_,
+                             [&](const auto& client) { return client.first == group && !has_hung_up(client.second); });
 }
 
 void Exports::remove(const std::string& group) {

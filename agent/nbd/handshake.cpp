@@ -8,7 +8,8 @@ namespace {
 constexpr uint32_t kMaxOptionBytes = 64 * kKiB;
 constexpr size_t kMaxOptions = 4096;
 constexpr std::string_view kAllocation = "base:allocation";
-constexpr std::string_view kUnknownExport = "no such export; its run may have ended. 'vmctl attach' gives the current one";
+constexpr std::string_view kUnknownExport =
+    "no such export; its run may have ended. 'vmctl attach' gives the current one";
 
 // Reads an option's fields. Past the end it gives zeroes and remembers that it did.
 class Fields {
@@ -58,7 +59,9 @@ class Handshake {
     return sent;
   }
 
-  void begin_reply(OptionReply type, size_t length) { output_.put(kOptionReplyMagic, option_, type, static_cast<uint32_t>(length)); }
+  void begin_reply(OptionReply type, size_t length) {
+    output_.put(kOptionReplyMagic, option_, type, static_cast<uint32_t>(length));
+  }
 
   void reply(OptionReply type, std::string_view text = {}) {
     begin_reply(type, text.size());

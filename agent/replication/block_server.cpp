@@ -93,18 +93,22 @@ void BlockServer::accept(const Incoming& incoming) {
     background_.push_back(job);
     return start_jobs();
   }
-  loop_.offload(Loop::Urgency::urgent, [this, job] { job->run(store_); }, [this, job](const Outcome& error) { finish(*job, error); });
+  loop_.offload(
+      Loop::Urgency::urgent, [this, job] { job->run(store_); },
+      [this, job](const Outcome& error) { finish(*job, error); });
 }
 
 void BlockServer::start_jobs() {
   for (; background_running_ < kMaxBackgroundJobs && !background_.empty(); background_.pop_front()) {
     ++background_running_;
     const std::shared_ptr<Job>& job = background_.front();
-    loop_.offload(Loop::Urgency::background, [this, job] { job->run(store_); }, [this, job](const Outcome& error) {
-      --background_running_;
-      start_jobs();
-      finish(*job, error);
-    });
+    loop_.offload(
+        Loop::Urgency::background, [this, job] { job->run(store_); },
+        [this, job](const Outcome& error) {
+          --background_running_;
+          start_jobs();
+          finish(*job, error);
+        });
   }
 }
 
@@ -122,7 +126,8 @@ void BlockServer::finish(Job& job, const Outcome& error) {
   } else {
     // Hashes are tiny, and the next request waits for them.
     const bool behind = job.in_background() && !job.fetch.hashes_only();
-    parcels_.send(peer, job.asker.route, behind ? Parcels::Ground::background : Parcels::Ground::foreground, job.reply, std::move(job.data));
+    parcels_.send(peer, job.asker.route, behind ? Parcels::Ground::background : Parcels::Ground::foreground, job.reply,
+                  std::move(job.data));
   }
 }
 

@@ -55,8 +55,14 @@ struct Fetcher::Request {
 };
 
 Fetcher::Fetcher(Loop& loop, Mesh& mesh, Links& links, Parcels& parcels, Store& store, HashIndex& hashes)
-    : loop_(loop), mesh_(mesh), links_(links), parcels_(parcels), store_(store), hashes_(hashes),
-      last_id_(loop.random() >> 16), alarm_(loop, [this] { expire(); }) {
+    : loop_(loop),
+      mesh_(mesh),
+      links_(links),
+      parcels_(parcels),
+      store_(store),
+      hashes_(hashes),
+      last_id_(loop.random() >> 16),
+      alarm_(loop, [this] { expire(); }) {
   mesh.handle(wire::Message::kBlocks, [this](const Incoming& incoming) { take(incoming); });
   mesh.session_changed.connect([this](MachineId peer) {
     for (const auto& [id, request] : awaited_) {
@@ -71,7 +77,8 @@ void Fetcher::fetch(MachineId peer, std::vector<Piece> pieces, Priority priority
   auto request = std::make_shared<Request>();
   request->peer = peer;
   request->priority = priority;
-  request->is_slow = priority == Priority::background && (links_.kind(peer) != LinkKind::lan || links_.limit(peer) != 0);
+  request->is_slow =
+      priority == Priority::background && (links_.kind(peer) != LinkKind::lan || links_.limit(peer) != 0);
   request->wants_hashes = thrift == Thrift::deduplicate;
   request->expected = request->asked = std::move(pieces);
   for (const Piece& piece : request->asked) (request->is_slow ? slow_ : prompt_).assign(piece.range, {}, piece.version);
@@ -110,7 +117,8 @@ void Fetcher::take(const Incoming& incoming) {
 
 void Fetcher::take_hashes(const RequestPtr& request, const Incoming& incoming) {
   const auto& listed = incoming.message.blocks().hashes();
-  loop_.offload(Loop::Urgency::background,
+  loop_.offload(
+      Loop::Urgency::background,
       [this, request, hashes = std::vector<uint64_t>(listed.begin(), listed.end())] {
         request->reassembly.find_known(hashes_, request->expected, hashes);
       },
@@ -125,11 +133,13 @@ void Fetcher::take_data(const RequestPtr& request, const Incoming& incoming) {
     bool stored;
   };
   const wire::Blocks& blocks = incoming.message.blocks();
-  const auto delivery = std::make_shared<Delivery>(
-      Delivery{Bytes(incoming.payload.begin(), incoming.payload.end()), blocks.compressed(), blocks.skipped_digest(), false});
-  loop_.offload(request->priority == Priority::background ? Loop::Urgency::background : Loop::Urgency::urgent,
+  const auto delivery = std::make_shared<Delivery>(Delivery{Bytes(incoming.payload.begin(), incoming.payload.end()),
+                                                            blocks.compressed(), blocks.skipped_digest(), false});
+  loop_.offload(
+      request->priority == Priority::background ? Loop::Urgency::background : Loop::Urgency::urgent,
       [this, request, delivery] {
-        const auto data = request->reassembly.assemble(request->expected, std::move(delivery->received), delivery->compressed, delivery->digest);
+        const auto data = request->reassembly.assemble(request->expected, std::move(delivery->received),
+                                                       delivery->compressed, delivery->digest);
         if (data) store_.fill(request->expected, *data);
         delivery->stored = data.has_value();
       },
@@ -163,7 +173,8 @@ Instant Fetcher::deadline_of(const Request& request) const {
   if (request.sent == Instant()) return {};
   const Duration slack = std::min<Duration>(4 * mesh_.round_trip(request.peer), 4s);
   // On a slow link a request may queue for long behind others, so the time runs from the last sign of progress.
-  if (request.priority == Priority::miss) return std::max(request.sent, sources_.at(request.peer).last_miss_reply) + kMissTimeout + slack;
+  if (request.priority == Priority::miss)
+    return std::max(request.sent, sources_.at(request.peer).last_miss_reply) + kMissTimeout + slack;
   const auto ground = request.priority == Priority::ahead ? Parcels::Ground::foreground : Parcels::Ground::background;
   return std::max(request.sent, parcels_.last_progress(request.peer, ground)) + kParcelTimeout + slack;
 }
@@ -197,7 +208,8 @@ std::vector<SectorRange> Fetcher::unrequested(const Piece& piece, Priority prior
 
 std::vector<SectorRange> Fetcher::unrefused(MachineId peer, const Piece& piece) const {
   const auto found = sources_.find(peer);
-  return found == sources_.end() ? std::vector{piece.range} : without({piece.range}, found->second.refused, piece.version);
+  return found == sources_.end() ? std::vector{piece.range}
+                                 : without({piece.range}, found->second.refused, piece.version);
 }
 
 double Fetcher::bytes_per_second(MachineId peer) const {
@@ -211,13 +223,17 @@ uint64_t Fetcher::room_bytes(MachineId peer, Priority priority) const {
   if (priority == Priority::miss) return outstanding < kMaxMissBytes ? kMissRequestBytes : 0;
   const RequestSizes sizes = request_sizes(links_.kind(peer), mesh_.round_trip(peer), bytes_per_second(peer),
                                            priority == Priority::background ? links_.limit(peer) : 0);
-  if (priority == Priority::background) return outstanding + sizes.request_bytes <= sizes.outstanding_bytes ? sizes.request_bytes : 0;
+  if (priority == Priority::background)
+    return outstanding + sizes.request_bytes <= sizes.outstanding_bytes ? sizes.request_bytes : 0;
   // A reader may come to wait for any of these, so they are fewer and smaller.
-  const uint64_t allowed = links_.kind(peer) == LinkKind::lan || sizes.outstanding_bytes > 2 * kMiB ? sizes.outstanding_bytes : sizes.outstanding_bytes / 3;
+  const uint64_t allowed = links_.kind(peer) == LinkKind::lan || sizes.outstanding_bytes > 2 * kMiB
+                               ? sizes.outstanding_bytes
+                               : sizes.outstanding_bytes / 3;
   return outstanding < allowed ? std::min(round_up(allowed / 8, kBlockBytes), kMaxAheadRequestBytes) : 0;
 }
 
-FetchBatch::FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Fetcher::Thrift thrift, uint64_t max_request_bytes)
+FetchBatch::FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Fetcher::Thrift thrift,
+                       uint64_t max_request_bytes)
     : fetcher_(fetcher), peer_(peer), priority_(priority), thrift_(thrift), max_request_bytes_(max_request_bytes) {
   send();
 }

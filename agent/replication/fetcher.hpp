@@ -74,7 +74,8 @@ class Fetcher {
 // Gathers pieces into requests for as long as the peer has room, and sends the last when it is destroyed.
 class FetchBatch {
  public:
-  FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Fetcher::Thrift thrift, uint64_t max_request_bytes = UINT64_MAX);
+  FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Fetcher::Thrift thrift,
+             uint64_t max_request_bytes = UINT64_MAX);
   FetchBatch(const FetchBatch&) = delete;
   FetchBatch& operator=(const FetchBatch&) = delete;
   ~FetchBatch() { send(); }

@@ -15,7 +15,8 @@ void hold_views_of_peers(const Services& services, VmId vm) {
   for (const Report* report : services.catalog.reports(vm)) {
     if (report->machine == services.catalog.self()) continue;
     for (const CheckpointId& view : report->views) {
-      const std::string name = fmt::format("{}{:x}.{:x}.{}/", kPrefix, number(view.writer.machine), view.writer.epoch, view.sequence);
+      const std::string name =
+          fmt::format("{}{:x}.{:x}.{}/", kPrefix, number(view.writer.machine), view.writer.epoch, view.sequence);
       const auto held = pins.lower_bound(name);
       if (!wanted.insert(name).second || (held != pins.end() && held->first.starts_with(name))) continue;
 
@@ -28,11 +29,13 @@ void hold_views_of_peers(const Services& services, VmId vm) {
         continue;
       }
       // We have no map of it, but it is recent, so whatever we hold of it is in one of these.
-      for (const std::string& pin : {kLatestPin, kCompletePin, kOwnPin}) services.store.pin(vm, name + pin, services.store.pinned(vm, pin));
+      for (const std::string& pin : {kLatestPin, kCompletePin, kOwnPin})
+        services.store.pin(vm, name + pin, services.store.pinned(vm, pin));
     }
   }
   for (const auto& [pin, checkpoint] : pins) {
-    if (pin.starts_with(kPrefix) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1))) services.store.pin(vm, pin, nullptr);
+    if (pin.starts_with(kPrefix) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
+      services.store.pin(vm, pin, nullptr);
   }
 }
 

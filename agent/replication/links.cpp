@@ -136,7 +136,8 @@ uint64_t Links::limit(MachineId peer) const {
 std::vector<Neighbour> Links::neighbours(VmId vm) const {
   std::vector<Neighbour> result;
   for (const auto& [peer, link] : links_) {
-    if (mesh_.reachable(peer) && is_known(peer)) result.push_back({peer, kind(peer), mesh_.round_trip(peer), catalog_.report(vm, peer)});
+    if (mesh_.reachable(peer) && is_known(peer))
+      result.push_back({peer, kind(peer), mesh_.round_trip(peer), catalog_.report(vm, peer)});
   }
   std::ranges::stable_sort(result, {}, [](const Neighbour& n) { return std::pair(n.link, n.round_trip); });
   return result;

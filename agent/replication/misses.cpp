@@ -64,7 +64,8 @@ class Misses::Round {
 
  private:
   FetchBatch& batch(MachineId peer, Priority priority) {
-    return batches_.try_emplace({priority, peer}, services_.fetcher, peer, priority, Fetcher::Thrift::plain).first->second;
+    return batches_.try_emplace({priority, peer}, services_.fetcher, peer, priority, Fetcher::Thrift::plain)
+        .first->second;
   }
 
   const Services& services_;
@@ -74,11 +75,13 @@ class Misses::Round {
   std::map<std::pair<Priority, MachineId>, FetchBatch> batches_;
 };
 
-Misses::Misses(const Services& services, Replica& replica) : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {}
+Misses::Misses(const Services& services, Replica& replica)
+    : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {}
 
 void Misses::demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done) {
   demands_.push_back({view, range, {}, false, std::move(interest), std::move(done)});
-  if (range.bytes() <= kLargestMissBytes && Round(services_, replica_).has_lan()) read_ahead(view, neighbourhood(range));
+  if (range.bytes() <= kLargestMissBytes && Round(services_, replica_).has_lan())
+    read_ahead(view, neighbourhood(range));
   wake();
 }
 

@@ -14,7 +14,8 @@ size_t index_of(Parcels::Ground ground) { return static_cast<size_t>(ground); }
 
 }  // namespace
 
-Parcels::Parcels(Loop& loop, Mesh& mesh, Links& links) : loop_(loop), mesh_(mesh), links_(links), alarm_(loop, [this] { pump(); }) {
+Parcels::Parcels(Loop& loop, Mesh& mesh, Links& links)
+    : loop_(loop), mesh_(mesh), links_(links), alarm_(loop, [this] { pump(); }) {
   mesh.handle(wire::Message::kFragment, [this](const Incoming& incoming) { take_fragment(incoming); });
   mesh.handle(wire::Message::kFragmentAck, [this](const Incoming& incoming) { take_ack(incoming); });
   mesh.session_changed.connect([this](MachineId peer) {
@@ -23,7 +24,8 @@ Parcels::Parcels(Loop& loop, Mesh& mesh, Links& links) : loop_(loop), mesh_(mesh
   });
   links.changed.connect([this] {
     // So that a limit that was lifted ends at once.
-    for (auto& [peer, outbox] : outboxes_) outbox.next_background = std::min(outbox.next_background, loop_.now() + 100ms);
+    for (auto& [peer, outbox] : outboxes_)
+      outbox.next_background = std::min(outbox.next_background, loop_.now() + 100ms);
     alarm_.soon();
   });
 }
@@ -82,7 +84,8 @@ void Parcels::send_fragment(MachineId peer, Outbox& outbox, Ground ground) {
   uint64_t size = std::min<uint64_t>(outbox.pacer.fragment_bytes(), parcel.bytes.size() - parcel.done);
   if (limit != 0) {
     size = std::min(size, limit / 10 + 1);
-    outbox.next_background = std::max(outbox.next_background, now - kBurst) + from_seconds(static_cast<double>(size) / static_cast<double>(limit));
+    outbox.next_background = std::max(outbox.next_background, now - kBurst) +
+                             from_seconds(static_cast<double>(size) / static_cast<double>(limit));
   }
   outbox.next_send = std::max(outbox.next_send, now - kBurst) + outbox.pacer.spacing(size);
   outbox.queued_bytes -= size;
@@ -106,7 +109,8 @@ void Parcels::send_fragment(MachineId peer, Outbox& outbox, Ground ground) {
 void Parcels::take_ack(const Incoming& incoming) {
   const auto found = outboxes_.find(incoming.from);
   const wire::FragmentAck& ack = incoming.message.fragment_ack();
-  if (found == outboxes_.end() || ack.position() <= found->second.acknowledged || ack.position() > found->second.sent) return;
+  if (found == outboxes_.end() || ack.position() <= found->second.acknowledged || ack.position() > found->second.sent)
+    return;
   Outbox& outbox = found->second;
   const Instant now = loop_.now();
   const bool wanting = 2 * (outbox.sent - outbox.acknowledged) >= outbox.pacer.window_bytes();
@@ -143,7 +147,8 @@ void Parcels::take_fragment(const Incoming& incoming) {
   const Parcel whole = std::exchange(partial, {});
   const auto message = parse<wire::Message>(text_of(ByteView(whole.bytes).last(fragment.header_bytes())), "a parcel");
   if (message.has_fragment()) fail("received a parcel of fragments");
-  mesh_.deliver({{incoming.from, incoming.route, message.request()}, message,
+  mesh_.deliver({{incoming.from, incoming.route, message.request()},
+                 message,
                  ByteView(whole.bytes).first(whole.bytes.size() - fragment.header_bytes())});
 }
 

@@ -61,7 +61,8 @@ Lag Puller::observe(const VmRecord& record, const std::vector<Neighbour>& neighb
   lag.max_lag = services_.config.max_lag;
 
   const Report* theirs = services_.catalog.report(record.id, postmaster(lag, neighbours));
-  const bool progress = theirs != nullptr && (!postmaster_report_ || theirs->complete != postmaster_report_->complete || theirs->have != postmaster_report_->have);
+  const bool progress = theirs != nullptr && (!postmaster_report_ || theirs->complete != postmaster_report_->complete ||
+                                              theirs->have != postmaster_report_->have);
   if (progress) postmaster_report_ = *theirs;
   const Duration due_in = far_fetch_due_in(lag, neighbours);
   if (progress || behind_since_ == kNever || due_in > 0s) postmaster_active_ = now;
@@ -99,7 +100,8 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
     // A source that has restarted, or lost sight of us, has let go of its pin.
     const bool source_remains = std::ranges::count(sources, transfer_source_.id, &Neighbour::id) != 0;
     const auto first = replica_.goal().lacking().first_in(kEverywhere);
-    const bool refusing = first && services_.fetcher.unrefused(transfer_source_.id, {first->value, first->range}).empty();
+    const bool refusing =
+        first && services_.fetcher.unrefused(transfer_source_.id, {first->value, first->range}).empty();
     if (source_remains && !refusing && replica_.goal().checkpoint()->mark().belongs_to(record.term)) return true;
     replica_.end_transfer();
     next_ask_ = services_.loop.now() + (refusing ? 1s : 0s);
@@ -114,7 +116,8 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
   asking_ = true;
   transfer_source_ = {source->id, source->link, source->round_trip, nullptr};
   transfer_began_ = services_.loop.now();
-  services_.maps.fetch(source->id, record.id, MapPurpose::transfer, {replica_.latest().checkpoint(), replica_.complete()},
+  services_.maps.fetch(source->id, record.id, MapPurpose::transfer,
+                       {replica_.latest().checkpoint(), replica_.complete()},
                        lifetime_.guard([this](const CheckpointPtr& goal) {
                          asking_ = false;
                          next_ask_ = services_.loop.now() + kRetryDelay;
@@ -127,7 +130,8 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
 }
 
 // Asks `source` for what it holds of `piece`, unless a better kind of link has it. Returns false if it ran out of room.
-bool Puller::offer(const Holders& holders, const std::vector<Neighbour>& sources, const Neighbour& source, const Piece& piece, FetchBatch& batch) const {
+bool Puller::offer(const Holders& holders, const std::vector<Neighbour>& sources, const Neighbour& source,
+                   const Piece& piece, FetchBatch& batch) const {
   std::vector<SectorRange> wanted;
   if (replica_.has_transfer() && source.id == transfer_source_.id) {
     wanted.push_back(piece.range);  // its report may not say so yet
@@ -138,7 +142,9 @@ bool Puller::offer(const Holders& holders, const std::vector<Neighbour>& sources
     if (better.link >= source.link) break;
     for (const SectorRange& range : std::exchange(wanted, {})) {
       const bool willing = services_.fetcher.unrefused(better.id, {piece.version, range}) == std::vector{range};
-      for (const SectorRange& rest : willing ? holders.not_held({better.id}, {piece.version, range}) : std::vector{range}) wanted.push_back(rest);
+      for (const SectorRange& rest :
+           willing ? holders.not_held({better.id}, {piece.version, range}) : std::vector{range})
+        wanted.push_back(rest);
     }
   }
   return std::ranges::all_of(wanted, [&](SectorRange range) { return batch.add({piece.version, range}); });
@@ -148,7 +154,8 @@ bool Puller::offer(const Holders& holders, const std::vector<Neighbour>& sources
 bool Puller::pull_hot(const Holders& holders, const std::vector<Neighbour>& sources) {
   if (hot_.empty()) return true;
   std::deque<FetchBatch> batches;
-  for (const Neighbour& source : sources) batches.emplace_back(services_.fetcher, source.id, Priority::background, Fetcher::Thrift::plain, kHotRequestBytes);
+  for (const Neighbour& source : sources)
+    batches.emplace_back(services_.fetcher, source.id, Priority::background, Fetcher::Thrift::plain, kHotRequestBytes);
   for (; !hot_.empty(); hot_.pop_front()) {
     bool placed = true;
     replica_.goal().lacking().visit(hot_.front(), [&](const Extent& extent) {
@@ -167,7 +174,8 @@ bool Puller::pull_hot(const Holders& holders, const std::vector<Neighbour>& sour
 void Puller::pull_rest(const Holders& holders, const std::vector<Neighbour>& sources) {
   for (const Neighbour& source : sources) {
     const bool thrifty = source.link != LinkKind::lan;
-    FetchBatch batch(services_.fetcher, source.id, Priority::background, thrifty ? Fetcher::Thrift::deduplicate : Fetcher::Thrift::plain);
+    FetchBatch batch(services_.fetcher, source.id, Priority::background,
+                     thrifty ? Fetcher::Thrift::deduplicate : Fetcher::Thrift::plain);
     if (!batch.has_room()) continue;
     Sector& cursor = cursors_[source.id];
     replica_.goal().lacking().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {

@@ -29,7 +29,8 @@ class Puller {
   bool manage_transfer(const VmRecord& record, const std::vector<Neighbour>& sources);
   bool pull_hot(const Holders& holders, const std::vector<Neighbour>& sources);
   void pull_rest(const Holders& holders, const std::vector<Neighbour>& sources);
-  bool offer(const Holders& holders, const std::vector<Neighbour>& sources, const Neighbour& source, const Piece& piece, FetchBatch& batch) const;
+  bool offer(const Holders& holders, const std::vector<Neighbour>& sources, const Neighbour& source, const Piece& piece,
+             FetchBatch& batch) const;
 
   const Services services_;
   Replica& replica_;

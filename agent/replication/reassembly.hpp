@@ -14,7 +14,8 @@ class Reassembly {
   const BlockBits& known() const { return known_; }
 
   // The data of `pieces`. Nothing if the blocks that we found are, by the sender's digest, not the ones that it has.
-  std::optional<Bytes> assemble(const std::vector<Piece>& pieces, Bytes received, bool compressed, std::string_view their_digest) const;
+  std::optional<Bytes> assemble(const std::vector<Piece>& pieces, Bytes received, bool compressed,
+                                std::string_view their_digest) const;
 
  private:
   BlockBits known_;

@@ -14,7 +14,10 @@ constexpr Duration kFailureDelay = 1s;
 }  // namespace
 
 Replica::Replica(const Services& services, VmId vm)
-    : services_(services), vm_(vm), complete_(services.store.pinned(vm, kCompletePin)), alarm_(services.loop, [this] { step(); }) {
+    : services_(services),
+      vm_(vm),
+      complete_(services.store.pinned(vm, kCompletePin)),
+      alarm_(services.loop, [this] { step(); }) {
   report_.vm = vm;
   latest_ = Shortfall(complete_);
   take_latest_from_store();
@@ -24,11 +27,13 @@ Replica::Replica(const Services& services, VmId vm)
 bool Replica::is_current() const {
   const VmRecord* record = services_.catalog.vm(vm_);
   const Mark mine = mark_of(latest_.checkpoint());
-  if (record == nullptr || !mine.belongs_to(record->term) || (mine.id != record->term.base && mine.term != record->term.rank)) {
+  if (record == nullptr || !mine.belongs_to(record->term) ||
+      (mine.id != record->term.base && mine.term != record->term.rank)) {
     return false;
   }
   return std::ranges::none_of(services_.catalog.reports(vm_), [&](const Report* report) {
-    return report->machine != services_.catalog.self() && report->latest.belongs_to(record->term) && report->latest.newer_than(mine);
+    return report->machine != services_.catalog.self() && report->latest.belongs_to(record->term) &&
+           report->latest.newer_than(mine);
   });
 }
 
@@ -87,12 +92,13 @@ void Replica::follow() {
   if (peer == MachineId::none) return;
   if (services_.loop.now() < next_follow_) return alarm_.at(next_follow_);
   following_ = true;
-  services_.maps.fetch(peer, vm_, MapPurpose::follow, {latest_.checkpoint(), complete_}, lifetime_.guard([this](const CheckpointPtr& checkpoint) {
-    following_ = false;
-    next_follow_ = services_.loop.now() + kRetryDelay;
-    wake();
-    if (checkpoint) adopt(checkpoint);
-  }));
+  services_.maps.fetch(peer, vm_, MapPurpose::follow, {latest_.checkpoint(), complete_},
+                       lifetime_.guard([this](const CheckpointPtr& checkpoint) {
+                         following_ = false;
+                         next_follow_ = services_.loop.now() + kRetryDelay;
+                         wake();
+                         if (checkpoint) adopt(checkpoint);
+                       }));
 }
 
 // Takes `checkpoint` as the latest, if it is a newer one of the main history.
@@ -143,7 +149,8 @@ void Replica::promote() {
   } else if (transfer_ && transfer_->is_complete()) {
     const VmRecord* record = services_.catalog.vm(vm_);
     const Mark goal = transfer_->checkpoint()->mark();
-    if (record != nullptr && goal.belongs_to(record->term) && (goal.newer_than(mark_of(complete_)) || !complete_->mark().belongs_to(record->term))) {
+    if (record != nullptr && goal.belongs_to(record->term) &&
+        (goal.newer_than(mark_of(complete_)) || !complete_->mark().belongs_to(record->term))) {
       set_complete(transfer_->checkpoint());
     }
     end_transfer();
@@ -170,7 +177,8 @@ Instant Replica::next_sync_due(bool& cut) const {
   if (unreported_arrivals_) due = std::min(due, last_sync_ + kProgressGap);
   if (!synced_once_ || durable_.latest != latest_.checkpoint() || durable_.complete != complete_) due = now;
   // Describing what we lack takes time in proportion to it.
-  return due == kNever ? due : std::max(due, last_sync_ + (failing_ ? kFailureDelay : Duration(latest_.lacking().size())));
+  return due == kNever ? due
+                       : std::max(due, last_sync_ + (failing_ ? kFailureDelay : Duration(latest_.lacking().size())));
 }
 
 Replica::Holdings Replica::holdings() const {
@@ -205,7 +213,8 @@ void Replica::sync(bool cut) {
       durable_ = before;
       synced_once_ = true;
       // Our own cut adds only what we wrote, so what held for the checkpoint before it holds for it.
-      if (*made && before.latest && (*made)->id.writer.machine == services_.catalog.self() && (*made)->descends_from(before.latest->id)) {
+      if (*made && before.latest && (*made)->id.writer.machine == services_.catalog.self() &&
+          (*made)->descends_from(before.latest->id)) {
         durable_.latest = *made;
         if (before.complete == before.latest) durable_.complete = *made;
       }

@@ -11,17 +11,20 @@ namespace {
 
 // Anything else that the catalog does not know stays: the catalog may be an old copy, and learn of it again.
 bool is_unfinished_import(const Pins& pins) {
-  return std::ranges::all_of(pins, [](const auto& pin) { return pin.first == kLatestPin && pin.second->id.sequence == 1; });
+  return std::ranges::all_of(pins,
+                             [](const auto& pin) { return pin.first == kLatestPin && pin.second->id.sequence == 1; });
 }
 
 }  // namespace
 
-Replication::Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh, Store& store, HashIndex& hashes)
+Replication::Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh,
+                         Store& store, HashIndex& hashes)
     : links_(loop, database, catalog, mesh),
       parcels_(loop, mesh, links_),
       server_(loop, mesh, parcels_, store),
       fetcher_(loop, mesh, links_, parcels_, store, hashes),
-      maps_(loop, mesh, catalog, [this](VmId vm, MapPurpose purpose) {
+      maps_(loop, mesh, catalog,
+            [this](VmId vm, MapPurpose purpose) {
               const Replica& replica = at(vm).replica;
               const bool ours = services_.catalog.vm(vm)->term.primary == services_.catalog.self();
               const bool latest = purpose == MapPurpose::follow || (purpose == MapPurpose::view && ours);
@@ -60,12 +63,14 @@ Replication::Replication(Loop& loop, const Config& config, Database& database, C
 
 void Replication::serve_requests(Mesh& mesh) {
   mesh.handle(wire::Message::kFreshen, [this](const Incoming& incoming) {
-    at(VmId{incoming.message.freshen().vm()}).replica.checkpoint([this, asker = static_cast<const Asker&>(incoming)](const Outcome& error, const Mark& mark) {
-      if (error) return services_.mesh.reply_done(asker, error);
-      wire::Message reply;
-      encode(mark, reply.mutable_mark());
-      services_.mesh.reply(asker, reply);
-    });
+    at(VmId{incoming.message.freshen().vm()})
+        .replica.checkpoint(
+            [this, asker = static_cast<const Asker&>(incoming)](const Outcome& error, const Mark& mark) {
+              if (error) return services_.mesh.reply_done(asker, error);
+              wire::Message reply;
+              encode(mark, reply.mutable_mark());
+              services_.mesh.reply(asker, reply);
+            });
   });
   mesh.handle(wire::Message::kSync, [this](const Incoming& incoming) {
     at(VmId{incoming.message.sync().vm()}).puller.hurry(decode(incoming.message.sync().goal()));
@@ -129,7 +134,8 @@ void Replication::drop_deleted() {
 
 void Replication::introduce(VmId vm, const std::string& name) {
   const CheckpointPtr first = services_.store.pinned(vm, kLatestPin);
-  services_.catalog.merge(VmRecord{vm, name, services_.loop.wall_time(), {{}, services_.catalog.self(), {}, first->id}, false, {}});
+  services_.catalog.merge(
+      VmRecord{vm, name, services_.loop.wall_time(), {{}, services_.catalog.self(), {}, first->id}, false, {}});
 }
 
 bool Replication::is_known_in_reach(VmId vm, const Mark& mark) const {
@@ -139,25 +145,30 @@ bool Replication::is_known_in_reach(VmId vm, const Mark& mark) const {
   });
 }
 
-Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall) const {
+Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant since) const {
   const Catalog& catalog = services_.catalog;
   const Holders holders(*shortfall.checkpoint(), catalog.reports(vm));
   std::vector<MachineId> in_reach;
   for (const Member* machine : catalog.machines()) {
-    if (services_.mesh.reachable(machine->id)) in_reach.push_back(machine->id);
+    if (services_.mesh.routes().has_answered_since(machine->id, since)) in_reach.push_back(machine->id);
   }
   const uint64_t bytes = holders.bytes_not_held(in_reach, shortfall.lacking());
   if (bytes == 0) return std::nullopt;
   std::vector<std::string> needed;
   for (const Member* machine : catalog.machines()) {
-    if (machine->id == catalog.self() || services_.mesh.reachable(machine->id)) continue;
+    if (machine->id == catalog.self() || std::ranges::count(in_reach, machine->id) != 0) continue;
     in_reach.push_back(machine->id);
     if (holders.bytes_not_held(in_reach, shortfall.lacking()) < bytes) needed.push_back(machine->name);
     in_reach.pop_back();
   }
   const std::string what = fmt::format("{} of {}", format_size(bytes), catalog.name_of(vm));
-  if (needed.empty()) return Error(Failure::unreachable, fmt::format("no machine of the fleet has {}. It was on one that has been removed or lost its disk.", what));
-  return Error(Failure::unreachable, fmt::format("{} is only on {}, out of reach. Switch it on, or run 'vmctl up' there.", what, joined(needed, " and ")));
+  if (needed.empty())
+    return Error(
+        Failure::unreachable,
+        fmt::format("no machine of the fleet has {}. It was on one that has been removed or lost its disk.", what));
+  return Error(Failure::unreachable,
+               fmt::format("{} is only on {}, out of reach. Switch it on, or run 'vmctl up' there.", what,
+                           joined(needed, " and ")));
 }
 
 }  // namespace vmroam

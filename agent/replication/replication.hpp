@@ -11,7 +11,11 @@ namespace vmroam {
 // The state machines of one VM.
 struct ReplicatedVm {
   ReplicatedVm(const Services& services, VmId vm)
-      : replica(services, vm), usage(services, replica), puller(services, replica, usage), misses(services, replica), protection(services, replica) {}
+      : replica(services, vm),
+        usage(services, replica),
+        puller(services, replica, usage),
+        misses(services, replica),
+        protection(services, replica) {}
 
   Replica replica;
   UsageLog usage;
@@ -22,7 +26,8 @@ struct ReplicatedVm {
 
 class Replication {
  public:
-  Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh, Store& store, HashIndex& hashes);
+  Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh, Store& store,
+              HashIndex& hashes);
 
   // Null unless the catalog has it, or it was deleted while it is still being written here.
   ReplicatedVm* find(VmId vm);
@@ -35,7 +40,8 @@ class Replication {
   // True if each member in reach has the map of `mark`, or a newer one.
   bool is_known_in_reach(VmId vm, const Mark& mark) const;
   // If no machine in reach has some of what we lack, an error that names those that do.
-  Outcome out_of_reach(VmId vm, const Shortfall& shortfall) const;
+  // Only those count that have answered a ping sent at `since` or later.
+  Outcome out_of_reach(VmId vm, const Shortfall& shortfall, Instant since = {}) const;
 
   const Services& services() const { return services_; }
   Parcels& parcels() { return parcels_; }

@@ -17,7 +17,9 @@ constexpr Duration kSilence = 30s;
 }  // namespace
 
 Tunnels::Tunnels(EventLoop& loop, Catalog& catalog, Mesh& mesh, std::string folder)
-    : loop_(loop), catalog_(catalog), mesh_(mesh), folder_(std::move(folder)), alarm_(loop, [this] { close_silent(); }) {
+    : loop_(loop), catalog_(catalog), mesh_(mesh), folder_(std::move(folder)), alarm_(loop, [this] {
+        close_silent();
+      }) {
   mesh.routes().set_relay([this](MachineId peer, Lane lane) { return address_of(peer, lane); });
   mesh.handle(wire::Message::kRelay, [this](const Incoming& incoming) { take(incoming); });
 }
@@ -33,7 +35,8 @@ std::string Tunnels::address_of(MachineId peer, Lane lane) {
   if (listeners_.contains(path)) return path;
   const int listener = listeners_.emplace(path, listen_unix(path)).first->second.get();
   loop_.watch(listener, [this, listener, peer, lane] {
-    if (Descriptor fd(::accept4(listener, nullptr, nullptr, SOCK_CLOEXEC)); fd) open({peer, loop_.random(), true}, std::move(fd), lane);
+    if (Descriptor fd(::accept4(listener, nullptr, nullptr, SOCK_CLOEXEC)); fd)
+      open({peer, loop_.random(), true}, std::move(fd), lane);
   });
   return path;
 }
@@ -45,13 +48,15 @@ void Tunnels::open(const StreamKey& key, Descriptor fd, Lane lane) {
 }
 
 void Tunnels::watch(const StreamKey& key, const Stream& stream) {
-  loop_.watch(stream.fd.get(), [this, key] { pump(key); }, !stream.unwritten.empty());
+  loop_.watch(
+      stream.fd.get(), [this, key] { pump(key); }, !stream.unwritten.empty());
 }
 
 void Tunnels::pump(const StreamKey& key) {
   Stream& stream = streams_.at(key);
   if (!stream.unwritten.empty()) {
-    const ssize_t put = ::send(stream.fd.get(), stream.unwritten.data(), stream.unwritten.size(), MSG_DONTWAIT | MSG_NOSIGNAL);
+    const ssize_t put =
+        ::send(stream.fd.get(), stream.unwritten.data(), stream.unwritten.size(), MSG_DONTWAIT | MSG_NOSIGNAL);
     if (put < 0 && errno != EAGAIN) return close(key, true);
     stream.unwritten.erase(stream.unwritten.begin(), stream.unwritten.begin() + std::max<ssize_t>(put, 0));
     watch(key, stream);
@@ -59,7 +64,8 @@ void Tunnels::pump(const StreamKey& key) {
   chunk_.resize(kChunkBytes);
   const ssize_t got = ::recv(stream.fd.get(), chunk_.data(), chunk_.size(), MSG_DONTWAIT);
   if (got < 0 && errno == EAGAIN) return;
-  if (got <= 0 || !tell(key, stream.lane, stream.sent, ByteView(chunk_).first(static_cast<size_t>(got)))) return close(key, true);
+  if (got <= 0 || !tell(key, stream.lane, stream.sent, ByteView(chunk_).first(static_cast<size_t>(got))))
+    return close(key, true);
   stream.sent += static_cast<uint64_t>(got);
 }
 
@@ -83,7 +89,8 @@ void Tunnels::take(const Incoming& incoming) {
   const Lane lane = relay.lane() == 0 ? Lane::urgent : Lane::bulk;
   if (!catalog_.member(incoming.from)->is_directory() || catalog_.member(key.peer) == nullptr) return;
   if (relay.closed()) return close(key, false);
-  if (relay.from_dialer() && relay.offset() == 0 && !streams_.contains(key)) open(key, connect_unix(entrance_in(folder_)), lane);
+  if (relay.from_dialer() && relay.offset() == 0 && !streams_.contains(key))
+    open(key, connect_unix(entrance_in(folder_)), lane);
   const auto found = streams_.find(key);
   if (found == streams_.end()) return static_cast<void>(tell(key, lane, 0, {}));
 

@@ -1,7 +1,7 @@
 // Connections to peers that neither side can dial, by way of the directory. It lives on the loop.
 //
-// Our transport dials a unix socket of ours. Its bytes go through the directory to the peer, which feeds them to its own
-// transport. So the two agents make an ordinary CURVE connection, and the directory sees only ciphertext.
+// Our transport dials a unix socket of ours. Its bytes go through the directory to the peer, which feeds them to its
+// own transport. So the two agents make an ordinary CURVE connection, and the directory sees only ciphertext.
 #pragma once
 
 #include "common/link/mesh.hpp"

@@ -13,7 +13,13 @@ constexpr uint64_t kHashStepBytes = 32 * kMiB;
 }  // namespace
 
 Upkeep::Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, const RetentionLimits& limits)
-    : loop_(loop), links_(links), store_(store), hashes_(hashes), compactor_(store, limits), last_change_(loop.now()), alarm_(loop, [this] { step(); }) {
+    : loop_(loop),
+      links_(links),
+      store_(store),
+      hashes_(hashes),
+      compactor_(store, limits),
+      last_change_(loop.now()),
+      alarm_(loop, [this] { step(); }) {
   alarm_.after(kIdleTick);
 }
 
@@ -24,20 +30,24 @@ void Upkeep::step() {
   if (compactor_.is_due(quiet)) return run([this, quiet] { compactor_.step(quiet); }, quiet);
 
   const auto is_far = [](const Neighbour& peer) { return peer.link != LinkKind::lan; };
-  if (now - last_change_ >= kIdleTick && hashes_.is_behind() && std::ranges::any_of(links_.neighbours(VmId::none), is_far)) {
+  if (now - last_change_ >= kIdleTick && hashes_.is_behind() &&
+      std::ranges::any_of(links_.neighbours(VmId::none), is_far)) {
     return run([this] { hashes_.catch_up(kHashStepBytes); }, false);
   }
   alarm_.after(now - last_change_ < kIdleTick ? kBusyTick : kIdleTick);
 }
 
 void Upkeep::run(Task work, bool thorough) {
-  loop_.offload(Loop::Urgency::background, std::move(work), [this, thorough, began = loop_.now()](const Outcome& error) {
-    if (error && !failing_) log::warning("cannot tidy the store: {}", error->what());
-    failing_ = error.has_value();
-    // A desktop pauses every few seconds. Looking through a large store each time must not keep a core busy.
-    if (thorough && !compactor_.is_due(true)) next_thorough_ = loop_.now() + std::min<Duration>(20 * (loop_.now() - began), 1min);
-    alarm_.after(error ? kFailureDelay : 0s);
-  });
+  loop_.offload(Loop::Urgency::background, std::move(work),
+                [this, thorough, began = loop_.now()](const Outcome& error) {
+                  if (error && !failing_) log::warning("cannot tidy the store: {}", error->what());
+                  failing_ = error.has_value();
+                  // A desktop pauses every few seconds. Looking through a large store each time must not keep a core
+                  // busy.
+                  if (thorough && !compactor_.is_due(true))
+                    next_thorough_ = loop_.now() + std::min<Duration>(20 * (loop_.now() - began), 1min);
+                  alarm_.after(error ? kFailureDelay : 0s);
+                });
 }
 
 }  // namespace vmroam

@@ -39,12 +39,17 @@ void encode(const Usage& usage, wire::Usage* out) {
   encode_list(usage.recent, out->mutable_recent());
 }
 
-Usage decode(const wire::Usage& in) { return {in.stamp() % (uint64_t{1} << 59), decode_list(in.boot()), decode_list(in.recent())}; }
+Usage decode(const wire::Usage& in) {
+  return {in.stamp() % (uint64_t{1} << 59), decode_list(in.boot()), decode_list(in.recent())};
+}
 
 }  // namespace
 
 UsageLog::UsageLog(const Services& services, Replica& replica)
-    : services_(services), replica_(replica), alarm_(services.loop, [this] { fetch_newer(); }), run_alarm_(services.loop, [this] {
+    : services_(services),
+      replica_(replica),
+      alarm_(services.loop, [this] { fetch_newer(); }),
+      run_alarm_(services.loop, [this] {
         run_alarm_.after(kSaveGap);
         save_run();
         const std::lock_guard lock(run_->mutex);
@@ -85,7 +90,8 @@ void UsageLog::keep(Usage usage) {
   encode(usage_, &stored);
   const Outcome error = attempt([&] {
     services_.database.transaction(Database::Commit::lazy, [&] {
-      services_.database.execute("INSERT OR REPLACE INTO usage VALUES (?, ?)", number(replica_.vm()), stored.SerializeAsString());
+      services_.database.execute("INSERT OR REPLACE INTO usage VALUES (?, ?)", number(replica_.vm()),
+                                 stored.SerializeAsString());
     });
   });
   if (error) log::debug("{}", error->what());

@@ -71,7 +71,8 @@ void VmDisk::fetch(SectorRange range, std::weak_ptr<void> interest, std::functio
     });
     for (const Piece& piece : damaged) damaged_.erase(piece.range, piece.version);
   }
-  loop_.post([&replication = replication_, view = view_, place, damaged, interest = std::move(interest), done = std::move(done)] {
+  loop_.post([&replication = replication_, view = view_, place, damaged, interest = std::move(interest),
+              done = std::move(done)] {
     ReplicatedVm* vm = replication.find(view.vm);
     if (vm == nullptr) return done(Error(Failure::failed, "the VM has been deleted", ESHUTDOWN));
     if (!damaged.empty()) return vm->misses.repair(damaged, interest, done);

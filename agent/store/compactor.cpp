@@ -56,7 +56,8 @@ std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
 
 }  // namespace
 
-Compactor::Compactor(Store& store, RetentionLimits limits) : store_(store), limits_(limits), indexed_(store.indexed_at_start_) {}
+Compactor::Compactor(Store& store, RetentionLimits limits)
+    : store_(store), limits_(limits), indexed_(store.indexed_at_start_) {}
 
 uint64_t Compactor::turnover() const {
   const std::shared_lock lock(store_.state_mutex_);
@@ -113,7 +114,9 @@ void Compactor::forget_unused() {
     const std::vector<CheckpointPtr> kept = kept_checkpoints();
     lock.unlock();
     const std::vector<const ExtentMap*> maps = maps_of(state, kept);
-    state.content.visit_all([&](const ContentMap::Entry& entry) { find_unused({entry.space, entry.range}, maps, candidates); });
+    state.content.visit_all([&](const ContentMap::Entry& entry) {
+      find_unused({entry.space, entry.range}, maps, candidates);
+    });
   }
   // Since that copy, a write or a new pin may have put some of them back into use.
   for (size_t first = 0; first < candidates.size(); first += kForgetBatch) {
@@ -121,7 +124,8 @@ void Compactor::forget_unused() {
     const std::vector<CheckpointPtr> kept = kept_checkpoints();
     const std::vector<const ExtentMap*> maps = maps_of(store_.state_, kept);
     std::vector<Piece> unused;
-    for (size_t i = first; i < std::min(first + kForgetBatch, candidates.size()); ++i) find_unused(candidates[i], maps, unused);
+    for (size_t i = first; i < std::min(first + kForgetBatch, candidates.size()); ++i)
+      find_unused(candidates[i], maps, unused);
     const std::lock_guard lock(store_.state_mutex_);
     for (const Piece& piece : unused) store_.state_.content.erase(piece.range, piece.version);
   }
@@ -181,7 +185,8 @@ void Compactor::move(const std::vector<Store::Placed>& batch) {
     store_.state_.content.visit(piece.range, piece.version, [&](const ContentMap::Entry& now) {
       const auto then = was.first_in(now.range, now.space);
       if (!then || then->range != now.range || then->value != now.value) return;
-      std::memmove(&data[kept], &data[source + (now.range.start - piece.range.start) * kSectorBytes], now.range.bytes());
+      std::memmove(&data[kept], &data[source + (now.range.start - piece.range.start) * kSectorBytes],
+                   now.range.bytes());
       kept += now.range.bytes();
       append_piece(pieces, {now.space, now.range});
     });

@@ -75,7 +75,8 @@ size_t HashIndex::index_records(ByteView bytes) {
     size_t frame = offset + sizeof *record;
     for_each_aligned(record->has_blocks() ? record->range : SectorRange(), kBlockSectors, [&](SectorRange part) {
       const LogPosition position = header_.cursor + frame;
-      if (part.sectors() == kBlockSectors) insert(log_.codec().hash_in(bytes.subspan(frame, framed_bytes(part)), position), position);
+      if (part.sectors() == kBlockSectors)
+        insert(log_.codec().hash_in(bytes.subspan(frame, framed_bytes(part)), position), position);
       frame += framed_bytes(part);
     });
     offset += record->record_bytes();

@@ -17,7 +17,9 @@ static_assert(sizeof(ContentMap::Entry) == 48 && sizeof(Extent) == 32, "the size
 }  // namespace
 
 Index::Index(FileSystem& files, const std::string& path)
-    : database_(files, path, kIndexVersion, kSchema), content_pages_(database_, "content_pages"), map_pages_(database_, "map_pages") {}
+    : database_(files, path, kIndexVersion, kSchema),
+      content_pages_(database_, "content_pages"),
+      map_pages_(database_, "map_pages") {}
 
 std::optional<IndexImage> Index::load() {
   Query row = database_.query("SELECT checksum, record FROM root");
@@ -37,7 +39,8 @@ std::optional<IndexImage> Index::load() {
   image.state.last_epoch = root.last_epoch();
   image.state.content = content_pages_.load(root.content_pages());
   std::vector<CheckpointPtr> checkpoints;
-  for (const stored::Root::Map& stored : root.checkpoints()) checkpoints.push_back(std::make_shared<const Checkpoint>(load_map(stored)));
+  for (const stored::Root::Map& stored : root.checkpoints())
+    checkpoints.push_back(std::make_shared<const Checkpoint>(load_map(stored)));
   for (const stored::Root::Vm& stored : root.vms()) {
     VmState& vm = image.state.vms[VmId{stored.id()}];
     if (stored.has_head()) vm.head = load_map(stored.head());

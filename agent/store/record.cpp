@@ -47,7 +47,8 @@ void RecordCodec::encode(RecordHeader header, ByteView data, LogPosition positio
     offset += frame.size();
   };
   if (header.has_blocks()) {
-    for_each_aligned(header.range, kBlockSectors, [&](SectorRange part) { add_frame(slice(data, header.range, part)); });
+    for_each_aligned(header.range, kBlockSectors,
+                     [&](SectorRange part) { add_frame(slice(data, header.range, part)); });
   } else if (!data.empty()) {
     add_frame(data);
   }
@@ -57,12 +58,14 @@ std::optional<RecordHeader> RecordCodec::decode_header(ByteView bytes, LogPositi
   RecordHeader header;
   if (bytes.size() < sizeof header) return std::nullopt;
   std::memcpy(&header, bytes.data(), sizeof header);
-  if (header.magic != kRecordMagic || header.checksum != (checksum(bytes.first(kCheckedHeaderBytes)) ^ mask(position))) {
+  if (header.magic != kRecordMagic ||
+      header.checksum != (checksum(bytes.first(kCheckedHeaderBytes)) ^ mask(position))) {
     return std::nullopt;
   }
   require_known_version("the store's log", header.format, kLogVersion);
   const bool fits = header.range.start < header.range.end && header.range.end <= kAddressEnd;
-  const bool blocks_fit = fits && header.range.sectors() <= kMaxRecordSectors && header.payload_bytes == framed_bytes(header.range);
+  const bool blocks_fit =
+      fits && header.range.sectors() <= kMaxRecordSectors && header.payload_bytes == framed_bytes(header.range);
   if ((header.has_blocks() && !blocks_fit) || (header.type == RecordType::zero && !fits) ||
       header.payload_bytes > UINT32_MAX - sizeof header - position.offset) {
     return std::nullopt;
@@ -77,7 +80,8 @@ uint64_t RecordCodec::hash_in(ByteView frame, LogPosition position) const {
 }
 
 bool RecordCodec::frame_is_intact(ByteView frame, LogPosition position) const {
-  return frame.size() > kChecksumBytes && checksum(frame.first(frame.size() - kChecksumBytes)) == hash_in(frame, position);
+  return frame.size() > kChecksumBytes &&
+         checksum(frame.first(frame.size() - kChecksumBytes)) == hash_in(frame, position);
 }
 
 bool RecordCodec::payload_is_intact(const RecordHeader& header, ByteView payload, LogPosition position) const {

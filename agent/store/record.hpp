@@ -1,5 +1,5 @@
-// The bytes of a log record: a header, then frames. A frame is some data and its 8-byte checksum. Block data is cut into
-// frames on the 4 KiB grid of its VM; anything else is one frame. docs/formats.md has the layout.
+// The bytes of a log record: a header, then frames. A frame is some data and its 8-byte checksum. Block data is cut
+// into frames on the 4 KiB grid of its VM; anything else is one frame. docs/formats.md has the layout.
 //
 // Every checksum is mixed with the store's secret salt and with its own position in the log, so that neither stale
 // bytes, nor a misdirected write, nor anything that a guest wrote can pass for a record.
@@ -23,7 +23,9 @@ struct LogPosition {
   auto operator<=>(const LogPosition&) const = default;
   LogPosition operator+(size_t bytes) const { return {segment, offset + static_cast<uint32_t>(bytes)}; }
   uint64_t packed() const { return uint64_t{segment} << 32 | offset; }
-  static LogPosition unpack(uint64_t packed) { return {static_cast<uint32_t>(packed >> 32), static_cast<uint32_t>(packed)}; }
+  static LogPosition unpack(uint64_t packed) {
+    return {static_cast<uint32_t>(packed >> 32), static_cast<uint32_t>(packed)};
+  }
 };
 
 enum class RecordType : uint16_t {
@@ -88,7 +90,8 @@ class RecordCodec {
   uint64_t hash_in(ByteView frame, LogPosition position) const;
 
   // Copies `range` out of `frames` into `out`, and appends to `damaged` the parts that fail their checksums.
-  void unframe(const FrameSpan& span, ByteView frames, SectorRange range, ByteSpan out, std::vector<SectorRange>& damaged) const;
+  void unframe(const FrameSpan& span, ByteView frames, SectorRange range, ByteSpan out,
+               std::vector<SectorRange>& damaged) const;
 
  private:
   uint64_t mask(LogPosition position) const;

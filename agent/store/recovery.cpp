@@ -53,12 +53,15 @@ std::vector<uint32_t> list_segments(FileSystem& files, const std::string& direct
 
 SegmentSizes recover_log(FileSystem& files, const std::string& directory, const RecordCodec& codec, LogPosition start,
                          SegmentSizes indexed, const Replay& replay) {
-  const auto open = [&](uint32_t segment) { return files.open(segment_path(directory, segment), FileSystem::IfMissing::fail); };
+  const auto open = [&](uint32_t segment) {
+    return files.open(segment_path(directory, segment), FileSystem::IfMissing::fail);
+  };
   const std::vector<uint32_t> present = list_segments(files, directory);
   std::vector<Found> found;
   Bytes buffer;
   for (const uint32_t segment : present) {
-    if (segment >= start.segment) scan_segment(*open(segment), codec, std::max(start, LogPosition{segment, 0}), buffer, found);
+    if (segment >= start.segment)
+      scan_segment(*open(segment), codec, std::max(start, LogPosition{segment, 0}), buffer, found);
   }
   LogPosition durable = start;
   for (const Found& record : found) durable = std::max(durable, record.header.synced);

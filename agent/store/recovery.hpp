@@ -2,7 +2,8 @@
 //
 // A bad record is either a torn write, and then the log ends there, or rot. Later records tell them apart: each says
 // how much of the log was durable when it was written. Rotten block data is replayed all the same, so that reading it
-// fails where dropping it would give older data. Rot in anything else leaves us not knowing what was written, and throws.
+// fails where dropping it would give older data. Rot in anything else leaves us not knowing what was written, and
+// throws.
 #pragma once
 
 #include <functional>

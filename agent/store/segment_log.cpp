@@ -12,8 +12,13 @@ std::string segment_path(const std::string& directory, uint32_t segment) {
   return fmt::format("{}/{:010}.log", directory, segment);
 }
 
-SegmentLog::SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments, uint64_t segment_bytes)
-    : files_(files), directory_(std::move(directory)), codec_(codec), segment_bytes_(segment_bytes), segments_(std::move(segments)) {
+SegmentLog::SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments,
+                       uint64_t segment_bytes)
+    : files_(files),
+      directory_(std::move(directory)),
+      codec_(codec),
+      segment_bytes_(segment_bytes),
+      segments_(std::move(segments)) {
   if (segments_.empty()) return;
   end_ = needs_sync_ = synced_ = {segments_.rbegin()->first, static_cast<uint32_t>(segments_.rbegin()->second)};
   active_ = file_of(end_.segment);
@@ -121,8 +126,11 @@ bool SegmentLog::sync() {
   });
   lock.lock();
   if (error) {
-    failure_ = Error(Failure::failed,
-                     fmt::format("{}. The store takes no more writes. Check the disk, then run 'vmctl down --force' and 'vmctl up'.", error->what()), EIO);
+    failure_ = Error(
+        Failure::failed,
+        fmt::format("{}. The store takes no more writes. Check the disk, then run 'vmctl down --force' and 'vmctl up'.",
+                    error->what()),
+        EIO);
   }
   check_health();
   synced_ = reached;
@@ -152,7 +160,8 @@ size_t SegmentLog::read_raw(LogPosition position, ByteSpan out) {
   }
 }
 
-bool SegmentLog::read(const Location& location, SectorRange range, ByteSpan out, Patience patience, std::vector<SectorRange>& damaged) {
+bool SegmentLog::read(const Location& location, SectorRange range, ByteSpan out, Patience patience,
+                      std::vector<SectorRange>& damaged) {
   thread_local Bytes scratch;
   const FrameSpan span(location, range);
   if (scratch.size() < span.bytes) scratch.resize(span.bytes);

@@ -29,7 +29,8 @@ enum class Patience { cached_only, wait };
 class SegmentLog {
  public:
   // `segments` are durable, and the last one is appended to.
-  SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments, uint64_t segment_bytes);
+  SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments,
+             uint64_t segment_bytes);
 
   // Adds a record to the batch, and says where its data will be. If it or commit() throws, the batch is gone.
   Location stage(const RecordHeader& header, ByteView data);
@@ -41,7 +42,8 @@ class SegmentLog {
   bool sync();
 
   // Returns false if it would have to wait. Otherwise what it could not read is appended to `damaged`.
-  bool read(const Location& location, SectorRange range, ByteSpan out, Patience patience, std::vector<SectorRange>& damaged);
+  bool read(const Location& location, SectorRange range, ByteSpan out, Patience patience,
+            std::vector<SectorRange>& damaged);
   // Returns how much it could read.
   size_t read_raw(LogPosition position, ByteSpan out);
 

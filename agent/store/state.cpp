@@ -12,7 +12,8 @@ CheckpointPtr VmState::pinned(const std::string& name) const {
 
 VmState& StoreState::writable(VmId vm) {
   const auto found = vms.find(vm);
-  if (found == vms.end() || !found->second.head) throw Error(Failure::failed, "this machine may not write this VM now", ESHUTDOWN);
+  if (found == vms.end() || !found->second.head)
+    throw Error(Failure::failed, "this machine may not write this VM now", ESHUTDOWN);
   return found->second;
 }
 

@@ -30,8 +30,10 @@ Store::Recovered Store::recover(FileSystem& files, const std::string& directory,
                                  });
   } catch (const Error& error) {
     if (error.system_error() == ENOSPC) throw;
-    fail("{}. Nothing was changed. If other machines have your VMs, move {} away and run 'vmctl up' to fetch them again.",
-         error.what(), directory);
+    fail(
+        "{}. Nothing was changed. If other machines have your VMs, move {} away and run 'vmctl up' to fetch them "
+        "again.",
+        error.what(), directory);
   }
   return result;
 }
@@ -42,7 +44,8 @@ Store::Store(FileSystem& files, const std::string& directory, const StoreOptions
 Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options, Recovered recovered)
     : machine_(options.machine),
       // The log's own count is what keeps epochs apart. The clock helps a store that was restored or begun anew.
-      first_epoch_(static_cast<uint32_t>(std::clamp<int64_t>(options.now.time_since_epoch() / 1s, 0, UINT32_MAX - (1 << 28)))),
+      first_epoch_(
+          static_cast<uint32_t>(std::clamp<int64_t>(options.now.time_since_epoch() / 1s, 0, UINT32_MAX - (1 << 28)))),
       salt_(recovered.image.salt),
       index_(std::move(recovered.index)),
       indexed_at_start_(recovered.image.position),
@@ -73,12 +76,14 @@ void Store::track(const CheckpointPtr& checkpoint) {
 void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout) {
   const std::lock_guard appending(append_mutex_);
   const CheckpointPtr latest = pinned(vm, kLatestPin);
-  invariant(!has_head(vm) && (latest == nullptr) == layout.has_value(), "a head is opened once, on a checkpoint or a layout");
+  invariant(!has_head(vm) && (latest == nullptr) == layout.has_value(),
+            "a head is opened once, on a checkpoint or a layout");
   Manifest manifest = latest ? *latest->manifest : Manifest{term, {}, *layout};
   manifest.term = term;
   if (latest) manifest.lineage.push_back(latest->id);
   if (manifest.lineage.size() > kMaxLineage) manifest.lineage.erase(manifest.lineage.begin());
-  const CheckpointId id{{machine_, std::max(state_.last_epoch + 1, first_epoch_)}, (latest ? latest->id.sequence : 0) + 1};
+  const CheckpointId id{{machine_, std::max(state_.last_epoch + 1, first_epoch_)},
+                        (latest ? latest->id.sequence : 0) + 1};
 
   stored::Change change;
   encode(id, change.mutable_open()->mutable_id());

@@ -45,7 +45,8 @@ std::vector<VmId> Store::vms() const {
 const ExtentMap& Store::map_of(const View& view) const {
   if (view.checkpoint) return view.checkpoint->map;
   const auto found = state_.vms.find(view.vm);
-  if (found == state_.vms.end() || !found->second.head) throw Error(Failure::failed, "this run of the VM has ended", ESHUTDOWN);
+  if (found == state_.vms.end() || !found->second.head)
+    throw Error(Failure::failed, "this run of the VM has ended", ESHUTDOWN);
   return found->second.head->map;
 }
 
@@ -158,7 +159,9 @@ std::vector<Piece> Store::absent(const View& view, SectorRange range, size_t lim
     size_t seen = 0;
     map_of(view).visit(rest, [&](const Extent& extent) {
       if (has_data(extent.value)) {
-        state_.content.visit_gaps(extent.range, extent.value, [&](SectorRange gap) { append_piece(pieces, {extent.value, gap}); });
+        state_.content.visit_gaps(extent.range, extent.value, [&](SectorRange gap) {
+          append_piece(pieces, {extent.value, gap});
+        });
       }
       if (++seen < kExtentsPerStep && pieces.size() < limit) return true;
       range = {extent.range.end, rest.end};
@@ -172,7 +175,9 @@ std::vector<Piece> Store::absent(const std::vector<Piece>& pieces) const {
   std::vector<Piece> missing;
   for (const Piece& piece : pieces) {
     const std::shared_lock lock(state_mutex_);
-    state_.content.visit_gaps(piece.range, piece.version, [&](SectorRange gap) { append_piece(missing, {piece.version, gap}); });
+    state_.content.visit_gaps(piece.range, piece.version, [&](SectorRange gap) {
+      append_piece(missing, {piece.version, gap});
+    });
   }
   return missing;
 }

@@ -25,8 +25,10 @@ Lookup look_up(const Address& address) {
   hints.ai_socktype = SOCK_STREAM;
   hints.ai_flags = AI_PASSIVE | AI_NUMERICSERV;
   addrinfo* found = nullptr;
-  const int error = getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(), std::to_string(address.port).c_str(), &hints, &found);
-  if (error != 0) fail("cannot listen on {}: {}. Give one of this machine's addresses.", address.text(), gai_strerror(error));
+  const int error = getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(),
+                                std::to_string(address.port).c_str(), &hints, &found);
+  if (error != 0)
+    fail("cannot listen on {}: {}. Give one of this machine's addresses.", address.text(), gai_strerror(error));
   return {found, freeaddrinfo};
 }
 
@@ -34,7 +36,8 @@ Address numeric(const sockaddr* address) {
   std::array<char, NI_MAXHOST> host{};
   std::array<char, NI_MAXSERV> port{};
   const socklen_t size = address->sa_family == AF_INET ? sizeof(sockaddr_in) : sizeof(sockaddr_in6);
-  if (getnameinfo(address, size, host.data(), host.size(), port.data(), port.size(), NI_NUMERICHOST | NI_NUMERICSERV) != 0) {
+  if (getnameinfo(address, size, host.data(), host.size(), port.data(), port.size(), NI_NUMERICHOST | NI_NUMERICSERV) !=
+      0) {
     fail("cannot read a network address of this machine");
   }
   return {host.data(), static_cast<uint16_t>(std::stoi(port.data()))};
@@ -80,7 +83,9 @@ Address parse_address(std::string_view text, std::optional<uint16_t> default_por
   }
   if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
   if (host.empty()) host = "*";
-  const auto allowed = [](char c) { return std::isalnum(static_cast<unsigned char>(c)) != 0 || c == '.' || c == '-' || c == ':' || c == '_'; };
+  const auto allowed = [](char c) {
+    return std::isalnum(static_cast<unsigned char>(c)) != 0 || c == '.' || c == '-' || c == ':' || c == '_';
+  };
   if (!valid || !port || host.size() > 253 || (host != "*" && !std::ranges::all_of(host, allowed))) {
     fail(Failure::usage, "'{}' is not an address. Write HOST:PORT, like 192.168.1.20:7440.", text.substr(0, 300));
   }
@@ -105,8 +110,10 @@ Address reserve(const Address& address) {
 
 void fail_to_listen(const std::string& address, int system_error) {
   if (system_error == EADDRINUSE) {
-    fail("cannot listen on {}: the port is taken. Stop what uses it, or choose another with --listen or "
-         "--directory-listen, or later with 'vmctl config set listen HOST:PORT'.", address);
+    fail(
+        "cannot listen on {}: the port is taken. Stop what uses it, or choose another with --listen or "
+        "--directory-listen, or later with 'vmctl config set listen HOST:PORT'.",
+        address);
   }
   fail("cannot listen on {}: {}. Give one of this machine's addresses and a port above 1023.", address,
        std::generic_category().message(system_error));
@@ -122,7 +129,8 @@ std::vector<std::string> advertised_addresses(const Address& listen, std::string
     advertise.remove_prefix(std::min(advertise.size(), item.size() + 1));
   }
   if (addresses.empty()) {
-    for (const std::string& host : listen.is_wildcard() ? interface_hosts(listen.host != "0.0.0.0") : std::vector{listen.host}) {
+    for (const std::string& host :
+         listen.is_wildcard() ? interface_hosts(listen.host != "0.0.0.0") : std::vector{listen.host}) {
       addresses.push_back(Address{host, listen.port}.text());
     }
   }

@@ -34,7 +34,8 @@ const std::map<std::string, Setting>& settings() {
   using Value = const std::string&;
   static const std::map<std::string, Setting> table = {
       {"listen", {"*:7440", [](Config& c, Value v) { c.listen = parse_address(v, kAgentPort); }}},
-      {"directory_listen", {"*:7441", [](Config& c, Value v) { c.directory_listen = parse_address(v, kDirectoryPort); }}},
+      {"directory_listen",
+       {"*:7441", [](Config& c, Value v) { c.directory_listen = parse_address(v, kDirectoryPort); }}},
       {"advertise", {"", [](Config& c, Value v) { c.advertise = checked_advertise(v); }}},
       {"directory_advertise", {"", [](Config& c, Value v) { c.directory_advertise = checked_advertise(v); }}},
       {"libvirt_uri",

@@ -22,7 +22,8 @@ void Query::bind(int index, int64_t value) { sqlite3_bind_int64(statement_, inde
 
 void Query::bind(int index, std::string_view bytes) {
   // NOLINTNEXTLINE(performance-no-int-to-ptr): SQLITE_TRANSIENT is -1 as a pointer
-  if (sqlite3_bind_blob64(statement_, index, bytes.empty() ? "" : bytes.data(), bytes.size(), SQLITE_TRANSIENT) != SQLITE_OK) {
+  if (sqlite3_bind_blob64(statement_, index, bytes.empty() ? "" : bytes.data(), bytes.size(), SQLITE_TRANSIENT) !=
+      SQLITE_OK) {
     fail_sqlite(sqlite3_db_handle(statement_), path_);
   }
 }
@@ -45,7 +46,8 @@ void Database::Close::operator()(sqlite3_stmt* statement) const { sqlite3_finali
 
 Database::Database(FileSystem& files, std::string path, unsigned version, const char* schema) : path_(std::move(path)) {
   sqlite3* handle = nullptr;
-  const int status = sqlite3_open_v2(path_.c_str(), &handle, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, files.sqlite_vfs());
+  const int status =
+      sqlite3_open_v2(path_.c_str(), &handle, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, files.sqlite_vfs());
   handle_.reset(handle);
   if (status != SQLITE_OK) fail_sqlite(handle, path_);
   script("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY");
@@ -79,7 +81,8 @@ void Database::transaction(Commit commit, const std::function<void()>& body) {
 }
 
 sqlite3_stmt* Database::prepared(const char* sql) {
-  if (const auto found = statements_.find(std::string_view(sql)); found != statements_.end()) return found->second.get();
+  if (const auto found = statements_.find(std::string_view(sql)); found != statements_.end())
+    return found->second.get();
   sqlite3_stmt* statement = nullptr;
   if (sqlite3_prepare_v2(handle_.get(), sql, -1, &statement, nullptr) != SQLITE_OK) fail_sqlite(handle_.get(), path_);
   statements_[sql].reset(statement);
@@ -87,7 +90,8 @@ sqlite3_stmt* Database::prepared(const char* sql) {
 }
 
 void Database::script(const std::string& sql) {
-  if (sqlite3_exec(handle_.get(), sql.c_str(), nullptr, nullptr, nullptr) != SQLITE_OK) fail_sqlite(handle_.get(), path_);
+  if (sqlite3_exec(handle_.get(), sql.c_str(), nullptr, nullptr, nullptr) != SQLITE_OK)
+    fail_sqlite(handle_.get(), path_);
 }
 
 }  // namespace vmroam

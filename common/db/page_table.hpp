@@ -5,7 +5,6 @@
 #include <bit>
 #include <cstring>
 #include <unordered_map>
-#include <unordered_set>
 
 #include "common/db/database.hpp"
 #include "common/error.hpp"
@@ -61,9 +60,12 @@ class PageTable {
   }
 
   void sweep() {
+    std::vector<uint64_t> unused;
     for (const auto& [serial, id] : saved_) {
-      if (!saving_.contains(serial)) database_.execute(delete_.c_str(), id);
+      if (!saving_.contains(serial)) unused.push_back(id);
     }
+    std::ranges::sort(unused);
+    for (const uint64_t id : unused) database_.execute(delete_.c_str(), id);
   }
 
   void committed() { saved_ = std::exchange(saving_, {}); }

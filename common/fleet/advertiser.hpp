@@ -9,7 +9,10 @@ namespace vmroam {
 class Advertiser {
  public:
   Advertiser(Loop& loop, Catalog& catalog, Address listen, std::string advertise)
-      : catalog_(catalog), listen_(std::move(listen)), advertise_(std::move(advertise)), alarm_(loop, [this] { refresh(); }) {
+      : catalog_(catalog),
+        listen_(std::move(listen)),
+        advertise_(std::move(advertise)),
+        alarm_(loop, [this] { refresh(); }) {
     refresh();
   }
 

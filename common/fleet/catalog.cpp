@@ -51,7 +51,8 @@ void Catalog::merge(const Member& member, MachineId source) {
     return;  // a key belongs to one member for ever, so that a removed machine cannot come back as another
   }
   database_.transaction(Database::Commit::durable, [&] {
-    database_.execute("INSERT OR REPLACE INTO members VALUES (?, ?)", number(merged.id), serialized<wire::Member>(merged));
+    database_.execute("INSERT OR REPLACE INTO members VALUES (?, ?)", number(merged.id),
+                      serialized<wire::Member>(merged));
   });
   members_[merged.id] = merged;
   changed({RecordKey::Kind::member, VmId::none, merged.id}, merged == member ? source : MachineId::none);

@@ -71,7 +71,9 @@ void Gossip::hurry() {
 }
 
 bool Gossip::settled() const {
-  const auto awaited = [&](const auto& entry) { return entry.second.change != 0 && entry.second.change <= awaited_change_; };
+  const auto awaited = [&](const auto& entry) {
+    return entry.second.change != 0 && entry.second.change <= awaited_change_;
+  };
   return std::ranges::none_of(peers_, [&](const auto& peer) {
     return std::ranges::any_of(peer.second->unsent, awaited) || std::ranges::any_of(peer.second->in_flight, awaited);
   });

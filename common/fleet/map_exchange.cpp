@@ -87,7 +87,8 @@ void MapExchange::request_page(const std::shared_ptr<Download>& download) {
   }
   mesh_.request(download->peer, message, kPageTimeout, [this, download](const Reply& reply) {
     CheckpointPtr checkpoint;
-    const Outcome error = reply.error ? reply.error : attempt([&] { checkpoint = download->take(reply.message.map_page()); });
+    const Outcome error =
+        reply.error ? reply.error : attempt([&] { checkpoint = download->take(reply.message.map_page()); });
     if (error) log::debug("no map from {}: {}", catalog_.name_of(download->peer), error->what());
     if (error || checkpoint) return download->done(checkpoint);
     request_page(download);
@@ -131,7 +132,9 @@ MachineId MapExchange::best_to_follow(VmId vm, const Mark& have) const {
   const Mark floor = have.belongs_to(record->term) ? have : Mark{};
   const Report* best = nullptr;
   for (const Report* report : catalog_.reports(vm)) {
-    if (!mesh_.reachable(report->machine) || !report->latest.belongs_to(record->term) || !report->latest.newer_than(floor)) continue;
+    if (!mesh_.reachable(report->machine) || !report->latest.belongs_to(record->term) ||
+        !report->latest.newer_than(floor))
+      continue;
     if (best == nullptr || report->latest.newer_than(best->latest) ||
         (report->latest == best->latest && mesh_.round_trip(report->machine) < mesh_.round_trip(best->machine))) {
       best = report;

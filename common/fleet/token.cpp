@@ -16,7 +16,9 @@ constexpr unsigned kTokenVersion = 1;
 constexpr std::string_view kAlphabet = "abcdefghijklmnopqrstuvwxyz234567";
 constexpr size_t kCheckBytes = 4;
 
-std::string check_of(std::string_view body) { return std::string(text_of(digest(bytes_of(body))).substr(0, kCheckBytes)); }
+std::string check_of(std::string_view body) {
+  return std::string(text_of(digest(bytes_of(body))).substr(0, kCheckBytes));
+}
 
 std::string to_base32(std::string_view bytes) {
   std::string text;

@@ -15,7 +15,8 @@ Outcome failure_in(const wire::Message& message) {
   if (!message.has_failure()) return std::nullopt;
   const uint32_t status = message.failure().status();
   const bool known = status >= 1 && status <= static_cast<uint32_t>(Failure::unreachable);
-  return Error(known ? static_cast<Failure>(status) : Failure::failed, printable(message.failure().text().substr(0, 4096)));
+  return Error(known ? static_cast<Failure>(status) : Failure::failed,
+               printable(message.failure().text().substr(0, 4096)));
 }
 
 Mesh::Mesh(Loop& loop, Transport& transport, Catalog& catalog)
@@ -85,8 +86,8 @@ void Mesh::expire() {
     }
   }
   for (const Pending& pending : expired) {
-    const Error silence(Failure::unreachable,
-                        fmt::format("{} does not answer. Switch it on, or run 'vmctl up' there.", catalog_.name_of(pending.peer)));
+    const Error silence(Failure::unreachable, fmt::format("{} does not answer. Switch it on, or run 'vmctl up' there.",
+                                                          catalog_.name_of(pending.peer)));
     if (const Outcome error = attempt([&] { pending.done({silence, wire::Message::default_instance(), {}}); })) {
       log::warning("{}", error->what());
     }

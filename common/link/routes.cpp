@@ -32,12 +32,16 @@ Routes::Routes(Loop& loop, Transport& transport, Catalog& catalog)
       catalog_(catalog),
       incarnation_(loop.random() | 1),
       members_alarm_(loop, [this] { follow_members(); }),
-      choose_alarm_(loop, [this] { for (const MachineId id : std::exchange(to_choose_, {})) choose(id); }),
+      choose_alarm_(loop,
+                    [this] {
+                      for (const MachineId id : std::exchange(to_choose_, {})) choose(id);
+                    }),
       tick_alarm_(loop, [this] { tick(); }) {
   catalog.changed.connect([this](const RecordKey& key, MachineId) {
     if (key.kind == RecordKey::Kind::member) members_alarm_.soon();
   });
   transport.connected.connect([this](RouteId id) { ping(id); });
+  transport.broke.connect([this](RouteId id) { ping(id); });
   transport.received.connect([this](RouteId id, const PublicKey& key, ByteView header, ByteView payload) {
     receive(id, key, header, payload);
   });
@@ -58,7 +62,7 @@ void Routes::set_visitors(std::set<PublicKey> keys) {
 void Routes::leave() {
   for (const auto& [id, peer] : peers_) {
     wire::Message message;
-    message.mutable_goodbye();
+    message.mutable_goodbye()->set_incarnation(incarnation_);
     send(id, Lane::urgent, RouteId::none, message, {});
   }
   left_ = true;
@@ -104,7 +108,8 @@ void Routes::adjust_dials(MachineId id, Peer& peer) {
                          reachable(directory->id) && loop_.now() - peer.last_direct > kRelayAfter;
   std::map<std::pair<Lane, std::string>, bool> wanted;  // the value says "relayed"
   for (const Lane lane : kLanes) {
-    for (const std::string& address : peer.fixed_address.empty() ? member->addresses : std::vector{peer.fixed_address}) {
+    for (const std::string& address :
+         peer.fixed_address.empty() ? member->addresses : std::vector{peer.fixed_address}) {
       wanted[{lane, address}] = false;
     }
     if (use_relay) wanted[{lane, relay_(id, lane)}] = true;
@@ -112,7 +117,8 @@ void Routes::adjust_dials(MachineId id, Peer& peer) {
   for (auto it = routes_.begin(); it != routes_.end();) {
     const auto current = it++;
     const Route& route = current->second;
-    if (route.peer == id && !route.address.empty() && wanted.erase({route.lane, route.address}) == 0) drop(current->first);
+    if (route.peer == id && !route.address.empty() && wanted.erase({route.lane, route.address}) == 0)
+      drop(current->first);
   }
   for (const auto& [place, relayed] : wanted) {
     Route& route = routes_[transport_.dial(peer.key, place.second)];
@@ -247,14 +253,16 @@ void Routes::receive(RouteId id, const PublicKey& key, ByteView header, ByteView
   peer.traffic.received_bytes += header.size() + payload.size();
   if (!routes_.contains(id)) {
     const auto is_theirs = [&](const auto& entry) { return entry.second.peer == from; };
-    if (static_cast<size_t>(std::ranges::count_if(routes_, is_theirs)) >= kMaxRoutesPerPeer) return transport_.close(id);
+    if (static_cast<size_t>(std::ranges::count_if(routes_, is_theirs)) >= kMaxRoutesPerPeer)
+      return transport_.close(id);
     routes_[id].peer = from;
   }
   Route& route = routes_.at(id);
   route.last_heard = loop_.now();
   if (message.protocol() > kProtocolVersion) {
     // Our ping tells it which protocol to speak.
-    peer.trouble = fmt::format("it speaks protocol {}, and this machine only {}. Upgrade vmroam here.", message.protocol(), kProtocolVersion);
+    peer.trouble = fmt::format("it speaks protocol {}, and this machine only {}. Upgrade vmroam here.",
+                               message.protocol(), kProtocolVersion);
     if (loop_.now() - route.last_pinged > kTick / 2) ping(id);
     return;
   }
@@ -263,6 +271,7 @@ void Routes::receive(RouteId id, const PublicKey& key, ByteView header, ByteView
 
   if (message.has_ping() || message.has_pong()) return take_ping(id, route, message);
   if (message.has_goodbye()) {
+    if (message.goodbye().incarnation() != peer.incarnation) return;  // from a life before this one
     peer.departed_incarnation = peer.incarnation;
     return end_session(from, RouteId::none);
   }
@@ -276,7 +285,8 @@ void Routes::take_ping(RouteId id, Route& route, const wire::Message& message) {
   const MachineId from = route.peer;
   Peer& peer = peers_.at(from);
   if (theirs.incarnation() == peer.departed_incarnation) return;
-  if (const uint64_t last = std::exchange(peer.incarnation, theirs.incarnation()); last != 0 && last != peer.incarnation) {
+  if (const uint64_t last = std::exchange(peer.incarnation, theirs.incarnation());
+      last != 0 && last != peer.incarnation) {
     end_session(from, id);
   }
   if (route.address.empty()) {
@@ -295,6 +305,7 @@ void Routes::take_ping(RouteId id, Route& route, const wire::Message& message) {
   }
   const int64_t now_us = loop_.now().time_since_epoch().count();
   const Duration sample(now_us - std::clamp<int64_t>(theirs.sent_us(), now_us - kUnknownRoundTrip.count(), now_us));
+  peer.last_answered = std::max(peer.last_answered, loop_.now() - sample);
   if (route.samples.size() == kSamples) route.samples.erase(route.samples.begin());
   route.samples.push_back(sample);
   if (route.samples.size() < kSamples) ping(id);
@@ -316,6 +327,14 @@ void Routes::end_session(MachineId id, RouteId except) {
 bool Routes::reachable(MachineId peer) const {
   const auto found = peers_.find(peer);
   return found != peers_.end() && found->second.reachable;
+}
+
+void Routes::probe() {
+  for (const auto& [id, peer] : peers_) ping(peer.best[index_of(Lane::urgent)]);
+}
+
+bool Routes::has_answered_since(MachineId peer, Instant since) const {
+  return reachable(peer) && peers_.at(peer).last_answered >= since;
 }
 
 RouteId Routes::best(MachineId peer, Lane lane) const {

@@ -38,6 +38,9 @@ class Routes {
   void leave();
 
   bool reachable(MachineId peer) const;
+  // A machine that died a moment ago still counts as in reach. To be sure, probe(), and wait for the answer.
+  void probe();
+  bool has_answered_since(MachineId peer, Instant since) const;
   bool relayed(MachineId peer) const;
   // True if the route in use is one that we dialled where we now would, and has been measured.
   bool has_own_route(MachineId peer) const;
@@ -79,6 +82,7 @@ class Routes {
     uint64_t departed_incarnation = 0;
     bool reachable = false;
     Instant last_direct;
+    Instant last_answered;  // when the ping was sent
     std::array<RouteId, 2> best{};
     Traffic traffic;
     std::string trouble;

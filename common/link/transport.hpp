@@ -28,6 +28,8 @@ class Transport {
 
   // A dialled route can be sent on, for the first time or again.
   Signal<RouteId> connected;
+  // It cannot any more. Not every break is noticed.
+  Signal<RouteId> broke;
   // An accepted route is first heard of here.
   Signal<RouteId, const PublicKey&, ByteView, ByteView> received;
 };

@@ -25,7 +25,9 @@ void set_raw(zmq::socket_t& socket, int option, ByteView value) {
   }
 }
 
-std::string endpoint_of(const std::string& address) { return (address.starts_with('/') ? "ipc://" : "tcp://") + address; }
+std::string endpoint_of(const std::string& address) {
+  return (address.starts_with('/') ? "ipc://" : "tcp://") + address;
+}
 
 // Returns nothing if no message waits. Frames beyond `limit` are dropped.
 std::vector<zmq::message_t> receive_frames(zmq::socket_t& socket, size_t limit) {
@@ -200,7 +202,8 @@ class ZmqTransport final : public Transport {
   bool answer_zap() {
     if (!readable(zap_)) return false;
     const std::vector<zmq::message_t> request = receive_frames(zap_, 8);
-    const std::string user = request.size() == 7 && request[5].to_string_view() == "CURVE" ? hex(view_of(request[6])) : "";
+    const std::string user =
+        request.size() == 7 && request[5].to_string_view() == "CURVE" ? hex(view_of(request[6])) : "";
     const bool allowed = admitted_.contains(user);
     const std::array reply{bytes_of("1.0"), view_of(request.at(1)), bytes_of(allowed ? "200" : "400"),
                            ByteView(),      bytes_of(user),         ByteView()};
@@ -217,14 +220,16 @@ class ZmqTransport final : public Transport {
     const PublicKey key = admitted->second;
 
     const std::string routing_id = frames[0].to_string();
-    if (const auto old = accepted_.find(routing_id); old != accepted_.end() && old->second.key != key) close(old->second.route);
+    if (const auto old = accepted_.find(routing_id); old != accepted_.end() && old->second.key != key)
+      close(old->second.route);
     if (!accepted_.contains(routing_id)) {
       if (accepted_.size() >= kMaxAcceptedRoutes) close(routing_ids_.begin()->first);
       const RouteId route{next_route_++};
       accepted_.emplace(routing_id, Accepted{route, key});
       routing_ids_.emplace(route, routing_id);
     }
-    received(accepted_.at(routing_id).route, key, view_of(frames[1]), frames.size() > 2 ? view_of(frames[2]) : ByteView());
+    received(accepted_.at(routing_id).route, key, view_of(frames[1]),
+             frames.size() > 2 ? view_of(frames[2]) : ByteView());
     return true;
   }
 
@@ -234,8 +239,8 @@ class ZmqTransport final : public Transport {
     Dialled& dialled = found->second;
     const int events = dialled.socket.get(zmq::sockopt::events);
     const bool writable = (events & ZMQ_POLLOUT) != 0;
-    if (!std::exchange(dialled.connected, writable) && writable) {
-      connected(route);
+    if (std::exchange(dialled.connected, writable) != writable) {
+      writable ? connected(route) : broke(route);
       return true;
     }
     if ((events & ZMQ_POLLIN) == 0) return false;
@@ -261,7 +266,8 @@ class ZmqTransport final : public Transport {
 
 }  // namespace
 
-std::unique_ptr<Transport> make_zmq_transport(EventLoop& loop, const KeyPair& keys, const std::vector<std::string>& listen) {
+std::unique_ptr<Transport> make_zmq_transport(EventLoop& loop, const KeyPair& keys,
+                                              const std::vector<std::string>& listen) {
   return std::make_unique<ZmqTransport>(loop, keys, listen);
 }
 

@@ -72,8 +72,8 @@ int Daemon::main(int argc, char** argv, const char* description, const std::func
     return 0;
   } else if (argc > 1) {
     const bool asked = option == "--help" || option == "-h";
-    fmt::print(asked ? stdout : stderr, "{}\nIt takes no arguments, and runs in the foreground. 'vmctl up' starts it.\n",
-               description);
+    fmt::print(asked ? stdout : stderr,
+               "{}\nIt takes no arguments, and runs in the foreground. 'vmctl up' starts it.\n", description);
     return asked ? 0 : static_cast<int>(Failure::usage);
   }
   prepare_process();
@@ -122,8 +122,9 @@ void start_daemon(const std::string& program, const std::string& log_file) {
   const Descriptor log(::open(log_file.c_str(), O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600));
   if (!log) fail_system("open", log_file);
   Pipe news;
-  const pid_t pid = start_process({sibling_program(program), std::string(kStartedByVmctl)},
-                                  {.output = log.get(), .errors = log.get(), .extra = news.writer.get(), .detached = true});
+  const pid_t pid =
+      start_process({sibling_program(program), std::string(kStartedByVmctl)},
+                    {.output = log.get(), .errors = log.get(), .extra = news.writer.get(), .detached = true});
   const std::string answer = news.read_to_end();
   if (answer == "ready") return;
   const int status = wait_for_process(pid);
@@ -141,9 +142,11 @@ bool daemon_is_alive(const std::string& lock_file) {
   const std::optional<pid_t> pid = running_daemon(lock_file);
   if (!pid) return false;
   std::string status;
-  if (attempt([&] { status = read_whole_file(fmt::format("/proc/{}/status", *pid), kMiB); })) return running_daemon(lock_file).has_value();
+  if (attempt([&] { status = read_whole_file(fmt::format("/proc/{}/status", *pid), kMiB); }))
+    return running_daemon(lock_file).has_value();
   const size_t pending = status.find("ShdPnd:");
-  const bool killed = pending != std::string::npos && (std::strtoull(&status[pending + 7], nullptr, 16) >> (SIGKILL - 1) & 1) != 0;
+  const bool killed =
+      pending != std::string::npos && (std::strtoull(&status[pending + 7], nullptr, 16) >> (SIGKILL - 1) & 1) != 0;
   return !killed || !signal_and_wait(lock_file, 0, 60s);
 }
 

@@ -106,7 +106,8 @@ void encode(const Manifest& value, wire::Manifest* out) {
 }
 
 Manifest decode(const wire::Manifest& in) {
-  require(static_cast<size_t>(in.lineage_size()) <= kMaxLineage && in.definition().size() <= kMaxDefinitionBytes, "manifest");
+  require(static_cast<size_t>(in.lineage_size()) <= kMaxLineage && in.definition().size() <= kMaxDefinitionBytes,
+          "manifest");
   Manifest manifest;
   manifest.term = decode(in.term());
   for (const wire::CheckpointId& id : in.lineage()) manifest.lineage.push_back(decode(id));
@@ -117,7 +118,8 @@ Manifest decode(const wire::Manifest& in) {
                 wire::Volume::Kind_IsValid(volume.kind()) && volume.slot() < kMaxVolumes &&
                 slots.insert(volume.slot()).second && volume.size_bytes() <= kMaxVolumeBytes,
             "volume");
-    manifest.layout.volumes.push_back({volume.name(), static_cast<VolumeKind>(volume.kind()), volume.slot(), volume.size_bytes()});
+    manifest.layout.volumes.push_back(
+        {volume.name(), static_cast<VolumeKind>(volume.kind()), volume.slot(), volume.size_bytes()});
   }
   return manifest;
 }
@@ -151,7 +153,8 @@ std::vector<Piece> decode(const wire::Extents& in) {
                 sequence < kMaxCounter && in.writer_indexes(i) < static_cast<uint32_t>(in.writers_size()),
             "extent");
     const uint64_t writer = in.writers(static_cast<int>(in.writer_indexes(i)));
-    last = {{{static_cast<MachineId>(writer >> 32), static_cast<uint32_t>(writer)}, sequence}, {start, start + in.lengths(i)}};
+    last = {{{static_cast<MachineId>(writer >> 32), static_cast<uint32_t>(writer)}, sequence},
+            {start, start + in.lengths(i)}};
     pieces.push_back(last);
   }
   return pieces;
@@ -228,7 +231,9 @@ void encode(const Report& value, wire::Report* out) {
 }
 
 Report decode(const wire::Report& in) {
-  require(in.stamp() < kMaxCounter && in.usage_stamp() < kMaxCounter && static_cast<size_t>(in.views_size()) <= kMaxViews, "report");
+  require(
+      in.stamp() < kMaxCounter && in.usage_stamp() < kMaxCounter && static_cast<size_t>(in.views_size()) <= kMaxViews,
+      "report");
   Report report;
   report.vm = VmId{in.vm()};
   report.machine = MachineId{in.machine()};
@@ -237,7 +242,8 @@ Report decode(const wire::Report& in) {
   report.complete = decode(in.complete());
   report.have = decode_ranges(in.have());
   report.lacks_own = in.lacks_own();
-  report.activity = wire::Report::Activity_IsValid(in.activity()) ? static_cast<Activity>(in.activity()) : Activity::running;
+  report.activity =
+      wire::Report::Activity_IsValid(in.activity()) ? static_cast<Activity>(in.activity()) : Activity::running;
   report.eager = in.eager();
   report.can_fetch_far = in.can_fetch_far();
   for (const wire::CheckpointId& id : in.views()) report.views.push_back(decode(id));

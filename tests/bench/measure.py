@@ -1,0 +1,74 @@
+"""What the rows of the benchmark share."""
+
+import json
+import socket
+import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from tests.support.fleet import Machine
+
+
+@dataclass
+class Figure:
+    """One line of the report: our samples, beside a peer's from the same run."""
+
+    measure: str
+    unit: str
+    ours: Sequence[float]
+    peer: str
+    theirs: Sequence[float]
+    target: str = ""
+
+    def ratio(self) -> float:
+        return statistics.median(self.ours) / statistics.median(self.theirs)
+
+    def line(self) -> str:
+        cells = [self.measure, summary(self.ours, self.unit), f"{self.peer}: {summary(self.theirs, self.unit)}"]
+        return "| " + " | ".join([*cells, f"{self.ratio():.3g}x", self.target]) + " |"
+
+
+Row = Callable[[int], Iterator[Figure]]
+ROWS: dict[str, Row] = {}
+
+
+def row(function: Row) -> Row:
+    ROWS[function.__name__.replace("_", "-")] = function
+    return function
+
+
+def rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def summary(samples: Sequence[float], unit: str) -> str:
+    spread = f" ({rounded(min(samples))} to {rounded(max(samples))})" if min(samples) != max(samples) else ""
+    return f"{rounded(statistics.median(samples))} {unit}{spread}"
+
+
+def percentile(samples: Sequence[float], share: float) -> float:
+    return sorted(samples)[min(len(samples) - 1, int(len(samples) * share / 100))]
+
+
+def timed(work: Callable[[], object]) -> float:
+    began = time.monotonic()
+    work()
+    return time.monotonic() - began
+
+
+def quick_status(machine: Machine, vm: str = "desk") -> Any:
+    """Without the cost of starting vmctl."""
+    with socket.socket(socket.AF_UNIX) as control:
+        control.connect(str(machine.home / "run/control"))
+        control.sendall(json.dumps({"version": 1, "command": "status", "arguments": {"vm": vm}}).encode() + b"\n")
+        return json.loads(control.makefile().readline())["result"]
+
+
+def fio(machine: Machine, uri: str, job: str) -> Any:
+    """The figures of whichever direction the job goes."""
+    words = ["fio", "--name=bench", "--ioengine=nbd", f"--uri={uri}", "--output-format=json", *job.split()]
+    out = machine.run(words).stdout
+    result = json.loads(out[out.index("{") :])["jobs"][0]
+    return result["read" if result["read"]["io_bytes"] else "write"]

@@ -1,0 +1,91 @@
+"""Carries a real Linux guest between three machines on loopback. scripts/demo runs it."""
+
+import hashlib
+import shlex
+import signal
+import sys
+
+from tests.support.data import noise
+from tests.support.fleet import Fleet, Machine, MiB, Word, until
+from tests.support.guest import Console, domain_xml, make_disk, start_libvirt
+
+ARCHIVE = noise(48 * MiB)
+
+
+def say(text: str) -> None:
+    print(f"\n# {text}", flush=True)
+
+
+def vmctl(machine: Machine, *words: Word) -> str:
+    shown = [str(word)[:20] + "..." if str(word).startswith("vmroam1-") else shlex.quote(str(word)) for word in words]
+    print(f"{machine.name}$ vmctl {' '.join(shown)}", flush=True)
+    result = machine.vmctl(*words)
+    lines = (result.stderr + result.stdout).splitlines()
+    print("\n".join(lines if len(lines) <= 14 else [*lines[:12], f"... and {len(lines) - 12} more"]), flush=True)
+    return result.stdout.strip()
+
+
+def in_guest(console: Console, command: str, expected: str = "") -> None:
+    print(f"guest# {command}", flush=True)
+    output = console(command)
+    print(output, end="\n" if output else "", flush=True)
+    if expected not in output:
+        sys.exit(f"The guest should have printed {expected!r}.")
+
+
+def pair_machines(fleet: Fleet) -> list[Machine]:
+    say("Three machines pair up. Each has a folder and a libvirt of its own.")
+    home, *others = [fleet.stranger(name) for name in ("home", "work", "laptop")]
+    vmctl(home, "init", "--name", "home", "--listen", "127.0.0.1:0", "--directory-listen", "127.0.0.1:0")
+    for machine in others:
+        vmctl(machine, "join", vmctl(home, "invite"), "--name", machine.name, "--listen", "127.0.0.1:0")
+    start_libvirt(*fleet.machines)
+    say("The links are metered for now, so that no block moves until it is read.")
+    fleet.set_links("--link", "metered")
+    vmctl(home, "peers")
+    return fleet.machines
+
+
+def boot_at_home(fleet: Fleet, home: Machine) -> None:
+    say("A Linux guest boots at home, and writes a file.")
+    (home.folder / "desk.xml").write_text(domain_xml(fleet, make_disk(fleet, {"archive": ARCHIVE})))
+    fleet.give(home.folder / "desk.xml")
+    vmctl(home, "import", "desk", "--xml", "desk.xml")
+    vmctl(home, "resume", "desk")
+    in_guest(Console(home), "echo 'written at home' > /mnt/letter")
+    vmctl(home, "stop", "desk")
+
+
+def resume_at_work(fleet: Fleet, work: Machine) -> Console:
+    say("It resumes at work, where none of its disk is, and finds its file.")
+    vmctl(work, "resume", "desk")
+    guest = Console(work)
+    in_guest(guest, "cat /mnt/letter", "written at home")
+    vmctl(work, "status", "desk")
+    if work("status", "desk")["missing_bytes"] < len(ARCHIVE):
+        sys.exit("Most of the disk should still have been at home.")
+    vmctl(work, "blocks", "desk", "--offset", "16M", "--length", "112M")
+
+    say("The links open, and the background pull brings the rest.")
+    fleet.set_links("--link", "auto")
+    until(lambda: all(r["current"] for r in work("status", "desk")["replicas"]), "the pull has ended", 120)
+    vmctl(work, "blocks", "desk", "--offset", "16M", "--length", "112M")
+    vmctl(work, "status", "desk")
+    in_guest(guest, "md5sum /mnt/archive", hashlib.md5(ARCHIVE).hexdigest())
+    return guest
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    with Fleet() as fleet:
+        home, work, laptop = pair_machines(fleet)
+        boot_at_home(fleet, home)
+        resume_at_work(fleet, work)
+        say("That is all. Cleaning up.")
+        vmctl(laptop, "stop", "desk")
+        for machine in reversed(fleet.machines):
+            vmctl(machine, "down")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+#pragma once
+
+#include "common/fleet/identity.hpp"
+#include "tests/simulation/world.hpp"
+#include "tests/support/memory_file_system.hpp"
+
+namespace vmroam::testing {
+
+// A daemon's real code on a simulated machine. Its disk outlasts its lives.
+template <class Program>
+class Node {
+ public:
+  Node(Network& network, Identity identity_in)
+      : identity(std::move(identity_in)), disk(network.world.random.next()), network_(network) {}
+
+  const std::string& address() const { return identity.self.addresses.at(0); }
+  MachineId id() const { return identity.self.id; }
+  bool is_up() const { return life_ != nullptr; }
+  Program* operator->() const { return &life_->program; }
+  Loop& loop() const { return life_->loop; }
+
+  // The arguments are those of the program's constructor that follow the identity.
+  template <class... Arguments>
+  void start(const Arguments&... arguments) {
+    life_ = std::make_unique<Life>(*this, arguments...);
+  }
+
+  void crash(bool power_cut) {
+    disk.die_after(0);  // so that no destructor tidies up
+    life_.reset();
+    power_cut ? disk.cut_power() : disk.restart();
+  }
+
+  const Identity identity;
+  MemoryFileSystem disk;
+  // Errors that reached the loop while the disk was alive. A daemon logs them and goes on, but none should come.
+  std::vector<std::string> surprises;
+
+ private:
+  struct Life {
+    template <class... Arguments>
+    explicit Life(Node& node, const Arguments&... arguments)
+        : loop(node.network_.world,
+               [&node](const Error& error) {
+                 if (!node.disk.is_dead()) node.surprises.emplace_back(error.what());
+               }),
+          transport(node.network_, loop, node.address(), node.identity.self.key),
+          program(loop, node.disk, transport, "/data", node.identity, arguments...) {}
+
+    SimulatedLoop loop;
+    SimulatedTransport transport;
+    Program program;
+  };
+
+  Network& network_;
+  std::unique_ptr<Life> life_;
+};
+
+}  // namespace vmroam::testing

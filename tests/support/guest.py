@@ -1,0 +1,220 @@
+"""A small real Linux guest, and a libvirt of its own for each machine to run it under."""
+
+import contextlib
+import fcntl
+import os
+import re
+import select
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+import tty
+import uuid
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+from tests.support.fleet import ROOT, Fleet, Machine, end_process, until
+
+CACHE = ROOT / "build/guest"
+MODULES = "virtio_ring virtio virtio_pci_legacy_dev virtio_pci_modern_dev virtio_pci virtio_blk evdev button efivarfs"
+MODULES += " failover net_failover virtio_net virtio_console"
+
+INIT = f"""#!/bin/busybox sh
+/bin/busybox --install -s /bin
+mount -t proc proc /proc
+mount -t sysfs sysfs /sys
+mount -t devtmpfs dev /dev
+for module in {MODULES}; do insmod /modules/$module.ko; done
+until [ -b /dev/vda ]; do usleep 10000; done
+mount /dev/vda /mnt
+acpid -l /dev/null
+stty -echo
+while true; do PS1= setsid sh </dev/ttyS0 >/dev/ttyS0 2>&1; done
+"""
+
+POWER_BUTTON = """#!/bin/sh
+touch /stopping
+sync
+mount -o remount,ro /mnt
+umount /mnt
+poweroff -f
+"""
+
+
+def _download_kernel() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        depends = subprocess.check_output(["apt-cache", "depends", "linux-image-cloud-amd64"], text=True)
+        package = re.findall(r"Depends: (linux-image-\S+)", depends)[0]
+        subprocess.run(["apt-get", "-qq", "download", package], cwd=scratch, check=True, stderr=subprocess.DEVNULL)
+        subprocess.run(["dpkg-deb", "-x", str(next(Path(scratch).glob("*.deb"))), scratch], check=True)
+        for module in MODULES.split():
+            shutil.copy(next(Path(scratch).rglob(f"{module}.ko")), CACHE)
+        shutil.copy(next(Path(scratch).glob("boot/vmlinuz-*")), CACHE / "vmlinuz")
+
+
+def _make_initramfs(target: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch)
+        for folder in "bin dev proc sys mnt tmp modules etc/acpi/PWRF var/run".split():
+            (root / folder).mkdir(parents=True)
+        shutil.copy("/bin/busybox", root / "bin")
+        for module in MODULES.split():
+            shutil.copy(CACHE / f"{module}.ko", root / "modules")
+        for name, text in [("init", INIT), ("etc/acpi/PWRF/00000080", POWER_BUTTON)]:
+            (root / name).write_text(text)
+            (root / name).chmod(0o755)
+        names = "\n".join(str(path.relative_to(root)) for path in sorted(root.rglob("*")))
+        with open(target, "wb") as archive:
+            subprocess.run(
+                ["cpio", "--quiet", "-o", "-H", "newc", "-R", "0:0"],
+                input=names.encode(),
+                stdout=archive,
+                cwd=root,
+                check=True,
+            )
+
+
+def install_kernel(fleet: Fleet) -> None:
+    """Puts vmlinuz and initramfs into the fleet's folder. The kernel is Debian's, downloaded once."""
+    if (fleet.folder / "vmlinuz").exists():
+        return
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with open(CACHE / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not all((CACHE / name).exists() for name in ["vmlinuz", *(f"{module}.ko" for module in MODULES.split())]):
+            _download_kernel()
+    fleet.give(Path(shutil.copy(CACHE / "vmlinuz", fleet.folder)))
+    _make_initramfs(fleet.folder / "initramfs")
+    fleet.give(fleet.folder / "initramfs")
+
+
+def make_disk(fleet: Fleet, files: dict[str, bytes], size: str = "256M", name: str = "disk.raw") -> Path:
+    """An ext4 image that holds `files`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for path, contents in files.items():
+            (Path(scratch) / path).parent.mkdir(parents=True, exist_ok=True)
+            (Path(scratch) / path).write_bytes(contents)
+        options = ["-q", "-b", "4096", "-E", "lazy_itable_init=0,lazy_journal_init=0"]
+        subprocess.run(
+            ["/usr/sbin/mkfs.ext4", *options, "-d", scratch, str(fleet.folder / name), size],
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
+    return fleet.give(fleet.folder / name)
+
+
+def domain_xml(
+    fleet: Fleet, disk: Path, memory_mib: int = 192, kind: str = "qemu", devices: str = "", uefi: bool = False
+) -> str:
+    install_kernel(fleet)
+    folder = escape(str(fleet.folder))
+    return f"""<domain type='{kind}'>
+  <name>original</name>
+  <memory unit='MiB'>{memory_mib}</memory>
+  <os{" firmware='efi'" if uefi else ""}>
+    <type arch='x86_64' machine='{"q35" if uefi else "pc"}'>hvm</type>
+    {"<firmware><feature enabled='no' name='secure-boot'/></firmware>" if uefi else ""}
+    <kernel>{folder}/vmlinuz</kernel>
+    <initrd>{folder}/initramfs</initrd>
+    <cmdline>console=ttyS0 quiet loglevel=1 nokaslr cryptomgr.notests no_timer_check panic=-1</cmdline>
+  </os>
+  <features><acpi/></features>
+  <devices>
+    <disk type='file' device='disk'>
+      <driver name='qemu' type='raw'/>
+      <source file='{escape(str(disk))}'/>
+      <target dev='vda' bus='virtio'/>
+    </disk>
+    <controller type='usb' model='none'/>
+    <memballoon model='none'/>
+    <serial type='pty'/>
+    {devices}
+  </devices>
+</domain>
+"""
+
+
+def import_guest(
+    machine: Machine, files: dict[str, bytes], vm: str = "desk", size: str = "256M", **options: object
+) -> None:
+    disk = make_disk(machine.fleet, files, size, f"{vm}.raw")
+    xml = domain_xml(machine.fleet, disk, **options)  # type: ignore[arg-type]
+    machine("import", vm, "--xml", machine.fleet.file(f"{vm}.xml", xml))
+
+
+def _end_guests(machine: Machine) -> None:
+    """Ends what this machine's libvirt and agent started, by the ids that they wrote down."""
+    for pid_file in [*machine.folder.glob("libvirt/qemu/run/*.pid"), *machine.home.glob("data/guests/*/*.pid")]:
+        with contextlib.suppress(OSError, ValueError):
+            pid = int(pid_file.read_text())
+            if str(machine.folder).encode() in Path(f"/proc/{pid}/cmdline").read_bytes():
+                end_process(pid)
+
+
+def start_libvirt(*machines: Machine, wrapper: tuple[str, ...] = ()) -> None:
+    for machine in machines:
+        config = machine.folder / ".config/libvirt"
+        if not config.exists():
+            config.mkdir(parents=True)
+            (config / "libvirtd.conf").write_text(f'host_uuid = "{uuid.uuid4()}"\n')
+            (config / "qemu.conf").write_text('stdio_handler = "file"\nmax_core = 0\n')
+            for path in [config.parent, config, *config.iterdir()]:
+                machine.fleet.give(path)
+            machine.fleet.callback(_end_guests, machine)
+            machine.fleet.callback(machine.kill)
+        with open(machine.folder / "libvirtd.log", "ab") as log:
+            machine.libvirtd = machine.start([*wrapper, "libvirtd"], stdout=log, stderr=log)
+    for machine in machines:
+        until(lambda: virsh(machine, "version", status=None).startswith("Compiled"), "libvirt answers", 60)
+
+
+def stop_libvirt(machine: Machine) -> None:
+    assert machine.libvirtd
+    machine.libvirtd.send_signal(signal.SIGTERM)
+    machine.libvirtd.wait()
+
+
+def virsh(machine: Machine, *words: str | Path, status: int | None = 0) -> str:
+    return machine.run(["virsh", "-q", "-c", "qemu:///session", *words], status).stdout.strip()
+
+
+class Console:
+    """A shell in the guest that runs on `machine`, over its serial port."""
+
+    def __init__(self, machine: Machine, domain: str = "desk", boot_seconds: float = 180) -> None:
+        self.fd = os.open(virsh(machine, "ttyconsole", domain), os.O_RDWR | os.O_NOCTTY)
+        machine.fleet.callback(os.close, self.fd)
+        tty.setraw(self.fd)
+        self.seen = ""
+        until(lambda: self._try("true", 0.5) is not None, "the guest's shell answers", boot_seconds)
+
+    def send(self, line: str) -> None:
+        os.write(self.fd, line.encode() + b"\n")
+
+    def _try(self, command: str, seconds: float) -> tuple[str, int] | None:
+        mark = uuid.uuid4().hex[:8]
+        self.send(f"echo '<'{mark}; {command}; echo {mark}'>'$?.")
+        deadline = time.monotonic() + seconds
+        while not (found := re.search(rf"<{mark}\n(.*){mark}>(\d+)\.", self.seen, re.S)):
+            if not select.select([self.fd], [], [], max(0, deadline - time.monotonic()))[0]:
+                return None
+            self.seen = self.seen[-1_000_000:] + os.read(self.fd, 65536).decode(errors="replace").replace("\r", "")
+        self.seen = self.seen[found.end() :]
+        return found[1].strip(), int(found[2])
+
+    def __call__(self, command: str, seconds: float = 180) -> str:
+        """Runs a command, which must succeed, and returns what it printed."""
+        result = self._try(command, seconds)
+        if result is None or result[1] != 0:
+            raise AssertionError(f"in the guest, {command!r} gave {result}; the console showed {self.seen[-2000:]!r}")
+        return result[0]
+
+
+def check_file_system(machine: Machine, vm: str = "desk") -> None:
+    """Exports the disk, replays its journal as a boot would, and requires that e2fsck then finds nothing."""
+    image = machine.folder / "checked.raw"
+    machine("export", vm, image, "--yes")
+    machine.run(["e2fsck", "-y", "-E", "journal_only", image], None)
+    machine.run(["e2fsck", "-fn", image])

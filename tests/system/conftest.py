@@ -1,0 +1,27 @@
+import pytest
+
+from tests.support.fleet import Fleet
+
+
+@pytest.fixture
+def fleet():
+    with Fleet() as made:
+        yield made
+        logs = "".join(machine.log() for machine in made.machines)
+        print(logs)  # shown if the test fails
+        assert "has a bug" not in logs and "Sanitizer" not in logs and "runtime error" not in logs
+
+
+@pytest.fixture
+def home(fleet):
+    return fleet.add("home")[0]
+
+
+@pytest.fixture
+def pair(fleet):
+    return fleet.add("home", "work")
+
+
+@pytest.fixture
+def trio(fleet):
+    return fleet.add("home", "work", "laptop")

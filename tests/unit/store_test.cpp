@@ -1,0 +1,292 @@
+#include <doctest/doctest.h>
+
+#include "agent/replication/reassembly.hpp"
+#include "agent/store/compactor.hpp"
+#include "agent/store/recovery.hpp"
+#include "tests/support/disk_model.hpp"
+#include "tests/support/memory_file_system.hpp"
+
+namespace vmroam::testing {
+namespace {
+
+constexpr VmId kVm{1};
+constexpr Sector kSectors = 256;
+constexpr RetentionLimits kTight{8 * kKiB, 64 * kKiB, 128 * kKiB, 128 * kKiB};
+const Version kForeign{{MachineId{9}, 1}, 1};
+
+struct Bench {
+  explicit Bench(uint64_t seed = 1) : disk(seed), random(seed) {
+    start();
+    Layout layout;
+    layout.put("vda", VolumeKind::disk, kSectors * kSectorBytes);
+    store->open_head(kVm, {}, layout);
+    store->cut(kVm, {});
+    store->sync();
+  }
+
+  void start() {
+    store.emplace(disk, "/store", StoreOptions{MachineId{1}, random.next(), {}, 16 * kKiB});
+    compactor.emplace(*store, kTight);
+  }
+
+  void crash(bool power_cut) {
+    disk.die_after(0);
+    compactor.reset();
+    store.reset();
+    power_cut ? disk.cut_power() : disk.restart();
+  }
+
+  void restart(bool power_cut) {
+    crash(power_cut);
+    start();
+    store->open_head(kVm, {});
+  }
+
+  void write(SectorRange range, bool zeroes = false) {
+    const Bytes data = model.begin_write(range, zeroes);
+    zeroes ? store->zero(kVm, range) : store->write(kVm, range, data);
+    model.acknowledge();
+  }
+
+  ReadResult::Status status_of(SectorRange range, const CheckpointPtr& checkpoint = nullptr) {
+    Bytes data(range.bytes());
+    return store->read({kVm, checkpoint}, range, data, Patience::wait).status;
+  }
+
+  DiskModel::Stamps read(const CheckpointPtr& checkpoint = nullptr) {
+    Bytes data(model.whole().bytes());
+    REQUIRE(store->read({kVm, checkpoint}, model.whole(), data, Patience::wait).status == ReadResult::Status::done);
+    return DiskModel::stamps_in(data, model.whole());
+  }
+
+  void settle() {
+    for (int step = 0; compactor->is_due(true); ++step) {
+      REQUIRE(step < 100);
+      compactor->step(true);
+    }
+  }
+
+  uint64_t log_bytes() {
+    uint64_t total = 0;
+    for (const auto& [segment, size] : store->log().segments()) total += size;
+    return total;
+  }
+
+  // Flips a bit so many bytes before the end of the last record that matters.
+  void rot(uint64_t bytes_back) {
+    const LogPosition end = store->log().end();
+    disk.flip_bit(segment_path("/store", end.segment), end.offset - bytes_back);
+  }
+
+  MemoryFileSystem disk;
+  Random random;
+  DiskModel model{kSectors};
+  std::optional<Store> store;
+  std::optional<Compactor> compactor;
+};
+
+// Random work on a store, with pins whose contents it remembers.
+struct Torture : Bench {
+  using Bench::Bench;
+
+  void act() {
+    const uint64_t roll = random.below(100);
+    const Sector start = random.below(kSectors);
+    if (roll < 70)
+      return write({start, std::min(kSectors, start + random.between(1, roll < 10 ? 120 : 12))}, roll % 9 == 0);
+    if (roll < 78) return compactor->step(random.percent(50));
+    if (roll < 86) {
+      store->sync();
+      announced.insert(store->pinned(kVm, kLatestPin)->id);
+      return model.flush();
+    }
+    const CheckpointPtr cut = store->cut(kVm, {});
+    const DiskModel::Stamps now = model.expected(model.whole());
+    // Only a durable checkpoint is ever announced, so only its id can be known to anyone.
+    if (announced.contains(cut->id) && contents.contains(cut->id)) REQUIRE(contents[cut->id] == now);
+    contents[cut->id] = now;
+    if (roll < 94) store->pin(kVm, fmt::format("pin{}", random.below(3)), roll < 92 ? cut : nullptr);
+  }
+
+  void check_pins() {
+    for (const auto& [name, checkpoint] : store->pins(kVm)) {
+      if (name != kLatestPin) REQUIRE(read(checkpoint) == contents.at(checkpoint->id));
+    }
+  }
+
+  std::map<CheckpointId, DiskModel::Stamps> contents;
+  std::set<CheckpointId> announced;
+};
+
+TEST_CASE("the store matches a model through kills and power cuts at any point, also during recovery") {
+  for (uint64_t seed = 1; seed <= 60; ++seed) {
+    CAPTURE(seed);
+    Torture bench(seed);
+    for (int life = 0; life < 12; ++life) {
+      bench.disk.die_after(bench.random.below(400));
+      const Outcome death = attempt([&] {
+        while (!bench.disk.is_dead()) bench.act();
+      });
+      REQUIRE_MESSAGE(bench.disk.is_dead(), death->what());
+
+      bool power_cut = bench.random.percent(70);
+      bench.crash(power_cut);
+      if (bench.random.percent(30)) {
+        bench.disk.die_after(bench.random.below(12));
+        attempt([&] { bench.start(); });
+        bench.crash(power_cut = true);
+      }
+      bench.start();
+      bench.store->open_head(kVm, {});
+      bench.store->sync();
+      bench.model.recover(bench.read(), !power_cut);
+      bench.check_pins();
+    }
+    bench.settle();
+    CHECK(bench.read() == bench.model.expected(bench.model.whole()));
+    bench.check_pins();
+  }
+}
+
+TEST_CASE("compaction keeps what is pinned or held, and gives back the rest") {
+  Bench bench;
+  bench.write(bench.model.whole());
+  CheckpointPtr held = bench.store->cut(kVm, {});
+  const DiskModel::Stamps first = bench.read();
+  for (int round = 0; round < 30; ++round) {
+    for (Sector start = 0; start < kSectors; start += 16) bench.write({start, start + 16});
+    bench.store->cut(kVm, {});
+  }
+  bench.settle();
+  const uint64_t disk_bytes = bench.model.whole().bytes();
+  CHECK(bench.read(held) == first);
+  CHECK(bench.log_bytes() < 2 * disk_bytes * 13 / 10);
+  held.reset();
+  bench.settle();
+  CHECK(bench.log_bytes() < disk_bytes * 13 / 10);
+  bench.store->drop(kVm);
+  bench.settle();
+  CHECK(bench.log_bytes() < 9 * kKiB);
+}
+
+TEST_CASE("a clone shares its blocks, and outlives the VM that it came from") {
+  Bench bench;
+  bench.write(bench.model.whole());
+  const uint64_t before = bench.log_bytes();
+  bench.store->pin(VmId{2}, kLatestPin, bench.store->cut(kVm, {}));
+  CHECK(bench.log_bytes() - before < kKiB);
+  bench.store->drop(kVm);
+  bench.settle();
+  bench.crash(true);
+  bench.start();
+  CHECK(bench.read(bench.store->pinned(VmId{2}, kLatestPin)) == bench.model.expected(bench.model.whole()));
+}
+
+TEST_CASE("what is not here is absent and never zeroes, and a late fetch fills only what is still missing") {
+  Bench bench;
+  Checkpoint theirs = *bench.store->close_head(kVm, {});
+  theirs.id = {kForeign.writer, 5};
+  theirs.map.assign({0, 8}, kForeign);
+  const Bytes fetched = bench.model.begin_write({0, 8}, false);
+  bench.store->pin(kVm, kLatestPin, std::make_shared<const Checkpoint>(theirs));
+  bench.store->open_head(kVm, {});
+
+  bench.write({3, 4});
+  CHECK(bench.status_of({3, 4}) == ReadResult::Status::done);
+  CHECK(bench.status_of({0, 8}) == ReadResult::Status::absent);
+  CHECK(bench.store->absent({kVm, nullptr}, kEverywhere) == std::vector<Piece>{{kForeign, {0, 3}}, {kForeign, {4, 8}}});
+  bench.store->fill({{kForeign, {0, 8}}}, fetched);
+  CHECK(bench.read() == bench.model.expected(bench.model.whole()));
+}
+
+TEST_CASE("rot in the last flushed write is an error, and never the end of the log") {
+  Bench bench;
+  bench.write({8, 16});
+  bench.write({0, 16});
+  bench.store->sync();
+
+  SUBCASE("in its data, only that block fails, and it is not passed on") {
+    bench.rot(100);
+    bench.restart(false);
+    CHECK(bench.status_of({0, 8}) == ReadResult::Status::done);
+    CHECK(bench.status_of({8, 9}) == ReadResult::Status::damaged);
+    const Version version = bench.store->extents({kVm, nullptr}, {0, 16}, 1).at(0).value;
+    Bytes data;
+    CHECK(bench.store->read_pieces({{version, {0, 16}}}, data) == std::vector<Piece>{{version, {0, 8}}});
+    CHECK(data.size() == kBlockBytes);
+    bench.settle();
+    CHECK(bench.status_of({8, 9}) == ReadResult::Status::damaged);
+  }
+  SUBCASE("in its header, the store does not open") {
+    bench.rot(framed_bytes({0, 16}) + 20);
+    bench.crash(false);
+    CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("is damaged at byte"), Error);
+  }
+}
+
+TEST_CASE("after a failed sync the store takes nothing more") {
+  Bench bench;
+  bench.write({0, 8});
+  bench.disk.fail_next_sync = true;
+  CHECK_THROWS_AS(bench.store->sync(), Error);
+  CHECK_THROWS_AS(bench.store->sync(), Error);
+  CHECK_THROWS_WITH_AS(bench.store->zero(kVm, {0, 8}), doctest::Contains("takes no more writes"), Error);
+}
+
+TEST_CASE("a write that meets a full disk changes nothing, and the next one works") {
+  Bench bench;
+  bench.write({0, 8});
+  bench.disk.capacity_bytes = bench.disk.used_bytes() + 5000;
+  const Outcome error = attempt([&] { bench.store->write(kVm, {0, 16}, Bytes(16 * kSectorBytes, 1)); });
+  CHECK(error.value().system_error() == ENOSPC);
+  bench.write({8, 9});
+  bench.disk.capacity_bytes.reset();
+  bench.restart(false);
+  CHECK(bench.read() == bench.model.expected(bench.model.whole()));
+}
+
+TEST_CASE("a volume that takes another's slot shows nothing of it") {
+  Bench bench;
+  const Layout plain = bench.store->current(kVm)->layout();
+  bench.store->put_volume(kVm, "first", VolumeKind::firmware, Bytes(5000, 1));
+  bench.store->set_layout(kVm, plain);
+  Layout next = plain;
+  const SectorRange range = next.put("second", VolumeKind::disk, 8192).range();
+  bench.store->set_layout(kVm, next);
+  bench.restart(false);
+  Bytes data(range.bytes(), 9);
+  bench.store->read({kVm, nullptr}, range, data, Patience::wait);
+  CHECK(data == Bytes(range.bytes(), 0));
+}
+
+TEST_CASE("a store of a newer format, or with no index, is refused and left alone") {
+  Bench bench;
+  bench.crash(false);
+  const std::vector<uint32_t> segments = list_segments(bench.disk, "/store");
+  Database(bench.disk, "/store/index.db", 1, "").execute("PRAGMA user_version = 2");
+  CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("Upgrade vmroam"), Error);
+  bench.disk.remove("/store/index.db");
+  CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("index.db is missing"), Error);
+  CHECK(list_segments(bench.disk, "/store") == segments);
+}
+
+TEST_CASE("a block is reused for its hash only if the sender's digest agrees") {
+  Bench bench;
+  const Bytes here = bench.random.bytes(kBlockBytes);
+  const Bytes other = bench.random.bytes(kBlockBytes);
+  bench.store->write(kVm, {8, 16}, here);
+  HashIndex index(bench.disk, "/store/hashes", bench.store->log());
+
+  const std::vector<Piece> pieces{{kForeign, {64, 80}}};
+  Reassembly reassembly;
+  reassembly.find_known(index, pieces, std::array{checksum(other), checksum(here)});
+  CHECK_FALSE(reassembly.known().has(0));
+  CHECK(reassembly.known().has(1));
+  Bytes both = other;
+  both.insert(both.end(), here.begin(), here.end());
+  CHECK(reassembly.assemble(pieces, other, false, text_of(digest(here))) == both);
+  CHECK_FALSE(reassembly.assemble(pieces, other, false, text_of(digest(other))).has_value());
+}
+
+}  // namespace
+}  // namespace vmroam::testing
