@@ -23,6 +23,7 @@ Core::Core(Loop& loop, FileSystem& files, Transport& transport, const std::strin
       upkeep(loop, replication.services().links, store, hashes, limits.retention),
       runs(replication, exports),
       views(replication, exports),
-      handover(replication, runs) {}
+      handover(replication, runs),
+      amendments(replication, runs, handover) {}
 
 }  // namespace vmroam

@@ -1,7 +1,7 @@
 // The agent without its sockets, libvirt and threads: all that the simulation runs too. It lives on the loop.
 #pragma once
 
-#include "agent/mobility/handover.hpp"
+#include "agent/mobility/amendments.hpp"
 #include "agent/mobility/views.hpp"
 #include "agent/replication/upkeep.hpp"
 #include "common/fleet/gossip.hpp"
@@ -31,6 +31,7 @@ struct Core {
   Runs runs;
   Views views;
   Handover handover;
+  Amendments amendments;
 };
 
 }  // namespace vmroam

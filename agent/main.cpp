@@ -15,9 +15,9 @@ constexpr size_t kMaxNbdConnections = 256;
 constexpr Duration kFarewellPatience = 2s;
 
 // Parks what can be parked, waits until the others know, and stops the loop.
-class Departure {
+class Farewell {
  public:
-  Departure(EventLoop& loop, Core& core) : loop_(loop), core_(core), alarm_(loop, [this] { check(); }) {}
+  Farewell(EventLoop& loop, Core& core) : loop_(loop), core_(core), alarm_(loop, [this] { check(); }) {}
 
   void begin() {
     if (std::exchange(begun_, true)) return;
@@ -57,17 +57,17 @@ void serve(Daemon& daemon) {
   Core core(loop, real_file_system(), *transport, paths.data, identity, config);
   const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);
   const Tunnels tunnels(loop, core.catalog, core.mesh, paths.run);
-  Departure departure(loop, core);
-  daemon.on_termination(loop, [&] { departure.begin(); });
+  Host host(loop, core, paths);
+  Farewell farewell(loop, core);
+  daemon.on_termination(loop, [&] { farewell.begin(); });
   {
-    Guests guests(loop, core, paths);
-    Agent agent{loop, paths, core, guests};
+    Guests guests(host);
     // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
     std::optional<UnixServer> disks;
     std::optional<UnixServer> control;
     const Outcome error = attempt([&] {
       disks.emplace(paths.nbd_socket(), kMaxNbdConnections, [&](int fd) { nbd::serve_connection(fd, core.exports); });
-      control.emplace(paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, agent); });
+      control.emplace(paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, host, guests); });
       log::info("{} is up", identity.self.name);
       daemon.ready();
     });

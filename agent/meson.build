@@ -8,7 +8,8 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
     'replication/misses.cpp', 'replication/parcels.cpp', 'replication/protection.cpp', 'replication/puller.cpp',
     'replication/reassembly.cpp', 'replication/replica.cpp', 'replication/replication.cpp', 'replication/shortfall.cpp',
     'replication/upkeep.cpp', 'replication/usage_log.cpp', 'replication/vm_disk.cpp',
-    'mobility/handover.cpp', 'mobility/runs.cpp', 'mobility/views.cpp',
+    'memory/saved_memory.cpp', 'memory/stream.cpp',
+    'mobility/amendments.cpp', 'mobility/handover.cpp', 'mobility/runs.cpp', 'mobility/views.cpp',
     'core.cpp',
   ),
   dependencies: [common, policies]))
@@ -16,12 +17,17 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
 # All that needs the real world.
 agent_host = declare_dependency(dependencies: agent_core, link_with: static_library('agent_host',
   files(
-    'control/call.cpp', 'control/fleet_commands.cpp', 'control/image.cpp', 'control/image_commands.cpp',
+    'control/call.cpp', 'control/fleet_commands.cpp', 'control/guest_commands.cpp', 'control/image.cpp',
+    'control/image_commands.cpp',
     'control/points.cpp', 'control/server.cpp', 'control/status_commands.cpp', 'control/vm_commands.cpp',
     'control/whereabouts.cpp',
-    'hypervisor/definition.cpp', 'hypervisor/domain.cpp', 'hypervisor/hypervisor.cpp', 'hypervisor/xml.cpp',
-    'mobility/firmware.cpp', 'mobility/guests.cpp',
-    'replication/tunnels.cpp',
+    'hypervisor/definition.cpp', 'hypervisor/domain.cpp', 'hypervisor/guest.cpp', 'hypervisor/hypervisor.cpp',
+    'hypervisor/portability.cpp', 'hypervisor/qemu_access.cpp', 'hypervisor/xml.cpp',
+    'memory/guest_ram.cpp', 'memory/page_cache.cpp', 'memory/page_codec.cpp', 'memory/page_flow.cpp',
+    'mobility/arrival.cpp', 'mobility/departure.cpp', 'mobility/fetching.cpp', 'mobility/firmware.cpp',
+    'mobility/guests.cpp', 'mobility/host.cpp', 'mobility/passage.cpp', 'mobility/standby.cpp', 'mobility/warmer.cpp',
+    'replication/channels.cpp', 'replication/tunnels.cpp',
   ),
-  dependencies: [agent_core, json, libnbd, dependency('libvirt'), dependency('pugixml')]))
+  dependencies: [agent_core, json, libnbd, pugixml, dependency('libacl'), dependency('libvirt'),
+    dependency('libvirt-qemu')]))
 agent_main = files('main.cpp')

@@ -50,6 +50,8 @@ struct Term {
   MachineId primary = MachineId::none;
   TermRank parent;
   CheckpointId base;  // the checkpoint that it began from
+  // The live switch that it came by, or went back by with the guest not having run; otherwise 0.
+  uint64_t switch_id = 0;
 
   bool operator==(const Term&) const = default;
 };

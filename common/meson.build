@@ -5,7 +5,8 @@ common_arguments = cpp.has_function('XXH3_64bits_dispatch', dependencies: xxhash
 
 common_library = static_library('common', wire_sources, wire_headers,
   files(
-    'checkpoint.cpp', 'compression.cpp', 'control_protocol.cpp', 'error.cpp', 'hash.cpp', 'log.cpp', 'text.cpp', 'units.cpp',
+    'checkpoint.cpp', 'compression.cpp', 'control_protocol.cpp', 'domain_tag.cpp', 'error.cpp',
+    'hash.cpp', 'log.cpp', 'text.cpp', 'units.cpp',
     'config/address.cpp', 'config/config.cpp', 'config/paths.cpp',
     'db/database.cpp',
     'fleet/catalog.cpp', 'fleet/gossip.cpp', 'fleet/identity.cpp', 'fleet/map_exchange.cpp', 'fleet/token.cpp',
@@ -16,7 +17,7 @@ common_library = static_library('common', wire_sources, wire_headers,
   ),
   cpp_args: common_arguments,
   include_directories: [root, wire_includes],
-  dependencies: [threads, fmt, json, protobuf, sqlite, xxhash, dependency('cppzmq'), dependency('libsodium'),
+  dependencies: [threads, fmt, json, protobuf, pugixml, sqlite, xxhash, dependency('cppzmq'), dependency('libsodium'),
     dependency('libzstd'), dependency('spdlog'), dependency('tomlplusplus')])
 
 common = declare_dependency(link_with: common_library, sources: wire_headers,

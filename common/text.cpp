@@ -79,6 +79,14 @@ std::string printable(std::string_view text) {
   return result;
 }
 
+bool is_utf8(std::string_view text) {
+  for (size_t length = 0; !text.empty(); text.remove_prefix(length)) {
+    length = bytes_of(text)[0] < 0x80 ? 1 : printable_prefix(text);
+    if (length == 0) return false;
+  }
+  return true;
+}
+
 std::string plain_utf8(std::string_view file) {
   std::string text(file);
   if (file.size() >= 2 && (file.starts_with("\xff\xfe") || (file[0] != 0 && file[1] == 0))) {

@@ -18,6 +18,8 @@ void require_valid_name(std::string_view what, std::string_view name);
 // Replaces what could steer a terminal, and what is not UTF-8.
 std::string printable(std::string_view text);
 
+bool is_utf8(std::string_view text);
+
 // Turns a file as an editor saved it (byte-order mark, UTF-16, CRLF) into plain UTF-8.
 std::string plain_utf8(std::string_view file);
 

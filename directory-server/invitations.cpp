@@ -25,7 +25,7 @@ Invitations::Invitations(Loop& loop, Database& database, Catalog& catalog, Mesh&
       admit(key, decode(message.join()));
       for (const Member* member : catalog_.members()) encode(*member, reply.mutable_records()->add_members());
     });
-    if (refusal) encode_failure(*refusal, reply);
+    if (refusal) encode(*refusal, reply.mutable_failure());
     mesh_.routes().send_to_visitor(route, reply);
   });
   open_door();

@@ -24,7 +24,7 @@ as_root() {
 }
 
 need_compiler() {
-  need g++ meson ninja-build pkg-config protobuf-compiler cppzmq-dev libcli11-dev libfmt-dev libnbd-dev \
+  need g++ meson ninja-build pkg-config protobuf-compiler cppzmq-dev libacl1-dev libcli11-dev libfmt-dev libnbd-dev \
     libprotobuf-dev libpugixml-dev libsodium-dev libspdlog-dev libsqlite3-dev libtomlplusplus-dev libvirt-dev \
     libxxhash-dev libzmq3-dev libzstd-dev nlohmann-json3-dev doctest-dev librapidcheck-dev qemu-utils
 }

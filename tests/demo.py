@@ -4,9 +4,10 @@ import hashlib
 import shlex
 import signal
 import sys
+import time
 
 from tests.support.data import noise
-from tests.support.fleet import Fleet, Machine, MiB, Word, until
+from tests.support.fleet import WAN, Fleet, Machine, MiB, Word, until
 from tests.support.guest import Console, domain_xml, make_disk, start_libvirt
 
 ARCHIVE = noise(48 * MiB)
@@ -75,12 +76,25 @@ def resume_at_work(fleet: Fleet, work: Machine) -> Console:
     return guest
 
 
+def switch_to_laptop(fleet: Fleet, guest: Console, laptop: Machine) -> None:
+    say("The laptop goes far away: 20 Mbit/s, with a round trip of 40 ms. The guest keeps a secret in memory only.")
+    link = fleet.separate([machine for machine in fleet.machines if machine is not laptop], [laptop], WAN)
+    in_guest(guest, "secret=swordfish")
+    vmctl(laptop, "peers")
+    say("It moves to the laptop as it runs.")
+    began, before = time.monotonic(), link.carried()
+    vmctl(laptop, "resume", "desk")
+    print(f"That took {time.monotonic() - began:.1f} s, and {(link.carried() - before) / 1e6:.1f} MB crossed the link.")
+    in_guest(Console(laptop), "echo $secret; cat /mnt/letter", "swordfish")
+    vmctl(laptop, "status", "desk")
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with Fleet() as fleet:
         home, work, laptop = pair_machines(fleet)
         boot_at_home(fleet, home)
-        resume_at_work(fleet, work)
+        switch_to_laptop(fleet, resume_at_work(fleet, work), laptop)
         say("That is all. Cleaning up.")
         vmctl(laptop, "stop", "desk")
         for machine in reversed(fleet.machines):

@@ -1,7 +1,5 @@
 #include "vmctl/agent_client.hpp"
 
-#include <sys/socket.h>
-
 #include <nlohmann/json.hpp>
 
 #include "common/os/unix_socket.hpp"
@@ -19,8 +17,7 @@ Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& comman
                  : "this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.",
         kAgentGone);
   }
-  const timeval timeout{patience / 1s, 0};
-  ::setsockopt(socket.get(), SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout);
+  set_receive_timeout(socket.get(), patience);
 
   JsonLines agent(socket.get());
   agent.send({{"version", kControlVersion}, {"command", command}, {"arguments", arguments}});

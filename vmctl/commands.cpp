@@ -5,6 +5,7 @@
 
 #include "common/os/process.hpp"
 #include "common/text.hpp"
+#include "vmctl/editor.hpp"
 #include "vmctl/machine.hpp"
 #include "vmctl/reports.hpp"
 
@@ -162,13 +163,24 @@ std::vector<Command> vm_commands() {
         {"--format", Type::text, "raw or qcow2 (default: qcow2 for a .qcow2 file, else raw)"}},
        say("Wrote {file}.")},
       {"resume",
-       "Run a VM on this machine",
+       "Run a VM here: boot it, restore it, or move it live",
        "vmctl resume desk",
        {vm,
-        {"--cold", Type::flag, "Shut it down first if it runs"},
+        {"--cold", Type::flag, "Shut it down first, or give up its saved memory"},
         {"--no-viewer", Type::flag, "Do not open virt-viewer"}},
        say("{name} is {state} on {primary}."),
        resume},
+      {"suspend",
+       "Save a VM's memory with its disk, wherever it runs",
+       "vmctl suspend desk",
+       {vm},
+       say("{name} is suspended.")},
+      {"edit",
+       "Edit a VM's domain XML in $EDITOR, for all machines",
+       "EDITOR=nano vmctl edit desk",
+       {vm},
+       edit_text,
+       edit_definition},
       {"stop",
        "Shut a VM down, wherever it runs",
        "vmctl stop desk",

@@ -132,7 +132,7 @@ std::vector<Member> redeem(const Token& token, const Member& self) {
          "that port, or make a new token with 'vmctl invite'.",
          joined(token.addresses, " or "));
   }
-  if (const Outcome refusal = failure_in(*answer)) throw Error(*refusal);
+  if (answer->has_failure()) throw decode(answer->failure());
   std::vector<Member> members;
   for (const wire::Member& member : answer->records().members()) members.push_back(decode(member));
   return members;

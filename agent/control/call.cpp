@@ -12,7 +12,6 @@ namespace {
 constexpr Duration kSlice = 100ms;
 // Long enough for a member that has stopped answering to be found out of reach.
 constexpr Duration kSettlePatience = 6s;
-constexpr Duration kSyncPatience = 10min;
 
 }  // namespace
 
@@ -50,22 +49,6 @@ MachineId Call::peer(const char* argument) {
     }
     fail("there is no machine named '{}'.{} 'vmctl peers' shows those that there are.", name.substr(0, 100),
          suggestion(name, names));
-  });
-}
-
-std::string Call::name_of(VmId vm) const {
-  return loop.call([&] { return core.catalog.name_of(vm); });
-}
-
-std::string Call::name_of(MachineId machine) const {
-  return loop.call([&] { return core.catalog.name_of(machine); });
-}
-
-VmRecord Call::record(VmId vm) const {
-  return loop.call([&] {
-    const VmRecord* found = core.catalog.vm(vm);
-    if (found == nullptr) fail("the VM has been deleted.");
-    return *found;
   });
 }
 
@@ -113,19 +96,20 @@ wire::Message Call::request(MachineId peer, const wire::Message& message, Durati
     if (reply.has_failure() || loop.now() >= deadline) throw Error(*error);
     wait(kSlice, [&] { return !core.mesh.reachable(peer); });
   }
-  const std::string name = name_of(peer);
+  const std::string name = host.name_of(peer);
   fail(Failure::unreachable, "{} is out of reach. Switch it on, or run 'vmctl up' there.", name);
+}
+
+void Call::ask_primary(VmId vm, const wire::Message& message, Duration timeout) {
+  const MachineId primary = host.record_of(vm).term.primary;
+  const wire::Message reply = request(primary, message, timeout);
+  loop.call([&] { core.catalog.merge(reply.records(), primary); });
 }
 
 void Call::settle(VmId vm) {
   Mark latest;
   if (vm != VmId::none) {
-    const auto synced = loop.await<Outcome>(loop.now() + kSyncPatience, [&](const auto& done) {
-      ReplicatedVm* replicated = core.replication.find(vm);
-      if (replicated == nullptr || core.catalog.vm(vm) == nullptr) return done(std::nullopt);
-      replicated->replica.checkpoint([done](const Outcome& error, const Mark&) { done(error); });
-    });
-    if (synced && *synced) throw Error(**synced);
+    host.checkpoint(vm);
     wait(kSlice, [&] {
       ReplicatedVm* replicated = core.replication.find(vm);
       if (replicated != nullptr) latest = mark_of(replicated->replica.durable_latest());

@@ -6,17 +6,10 @@
 
 namespace vmroam {
 
-struct Agent {
-  EventLoop& loop;
-  const Paths& paths;
-  Core& core;
-  Guests& guests;
-};
-
-class Call {
+class Call final : public Audience {
  public:
-  Call(Agent& agent_in, JsonLines& client, const Json& arguments)
-      : agent(agent_in), loop(agent.loop), core(agent.core), client_(client), arguments_(arguments) {}
+  Call(Host& host_in, Guests& guests_in, JsonLines& client, const Json& arguments)
+      : host(host_in), guests(guests_in), loop(host.loop), core(host.core), client_(client), arguments_(arguments) {}
 
   bool has(const char* name) const;
   std::string text(const char* name) const;  // "" if it is missing
@@ -27,13 +20,9 @@ class Call {
   VmId vm();
   std::string point() const;
   MachineId peer(const char* argument);
-  std::string name_of(VmId vm) const;
-  std::string name_of(MachineId machine) const;
-  VmRecord record(VmId vm) const;
 
-  void notice(const std::string& text);
-  // `total` is 0 if there is no telling. It throws if the client has gone.
-  void progress(const std::string& label, uint64_t done = 0, uint64_t total = 0);
+  void notice(const std::string& text) override;
+  void progress(const std::string& label, uint64_t done, uint64_t total) override;
   // Throws `refusal` unless the user agrees.
   void confirm(const std::string& question, Failure refusal = Failure::failed);
 
@@ -41,10 +30,13 @@ class Call {
   bool wait(Duration patience, const std::function<bool()>& condition);
   // Asks again for as long as the peer does not answer, for kReachPatience in all. Throws the peer's error.
   wire::Message request(MachineId peer, const wire::Message& message, Duration timeout = 3s);
+  // The same, of the VM's primary; and takes in the records that it answers with.
+  void ask_primary(VmId vm, const wire::Message& message, Duration timeout);
   // Returns when the members in reach know all that we do: of the fleet, and of the latest checkpoint of `vm`.
   void settle(VmId vm = VmId::none);
 
-  Agent& agent;
+  Host& host;
+  Guests& guests;
   EventLoop& loop;
   Core& core;
 

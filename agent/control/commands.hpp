@@ -19,9 +19,15 @@ Json create(Call& call);
 Json import_vm(Call& call);
 Json export_vm(Call& call);
 
-// vm_commands.cpp
+// guest_commands.cpp
 Json resume(Call& call);
+Json suspend(Call& call);
 Json stop(Call& call);
+Json definition(Call& call);
+Json edit(Call& call);
+Json hook(Call& call);
+
+// vm_commands.cpp
 Json attach(Call& call);
 Json detach(Call& call);
 Json sync(Call& call);

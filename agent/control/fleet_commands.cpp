@@ -37,7 +37,7 @@ Json describe_peer(Core& core, const Member& member) {
 MachineId other_machine(Call& call) {
   const MachineId peer = call.peer("name");
   if (peer == call.core.catalog.self())
-    fail(Failure::usage, "{} is this machine. Run that on another one.", call.name_of(peer));
+    fail(Failure::usage, "{} is this machine. Run that on another one.", call.host.name_of(peer));
   return peer;
 }
 
@@ -85,13 +85,13 @@ Json hello(Call& call) {
                                            record->id, mark_of(replica.latest().checkpoint())) == MachineId::none;
     });
   });
-  return {{"name", call.name_of(core.catalog.self())}, {"pid", ::getpid()}};
+  return {{"name", call.host.name_of(core.catalog.self())}, {"pid", ::getpid()}};
 }
 
 Json down(Call& call) {
   Core& core = call.core;
   if (!call.flag("force")) {
-    for (const VmId vm : call.loop.call([&] { return core.runs.vms(RunKind::guest); })) call.agent.guests.refresh(vm);
+    for (const VmId vm : call.loop.call([&] { return core.runs.vms(RunKind::guest); })) call.guests.refresh(vm);
     call.loop.call([&] {
       for (const VmRecord* record : core.catalog.vms()) {
         if (!core.runs.is_in_use(record->id) && !core.views.is_in_use(record->id)) continue;
@@ -125,9 +125,11 @@ Json down(Call& call) {
 }
 
 Json reload(Call& call) {
-  const Config config = Config::load(call.agent.paths.config_file());
-  call.agent.guests.hypervisor().set_uri(config.libvirt_uri);
+  const Config config = Config::load(call.host.paths.config_file());
+  call.host.hypervisor.set_uri(config.libvirt_uri);
+  call.host.pages.resize(config.memory_cache_bytes);
   call.loop.call([&] { call.core.config = config; });
+  call.guests.poke();
   return Json::object();
 }
 
@@ -182,7 +184,7 @@ Json peer_set(Call& call) {
 Json peer_remove(Call& call) {
   Core& core = call.core;
   const MachineId peer = other_machine(call);
-  const std::string name = call.name_of(peer);
+  const std::string name = call.host.name_of(peer);
   std::vector<std::string> warnings;
   std::vector<VmId> to_take;
   for (const Whereabouts& vm : whereabouts_of_all(call)) {
@@ -201,12 +203,9 @@ Json peer_remove(Call& call) {
   for (const std::string& warning : warnings) call.notice(warning);
 
   for (const VmId vm : to_take) {
-    const Outcome error = *call.loop.await<Outcome>(kNever, [&](const auto& done) {
-      core.handover.acquire(
-          vm, Handover::Blocks::may_be_anywhere, [] {}, done, 0s);
-    });
+    const Outcome error = attempt([&] { call.host.acquire(vm, {Handover::Blocks::may_be_anywhere, 0s}, [] {}); });
     if (error)
-      call.confirm(fmt::format("{} cannot be taken from {}, and could then not be run: {}", call.name_of(vm), name,
+      call.confirm(fmt::format("{} cannot be taken from {}, and could then not be run: {}", call.host.name_of(vm), name,
                                error->what()),
                    error->failure());
   }

@@ -5,6 +5,8 @@
 #include "agent/control/commands.hpp"
 #include "agent/control/image.hpp"
 #include "agent/control/points.hpp"
+#include "agent/mobility/fetching.hpp"
+#include "agent/mobility/firmware.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 
@@ -82,8 +84,6 @@ DesktopSpec desktop_spec(Call& call) {
   return {memory, static_cast<unsigned>(cpus), call.text("cdrom"), call.flag("uefi"), call.flag("tpm")};
 }
 
-bool is_zero(ByteView data) { return data[0] == 0 && std::memcmp(data.data(), data.data() + 1, data.size() - 1) == 0; }
-
 // Blocks of zeroes take no space.
 void write_sparsely(Store& store, VmId vm, Sector start, ByteView data) {
   Bytes padded;
@@ -95,7 +95,7 @@ void write_sparsely(Store& store, VmId vm, Sector start, ByteView data) {
   const SectorRange whole{start, start + sectors_for(data.size())};
   SectorRange run{start, start};
   for_each_aligned(whole, kBlockSectors, [&](SectorRange block) {
-    const bool zero = is_zero(slice(data, whole, block));
+    const bool zero = is_all_zeroes(slice(data, whole, block));
     if (!zero) run.end = block.end;
     if (!zero && block.end != whole.end) return;
     if (!run.empty()) store.write(vm, run, slice(data, whole, run));
@@ -109,10 +109,9 @@ Adoption adoption_of(Call& call, const std::string& name) {
             {{kFirstDisk, call.text("image"), call.text("format")}},
             "",
             "",
-            false,
-            {}};
+            false};
   if (call.has("domain"))
-    return adopt_domain(call.agent.guests.hypervisor().stopped_domain(call.text("domain")), name, "/", true);
+    return adopt_domain(call.host.hypervisor.stopped_domain(call.text("domain")), name, "/", true);
   const std::string path = call.text("xml");
   const std::string text = read_whole_file(path, 2 * kMaxDefinitionBytes);
   try {
@@ -127,7 +126,7 @@ std::optional<std::string> tpm_state_of(Call& call, const std::string& uuid) {
   const char* config = std::getenv("XDG_CONFIG_HOME");
   const char* home = std::getenv("HOME");
   const std::string session = config != nullptr ? config : fmt::format("{}/.config", home != nullptr ? home : "");
-  const bool system = call.agent.guests.hypervisor().uri().find("/system") != std::string::npos;
+  const bool system = call.host.hypervisor.uri().find("/system") != std::string::npos;
   const std::string path =
       fmt::format("{}/swtpm/{}/tpm2/tpm2-00.permall", system ? "/var/lib/libvirt" : session + "/libvirt/qemu", uuid);
   if (::access(path.c_str(), F_OK) != 0 && errno == ENOENT) return std::nullopt;
@@ -153,33 +152,6 @@ struct Draft {
   ~Draft() { ::unlink(path.c_str()); }
 };
 
-// Fetches all that is lacking of `range`, for as long as it is in reach.
-void fetch_all(Call& call, const View& view, SectorRange range) {
-  Core& core = call.core;
-  const uint64_t total = bytes_in(core.store.absent(view, range));
-  if (total == 0) return;
-  const auto outcome = std::make_shared<std::optional<Outcome>>();
-  call.loop.call([&] {
-    core.replication.at(view.vm).misses.demand(view, range, outcome,
-                                               [weak = std::weak_ptr(outcome)](const Outcome& error) {
-                                                 if (const auto strong = weak.lock()) strong->emplace(error);
-                                               });
-  });
-  uint64_t left = total;
-  for (Instant last_hopeful = call.loop.now(); !call.wait(500ms, [&] { return outcome->has_value(); });) {
-    const uint64_t now_left = bytes_in(core.store.absent(view, range));
-    if (std::exchange(left, now_left) != now_left ||
-        !call.loop.call([&] { return core.replication.at(view.vm).misses.is_stuck(); }))
-      last_hopeful = call.loop.now();
-    if (call.loop.now() - last_hopeful > kReachPatience) {
-      fail(Failure::unreachable,
-           "{} of the disk is only on machines that are out of reach. 'vmctl status' shows which.", format_size(left));
-    }
-    call.progress("fetching", total - std::min(left, total), total);
-  }
-  if (**outcome) throw Error(***outcome);
-}
-
 }  // namespace
 
 Json create(Call& call) {
@@ -195,17 +167,16 @@ Json create(Call& call) {
 Json import_vm(Call& call) {
   const std::string name = new_name(call);
   const Adoption adoption = adoption_of(call, name);
-  for (const std::string& warning : adoption.warnings) call.notice(warning);
+  for (const std::string& warning : obstacles_to_moving(adoption.definition)) call.notice(warning);
 
   Layout layout{adoption.definition, {}};
   std::vector<std::pair<Image, std::vector<Image::Stretch>>> sources;
   uint64_t total = 0;
   for (const DiskSource& disk : adoption.disks) {
     const bool in_pool = disk.location.starts_with(kPoolPrefix);
-    Image image =
-        Image::open(in_pool ? call.agent.guests.hypervisor().path_of_volume(disk.location.substr(kPoolPrefix.size()))
-                            : disk.location,
-                    disk.format);
+    Image image = Image::open(
+        in_pool ? call.host.hypervisor.path_of_volume(disk.location.substr(kPoolPrefix.size())) : disk.location,
+        disk.format);
     if (image.size_bytes() == 0) fail("{} is empty. To make a new disk, use 'vmctl create'.", disk.location);
     layout.put(disk.name, VolumeKind::disk, round_up(image.size_bytes(), kSectorBytes));
     std::vector<Image::Stretch> data = image.data();
@@ -244,7 +215,7 @@ Json export_vm(Call& call) {
   const Volume& disk = chosen_disk(call, view.checkpoint->layout());
   if (point.is_outdated()) call.confirm(point.caveat(), Failure::unreachable);
   if (!point.caveat().empty()) call.notice(point.caveat());
-  fetch_all(call, view, disk.range());
+  fetch_all(call.host, view, disk.range(), call);
 
   RangeSet data;
   view.checkpoint->map.visit(disk.range(), [&](const Extent& extent) {
@@ -256,8 +227,7 @@ Json export_vm(Call& call) {
     uint64_t done = 0;
     data.visit_all([&](const RangeSet::Entry& entry) {
       for_each_aligned(entry.range, kExportChunk, [&](SectorRange chunk) {
-        image.write((chunk.start - disk.range().start) * kSectorBytes,
-                    read_fetching(call.loop, call.core, view, chunk, kReachPatience));
+        image.write((chunk.start - disk.range().start) * kSectorBytes, read_fetching(call.host, view, chunk));
         call.progress("exporting", done += chunk.bytes(), data.bytes());
       });
     });
@@ -265,7 +235,7 @@ Json export_vm(Call& call) {
   }
   real_file_system().rename(draft.path, path);
   real_file_system().sync_directory(fs::path(path).parent_path());
-  return {{"name", call.name_of(vm)},
+  return {{"name", call.host.name_of(vm)},
           {"disk", disk.name},
           {"file", path},
           {"format", format},

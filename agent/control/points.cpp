@@ -1,5 +1,7 @@
 #include "agent/control/points.hpp"
 
+#include "agent/memory/saved_memory.hpp"
+#include "agent/mobility/fetching.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "common/wire/codec.hpp"
@@ -24,20 +26,42 @@ const Volume& chosen_disk(Call& call, const Layout& layout) {
   fail("the VM has no disk '{}'. It has {}.", call.text("disk").substr(0, 100), joined(names));
 }
 
+bool confirm_losing_memory(Call& call, VmId vm) {
+  const CheckpointPtr latest = call.core.store.pinned(vm, kLatestPin);
+  if (!latest || !has_saved_memory(latest->layout())) return false;
+  call.confirm(fmt::format("{} is suspended, and would lose its saved memory and all that is open in it.",
+                           call.host.name_of(vm)));
+  return true;
+}
+
+void require_no_memory(Core& core, VmId vm) {
+  if (has_saved_memory(core.store.pinned(vm, kLatestPin)->layout()))
+    fail("{} has just been suspended. Try again.", core.catalog.name_of(vm));
+}
+
+void amend(Call& call, VmId vm, const wire::Amend& change) {
+  wire::Message message;
+  *message.mutable_amend() = change;
+  message.mutable_amend()->set_vm(number(vm));
+  if (call.host.record_of(vm).term.primary != call.core.catalog.self()) {
+    call.ask_primary(vm, message, kFreshenTimeout);
+  } else {
+    const auto outcome = call.loop.await<Outcome>(call.loop.now() + kFreshenTimeout, [&](const auto& done) {
+      call.core.amendments.apply(message.amend(), done);
+    });
+    if (!outcome || *outcome)
+      throw outcome ? **outcome : Error(Failure::failed, "this machine's disk has not finished syncing.");
+  }
+  freshen(call, vm);
+  call.settle(vm);
+}
+
 Mark freshen(Call& call, VmId vm) {
   Core& core = call.core;
-  const MachineId primary = call.record(vm).term.primary;
+  const MachineId primary = call.host.record_of(vm).term.primary;
   Mark mark;
   if (primary == core.catalog.self()) {
-    const auto made =
-        call.loop.await<std::pair<Outcome, Mark>>(call.loop.now() + kFreshenTimeout, [&](const auto& done) {
-          core.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& latest) {
-            done({error, latest});
-          });
-        });
-    if (!made) fail("this machine's disk has not finished syncing. Try again.");
-    if (made->first) throw Error(*made->first);
-    mark = made->second;
+    mark = call.host.checkpoint(vm);
   } else {
     wire::Message message;
     message.mutable_freshen()->set_vm(number(vm));
@@ -50,24 +74,15 @@ Mark freshen(Call& call, VmId vm) {
         mark = report->latest;
     }
   });
-  const auto have = [&] { return mark_of(core.replication.at(vm).replica.latest().checkpoint()); };
-  const auto arrived = [&] { return have() && !mark.newer_than(have()); };
-  for (const Instant deadline = call.loop.now() + kMapPatience; !call.wait(kReachPatience, arrived);) {
-    if (call.loop.now() > deadline || call.loop.call([&] {
-          return core.replication.services().maps.best_to_follow(vm, have()) == MachineId::none;
-        })) {
-      fail(Failure::unreachable,
-           "the list of what last changed in {} has not arrived. Switch on the machine that ran it last.",
-           call.name_of(vm));
-    }
-  }
+  await_map(call.host, vm, mark);
   return mark;
 }
 
 ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
   Core& core = call.core;
-  if (!call.point().empty()) fail("{} has no snapshot, branch or checkpoint '{}'.", call.name_of(vm), call.point());
-  const MachineId primary = call.record(vm).term.primary;
+  if (!call.point().empty())
+    fail("{} has no snapshot, branch or checkpoint '{}'.", call.host.name_of(vm), call.point());
+  const MachineId primary = call.host.record_of(vm).term.primary;
   const auto latest = [&] {
     return call.loop.call([&] { return core.replication.at(vm).replica.latest().checkpoint(); });
   };
@@ -91,7 +106,7 @@ ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
   if (!obstacle) {
     if (silence)
       caveat_ = fmt::format("{} is out of reach and may have newer work. This is the checkpoint of {}.",
-                            call.name_of(primary), format_time(checkpoint_->time));
+                            call.host.name_of(primary), format_time(checkpoint_->time));
     return;
   }
 
@@ -132,8 +147,8 @@ CheckpointPtr ReadablePoint::fetch_map(MachineId peer) {
 Outcome ReadablePoint::try_hold(const CheckpointPtr& checkpoint) {
   release();
   if (!checkpoint)
-    return Error(Failure::unreachable,
-                 fmt::format("no machine in reach has the map of {}. Switch on one that does.", call_.name_of(vm_)));
+    return Error(Failure::unreachable, fmt::format("no machine in reach has the map of {}. Switch on one that does.",
+                                                   call_.host.name_of(vm_)));
   Core& core = call_.core;
   Outcome obstacle = call_.loop.call([&] {
     hold_ = core.views.hold(vm_, checkpoint);

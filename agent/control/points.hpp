@@ -8,6 +8,13 @@ namespace vmroam {
 // The one that the argument "disk" names, or else the first.
 const Volume& chosen_disk(Call& call, const Layout& layout);
 
+// Asks the user if the VM is suspended, and returns whether it did. If not, check again once the VM is ours.
+bool confirm_losing_memory(Call& call, VmId vm);
+void require_no_memory(Core& core, VmId vm);
+
+// Has the primary make the change, and returns when the machines in reach know of it.
+void amend(Call& call, VmId vm, const wire::Amend& change);
+
 // Has the primary make a checkpoint of all that is written so far, and returns when its map, or a newer one, is here.
 Mark freshen(Call& call, VmId vm);
 

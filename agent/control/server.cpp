@@ -9,31 +9,50 @@ namespace {
 
 constexpr size_t kMaxRequestBytes = 8 * kMiB;
 
-Json run(Agent& agent, JsonLines& client, const Json& request) {
+Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
   using namespace commands;
   static const std::map<std::string, Json (*)(Call&)> kCommands = {
-      {"hello", hello},      {"down", down},         {"reload", reload},           {"invite", invite},
-      {"peers", peers},      {"peer set", peer_set}, {"peer remove", peer_remove}, {"create", create},
-      {"import", import_vm}, {"export", export_vm},  {"resume", resume},           {"stop", stop},
-      {"attach", attach},    {"detach", detach},     {"sync", commands::sync},     {"set", set},
-      {"delete", delete_vm}, {"list", list},         {"status", status},           {"blocks", blocks},
+      {"hello", hello},
+      {"down", down},
+      {"reload", reload},
+      {"invite", invite},
+      {"peers", peers},
+      {"peer set", peer_set},
+      {"peer remove", peer_remove},
+      {"create", create},
+      {"import", import_vm},
+      {"export", export_vm},
+      {"resume", resume},
+      {"stop", stop},
+      {"attach", attach},
+      {"detach", detach},
+      {"sync", commands::sync},
+      {"set", set},
+      {"delete", delete_vm},
+      {"list", list},
+      {"status", status},
+      {"blocks", blocks},
+      {"suspend", suspend},
+      {"definition", definition},
+      {"edit", edit},
+      {"hook", hook},
   };
   const auto command = kCommands.find(request.value("command", ""));
   if (request.value("version", 0U) > kControlVersion || command == kCommands.end()) {
     fail("the running agent is older than this vmctl. Restart it: vmctl down && vmctl up");
   }
   const Json arguments = request.value("arguments", Json::object());
-  Call call(agent, client, arguments);
+  Call call(host, guests, client, arguments);
   return command->second(call);
 }
 
 }  // namespace
 
-void serve_control(int fd, Agent& agent) {
+void serve_control(int fd, Host& host, Guests& guests) {
   JsonLines client(fd);
   const Outcome error = attempt([&] {
     const Json request = client.receive(kMaxRequestBytes);
-    if (!request.is_null()) client.send({{"result", run(agent, client, request)}});
+    if (!request.is_null()) client.send({{"result", run(host, guests, client, request)}});
   });
   if (error) client.send({{"error", {{"status", static_cast<int>(error->failure())}, {"message", error->what()}}}});
 }

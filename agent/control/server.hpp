@@ -5,6 +5,6 @@
 namespace vmroam {
 
 // Serves one connection to the control socket, as common/control_protocol.hpp describes.
-void serve_control(int fd, Agent& agent);
+void serve_control(int fd, Host& host, Guests& guests);
 
 }  // namespace vmroam

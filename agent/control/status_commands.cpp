@@ -3,6 +3,7 @@
 #include "agent/control/commands.hpp"
 #include "agent/control/points.hpp"
 #include "agent/control/whereabouts.hpp"
+#include "agent/memory/saved_memory.hpp"
 #include "common/os/daemon.hpp"
 #include "common/units.hpp"
 
@@ -18,6 +19,7 @@ struct Motion {
   std::set<MachineId> awaited;
   double receiving = 0;
   std::map<MachineId, double> sending;
+  std::map<MachineId, WallTime> warmed;
   std::string trouble;
 };
 
@@ -41,7 +43,8 @@ Motion motion_of(Core& core, const Whereabouts& vm) {
   return motion;
 }
 
-const char* state_name(Activity activity) {
+const char* state_name(Activity activity, const CheckpointPtr& current) {
+  if (activity == Activity::stopped && current && has_saved_memory(current->layout())) return "suspended";
   static constexpr std::array kNames = {"stopped", "running", "paused", "attached", "moving"};
   return kNames.at(static_cast<size_t>(activity));
 }
@@ -65,6 +68,8 @@ Json describe_replica(const Whereabouts& vm, const Motion& motion, MachineId mac
       {"current", current},
       {"lag_seconds", complete ? Json(current ? 0 : std::max<int64_t>(0, (now - complete.time) / 1s)) : Json()},
       {"reachable", vm.reachable.contains(machine)}};
+  if (motion.warmed.contains(machine) && motion.used_here)
+    replica["warm_memory_time"] = format_time(motion.warmed.at(machine));
   add_pace(replica, behind, machine == vm.self ? motion.receiving : motion.sending.at(machine));
   return replica;
 }
@@ -79,10 +84,12 @@ bool is_safe_elsewhere(const Whereabouts& vm, uint64_t only_here_bytes) {
 }
 
 Json describe(Call& call, const Whereabouts& vm) {
-  const Motion motion = call.loop.call([&] { return motion_of(call.core, vm); });
+  Motion motion = call.loop.call([&] { return motion_of(call.core, vm); });
+  motion.warmed = call.guests.warmer().warmed(vm.record.id);
+  if (const std::string trouble = call.guests.trouble(vm.record.id); !trouble.empty()) motion.trouble = trouble;
   const uint64_t only_here = vm.bytes_only_on(vm.self);
   Json result = {{"name", vm.name},
-                 {"state", state_name(motion.activity)},
+                 {"state", state_name(motion.activity, vm.current)},
                  {"primary", vm.name_of(vm.record.term.primary)},
                  {"primary_reachable", vm.reachable.contains(vm.record.term.primary)},
                  {"data_bytes", vm.data_bytes()},
@@ -153,7 +160,7 @@ Json status(Call& call) {
                  {{"reachable", directory != nullptr && core.mesh.reachable(directory->id)},
                   {"machine", directory != nullptr ? Json(core.catalog.name_of(directory->directory_on)) : Json()}}}};
   });
-  if (const std::optional<pid_t> pid = running_daemon(call.agent.paths.directory_lock()))
+  if (const std::optional<pid_t> pid = running_daemon(call.host.paths.directory_lock()))
     result["directory"]["pid"] = *pid;
   result["vms"] = list(call)["vms"];
   result["safe_to_power_off"] = std::all_of(result["vms"].begin(), result["vms"].end(),

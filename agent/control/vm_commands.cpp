@@ -10,52 +10,10 @@
 namespace vmroam::commands {
 namespace {
 
-constexpr Duration kShutdownPatience = 2min;
-// A guest that is still booting does not hear the button.
-constexpr Duration kPressAgain = 3s;
-
-void acquire(Call& call, VmId vm, Handover::Blocks blocks, const Task& then) {
-  const Outcome error =
-      *call.loop.await<Outcome>(kNever, [&](const auto& done) { call.core.handover.acquire(vm, blocks, then, done); });
-  if (error) throw Error(*error);
-}
-
-bool is_stopped(Core& core, VmId vm, MachineId primary) {
-  if (primary == core.catalog.self()) return core.runs.find(vm) == nullptr;
-  const Report* report = core.catalog.report(vm, primary);
-  return report == nullptr || report->activity == Activity::stopped;
-}
-
-void stop_wherever(Call& call, VmId vm, bool force) {
-  const Instant deadline = call.loop.now() + kShutdownPatience;
-  while (call.loop.now() < deadline) {
-    const MachineId primary = call.record(vm).term.primary;
-    if (primary == call.core.catalog.self()) {
-      call.agent.guests.stop(vm, force);
-    } else {
-      wire::Message message;
-      message.mutable_stop()->set_vm(number(vm));
-      message.mutable_stop()->set_force(force);
-      const wire::Message reply = call.request(primary, message, 30s);
-      call.loop.call([&] { call.core.catalog.merge(reply.records(), primary); });
-    }
-    for (const Instant again = call.loop.now() + kPressAgain; call.loop.now() < again;) {
-      if (call.wait(200ms, [&] { return is_stopped(call.core, vm, primary); })) {
-        if (call.record(vm).term.primary == primary) return;
-        break;
-      }
-      call.progress("waiting for the guest to shut down");
-    }
-  }
-  const std::string name = call.name_of(vm);
-  fail("{} has not shut down within two minutes. Shut it down from inside, or pull its plug: vmctl stop {} --force",
-       name, name);
-}
-
 Json describe_export(Call& call, VmId vm, const std::string& group, const Volume& disk) {
   const std::string name = export_name(group, disk.name);
-  const std::string socket = call.agent.paths.nbd_socket();
-  return {{"name", call.name_of(vm)},
+  const std::string socket = call.host.paths.nbd_socket();
+  return {{"name", call.host.name_of(vm)},
           {"uri", fmt::format("nbd+unix:///{}?socket={}", percent_encoded(name), percent_encoded(socket))},
           {"socket", socket},
           {"export", name},
@@ -89,50 +47,33 @@ uint64_t bytes_to_sync(Call& call, VmId vm, MachineId machine, Instant& last_hop
 
 }  // namespace
 
-Json resume(Call& call) {
-  const VmId vm = call.vm();
-  if (call.flag("cold")) stop_wherever(call, vm, false);
-  const std::string domain = call.agent.guests.start(vm, [&](const std::string& text) { call.notice(text); });
-  call.settle(vm);
-  return {{"name", call.name_of(vm)},
-          {"state", "running"},
-          {"primary", call.name_of(call.core.catalog.self())},
-          {"domain", domain},
-          {"libvirt_uri", call.agent.guests.hypervisor().uri()}};
-}
-
-Json stop(Call& call) {
-  const VmId vm = call.vm();
-  stop_wherever(call, vm, call.flag("force"));
-  call.settle(vm);
-  return {{"name", call.name_of(vm)}, {"state", "stopped"}};
-}
-
 Json attach(Call& call) {
   const VmId vm = call.vm();
   if (call.flag("read_only")) return attach_read_only(call, vm);
   if (!call.point().empty()) fail(Failure::usage, "a point in history cannot be written. Add --read-only.");
   Core& core = call.core;
   if (const CheckpointPtr known = core.store.pinned(vm, kLatestPin)) chosen_disk(call, known->layout());
-  call.agent.guests.refresh(vm);
+  call.guests.refresh(vm);
 
-  const auto group = std::make_shared<std::string>();
+  std::string group;
   const bool attached = call.loop.call([&] {
     const Run* run = core.runs.find(vm);
-    if (run != nullptr && run->kind == RunKind::attached) *group = run->group;
-    return !group->empty();
+    if (run != nullptr && run->kind == RunKind::attached) group = run->group;
+    return !group.empty();
   });
   if (!attached) {
-    acquire(call, vm, Handover::Blocks::must_be_in_reach, [&core, vm, group] {
+    const bool may_lose_memory = confirm_losing_memory(call, vm);
+    call.host.acquire(vm, {}, [&] {
+      if (!may_lose_memory) require_no_memory(core, vm);
       const Run* run = core.runs.find(vm);
       if (run != nullptr && run->kind != RunKind::attached) core.runs.vacate(vm);
-      *group = (run != nullptr ? *run : core.runs.begin(vm, RunKind::attached)).group;
+      group = (run != nullptr ? *run : core.runs.begin(vm, RunKind::attached)).group;
     });
   }
   call.settle(vm);
   const CheckpointPtr current = core.store.pinned(vm, kLatestPin);
   if (!current) fail("the VM has been deleted.");
-  return describe_export(call, vm, *group, chosen_disk(call, current->layout()));
+  return describe_export(call, vm, group, chosen_disk(call, current->layout()));
 }
 
 Json detach(Call& call) {
@@ -143,7 +84,7 @@ Json detach(Call& call) {
   };
   if (!call.flag("force") &&
       call.loop.call([&] { return (is_attached() && core.runs.is_in_use(vm)) || core.views.is_in_use(vm); })) {
-    call.confirm(fmt::format("A client is still connected to {}, and would be cut off.", call.name_of(vm)),
+    call.confirm(fmt::format("A client is still connected to {}, and would be cut off.", call.host.name_of(vm)),
                  Failure::in_use);
   }
   call.loop.call([&] {
@@ -151,7 +92,7 @@ Json detach(Call& call) {
     if (is_attached()) core.runs.end(vm);
   });
   call.settle(vm);
-  return {{"name", call.name_of(vm)}};
+  return {{"name", call.host.name_of(vm)}};
 }
 
 Json sync(Call& call) {
@@ -183,7 +124,7 @@ Json sync(Call& call) {
     call.progress("syncing", total - left, total);
   }
   call.settle(vm);
-  return {{"name", call.name_of(vm)}, {"machine", call.name_of(machine)}, {"synced_bytes", total}};
+  return {{"name", call.host.name_of(vm)}, {"machine", call.host.name_of(machine)}, {"synced_bytes", total}};
 }
 
 Json set(Call& call) {
@@ -191,21 +132,21 @@ Json set(Call& call) {
   const std::string protection = lowercase(call.text("protection"));
   if (protection != "local" && protection != "peer")
     fail(Failure::usage, "say what to set: --protection local, or --protection peer.");
-  VmRecord record = call.record(vm);
+  VmRecord record = call.host.record_of(vm);
   call.loop.call([&] {
     record.settings = {call.core.catalog.stamp_after(record.settings.stamp), protection == "peer"};
     call.core.catalog.merge(record);
   });
   call.settle(vm);
-  return {{"name", call.name_of(vm)}, {"protection", protection}};
+  return {{"name", call.host.name_of(vm)}, {"protection", protection}};
 }
 
 Json delete_vm(Call& call) {
   Core& core = call.core;
   const VmId vm = call.vm();
-  const std::string name = call.name_of(vm);
+  const std::string name = call.host.name_of(vm);
   call.confirm(fmt::format("This deletes {} and all its data on every machine, for good.", name));
-  call.agent.guests.refresh(vm);
+  call.guests.refresh(vm);
   const auto erase = [&core, vm] {
     core.runs.vacate(vm);
     const VmRecord* record = core.catalog.vm(vm);
@@ -215,11 +156,11 @@ Json delete_vm(Call& call) {
     core.catalog.merge(deleted);
   };
   // Becoming primary first is what proves that it runs nowhere.
-  const MachineId primary = call.record(vm).term.primary;
+  const MachineId primary = call.host.record_of(vm).term.primary;
   if (call.flag("force") && !call.loop.call([&] { return core.mesh.reachable(primary); })) {
     call.loop.call(erase);
   } else {
-    acquire(call, vm, Handover::Blocks::may_be_anywhere, erase);
+    call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, erase);
   }
   call.settle();
   return {{"deleted", name}};

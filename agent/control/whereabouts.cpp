@@ -60,7 +60,7 @@ uint64_t Whereabouts::bytes_only_on(MachineId machine) const {
 }
 
 Whereabouts whereabouts_of(Call& call, VmId vm) {
-  const VmRecord record = call.record(vm);
+  const VmRecord record = call.host.record_of(vm);
   return call.loop.call([&] { return gather(call.core, record); });
 }
 

@@ -160,4 +160,26 @@ Adoption adopt_domain(std::string_view text, const std::string& name, const std:
   return adoption;
 }
 
+std::string check_edited(std::string_view edited, const std::string& original) {
+  const auto disks_of = [](pugi::xml_node domain) {
+    std::vector<std::string> names;
+    for (const pugi::xml_node disk : domain.child("devices").children("disk")) {
+      if (xml::is_replicated(disk)) names.emplace_back(disk.child("target").attribute("dev").value());
+    }
+    std::ranges::sort(names);
+    return joined(names);
+  };
+  pugi::xml_document old_document;
+  pugi::xml_document document;
+  const pugi::xml_node old_domain = xml::parse(old_document, original, "domain");
+  const pugi::xml_node domain = xml::parse(document, plain_utf8(edited), "domain");
+  if (disks_of(domain) != disks_of(old_domain))
+    fail("the VM's disks must stay {}: an edit cannot add, remove or rename one.", disks_of(old_domain));
+  if (trimmed(domain.child_value("uuid")).empty()) xml::set_uuid(domain, old_domain.child_value("uuid"));
+  give_mac_addresses(domain.child("devices"));
+  std::string definition = xml::text_of(document);
+  if (definition.size() > kMaxDefinitionBytes) fail("the XML is larger than 1 MiB, which is the limit.");
+  return definition;
+}
+
 }  // namespace vmroam

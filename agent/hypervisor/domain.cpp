@@ -1,11 +1,9 @@
 // Making this machine's domain of a VM's definition.
 #include <unistd.h>
 
-#include "agent/hypervisor/domain_xml.hpp"
+#include "agent/hypervisor/portability.hpp"
 #include "agent/hypervisor/xml.hpp"
 #include "common/error.hpp"
-#include "common/hash.hpp"
-#include "common/os/loop.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
@@ -19,6 +17,7 @@ void place_disk(pugi::xml_node disk, const DomainPlace& place) {
   if (xml::keyword(driver, "cache") == "unsafe") driver.remove_attribute("cache");
 
   xml::remove_children(disk, "source");
+  xml::remove_children(disk, "backingStore");
   pugi::xml_node source = xml::set(xml::set(disk, "type", "network").append_child("source"), "protocol", "nbd");
   xml::set(source, "name", fmt::format("{}-{}", place.tag.run, disk.child("target").attribute("dev").value()));
   xml::set(xml::set(source.append_child("host"), "transport", "unix"), "socket", place.nbd_socket);
@@ -31,16 +30,6 @@ void eject_if_missing(pugi::xml_node disk, std::vector<std::string>& notices) {
   notices.push_back(fmt::format("{} is not on this machine, so drive {} is empty.", path,
                                 disk.child("target").attribute("dev").value()));
   xml::remove_children(disk, "source");
-}
-
-void emulate(pugi::xml_node domain, std::vector<std::string>& notices) {
-  notices.emplace_back("KVM does not work here, so the VM runs under software emulation, which is much slower.");
-  xml::set(domain, "type", "qemu");
-  if (const pugi::xml_node cpu = domain.child("cpu"); xml::keyword(cpu, "mode") == "host-passthrough") {
-    xml::set(cpu, "mode", "host-model").remove_attribute("migratable");
-    xml::remove_children(cpu, "cache");
-  }
-  for (const char* feature : {"hyperv", "kvm", "pvspinlock"}) xml::remove_children(domain.child("features"), feature);
 }
 
 void do_without_spice(pugi::xml_node devices, std::vector<std::string>& notices) {
@@ -58,7 +47,8 @@ void do_without_spice(pugi::xml_node devices, std::vector<std::string>& notices)
 // We run swtpm ourselves, so that its state is in a file that we may read whatever user libvirt runs as.
 bool place_tpm(pugi::xml_node devices, const std::string& socket) {
   pugi::xml_node tpm = devices.child("tpm");
-  if (xml::keyword(tpm.child("backend"), "type") != "emulator") return false;
+  if (const std::string type = xml::keyword(tpm.child("backend"), "type"); type != "emulator" && type != "external")
+    return false;
   tpm.remove_child("backend");
   pugi::xml_node source = xml::set(tpm.append_child("backend"), "type", "external").append_child("source");
   xml::set(xml::set(xml::set(source, "type", "unix"), "mode", "connect"), "path", socket);
@@ -66,36 +56,71 @@ bool place_tpm(pugi::xml_node devices, const std::string& socket) {
 }
 
 void tag(pugi::xml_node domain, const DomainTag& value) {
-  const pugi::xml_node metadata = xml::child(domain, "metadata");
+  pugi::xml_node metadata = xml::child(domain, "metadata");
   xml::remove_children(metadata, "vmroam:vm");
-  const pugi::xml_node element = xml::set(xml::child(metadata, "vmroam:vm"), "xmlns:vmroam", kTagNamespace);
-  xml::set(xml::set(element, "id", std::to_string(number(value.vm))), "run", value.run);
+  const std::string element = value.element();
+  metadata.append_buffer(element.data(), element.size());
 }
 
-}  // namespace
+// The guest keeps its network card, and finds NAT behind it.
+void replace_missing_network(pugi::xml_node interface, const DomainPlace& place, std::vector<std::string>& notices) {
+  const std::string type = xml::keyword(interface, "type");
+  const pugi::xml_node source = interface.child("source");
+  const std::string name = source.attribute(type == "direct" ? "dev" : type.c_str()).value();
+  xml::remove_children(interface, "target");  // the name of a tap device that libvirt made elsewhere
+  if (type == "network"
+          ? place.has_network(name)
+          : (type != "bridge" && type != "direct") || ::access(("/sys/class/net/" + name).c_str(), F_OK) == 0)
+    return;
+  notices.push_back(fmt::format("this machine has no {} '{}', so the guest gets NAT in its place.",
+                                type == "direct" ? "network device" : type, name));
+  xml::set(interface, "type", "user");
+  for (const char* element : {"source", "virtualport", "vlan", "filterref", "bandwidth", "port", "script"})
+    xml::remove_children(interface, element);
+}
 
-Domain make_domain(const std::string& definition, const DomainPlace& place) {
-  pugi::xml_document document;
-  const pugi::xml_node domain = xml::parse(document, definition, "domain");
-  Domain result;
-  xml::child(domain, "name").text() = place.name.c_str();
-  if (place.uuid_is_taken) xml::set_uuid(domain, hex(digest(memory_of(place.tag.vm))).substr(0, 32));
-  tag(domain, place.tag);
-  if (xml::keyword(domain, "type") == "kvm" && !place.host.kvm) emulate(domain, result.notices);
-
-  const pugi::xml_node os = domain.child("os");
-  result.has_nvram = xml::keyword(os, "firmware") == "efi" || xml::keyword(os.child("loader"), "type") == "pflash";
-  if (result.has_nvram) xml::child(os, "nvram").text() = place.nvram_file.c_str();
-
-  const pugi::xml_node devices = domain.child("devices");
+void place_devices(pugi::xml_node devices, const DomainPlace& place, std::vector<std::string>& notices) {
   for (const pugi::xml_node disk : devices.children("disk")) {
     if (xml::is_replicated(disk)) {
       place_disk(disk, place);
     } else {
-      eject_if_missing(disk, result.notices);
+      eject_if_missing(disk, notices);
     }
   }
-  if (!place.host.spice) do_without_spice(devices, result.notices);
+  for (const pugi::xml_node interface : devices.children("interface"))
+    replace_missing_network(interface, place, notices);
+  for (const pugi::xml_node device : devices.children("hostdev")) {
+    if (xml::keyword(device, "type") != "usb" || xml::usb_device_is_here(device)) continue;
+    notices.push_back(
+        fmt::format("{} is not plugged into this machine, so the guest goes without it.", xml::usb_name(device)));
+    xml::set(device.child("source"), "startupPolicy", "optional");
+  }
+  if (const pugi::xml_node emulator = devices.child("emulator"); ::access(emulator.child_value(), X_OK) != 0)
+    devices.remove_child(emulator);
+}
+
+}  // namespace
+
+Domain make_domain(const std::string& text, const DomainPlace& place) {
+  pugi::xml_document document;
+  pugi::xml_node domain = xml::parse(document, text, "domain");
+  Domain result;
+  domain.remove_attribute("id");
+  xml::child(domain, "name").text() = place.name.c_str();
+  xml::set_uuid(domain, place.uuid);
+  tag(domain, place.tag);
+
+  const pugi::xml_node devices = domain.child("devices");
+  if (place.booting) {
+    choose_hardware(domain, place, result.notices);
+    if (!place.host.spice) do_without_spice(devices, result.notices);
+  } else {
+    require_hardware(domain, place.host);
+  }
+  const pugi::xml_node os = domain.child("os");
+  result.has_nvram = xml::keyword(os, "firmware") == "efi" || xml::keyword(os.child("loader"), "type") == "pflash";
+  if (result.has_nvram) xml::child(os, "nvram").text() = place.nvram_file.c_str();
+  place_devices(devices, place, result.notices);
   result.has_tpm = place_tpm(devices, place.tpm_socket);
   result.xml = xml::text_of(document);
   return result;
@@ -104,13 +129,6 @@ Domain make_domain(const std::string& definition, const DomainPlace& place) {
 std::string uuid_in(const std::string& definition) {
   pugi::xml_document document;
   return std::string(trimmed(xml::parse(document, definition, "domain").child_value("uuid")));
-}
-
-std::optional<DomainTag> parse_tag(std::string_view element) {
-  pugi::xml_document document;
-  if (!document.load_buffer(element.data(), element.size())) return std::nullopt;
-  const pugi::xml_node node = document.document_element();
-  return DomainTag{VmId{node.attribute("id").as_ullong()}, node.attribute("run").value()};
 }
 
 }  // namespace vmroam

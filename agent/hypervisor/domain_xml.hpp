@@ -4,12 +4,16 @@
 // of it for the machine that it is on.
 #pragma once
 
+#include <sys/types.h>
+
+#include <functional>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include "common/ids.hpp"
+#include "common/domain_tag.hpp"
+#include "common/fleet/records.hpp"
 
 namespace vmroam {
 
@@ -40,7 +44,6 @@ struct Adoption {
   std::string nvram_file;  // or ""
   std::string uuid;        // the original's, or ""
   bool has_tpm = false;
-  std::vector<std::string> warnings;
 };
 
 // Makes a definition of somebody's domain. Relative paths start from `folder`. The original may live on beside it if
@@ -49,26 +52,27 @@ Adoption adopt_domain(std::string_view xml, const std::string& name, const std::
 
 // What one machine's hypervisor offers.
 struct HostAbilities {
-  bool kvm = false;
+  HostProfile profile;
   bool spice = false;
-};
-
-// What marks a domain as ours.
-struct DomainTag {
-  VmId vm = VmId::none;
-  std::string run;
-
-  bool operator==(const DomainTag&) const = default;
+  std::optional<uid_t> qemu_user;  // if it is not us
 };
 
 struct DomainPlace {
   DomainTag tag;
   std::string name;
-  bool uuid_is_taken = false;
+  std::string uuid;
   std::string nbd_socket;
   std::string nvram_file;
   std::string tpm_socket;
   HostAbilities host;
+  std::function<bool(const std::string&)> has_network;
+
+  // These matter only to a guest that boots: one that arrives keeps the hardware that it has.
+  bool booting = false;
+  std::vector<HostProfile> fleet;  // with this machine
+  std::string fleet_cpu;
+  bool replace_custom_cpu = false;
+  bool share_memory = false;
 };
 
 struct Domain {
@@ -78,13 +82,18 @@ struct Domain {
   std::vector<std::string> notices;
 };
 
-// Each disk's export is named by the run, "-" and the disk.
-Domain make_domain(const std::string& definition, const DomainPlace& place);
+// Makes this machine's domain of a definition, or of the XML of a guest that ran elsewhere. Each disk's export is named
+// by the run, "-" and the disk. Throws if a guest that arrives cannot run here.
+Domain make_domain(const std::string& xml, const DomainPlace& place);
 
 std::string uuid_in(const std::string& definition);
-
-inline constexpr const char* kTagNamespace = "urn:vmroam:1";
-// Reads the metadata element of that namespace.
-std::optional<DomainTag> parse_tag(std::string_view element);
+// The definition with the machine type of the guest that was made of it, so that the guest's hardware stays the same.
+std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml);
+// Checks a definition that the user has edited, and returns it as we store it. Throws unless it has the same disks.
+std::string check_edited(std::string_view edited, const std::string& original);
+// USB devices are unplugged before a guest's memory leaves it.
+std::string without_usb_devices(const std::string& guest_xml);
+// What would keep its guest from moving.
+std::vector<std::string> obstacles_to_moving(const std::string& definition);
 
 }  // namespace vmroam

@@ -1,100 +1,86 @@
 #include "agent/hypervisor/hypervisor.hpp"
 
-#include <libvirt/libvirt.h>
-#include <libvirt/virterror.h>
-
 #include <span>
 
+#include "agent/hypervisor/libvirt_handles.hpp"
 #include "agent/hypervisor/xml.hpp"
-#include "common/error.hpp"
+#include "common/hash.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
 namespace {
 
-template <auto Free>
-struct Release {
-  template <class T>
-  void operator()(T* pointer) const {
-    Free(pointer);
-  }
-};
-
-using DomainPtr = std::unique_ptr<virDomain, Release<virDomainFree>>;
-
-std::optional<std::string> take_text(char* text) {
-  const std::unique_ptr<char, Release<::free>> owner(text);
-  return text == nullptr ? std::nullopt : std::optional<std::string>(text);
-}
-
-[[noreturn]] void fail_libvirt(std::string_view action) {
-  fail("libvirt could not {}: {}", action, virGetLastErrorMessage());
-}
-
-bool is_gone() { return virGetLastErrorCode() == VIR_ERR_NO_DOMAIN; }
-
-std::optional<DomainTag> tag_of(virDomain* domain) {
+std::optional<DomainTag> tag_of(virDomain* domain, const std::string& control_socket) {
   const auto element =
       take_text(virDomainGetMetadata(domain, VIR_DOMAIN_METADATA_ELEMENT, kTagNamespace, VIR_DOMAIN_AFFECT_CURRENT));
-  if (!element && !is_gone() && virGetLastErrorCode() != VIR_ERR_NO_DOMAIN_METADATA) fail_libvirt("describe a domain");
-  return element ? parse_tag(*element) : std::nullopt;
+  if (!element && !domain_is_gone() && virGetLastErrorCode() != VIR_ERR_NO_DOMAIN_METADATA)
+    fail_libvirt("describe a domain");
+  std::optional<DomainTag> tag = element ? DomainTag::from_element(*element) : std::nullopt;
+  return tag && tag->control_socket == control_socket ? tag : std::nullopt;
 }
 
 std::vector<DomainPtr> list_domains(virConnect* connection, unsigned flags) {
   virDomain** array = nullptr;
   const int count = virConnectListAllDomains(connection, &array, flags);
   if (count < 0) fail_libvirt("list its domains");
-  const std::unique_ptr<virDomain*, Release<::free>> owner(array);
+  const Owned<virDomain*, ::free> owner(array);
   const std::span listed(array, static_cast<size_t>(count));
   return {listed.begin(), listed.end()};
+}
+
+const char* domain_type(bool kvm) { return kvm ? "kvm" : "qemu"; }
+
+// With no vendor, since machines of two vendors have a CPU in common too.
+std::string host_cpu_in(pugi::xml_node capabilities) {
+  pugi::xml_document document;
+  pugi::xml_node cpu = xml::set(document.append_child("cpu"), "mode", "custom");
+  for (const pugi::xml_node part : capabilities.select_node("cpu/mode[@name = 'host-model']").node().children()) {
+    if (const std::string_view name = part.name(); name == "model" || name == "feature") cpu.append_copy(part);
+  }
+  return cpu.first_child().empty() ? "" : xml::text_of(document);
+}
+
+HostAbilities ask_abilities(virConnect* libvirt) {
+  const auto ask = [&](bool kvm) {
+    return take_text(virConnectGetDomainCapabilities(libvirt, nullptr, nullptr, nullptr, domain_type(kvm), 0));
+  };
+  HostAbilities host;
+  std::optional<std::string> of_domains = ask(true);
+  host.profile.kvm = of_domains.has_value();
+  if (!of_domains) of_domains = ask(false);
+  if (!of_domains) fail("libvirt finds no QEMU: {}. Install qemu-system-x86.", virGetLastErrorMessage());
+  pugi::xml_document document;
+  pugi::xml_node root = xml::parse(document, *of_domains, "domainCapabilities");
+  host.spice = !root.select_node("devices/graphics/enum/value[. = 'spice']").node().empty();
+  host.profile.cpu = host_cpu_in(root);
+
+  const auto of_host = take_text(virConnectGetCapabilities(libvirt));
+  if (!of_host) fail_libvirt("describe this machine");
+  root = xml::parse(document, *of_host, "capabilities");
+  for (const pugi::xpath_node& machine :
+       root.select_nodes("guest/arch[@name = 'x86_64']/machine[starts-with(., 'pc-')]")) {
+    host.profile.machine_types.emplace_back(machine.node().child_value());
+  }
+  // Like "+64055:+64055".
+  const pugi::xml_node label = root.select_node("host/secmodel[model = 'dac']/baselabel").node();
+  const auto user = static_cast<uid_t>(std::strtoul(label.child_value(), nullptr, 10));
+  if (!label.empty() && user != ::geteuid()) host.qemu_user = user;
+  return host;
 }
 
 }  // namespace
 
 struct Hypervisor::Connection {
-  std::unique_ptr<virConnect, Release<virConnectClose>> handle;
+  Owned<virConnect, virConnectClose> handle;
+  std::mutex mutex;  // guards what follows, which is slow to ask for
+  std::optional<HostAbilities> abilities;
+  std::map<std::vector<std::string>, std::string> common_cpus;
 
   virConnect* get() const { return handle.get(); }
 };
 
-struct Guest::Handle {
-  DomainPtr domain;
-
-  virDomain* get() const { return domain.get(); }
-};
-
-std::string Guest::name() const { return virDomainGetName(handle_->get()); }
-
-Guest::State Guest::state() const {
-  int state = 0;
-  int reason = 0;
-  if (virDomainGetState(handle_->get(), &state, &reason, 0) != 0) {
-    if (!is_gone()) fail_libvirt("tell the guest's state");
-    return State::gone;
-  }
-  if (state == VIR_DOMAIN_SHUTOFF) return State::gone;
-  if (state == VIR_DOMAIN_PAUSED && reason == VIR_DOMAIN_PAUSED_IOERROR) return State::stalled;
-  return state == VIR_DOMAIN_RUNNING || state == VIR_DOMAIN_SHUTDOWN || state == VIR_DOMAIN_BLOCKED ? State::running
-                                                                                                    : State::paused;
-}
-
-void Guest::resume() const {
-  if (virDomainResume(handle_->get()) != 0) fail_libvirt("resume the guest");
-}
-
-void Guest::press_power_button() const {
-  if (virDomainShutdown(handle_->get()) == 0) return;
-  const std::string reason = virGetLastErrorMessage();
-  if (state() == State::running) fail("libvirt could not ask the guest to shut down: {}", reason);
-}
-
-void Guest::pull_plug() const {
-  if (virDomainDestroy(handle_->get()) == 0) return;
-  const std::string reason = virGetLastErrorMessage();
-  if (state() != State::gone) fail("libvirt could not end the guest: {}", reason);
-}
-
-Hypervisor::Hypervisor(std::string uri) : uri_(std::move(uri)) {}
+Hypervisor::Hypervisor(std::string uri, std::string control_socket)
+    : control_socket_(std::move(control_socket)), uri_(std::move(uri)) {}
 
 void Hypervisor::set_uri(const std::string& uri) {
   const std::lock_guard lock(mutex_);
@@ -127,47 +113,112 @@ std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
 
 HostAbilities Hypervisor::abilities() {
   const std::shared_ptr<Connection> libvirt = connection();
-  const auto ask = [&](const char* type) {
-    return take_text(virConnectGetDomainCapabilities(libvirt->get(), nullptr, nullptr, nullptr, type, 0));
-  };
-  HostAbilities host;
-  std::optional<std::string> capabilities = ask("kvm");
-  host.kvm = capabilities.has_value();
-  if (!capabilities) capabilities = ask("qemu");
-  if (!capabilities) fail("libvirt finds no QEMU: {}. Install qemu-system-x86.", virGetLastErrorMessage());
-  pugi::xml_document document;
-  const pugi::xml_node root = xml::parse(document, *capabilities, "domainCapabilities");
-  host.spice = !root.select_node("devices/graphics/enum/value[. = 'spice']").node().empty();
-  return host;
+  const std::lock_guard lock(libvirt->mutex);
+  if (!libvirt->abilities) libvirt->abilities = ask_abilities(libvirt->get());
+  return *libvirt->abilities;
+}
+
+std::string Hypervisor::common_cpu(const std::vector<HostProfile>& fleet) {
+  const HostProfile ours = abilities().profile;
+  std::vector<std::string> cpus{ours.cpu};
+  for (const HostProfile& host : fleet) {
+    if (host.kvm == ours.kvm && !host.cpu.empty() && std::ranges::count(cpus, host.cpu) == 0) cpus.push_back(host.cpu);
+  }
+  const std::shared_ptr<Connection> libvirt = connection();
+  const std::lock_guard lock(libvirt->mutex);
+  std::string& common = libvirt->common_cpus[cpus];
+  // If libvirt finds nothing in common, the last machines are left out until it does.
+  for (; common.empty() && !cpus.empty(); cpus.pop_back()) {
+    std::vector<const char*> texts(cpus.size());
+    std::ranges::transform(cpus, texts.begin(), &std::string::c_str);
+    common = take_text(virConnectBaselineHypervisorCPU(libvirt->get(), nullptr, nullptr, nullptr, domain_type(ours.kvm),
+                                                       texts.data(), static_cast<unsigned>(texts.size()),
+                                                       VIR_CONNECT_BASELINE_CPU_MIGRATABLE))
+                 .value_or("");
+  }
+  return common;
+}
+
+bool Hypervisor::has_network(const std::string& name) {
+  const Owned<virNetwork, virNetworkFree> network(virNetworkLookupByName(connection()->get(), name.c_str()));
+  return network && virNetworkIsActive(network.get()) == 1;
+}
+
+void Hypervisor::find_room(const std::string& vm_name, const std::string& uuid, DomainPlace& place) {
+  const std::shared_ptr<Connection> libvirt = connection();
+  // libvirt lets neither change while a domain exists.
+  for (const DomainPtr& domain : list_domains(libvirt->get(), 0)) {
+    std::array<char, VIR_UUID_STRING_BUFLEN> text{};
+    if (tag_of(domain.get(), control_socket_).value_or(DomainTag()).vm != place.tag.vm ||
+        virDomainGetUUIDString(domain.get(), text.data()) != 0)
+      continue;
+    place.name = virDomainGetName(domain.get());
+    place.uuid = text.data();
+    return;
+  }
+  const std::string unique = hex(digest(bytes_of(fmt::format("{} {}", number(place.tag.vm), control_socket_))));
+  place.uuid = DomainPtr(virDomainLookupByUUIDString(libvirt->get(), uuid.c_str())) ? unique.substr(0, 32) : uuid;
+  for (const std::string& name : {vm_name, vm_name + "-vmroam", vm_name + "-" + unique.substr(0, 12)}) {
+    place.name = name;
+    if (!DomainPtr(virDomainLookupByName(libvirt->get(), name.c_str()))) return;
+  }
 }
 
 std::optional<Guest> Hypervisor::find(VmId vm) {
   for (DomainPtr& domain : list_domains(connection()->get(), VIR_CONNECT_LIST_DOMAINS_ACTIVE)) {
-    const std::optional<DomainTag> tag = tag_of(domain.get());
+    const std::optional<DomainTag> tag = tag_of(domain.get(), control_socket_);
     if (tag && tag->vm == vm) return Guest(std::make_shared<Guest::Handle>(Guest::Handle{std::move(domain)}), *tag);
   }
   return std::nullopt;
 }
 
-void Hypervisor::find_room(const std::string& vm_name, const std::string& uuid, DomainPlace& place) {
-  const std::shared_ptr<Connection> libvirt = connection();
-  const auto is_anothers = [&](virDomain* found) {
-    const DomainPtr domain(found);
-    return domain && tag_of(domain.get()).value_or(DomainTag()).vm != place.tag.vm;
-  };
-  place.uuid_is_taken = is_anothers(virDomainLookupByUUIDString(libvirt->get(), uuid.c_str()));
-  for (const std::string& name :
-       {vm_name, vm_name + "-vmroam", fmt::format("{}-{:016x}", vm_name, number(place.tag.vm))}) {
-    place.name = name;
-    if (!is_anothers(virDomainLookupByName(libvirt->get(), name.c_str()))) return;
+Guest Hypervisor::start(const std::string& xml, bool paused) {
+  DomainPtr domain(virDomainCreateXML(connection()->get(), xml.c_str(), paused ? VIR_DOMAIN_START_PAUSED : 0));
+  const std::string_view reason = domain ? "" : virGetLastErrorMessage();
+  if (!domain && (virGetLastErrorCode() == VIR_ERR_CPU_INCOMPATIBLE ||
+                  reason.find("CPU doesn't match") != std::string_view::npos)) {
+    throw Error(Failure::failed, std::string(reason), kIncompatibleCpu);
   }
+  if (!domain) fail_libvirt("start the VM");
+  return {std::make_shared<Guest::Handle>(Guest::Handle{std::move(domain)}),
+          DomainTag::in_domain(xml).value_or(DomainTag())};
 }
 
-Guest Hypervisor::start(const std::string& xml) {
-  DomainPtr domain(virDomainCreateXML(connection()->get(), xml.c_str(), 0));
-  if (!domain) fail_libvirt("start the VM");
-  const DomainTag tag = tag_of(domain.get()).value_or(DomainTag());
-  return {std::make_shared<Guest::Handle>(Guest::Handle{std::move(domain)}), tag};
+void Hypervisor::restore(const std::string& file) {
+  if (virDomainRestoreFlags(connection()->get(), file.c_str(), nullptr, VIR_DOMAIN_SAVE_PAUSED) != 0)
+    fail_libvirt("take in the guest");
+}
+
+// That of libvirt's save files: a magic, then the version, the length of the XML, and fields that we leave at 0.
+Bytes Hypervisor::restore_header(const std::string& xml) {
+  const std::array<uint32_t, 19> fields{2, static_cast<uint32_t>(xml.size() + 1)};
+  Bytes header;
+  for (const ByteView part :
+       {bytes_of("LibvirtQemudSave"), memory_of(fields), bytes_of({xml.c_str(), xml.size() + 1})}) {
+    header.insert(header.end(), part.begin(), part.end());
+  }
+  return header;
+}
+
+void Hypervisor::define(const std::string& xml) {
+  if (!DomainPtr(virDomainDefineXML(connection()->get(), xml.c_str()))) fail_libvirt("accept the definition");
+}
+
+std::vector<DomainTag> Hypervisor::defined() {
+  std::vector<DomainTag> tags;
+  for (const DomainPtr& domain : list_domains(connection()->get(), VIR_CONNECT_LIST_DOMAINS_PERSISTENT)) {
+    if (const std::optional<DomainTag> tag = tag_of(domain.get(), control_socket_)) tags.push_back(*tag);
+  }
+  return tags;
+}
+
+void Hypervisor::undefine(VmId vm) {
+  constexpr unsigned kFlags =
+      VIR_DOMAIN_UNDEFINE_KEEP_NVRAM | VIR_DOMAIN_UNDEFINE_MANAGED_SAVE | VIR_DOMAIN_UNDEFINE_SNAPSHOTS_METADATA;
+  for (const DomainPtr& domain : list_domains(connection()->get(), VIR_CONNECT_LIST_DOMAINS_PERSISTENT)) {
+    const bool is_that_vms = tag_of(domain.get(), control_socket_).value_or(DomainTag()).vm == vm;
+    if (is_that_vms && virDomainUndefineFlags(domain.get(), kFlags) != 0) fail_libvirt("forget a domain");
+  }
 }
 
 std::string Hypervisor::stopped_domain(const std::string& name) {
@@ -191,9 +242,9 @@ std::string Hypervisor::stopped_domain(const std::string& name) {
 
 std::string Hypervisor::path_of_volume(const std::string& volume) {
   const size_t slash = volume.find('/');
-  const std::unique_ptr<virStoragePool, Release<virStoragePoolFree>> pool(
+  const Owned<virStoragePool, virStoragePoolFree> pool(
       virStoragePoolLookupByName(connection()->get(), volume.substr(0, slash).c_str()));
-  const std::unique_ptr<virStorageVol, Release<virStorageVolFree>> found(
+  const Owned<virStorageVol, virStorageVolFree> found(
       pool ? virStorageVolLookupByName(pool.get(), volume.substr(slash + 1).c_str()) : nullptr);
   const auto path = take_text(found ? virStorageVolGetPath(found.get()) : nullptr);
   if (!path) fail_libvirt("find volume " + volume);

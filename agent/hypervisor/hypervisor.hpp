@@ -7,53 +7,50 @@
 #include <mutex>
 
 #include "agent/hypervisor/domain_xml.hpp"
+#include "agent/hypervisor/guest.hpp"
+#include "common/bytes.hpp"
 
 namespace vmroam {
 
-// An active domain of ours.
-class Guest {
- public:
-  // A stalled guest was paused by a failed request to its disk.
-  enum class State { gone, running, paused, stalled };
-
-  struct Handle;
-  Guest(std::shared_ptr<Handle> handle, DomainTag tag) : handle_(std::move(handle)), tag_(std::move(tag)) {}
-
-  const DomainTag& tag() const { return tag_; }
-  std::string name() const;
-  State state() const;
-  void resume() const;
-  void press_power_button() const;
-  void pull_plug() const;
-
- private:
-  std::shared_ptr<Handle> handle_;
-  DomainTag tag_;
-};
+// The errno of the Error that says that this machine's CPU lacks what a domain asks for.
+constexpr int kIncompatibleCpu = ENOEXEC;
 
 class Hypervisor {
  public:
-  explicit Hypervisor(std::string uri);
+  // Domains are ours if their tag names `control_socket`: other agents may use the same libvirt.
+  Hypervisor(std::string uri, std::string control_socket);
 
   void set_uri(const std::string& uri);
   std::string uri() const;
 
   HostAbilities abilities();
-  std::optional<Guest> find(VmId vm);
-  // Sets the name, and says whether the UUID is taken, so that domains which are not this VM's are left alone.
+  // The XML of a CPU that all these machines have, as far as they run guests the way that this one does; or "".
+  std::string common_cpu(const std::vector<HostProfile>& fleet);
+  bool has_network(const std::string& name);
+  // Sets the name and the UUID, to the ones given unless a domain that is not this VM's has them.
   void find_room(const std::string& vm_name, const std::string& uuid, DomainPlace& place);
-  Guest start(const std::string& xml);
+
+  std::optional<Guest> find(VmId vm);
+  Guest start(const std::string& xml, bool paused = false);
+  // `file` begins with restore_header(), and may be a FIFO. The guest stays paused.
+  void restore(const std::string& file);
+  static Bytes restore_header(const std::string& xml);
+
+  // The domains that virsh and virt-manager list while they do not run.
+  void define(const std::string& xml);
+  std::vector<DomainTag> defined();
+  void undefine(VmId vm);
 
   // The XML of somebody's domain, which must not be running.
   std::string stopped_domain(const std::string& name);
   // `volume` is POOL/VOLUME.
   std::string path_of_volume(const std::string& volume);
 
-  struct Connection;
-
  private:
+  struct Connection;
   std::shared_ptr<Connection> connection();
 
+  const std::string control_socket_;
   mutable std::mutex mutex_;  // guards all below
   std::string uri_;
   std::shared_ptr<Connection> connection_;

@@ -1,10 +1,13 @@
 #include "agent/hypervisor/xml.hpp"
 
 #include <algorithm>
+#include <filesystem>
 #include <sstream>
 
 #include "common/checkpoint.hpp"
 #include "common/error.hpp"
+#include "common/os/file_system.hpp"
+#include "common/os/loop.hpp"
 #include "common/text.hpp"
 
 namespace vmroam::xml {
@@ -20,6 +23,7 @@ struct DepthCheck final : pugi::xml_tree_walker {
 
 pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const char* root) {
   if (text.size() > kMaxDefinitionBytes) fail("the XML is larger than 1 MiB, which is the limit.");
+  if (!is_utf8(text)) fail("the XML is neither UTF-8 nor UTF-16. Save it as UTF-8.");
   const pugi::xml_parse_result result =
       document.load_buffer(text.data(), text.size(), pugi::parse_default | pugi::parse_comments, pugi::encoding_utf8);
   if (!result) {
@@ -36,9 +40,9 @@ pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const 
   return document.document_element();
 }
 
-std::string text_of(const pugi::xml_document& document) {
+std::string text_of(pugi::xml_node node) {
   std::ostringstream out;
-  document.save(out, "  ", pugi::format_indent | pugi::format_no_declaration | pugi::format_attribute_single_quote);
+  node.print(out, "  ", pugi::format_indent | pugi::format_attribute_single_quote);
   return out.str();
 }
 
@@ -70,6 +74,31 @@ void set_uuid(pugi::xml_node domain, const std::string& uuid) {
 bool is_replicated(pugi::xml_node disk) {
   const std::string device = keyword(disk, "device");
   return device.empty() || device == "disk";
+}
+
+std::string usb_name(pugi::xml_node device) {
+  const pugi::xml_node source = device.child("source");
+  if (source.child("vendor").empty())
+    return fmt::format("USB device {} of bus {}", source.child("address").attribute("device").value(),
+                       source.child("address").attribute("bus").value());
+  return fmt::format("USB device {:04x}:{:04x}", source.child("vendor").attribute("id").as_uint(),
+                     source.child("product").attribute("id").as_uint());
+}
+
+bool usb_device_is_here(pugi::xml_node device) {
+  const pugi::xml_node source = device.child("source");
+  const std::string product = fmt::format("PRODUCT={:x}/{:x}/", source.child("vendor").attribute("id").as_uint(),
+                                          source.child("product").attribute("id").as_uint());
+  const std::string address =
+      fmt::format("BUSNUM={:03}\nDEVNUM={:03}", source.child("address").attribute("bus").as_uint(),
+                  source.child("address").attribute("device").as_uint());
+  std::error_code none;
+  for (const auto& entry : std::filesystem::directory_iterator("/sys/bus/usb/devices", none)) {
+    std::string facts;
+    attempt([&] { facts = read_whole_file(entry.path() / "uevent", 64 * kKiB); });
+    if (facts.find(source.child("vendor").empty() ? address : product) != std::string::npos) return true;
+  }
+  return false;
 }
 
 }  // namespace vmroam::xml

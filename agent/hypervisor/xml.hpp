@@ -9,7 +9,6 @@ namespace vmroam::xml {
 
 // Throws, naming the line, unless it is well formed and has this root.
 pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const char* root);
-std::string text_of(const pugi::xml_document& document);
 
 // Both add it if it is missing.
 pugi::xml_node child(pugi::xml_node parent, const char* name);
@@ -23,5 +22,9 @@ void remove_children(pugi::xml_node parent, const char* name);
 void set_uuid(pugi::xml_node domain, const std::string& uuid);
 // Whether a <disk> is one of the VM's own, and not a CD or a floppy.
 bool is_replicated(pugi::xml_node disk);
+// Of a USB <hostdev>.
+std::string usb_name(pugi::xml_node device);
+bool usb_device_is_here(pugi::xml_node device);
+std::string text_of(pugi::xml_node node);
 
 }  // namespace vmroam::xml

@@ -1,33 +1,42 @@
 #include "agent/mobility/guests.hpp"
 
+#include "agent/memory/saved_memory.hpp"
+#include "agent/mobility/arrival.hpp"
+#include "agent/mobility/departure.hpp"
+#include "agent/mobility/firmware.hpp"
+#include "agent/mobility/passage.hpp"
 #include "common/log.hpp"
+#include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
+#include "common/wire/moving.pb.h"
 
 namespace vmroam {
 namespace {
 
 constexpr Duration kWatchGap = 500ms;
+constexpr Duration kIdleGap = 2s;
+constexpr Duration kLongestLibvirtRetry = 1min;
 constexpr Duration kUnstallGap = 400ms;
+
+[[noreturn]] void fail_offering_cold(const Error& error, const std::string& name, const char* what_stays) {
+  if (error.failure() != Failure::failed) throw error;
+  fail("{} {} To boot it here afresh: vmctl resume {} --cold", error.what(), what_stays, name);
+}
 
 }  // namespace
 
-Guests::Guests(EventLoop& loop, Core& core, const Paths& paths)
-    : loop_(loop), core_(core), paths_(paths), hypervisor_(core.config.libvirt_uri) {
+Guests::Guests(Host& host) : host_(host), standby_(host), warmer_(host) {
   // QEMU's leaving is the first sign that a guest has shut itself down.
-  core.exports.client_left.connect([this] { poke(); });
-  core.mesh.handle(wire::Message::kStop, [this](const Incoming& incoming) {
-    requests_.submit([this, asker = static_cast<const Asker&>(incoming), request = incoming.message.stop()] {
-      const Outcome error = attempt([&] { stop(VmId{request.vm()}, request.force()); });
-      loop_.post([this, asker, error, vm = VmId{request.vm()}] {
-        if (error) return core_.mesh.reply_done(asker, error);
-        core_.handover.reply_with_records(asker, vm);
-      });
-    });
+  host.core.exports.client_left.connect([this] { poke(); });
+  host.core.catalog.changed.connect([this](const RecordKey& key, MachineId) {
+    if (key.kind == RecordKey::Kind::vm) poke();
   });
+  serve_peers();
   watcher_ = std::thread([this] { watch(); });
 }
 
 Guests::~Guests() {
+  host_.channels.break_all();
   {
     const std::lock_guard guard(mutex_);
     stopping_ = true;
@@ -37,117 +46,262 @@ Guests::~Guests() {
   requests_.stop();
 }
 
-std::unique_lock<std::mutex> Guests::lock(VmId vm, bool wait) {
-  std::unique_lock guard(mutex_);
-  std::mutex& mutex = vm_mutexes_[vm];
-  guard.unlock();
-  return wait ? std::unique_lock(mutex) : std::unique_lock(mutex, std::try_to_lock);
-}
-
-std::optional<Run> Guests::run_of(VmId vm) {
-  return loop_.call([&] {
-    const Run* run = core_.runs.find(vm);
-    return run == nullptr ? std::nullopt : std::optional(*run);
+void Guests::serve_peers() {
+  Core& core = host_.core;
+  const auto serve = [this, &core](const Asker& asker, VmId vm, Task work) {
+    if (!serving_.insert({asker.from, asker.request}).second) return;  // it is asking again
+    requests_.submit([this, &core, asker, vm, work = std::move(work)] {
+      const Outcome error = attempt(work);
+      host_.loop.post([this, &core, asker, vm, error] {
+        serving_.erase({asker.from, asker.request});
+        error ? core.mesh.reply_done(asker, error) : core.handover.reply_with_records(asker, vm);
+      });
+    });
+  };
+  core.mesh.handle(wire::Message::kStop, [this, serve](const Incoming& incoming) {
+    const VmId vm{incoming.message.stop().vm()};
+    serve(incoming, vm, [this, vm, force = incoming.message.stop().force()] { stop(vm, force); });
+  });
+  core.mesh.handle(wire::Message::kSuspend, [this, serve](const Incoming& incoming) {
+    const VmId vm{incoming.message.suspend().vm()};
+    serve(incoming, vm, [this, vm] {
+      LogAudience audience;
+      suspend(vm, audience);
+    });
+  });
+  answer_fate_requests(core);
+  host_.channels.accepted.connect([this](const std::shared_ptr<Channel>& channel) {
+    requests_.submit([this, channel] {
+      if (const Outcome error = attempt([&] { serve_channel(*channel); })) channel->send_failure(*error);
+    });
   });
 }
 
-std::string Guests::start(VmId vm, const Notify& notice) {
-  const auto only_us = lock(vm);
-  if (const std::optional<Guest> guest = check(vm)) {
+void Guests::serve_channel(Channel& channel) {
+  wire::Talk talk;
+  if (!channel.receive(talk, kReachPatience) || !talk.has_opening()) return;
+  const wire::Opening opening = talk.opening();
+  if (opening.purpose() == wire::Opening::WARM) return warmer_.receive(channel);
+  if (opening.purpose() != wire::Opening::SWITCH)
+    fail("that machine does not know this request. Upgrade vmroam there.");
+
+  const VmId vm = host_.record_of(VmId{opening.vm()}).id;
+  const std::unique_lock only_us(host_.mutex_of(vm), 3s);
+  if (!only_us)
+    fail(Failure::in_use,
+         "{} is starting, stopping or moving at this moment. Try again when 'vmctl status' shows that it has.",
+         host_.name_of(vm));
+  const std::optional<Guest> guest = check(vm);
+  if (!guest) {
+    talk.set_end(true);
+    return channel.send(talk);
+  }
+  const Outcome error =
+      attempt([&] { send_guest(host_, vm, *guest, opening.switch_id(), decode(opening.term()), channel); });
+  if (error) log::info("{} did not move: {}", host_.name_of(vm), error->what());
+  attempt([&] { check(vm); });
+  if (error) throw Error(*error);
+}
+
+Guests::Started Guests::start(VmId vm, bool cold, Audience& audience) {
+  const std::lock_guard only_us(host_.mutex_of(vm));
+  std::optional<Guest> guest = check(vm, audience, kReachPatience);
+  if (guest) {
     if (guest->state() != Guest::State::running) guest->resume();
     check(vm);
-    return guest->name();
+  } else {
+    host_.abilities();  // before the VM leaves a machine that can run it
+    const Outcome error = attempt([&] {
+      if (cold || !move_here(vm, audience)) boot_or_restore(vm, cold, audience);
+    });
+    poke();
+    if (error) attempt([&] { check(vm); });
+    if (error) throw Error(*error);
+    const std::optional<Run> run = host_.run_of(vm);
+    guest = run ? host_.guest_of(vm, *run) : std::nullopt;
+    if (!guest)
+      fail("the guest of {} ended as soon as it had started. libvirt's log of its domain may say why.",
+           host_.name_of(vm));
   }
-  const HostAbilities host = hypervisor_.abilities();  // before the VM leaves a machine that can run it
-  std::string group;
-  const Outcome refusal = *loop_.await<Outcome>(kNever, [&](const auto& done) {
-    core_.handover.acquire(
-        vm, Handover::Blocks::must_be_in_reach,
-        [&] {
-          core_.runs.vacate(vm);
-          group = core_.runs.begin(vm, RunKind::guest).group;
-        },
-        done);
-  });
-  if (refusal) throw Error(*refusal);
-  poke();
-  try {
-    return boot(vm, group, host, notice).name();
-  } catch (const std::exception&) {
-    attempt([&] { check(vm); });
-    throw;
-  }
+  return {guest->name(), guest->state() != Guest::State::paused};
 }
 
-Guest Guests::boot(VmId vm, const std::string& group, const HostAbilities& host, const Notify& notice) {
-  // A QEMU of an earlier run has no disk, and can never get one.
-  if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->pull_plug();
-  const Firmware firmware(loop_, core_, paths_, vm);
-  firmware.unpack();
+// Returns false if no guest is running elsewhere.
+bool Guests::move_here(VmId vm, Audience& audience) {
+  Core& core = host_.core;
+  Term term;
+  const auto has_guest_elsewhere = [&] {
+    const VmRecord* record = core.catalog.vm(vm);
+    term = record != nullptr ? record->term : Term();
+    const Report* report = core.catalog.report(vm, term.primary);
+    return term.primary != core.catalog.self() && report != nullptr && report->activity != Activity::stopped &&
+           report->activity != Activity::attached;
+  };
+  const Instant probed = host_.loop.now();
+  host_.loop.call([&] { core.mesh.routes().probe(); });
+  const auto decided = [&] {
+    return !has_guest_elsewhere() || core.mesh.routes().has_answered_since(term.primary, probed) ||
+           (core.mesh.reachable(term.primary) && host_.loop.now() > probed + 5s);
+  };
+  if (!host_.loop.wait_until(decided, probed + kReachPatience))
+    throw host_.loop.call([&] { return core.handover.primary_is_away(vm); });
+  if (!host_.loop.call(has_guest_elsewhere)) return false;
 
-  const std::string definition = core_.store.current(vm)->layout().definition;
-  DomainPlace place{{vm, group}, "", false, paths_.nbd_socket(), firmware.nvram_file(), firmware.tpm_socket(), host};
-  hypervisor_.find_room(loop_.call([&] { return core_.catalog.name_of(vm); }), uuid_in(definition), place);
-  const Domain domain = make_domain(definition, place);
-  for (const std::string& text : domain.notices) notice(text);
-  if (domain.has_tpm) firmware.start_tpm();
-  return hypervisor_.start(domain.xml);
+  const std::shared_ptr<Channel> channel =
+      host_.loop.call([&] { return host_.channels.open(term.primary, Parcels::Ground::foreground); });
+  try {
+    if (!receive_guest(host_, vm, term, *channel, audience)) return false;
+  } catch (const Error& error) {
+    channel->send_failure(error);
+    fail_offering_cold(error, host_.name_of(vm), "The guest goes on where it was.");
+  }
+  check(vm, audience, kReachPatience, Phase::relinking);
+  wire::Talk talk;
+  talk.set_end(true);
+  channel->send(talk);
+  return true;
+}
+
+void Guests::boot_or_restore(VmId vm, bool cold, Audience& audience) {
+  Core& core = host_.core;
+  CheckpointPtr checkpoint;
+  bool restoring = false;
+  host_.acquire(vm, {}, [&] {
+    core.runs.vacate(vm);
+    checkpoint = core.store.pinned(vm, kLatestPin);
+    restoring = !cold && has_saved_memory(checkpoint->layout());
+    restoring ? core.runs.begin_arrival(vm, {Phase::arriving, false, MachineId::none, 0, {}}, checkpoint)
+              : core.runs.begin(vm, RunKind::guest);
+  });
+  if (!restoring) return boot(vm, checkpoint, audience);
+  try {
+    restore_guest(host_, vm, checkpoint, audience);
+  } catch (const Error& error) {
+    fail_offering_cold(error, host_.name_of(vm), "Its saved memory is kept.");
+  }
+  check(vm, audience, 0s, Phase::relinking);
+}
+
+void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, Audience& audience) {
+  // A QEMU of an earlier run has no disk, and can never get one.
+  if (const std::optional<Guest> forgotten = host_.hypervisor.find(vm)) forgotten->pull_plug();
+  const Firmware firmware(host_, vm);
+  const std::string group = host_.run_of(vm).value().group;
+  const auto start = [&](Host::Start how) {
+    const Domain domain = host_.domain_for(vm, group, checkpoint->layout().definition, how);
+    std::string nvram_template;
+    // libvirt would make the variables' file as one that we may not read, so we ask what it would make it of.
+    if (domain.has_nvram && host_.access.is_another_user() && checkpoint->layout().find(kNvramVolume) == nullptr) {
+      firmware.prepare(checkpoint, domain.has_tpm);
+      const Guest trial = host_.hypervisor.start(domain.xml, true);
+      nvram_template = trial.nvram_template();
+      trial.pull_plug();
+    }
+    firmware.prepare(checkpoint, domain.has_tpm);
+    if (!nvram_template.empty()) firmware.start_nvram_from(nvram_template);
+    host_.hypervisor.start(domain.xml);
+    for (const std::string& text : domain.notices) audience.notice(text);
+  };
+  const Outcome error = attempt([&] { start(Host::Start::boot); });
+  if (!error) return;
+  if (error->system_error() != kIncompatibleCpu) throw Error(*error);
+  start(Host::Start::boot_with_fleet_cpu);
+  audience.notice(fmt::format("the VM runs with the CPU that the fleet shares, because {}", error->what()));
 }
 
 void Guests::stop(VmId vm, bool force) {
+  Core& core = host_.core;
   // A QEMU that is starting, and waits for a block that is out of reach, gives up only when it loses its disk.
-  if (force && !lock(vm, false)) loop_.call([&] { core_.runs.cut_off(vm); });
-  const auto only_us = lock(vm);
+  std::unique_lock only_us(host_.mutex_of(vm), force ? 3s : 1h);
+  if (!only_us) {
+    host_.loop.call([&] { core.runs.cut_off(vm); });
+    only_us.lock();
+  }
+  if (const std::optional<Run> run = host_.run_of(vm); force && run && run->kind == RunKind::guest) {
+    if (const std::optional<Guest> guest = host_.guest_of(vm, *run)) guest->pull_plug();
+  }
   if (const std::optional<Guest> guest = check(vm)) {
-    if (force) {
-      guest->pull_plug();
-    } else {
-      if (guest->state() == Guest::State::paused) guest->resume();
-      guest->press_power_button();
-    }
-    check(vm);
+    if (guest->state() == Guest::State::paused) guest->resume();
+    guest->press_power_button();
     return;
   }
-  loop_.call([&] { force ? core_.runs.end(vm) : core_.runs.vacate(vm); });
+  host_.loop.call([&] { force ? core.runs.end(vm) : core.runs.vacate(vm); });
+}
+
+void Guests::suspend(VmId vm, Audience& audience) {
+  const std::lock_guard only_us(host_.mutex_of(vm));
+  const std::optional<Guest> guest = check(vm);
+  if (!guest) {
+    const CheckpointPtr latest = host_.core.store.pinned(vm, kLatestPin);
+    if (latest && has_saved_memory(latest->layout())) return;
+    fail("{} is not running, so there is nothing to suspend.", host_.name_of(vm));
+  }
+  const Outcome error = attempt([&] { save_guest(host_, vm, *guest, audience); });
+  check(vm);
+  if (error) fail(error->failure(), "{} The guest goes on as it was.", error->what());
+  host_.checkpoint(vm);
 }
 
 void Guests::refresh(VmId vm) {
-  const auto only_us = lock(vm);
-  attempt([&] { check(vm); });
+  if (const std::unique_lock only_us(host_.mutex_of(vm), 1s); only_us) attempt([&] { check(vm); });
+}
+
+std::optional<Guest> Guests::check(VmId vm) {
+  LogAudience audience;
+  return check(vm, audience);
 }
 
 // Brings a guest's run into line with its domain, and returns the guest if there is one. The caller has the VM's lock.
-std::optional<Guest> Guests::check(VmId vm) {
-  const std::optional<Run> run = run_of(vm);
-  if (!run || run->kind != RunKind::guest) return std::nullopt;
-  std::optional<Guest> guest = hypervisor_.find(vm);
-  Guest::State state = guest && guest->tag().run == run->group ? guest->state() : Guest::State::gone;
-  if (state == Guest::State::gone) {
-    finish(vm);
-    return std::nullopt;
-  }
-  if (state == Guest::State::stalled) {
-    std::unique_lock guard(mutex_);
-    Instant& next = next_unstall_[vm];
-    if (loop_.now() >= next) {
-      next = loop_.now() + kUnstallGap;
-      guard.unlock();
-      guest->resume();
-      state = guest->state();
+std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patience, Phase good_enough) {
+  const auto note_trouble = [&](const std::string& text) {
+    const std::lock_guard guard(mutex_);
+    if (std::exchange(watched_[vm].trouble, text) != text && !text.empty()) log::warning("{}", text);
+  };
+  try {
+    for (std::optional<Run> run; (run = host_.run_of(vm)) && run->kind == RunKind::guest;) {
+      host_.abilities();
+      if (run->passage.phase != Phase::settled && run->passage.phase != good_enough) {
+        advance_passage(host_, vm, *run, audience, patience);
+      } else if (std::optional<Guest> guest = host_.guest_of(vm, *run)) {
+        if (run->passage.phase == Phase::settled) tend(vm, *run, *guest);
+        note_trouble("");
+        return guest;
+      } else {
+        finish_run(host_, vm, *run);
+      }
     }
+  } catch (const Error& error) {
+    note_trouble(error.what());
+    throw;
   }
-  loop_.call(
-      [&] { core_.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
-  Firmware(loop_, core_, paths_, vm).pack();
-  return guest;
+  note_trouble("");
+  return std::nullopt;
 }
 
-void Guests::finish(VmId vm) {
-  const Firmware firmware(loop_, core_, paths_, vm);
-  firmware.pack();
-  core_.store.sync();  // before the files go
-  loop_.call([&] { core_.runs.end(vm); });
-  firmware.remove();
+void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
+  Guest::State state = guest.state();
+  std::unique_lock guard(mutex_);
+  Watched& watched = watched_[vm];
+  const bool unstall = state == Guest::State::stalled && host_.loop.now() >= watched.next_unstall;
+  if (unstall) watched.next_unstall = host_.loop.now() + kUnstallGap;
+  const bool is_new = std::exchange(watched.noted_run, run.group) != run.group;
+  guard.unlock();
+
+  if (unstall) {
+    guest.resume();
+    state = guest.state();
+  }
+  host_.loop.call(
+      [&] { host_.core.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
+  if (is_new)
+    host_.core.store.change_layout(
+        vm, [xml = guest.xml()](Layout& layout) { layout.definition = with_machine_type_of(layout.definition, xml); });
+  Firmware(host_, vm).pack();
+}
+
+std::string Guests::trouble(VmId vm) const {
+  const std::lock_guard guard(mutex_);
+  return watched_.contains(vm) ? watched_.at(vm).trouble : "";
 }
 
 void Guests::poke() {
@@ -157,20 +311,24 @@ void Guests::poke() {
 }
 
 void Guests::watch() {
-  std::string last_trouble;
-  bool any = false;
+  std::vector<VmId> vms;
+  Duration libvirt_retry = kIdleGap;
+  Instant next_standby;
   for (std::unique_lock guard(mutex_); !stopping_; guard.lock()) {
-    wake_.wait_for(guard, any ? kWatchGap : Duration(1h), [&] { return poked_ || stopping_; });
+    const bool poked = wake_.wait_for(guard, vms.empty() ? kIdleGap : kWatchGap, [&] { return poked_ || stopping_; });
     poked_ = false;
     guard.unlock();
-    std::vector<VmId> vms;
-    attempt([&] { vms = loop_.call([&] { return core_.runs.vms(RunKind::guest); }); });
-    any = !vms.empty();
+    attempt([&] { vms = host_.loop.call([&] { return host_.core.runs.vms(RunKind::guest); }); });
     for (const VmId vm : vms) {
-      const auto only_us = lock(vm, false);
-      const Outcome error = only_us ? attempt([&] { check(vm); }) : std::nullopt;
-      if (error && std::exchange(last_trouble, error->what()) != last_trouble) log::warning("{}", last_trouble);
+      // After a poke it is too soon for a guest to have noticed that its links are down.
+      LogAudience audience;
+      const std::unique_lock only_us(host_.mutex_of(vm), std::try_to_lock);
+      if (only_us) attempt([&] { check(vm, audience, 0s, poked ? Phase::relinking : Phase::settled); });
     }
+    if (!poked && host_.loop.now() < next_standby) continue;
+    const bool failed = attempt([&] { standby_.refresh(); }).has_value();
+    libvirt_retry = failed ? std::min(libvirt_retry + 1s, kLongestLibvirtRetry) : kIdleGap;
+    next_standby = host_.loop.now() + libvirt_retry;
   }
 }
 

@@ -1,55 +1,67 @@
-// Starts, watches and stops the guests on this machine. It calls libvirt, so it is used off the loop.
+// Starts, watches, moves and stops the guests on this machine. It calls libvirt, so it is used off the loop.
 //
 // A guest's run begins before its domain and ends after it. In between, only libvirt's word that the domain is gone
 // ends the run: if libvirt cannot be asked, the guest may well be running.
 #pragma once
 
-#include <condition_variable>
-#include <thread>
-
-#include "agent/hypervisor/hypervisor.hpp"
-#include "agent/mobility/firmware.hpp"
+#include "agent/mobility/standby.hpp"
+#include "agent/mobility/warmer.hpp"
 
 namespace vmroam {
 
-using Notify = std::function<void(const std::string&)>;
-
 class Guests {
  public:
-  Guests(EventLoop& loop, Core& core, const Paths& paths);
+  struct Started {
+    std::string domain;
+    bool running = false;
+  };
+
+  // Made before the loop runs, and destroyed after it has stopped.
+  explicit Guests(Host& host);
   ~Guests();
 
-  // Takes the VM over and boots it, unless it is here already. Returns its domain's name.
-  std::string start(VmId vm, const Notify& notice);
+  // Brings the VM here: as it runs, from its saved memory, or by a boot. `cold` gives up saved memory.
+  Started start(VmId vm, bool cold, Audience& audience);
   // Asks the guest to shut down, or pulls its plug. An attachment just ends.
   void stop(VmId vm, bool force);
-
+  void suspend(VmId vm, Audience& audience);
   // Finds out now whether a guest has shut itself down.
   void refresh(VmId vm);
-
-  Hypervisor& hypervisor() { return hypervisor_; }
-
- private:
-  std::unique_lock<std::mutex> lock(VmId vm, bool wait = true);
-  std::optional<Run> run_of(VmId vm);
-  Guest boot(VmId vm, const std::string& group, const HostAbilities& host, const Notify& notice);
-  std::optional<Guest> check(VmId vm);
-  void finish(VmId vm);
-  void watch();
+  // Why the VM's guest is stuck here, or "".
+  std::string trouble(VmId vm) const;
   void poke();
 
-  EventLoop& loop_;
-  Core& core_;
-  const Paths paths_;
-  Hypervisor hypervisor_;
+  Standby& standby() { return standby_; }
+  const Warmer& warmer() const { return warmer_; }
 
-  std::mutex mutex_;                       // guards all below
-  std::map<VmId, std::mutex> vm_mutexes_;  // one operation at a time on each VM
-  std::map<VmId, Instant> next_unstall_;
+ private:
+  struct Watched {
+    std::string noted_run;
+    Instant next_unstall;
+    std::string trouble;
+  };
+
+  void serve_peers();
+  void serve_channel(Channel& channel);
+  bool move_here(VmId vm, Audience& audience);
+  void boot_or_restore(VmId vm, bool cold, Audience& audience);
+  void boot(VmId vm, const CheckpointPtr& checkpoint, Audience& audience);
+  std::optional<Guest> check(VmId vm, Audience& audience, Duration patience = 0s, Phase good_enough = Phase::settled);
+  std::optional<Guest> check(VmId vm);
+  void tend(VmId vm, const Run& run, const Guest& guest);
+  void watch();
+
+  Host& host_;
+  Standby standby_;
+  Warmer warmer_;
+  std::set<std::pair<MachineId, uint64_t>> serving_;  // peers' requests; it is the loop's
+
+  mutable std::mutex mutex_;  // guards all below
+  std::map<VmId, Watched> watched_;
   std::condition_variable wake_;
   bool poked_ = true;
   bool stopping_ = false;
-  ThreadPool requests_{4};
+  ThreadPool requests_{24};
   std::thread watcher_;
 };
 

@@ -31,10 +31,9 @@ Handover::Handover(Replication& replication, Runs& runs)
   services_.mesh.handle(wire::Message::kPark, [this](const Incoming& incoming) { take_parked(incoming); });
 }
 
-void Handover::acquire(VmId vm, Blocks blocks, Task then, Done done, Duration patience) {
+void Handover::acquire(VmId vm, const Terms& terms, Task then, Done done) {
   const Instant now = services_.loop.now();
-  wishes_.push_back(
-      std::make_shared<Wish>(Wish{vm, blocks, std::move(then), std::move(done), now, patience, now, {}, false, {}}));
+  wishes_.push_back(std::make_shared<Wish>(Wish{vm, terms, std::move(then), std::move(done), now, now, {}, false, {}}));
   services_.mesh.routes().probe();
   alarm_.soon();
 }
@@ -48,7 +47,8 @@ void Handover::step() {
     });
     const Instant now = services_.loop.now();
     if (obstacle && obstacle->failure() != Failure::unreachable) wish->last_hopeful = now;
-    if (obstacle && (now - wish->last_hopeful > wish->patience || now - wish->began >= kLongestWait)) error = obstacle;
+    if (obstacle && (now - wish->last_hopeful > wish->terms.patience || now - wish->began >= kLongestWait))
+      error = obstacle;
     if (obstacle && !error) {
       alarm_.after(kRetryDelay);
       continue;
@@ -60,9 +60,13 @@ void Handover::step() {
 
 Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
   const Catalog& catalog = services_.catalog;
-  const Replica& replica = replication_.at(wish->vm).replica;
   const VmRecord* record = catalog.vm(wish->vm);
-  if (record == nullptr) fail("the VM has been deleted.");
+  if (record == nullptr) throw Error(Failure::failed, "the VM has been deleted.", ECANCELED);
+  const Replica& replica = replication_.at(wish->vm).replica;
+  const bool ours_by_switch = record->term.primary == catalog.self() && record->term.switch_id == wish->terms.switch_id;
+  if (wish->terms.switch_id != 0 && record->term.rank != wish->terms.from && !ours_by_switch) {
+    throw Error(Failure::failed, "the move has been called off.", ECANCELED);
+  }
   if (leaving_) fail("{} is going down.", catalog.name_of(catalog.self()));
   const std::string name = catalog.name_of(wish->vm);
   const std::string primary = catalog.name_of(record->term.primary);
@@ -80,20 +84,25 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
     return replica.is_current() ? check_blocks(*wish, wish->began) : no_map;
   }
   if (wish->refusal) throw Error(*wish->refusal);
-  if (!services_.mesh.reachable(record->term.primary)) {
-    return Error(Failure::unreachable,
-                 fmt::format("{} was last on {}, which is out of reach. Switch {} on, or run 'vmctl up' there.", name,
-                             primary, primary));
-  }
+  if (!services_.mesh.reachable(record->term.primary)) return primary_is_away(wish->vm);
   // Look before asking, so that a VM that cannot run here stays where it can.
-  if (wish->blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
+  if (wish->terms.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
   if (Outcome obstacle = check_blocks(*wish, {})) return obstacle;
   if (!wish->asking && services_.loop.now() >= wish->next_ask) ask(wish, record->term);
   return Error(Failure::failed, fmt::format("{} has not finished handing {} over. Try again.", primary, name));
 }
 
+Error Handover::primary_is_away(VmId vm) const {
+  const VmRecord* record = services_.catalog.vm(vm);
+  if (record == nullptr) return {Failure::failed, "the VM has been deleted."};
+  const std::string primary = services_.catalog.name_of(record->term.primary);
+  return {Failure::unreachable,
+          fmt::format("{} was last on {}, which is out of reach. Switch {} on, or run 'vmctl up' there.",
+                      services_.catalog.name_of(vm), primary, primary)};
+}
+
 Outcome Handover::check_blocks(const Wish& wish, Instant answered_since) const {
-  if (wish.blocks == Blocks::may_be_anywhere) return std::nullopt;
+  if (wish.terms.blocks == Blocks::may_be_anywhere) return std::nullopt;
   return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest(), answered_since);
 }
 
@@ -101,13 +110,16 @@ void Handover::ask(const std::shared_ptr<Wish>& wish, const Term& term) {
   wish->asking = true;
   wire::Message message;
   message.mutable_handover()->set_vm(number(wish->vm));
+  message.mutable_handover()->set_switch_id(wish->terms.switch_id);
   encode(term.rank, message.mutable_handover()->mutable_term());
   services_.mesh.request(term.primary, message, kAskTimeout, [this, wish, from = term.primary](const Reply& reply) {
     wish->asking = false;
     wish->next_ask = services_.loop.now() + kRetryDelay;
     alarm_.soon();
     if (!reply.error) return services_.catalog.merge(reply.message.records(), from);
-    if (reply.message.has_failure()) wish->refusal = reply.error;
+    if (reply.message.has_failure())
+      wish->refusal =
+          Error(reply.error->failure(), reply.error->what(), reply.error->failure() == Failure::in_use ? ECANCELED : 0);
   });
 }
 
@@ -121,46 +133,61 @@ void Handover::give(const Incoming& incoming) {
   if (record->term.primary != catalog.self() || decode(incoming.message.handover().term()) != rank)
     return reply_with_records(incoming, vm);
 
+  const uint64_t switch_id = incoming.message.handover().switch_id();
   const auto giving = giving_.find(vm);
   const bool wanted_here = std::ranges::any_of(
-      wishes_, [&](const auto& wish) { return wish->vm == vm && wish->blocks == Blocks::must_be_in_reach; });
+      wishes_, [&](const auto& wish) { return wish->vm == vm && wish->terms.blocks == Blocks::must_be_in_reach; });
   if (giving != giving_.end() && giving->second == incoming.from) return;  // it will hear
-  if (giving != giving_.end() || wanted_here) {
+  if (giving != giving_.end() || (wanted_here && switch_id == 0)) {
     fail(Failure::in_use, "{} is being resumed on {} at this moment. 'vmctl status' shows where it ends up.",
          catalog.name_of(vm), catalog.name_of(wanted_here ? catalog.self() : giving->second));
   }
-  if (!replica.is_current()) {
+  if (!replica.is_current() && switch_id == 0) {
     // We got it with no map, and so have written nothing in our term: the next begins where ours did.
     const bool untouched = mark_of(replica.latest().checkpoint()).term != rank &&
                            std::ranges::none_of(catalog.reports(vm), [&](const Report* report) {
                              return report->latest && report->latest.term == rank;
                            });
     if (!untouched || rank == TermRank()) return reply_with_records(incoming, vm);
-    return finish_giving(incoming, vm, rank, record->term.base);
+    return finish_giving(incoming, vm, rank, record->term.base, 0);
   }
 
-  runs_.vacate(vm);
+  runs_.vacate(vm, switch_id);
   replica.close_head();
   giving_[vm] = incoming.from;
   replica.checkpoint(
-      [this, asker = static_cast<const Asker&>(incoming), vm, rank](const Outcome& error, const Mark& last) {
+      [this, asker = static_cast<const Asker&>(incoming), vm, rank, switch_id](const Outcome& error, const Mark& last) {
         giving_.erase(vm);
         alarm_.soon();
-        const Outcome failure = error ? error : attempt([&] { finish_giving(asker, vm, rank, last.id); });
+        const Outcome failure = error ? error : attempt([&] { finish_giving(asker, vm, rank, last.id, switch_id); });
         if (failure) services_.mesh.reply_done(asker, failure);
       });
 }
 
-void Handover::finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last) {
+void Handover::finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last,
+                             uint64_t switch_id) {
   Catalog& catalog = services_.catalog;
   if (const VmRecord* record = catalog.vm(vm);
       record != nullptr && record->term.rank == rank && catalog.member(asker.from) != nullptr) {
     VmRecord next = *record;
-    next.term = {{rank.takeovers, rank.forcer, rank.handovers + 1}, asker.from, rank, last};
+    next.term = {{rank.takeovers, rank.forcer, rank.handovers + 1}, asker.from, rank, last, switch_id};
     catalog.merge(next);
     log::info("handed {} to {}", catalog.name_of(vm), catalog.name_of(asker.from));
   }
   reply_with_records(asker, vm);
+}
+
+void Handover::hand_back(VmId vm, MachineId source) {
+  VmRecord next = *services_.catalog.vm(vm);
+  Term& term = next.term;
+  invariant(
+      term.switch_id != 0 && !services_.store.has_head(vm) && services_.store.pinned(vm, kLatestPin)->id == term.base,
+      "only what came by a switch, and is unchanged, goes back");
+  term.parent = term.rank;
+  ++term.rank.handovers;
+  term.primary = source;
+  services_.catalog.merge(next);
+  log::info("handed {} back to {}", services_.catalog.name_of(vm), services_.catalog.name_of(source));
 }
 
 void Handover::reply_with_records(const Asker& asker, VmId vm) {
@@ -178,11 +205,10 @@ void Handover::take_parked(const Incoming& incoming) {
   const bool busy = std::ranges::any_of(wishes_, [&](const auto& wish) { return wish->vm == vm; });
   if (busy) fail("it is on its way here already.");
   acquire(
-      vm, Blocks::may_be_anywhere, [] {},
+      vm, {Blocks::may_be_anywhere, kParkPatience}, [] {},
       [this, asker = static_cast<const Asker&>(incoming)](const Outcome& error) {
         services_.mesh.reply_done(asker, error);
-      },
-      kParkPatience);
+      });
 }
 
 void Handover::park_all(Task done) {

@@ -24,11 +24,25 @@ class Handover {
   enum class Blocks { must_be_in_reach, may_be_anywhere };
   using Done = std::function<void(const Outcome&)>;
 
+  struct Terms {
+    Blocks blocks = Blocks::must_be_in_reach;
+    Duration patience = kReachPatience;
+    // For the target of a live switch: it will have no term but the one that follows `from` by that switch.
+    uint64_t switch_id = 0;
+    TermRank from{};
+  };
+
   Handover(Replication& replication, Runs& runs);
 
   // Makes this machine the current primary, and calls `then` before anyone can take that away. `done` gets what became
   // of both, exactly once.
-  void acquire(VmId vm, Blocks blocks, Task then, Done done, Duration patience = kReachPatience);
+  void acquire(VmId vm, const Terms& terms, Task then, Done done);
+  // True if an error of acquire() shows that the VM has not been, and will not be, given to us on those terms.
+  static bool is_final(const Error& error) { return error.system_error() == ECANCELED; }
+  Error primary_is_away(VmId vm) const;
+  bool is_giving(VmId vm) const { return giving_.contains(vm); }
+  // Returns a VM that came by a live switch, and has not been written here, to the machine that still has its guest.
+  void hand_back(VmId vm, MachineId source);
 
   // Hands each VM that is idle, and complete elsewhere, to a machine in reach, and takes no more.
   void park_all(Task done);
@@ -39,11 +53,10 @@ class Handover {
  private:
   struct Wish {
     VmId vm = VmId::none;
-    Blocks blocks = Blocks::must_be_in_reach;
+    Terms terms;
     Task then;
     Done done;
     Instant began;
-    Duration patience{};
     Instant last_hopeful;  // when the obstacle was last something other than a machine out of reach
     Instant next_ask;
     bool asking = false;
@@ -65,7 +78,7 @@ class Handover {
   Outcome check_blocks(const Wish& wish, Instant answered_since) const;
   void ask(const std::shared_ptr<Wish>& wish, const Term& term);
   void give(const Incoming& incoming);
-  void finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last);
+  void finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last, uint64_t switch_id);
   void take_parked(const Incoming& incoming);
   void park(VmId vm, std::vector<MachineId> heirs, const std::shared_ptr<Countdown>& countdown);
 

@@ -1,6 +1,31 @@
 #include "agent/mobility/runs.hpp"
 
+#include "agent/memory/saved_memory.hpp"
+#include "agent/mobility/arriving_disk.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/values.pb.h"
+
 namespace vmroam {
+namespace {
+
+Run decode_run(const wire::Run& stored) {
+  if (stored.phase() > static_cast<uint32_t>(Phase::relinking))
+    fail("a VM's run was recorded by a newer vmroam. Upgrade it on this machine.");
+  return {stored.guest() ? RunKind::guest : RunKind::attached,
+          stored.group(),
+          {static_cast<Phase>(stored.phase()), stored.was_running(), MachineId{stored.peer()}, stored.switch_id(),
+           decode(stored.from())},
+          {},
+          {}};
+}
+
+// Whether the head is for it to open without anyone's further word.
+bool owns_head(const Passage& passage, const Term& term) {
+  if (passage.phase == Phase::leaving) return term.rank == passage.from;
+  return passage.phase != Phase::arriving && passage.phase != Phase::asking;
+}
+
+}  // namespace
 
 std::string new_export_group(const Services& services, VmId vm) {
   return fmt::format("{}-{:016x}", services.catalog.name_of(vm), services.loop.random());
@@ -10,15 +35,17 @@ std::string export_name(const std::string& group, const std::string& disk) { ret
 
 Runs::Runs(Replication& replication, nbd::Exports& exports)
     : replication_(replication), services_(replication.services()), exports_(exports) {
-  std::vector<std::tuple<VmId, RunKind, std::string>> left;
-  for (Query rows = services_.database.query("SELECT vm, kind, name FROM runs"); rows.next();) {
-    left.emplace_back(VmId{rows.number(0)}, rows.number(1) == 0 ? RunKind::attached : RunKind::guest, rows.bytes(2));
+  std::map<VmId, Run> left;
+  for (Query rows = services_.database.query("SELECT vm, record FROM runs"); rows.next();) {
+    left[VmId{rows.number(0)}] = decode_run(parse<wire::Run>(rows.bytes(1), services_.database.path()));
   }
-  for (const auto& [vm, kind, group] : left) {
+  for (auto& [vm, run] : left) {
     const VmRecord* record = services_.catalog.vm(vm);
-    if (record != nullptr && record->term.primary == services_.catalog.self() &&
-        replication.at(vm).replica.is_current()) {
-      serve(vm, kind, group);
+    if (record != nullptr && !owns_head(run.passage, record->term)) {
+      announce(vm, runs_[vm] = run);
+    } else if (record != nullptr && record->term.primary == services_.catalog.self() &&
+               replication.at(vm).replica.is_current()) {
+      serve(vm, runs_[vm] = run);
     } else {
       forget(vm);
     }
@@ -43,71 +70,145 @@ bool Runs::is_in_use(VmId vm) const {
   return run != nullptr && (run->kind == RunKind::guest || exports_.is_used(run->group));
 }
 
-const Run& Runs::begin(VmId vm, RunKind kind) {
-  invariant(find(vm) == nullptr, "a VM has one run at a time");
-  const std::string group = new_export_group(services_, vm);
+void Runs::save(VmId vm, const Run& run) {
+  wire::Run stored;
+  stored.set_guest(run.kind == RunKind::guest);
+  stored.set_group(run.group);
+  stored.set_phase(static_cast<uint32_t>(run.passage.phase));
+  stored.set_was_running(run.passage.was_running);
+  stored.set_peer(number(run.passage.peer));
+  stored.set_switch_id(run.passage.switch_id);
+  encode(run.passage.from, stored.mutable_from());
   services_.database.transaction(Database::Commit::durable, [&] {
-    services_.database.execute("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", number(vm), static_cast<uint32_t>(kind),
-                               group);
+    services_.database.execute("INSERT OR REPLACE INTO runs VALUES (?, ?)", number(vm), stored.SerializeAsString());
   });
-  try {
-    return serve(vm, kind, group);
-  } catch (const Error&) {
-    forget(vm);
-    throw;
-  }
-}
-
-const Run& Runs::serve(VmId vm, RunKind kind, const std::string& group) {
-  ReplicatedVm& replicated = replication_.at(vm);
-  // An earlier run's head is still open if there was no room to close it.
-  replicated.replica.close_head();
-  replicated.replica.open_head();
-  Run& run = runs_[vm] = {kind, group, {}};
-  const std::shared_ptr<RunUsage> usage = replicated.usage.begin_run();
-  for (const Volume& volume : replicated.replica.latest().checkpoint()->layout().volumes) {
-    if (volume.kind != VolumeKind::disk) continue;
-    run.disks.push_back(std::make_shared<VmDisk>(replication_, View{vm, nullptr}, volume, usage));
-    exports_.add(group, export_name(group, volume.name), run.disks.back());
-  }
-  replicated.puller.prefetch(true);
-  set_activity(vm, kind == RunKind::guest ? Activity::running : Activity::attached);
-  return run;
 }
 
 void Runs::forget(VmId vm) {
   services_.database.transaction(Database::Commit::durable,
                                  [&] { services_.database.execute("DELETE FROM runs WHERE vm = ?", number(vm)); });
+  runs_.erase(vm);
+}
+
+Run& Runs::add(VmId vm, Run run) {
+  invariant(find(vm) == nullptr, "a VM has one run at a time");
+  if (run.group.empty()) run.group = new_export_group(services_, vm);
+  save(vm, run);
+  return runs_[vm] = std::move(run);
+}
+
+const Run& Runs::begin(VmId vm, RunKind kind, std::string group) {
+  Run& run = add(vm, {kind, std::move(group), {}, {}, {}});
+  try {
+    serve(vm, run);
+  } catch (const Error&) {
+    end(vm);
+    throw;
+  }
+  replication_.at(vm).puller.prefetch(true);
+  return run;
+}
+
+const Run& Runs::begin_arrival(VmId vm, const Passage& passage, const CheckpointPtr& checkpoint) {
+  Run& run = add(vm, {RunKind::guest, "", passage, {}, {}});
+  for (const Volume& volume : checkpoint->layout().volumes) {
+    if (volume.kind != VolumeKind::disk) continue;
+    const auto disk =
+        std::make_shared<ArrivingDisk>(std::make_shared<VmDisk>(replication_, View{vm, checkpoint}, volume, nullptr));
+    exports_.add(run.group, export_name(run.group, volume.name), run.arriving_disks[volume.name] = disk);
+  }
+  announce(vm, run);
+  return run;
+}
+
+void Runs::take_up(VmId vm, Phase phase) {
+  set_phase(vm, phase);
+  if (Run& run = runs_.at(vm); run.disks.empty()) serve(vm, run);
+}
+
+void Runs::serve(VmId vm, Run& run) {
+  ReplicatedVm& replicated = replication_.at(vm);
+  // An earlier run's head is still open if there was no room to close it.
+  replicated.replica.close_head();
+  replicated.replica.open_head();
+  // In the log this comes before any write, so no checkpoint has memory with a disk that it does not belong to.
+  const Layout& layout = replicated.replica.latest().checkpoint()->layout();
+  if (run.passage.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);
+
+  const std::shared_ptr<RunUsage> usage = replicated.usage.begin_run(run.passage.phase == Phase::settled);
+  for (const Volume& volume : layout.volumes) {
+    if (volume.kind != VolumeKind::disk) continue;
+    const auto& disk = run.disks.emplace_back(std::make_shared<VmDisk>(replication_, View{vm, nullptr}, volume, usage));
+    if (run.arriving_disks.contains(volume.name)) run.arriving_disks[volume.name]->become(disk);
+    exports_.add(run.group, export_name(run.group, volume.name), disk);
+  }
+  replicated.puller.prefetch(false);
+  announce(vm, run);
+}
+
+void Runs::set_passage(VmId vm, const Passage& passage) {
+  const auto found = runs_.find(vm);
+  if (found == runs_.end()) fail("the guest has gone.");
+  Run changed = found->second;
+  changed.passage = passage;
+  save(vm, changed);
+  announce(vm, found->second = changed);
+}
+
+void Runs::set_phase(VmId vm, Phase phase) {
+  Passage passage = find(vm) != nullptr ? find(vm)->passage : Passage();
+  passage.phase = phase;
+  set_passage(vm, passage);
+}
+
+void Runs::announce(VmId vm, const Run& run) {
+  const Phase phase = run.passage.phase;
+  if (run.kind == RunKind::attached) return set_activity(vm, Activity::attached);
+  if (phase == Phase::leaving || phase == Phase::arriving || phase == Phase::asking)
+    return set_activity(vm, Activity::moving);
+  const bool paused = phase == Phase::saving || (phase != Phase::settled && !run.passage.was_running);
+  const Activity last = replication_.at(vm).replica.report().activity;
+  if (phase != Phase::settled || last != Activity::paused)
+    set_activity(vm, paused ? Activity::paused : Activity::running);
+}
+
+void Runs::set_activity(VmId vm, Activity activity) {
+  if (ReplicatedVm* replicated = replication_.find(vm)) replicated->replica.announce(&Report::activity, activity);
 }
 
 void Runs::cut_off(VmId vm) {
-  const Run* run = find(vm);
-  if (run == nullptr) return;
-  exports_.remove(run->group);
-  for (const std::shared_ptr<VmDisk>& disk : run->disks) disk->close();
+  const auto found = runs_.find(vm);
+  if (found == runs_.end()) return;
+  exports_.remove(found->second.group);
+  for (const std::shared_ptr<VmDisk>& disk : std::exchange(found->second.disks, {})) disk->close();
+  found->second.arriving_disks.clear();
+  if (ReplicatedVm* replicated = replication_.find(vm)) replicated->usage.end_run();
 }
 
 void Runs::end(VmId vm) {
   if (find(vm) == nullptr) return;
   cut_off(vm);
   forget(vm);
-  runs_.erase(vm);
-
-  ReplicatedVm& replicated = replication_.at(vm);
-  replicated.usage.end_run();
   replication_.tidy();
-  replicated.replica.close_head();
+  ReplicatedVm* replicated = replication_.find(vm);
+  if (replicated == nullptr) return;
+  replicated->replica.close_head();
   // Only with its last checkpoint does "stopped" tell peers that they have heard everything.
-  replicated.replica.checkpoint([this, vm](const Outcome&, const Mark&) {
+  replicated->replica.checkpoint([this, vm](const Outcome&, const Mark&) {
     if (find(vm) == nullptr) set_activity(vm, Activity::stopped);
   });
 }
 
-void Runs::vacate(VmId vm) {
+void Runs::vacate(VmId vm, uint64_t switch_id) {
   const Run* run = find(vm);
-  if (run == nullptr) return;
   const std::string name = services_.catalog.name_of(vm);
   const std::string here = services_.catalog.name_of(services_.catalog.self());
+  if (switch_id != 0) {
+    if (run == nullptr || run->passage.phase != Phase::leaving || run->passage.switch_id != switch_id)
+      fail(Failure::in_use, "{} has called the move off.", here);
+    return cut_off(vm);
+  }
+  if (run == nullptr) return;
   if (run->kind == RunKind::guest)
     fail(Failure::in_use, "{} is running on {}. Stop it first: vmctl stop {}", name, here, name);
   if (!exports_.remove_if_unused(run->group)) {
@@ -118,8 +219,18 @@ void Runs::vacate(VmId vm) {
   end(vm);
 }
 
-void Runs::set_activity(VmId vm, Activity activity) {
-  replication_.at(vm).replica.announce(&Report::activity, activity);
+void Runs::change_layout(VmId vm, const std::function<void(Layout&)>& change) {
+  const Run* run = find(vm);
+  if (run != nullptr &&
+      (run->disks.empty() || run->passage.phase == Phase::leaving || run->passage.phase == Phase::saving)) {
+    fail(Failure::in_use, "{} is moving or being saved. Try again in a moment.", services_.catalog.name_of(vm));
+  }
+  Replica& replica = replication_.at(vm).replica;
+  if (run == nullptr) replica.close_head();
+  if (run == nullptr) replica.open_head();
+  const Outcome error = attempt([&] { services_.store.change_layout(vm, change); });
+  if (run == nullptr) replica.close_head();
+  if (error) throw Error(*error);
 }
 
 }  // namespace vmroam

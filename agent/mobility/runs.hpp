@@ -1,4 +1,4 @@
-// The VMs that this machine is writing. It lives on the loop.
+// The VMs that this machine is writing, or is about to. It lives on the loop.
 //
 // A run is one stretch of a guest, or of an attachment. It has export names of its own, which outlast a restart of the
 // agent and are refused for good once it ends, so that a forgotten QEMU can never meet a newer disk.
@@ -9,13 +9,37 @@
 
 namespace vmroam {
 
-// The values are stored.
-enum class RunKind { attached = 0, guest = 1 };
+enum class RunKind { attached, guest };
+
+// Where a guest is in a suspend, a restore or a live switch. Each is durable before what it describes begins, so that
+// an agent that was killed can finish or undo that. The values are stored.
+enum class Phase : uint32_t {
+  settled = 0,
+  saving = 1,     // its memory is going into the head
+  leaving = 2,    // its memory is going to `peer`, who may ask for the disk; or has, and may yet hand it back
+  staying = 3,    // it is not leaving after all, and may need resuming
+  arriving = 4,   // QEMU is loading memory, over a fixed checkpoint; nothing depends on it yet
+  asking = 5,     // QEMU has all of it, and `peer` may have given us the disk
+  arrived = 6,    // it is ours, may have run, and may need resuming
+  relinking = 7,  // its network links may be down
+};
+
+struct Passage {
+  Phase phase = Phase::settled;
+  bool was_running = false;
+  MachineId peer = MachineId::none;
+  uint64_t switch_id = 0;
+  TermRank from;  // the source's term
+};
+
+class ArrivingDisk;
 
 struct Run {
   RunKind kind = RunKind::attached;
   std::string group;
-  std::vector<std::shared_ptr<VmDisk>> disks;
+  Passage passage;
+  std::vector<std::shared_ptr<VmDisk>> disks;  // none unless the head is open
+  std::map<std::string, std::shared_ptr<ArrivingDisk>> arriving_disks;
 };
 
 std::string new_export_group(const Services& services, VmId vm);
@@ -23,8 +47,7 @@ std::string export_name(const std::string& group, const std::string& disk);
 
 class Runs {
  public:
-  static constexpr const char* kSchema =
-      "CREATE TABLE runs (vm INTEGER PRIMARY KEY, kind INTEGER NOT NULL, name BLOB NOT NULL);";
+  static constexpr const char* kSchema = "CREATE TABLE runs (vm INTEGER PRIMARY KEY, record BLOB NOT NULL);";
 
   // Takes up the runs that the last agent left.
   Runs(Replication& replication, nbd::Exports& exports);
@@ -34,19 +57,33 @@ class Runs {
   // A guest exists, or a client is connected.
   bool is_in_use(VmId vm) const;
 
-  // This machine must be the current primary, and have no run of the VM.
-  const Run& begin(VmId vm, RunKind kind);
-  // Takes its disks away from any client, for good.
-  void cut_off(VmId vm);
-  // Cuts off any client. All that was acknowledged is in the latest checkpoint.
-  void end(VmId vm);
-  // Ends a run that is not in use, and throws if it is.
-  void vacate(VmId vm);
+  // This machine must be the current primary, and have no run of the VM. Saved memory is given up.
+  const Run& begin(VmId vm, RunKind kind, std::string group = {});
+  // For a guest whose memory is yet to be loaded. Its disks show `checkpoint`, and take no writes until take_up().
+  const Run& begin_arrival(VmId vm, const Passage& passage, const CheckpointPtr& checkpoint);
+  // Gives a guest that is arriving, or was leaving, the head. This machine must be the current primary.
+  void take_up(VmId vm, Phase phase);
+  void set_passage(VmId vm, const Passage& passage);
+  void set_phase(VmId vm, Phase phase);
+  // For a guest that is settled.
   void set_activity(VmId vm, Activity activity);
 
+  // Takes its disks away from any client.
+  void cut_off(VmId vm);
+  // All that was acknowledged is in the latest checkpoint.
+  void end(VmId vm);
+  // Makes way for another writer, or throws: ends a run that is not in use, or cuts off the guest of that live switch.
+  void vacate(VmId vm, uint64_t switch_id = 0);
+
+  // Changes the layout in a checkpoint of its own, or in the head of a settled run. As for begin(), we must be primary.
+  void change_layout(VmId vm, const std::function<void(Layout&)>& change);
+
  private:
-  const Run& serve(VmId vm, RunKind kind, const std::string& group);
+  Run& add(VmId vm, Run run);
+  void save(VmId vm, const Run& run);
+  void serve(VmId vm, Run& run);
   void forget(VmId vm);
+  void announce(VmId vm, const Run& run);
 
   Replication& replication_;
   const Services& services_;

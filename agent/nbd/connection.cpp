@@ -247,11 +247,11 @@ class Transmission {
 
 }  // namespace
 
-void serve_connection(int fd, Exports& exports) {
+void serve_connection(int fd, Exports& exports, Listing listing) {
   const int buffer_bytes = 4 * kMiB;  // the kernel gives what it allows
   ::setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &buffer_bytes, sizeof buffer_bytes);
   Input input(fd);
-  const Agreement agreement = negotiate(fd, input, exports);
+  const Agreement agreement = negotiate(fd, input, exports, listing);
   if (agreement.client) Transmission(fd, input, agreement).run();
 }
 

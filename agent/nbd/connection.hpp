@@ -8,6 +8,6 @@ namespace vmroam::nbd {
 //
 // This thread reads requests and answers those that need not wait. Reads that need the disk or a peer, and flushes,
 // are answered from other threads whenever they are ready, and hold up nothing else.
-void serve_connection(int fd, Exports& exports);
+void serve_connection(int fd, Exports& exports, Listing listing = Listing::shown);
 
 }  // namespace vmroam::nbd

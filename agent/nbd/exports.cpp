@@ -49,6 +49,17 @@ bool Exports::is_used(const std::string& group) const {
   return is_used_locked(group);
 }
 
+std::optional<pid_t> Exports::client_process(const std::string& group) const {
+  const std::lock_guard lock(mutex_);
+  for (const auto& [their_group, fd] : clients_) {
+    ucred peer{};
+    if (socklen_t size = sizeof peer;
+        their_group == group && ::getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0)
+      return peer.pid;
+  }
+  return std::nullopt;
+}
+
 std::vector<std::string> Exports::names() const {
   const std::lock_guard lock(mutex_);
   std::vector<std::string> result;

@@ -9,6 +9,9 @@
 
 namespace vmroam::nbd {
 
+// Whether a socket's clients may ask what is on offer, or must know a name.
+enum class Listing { shown, hidden };
+
 // The disks on offer, and who is connected to them. Disks come and go in groups. Safe on any thread.
 class Exports {
  public:
@@ -36,6 +39,7 @@ class Exports {
   // Unless a client is connected.
   bool remove_if_unused(const std::string& group);
   bool is_used(const std::string& group) const;
+  std::optional<pid_t> client_process(const std::string& group) const;
 
   std::vector<std::string> names() const;
   // Both give null for an unknown name.

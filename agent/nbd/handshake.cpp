@@ -36,7 +36,8 @@ class Fields {
 
 class Handshake {
  public:
-  Handshake(int fd, Input& input, Exports& exports) : fd_(fd), input_(input), exports_(exports) {}
+  Handshake(int fd, Input& input, Exports& exports, Listing listing)
+      : fd_(fd), input_(input), exports_(exports), listing_(listing) {}
 
   Agreement run() {
     constexpr uint16_t kOurFlags = handshake_flag::kFixedNewstyle | handshake_flag::kNoZeroes;
@@ -121,7 +122,7 @@ class Handshake {
 
   void list(ByteView data) {
     if (!data.empty()) return reply(OptionReply::invalid);
-    for (const std::string& name : exports_.names()) {
+    for (const std::string& name : listing_ == Listing::shown ? exports_.names() : std::vector<std::string>()) {
       begin_reply(OptionReply::server, 4 + name.size());
       output_.put(static_cast<uint32_t>(name.size()));
       output_.put_bytes(bytes_of(name));
@@ -166,6 +167,7 @@ class Handshake {
   const int fd_;
   Input& input_;
   Exports& exports_;
+  const Listing listing_;
   Output output_;
   uint32_t client_flags_ = 0;
   Option option_ = Option::abort;
@@ -175,6 +177,8 @@ class Handshake {
 
 }  // namespace
 
-Agreement negotiate(int fd, Input& input, Exports& exports) { return Handshake(fd, input, exports).run(); }
+Agreement negotiate(int fd, Input& input, Exports& exports, Listing listing) {
+  return Handshake(fd, input, exports, listing).run();
+}
 
 }  // namespace vmroam::nbd

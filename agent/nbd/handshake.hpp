@@ -12,6 +12,6 @@ struct Agreement {
 };
 
 // Fixed newstyle negotiation.
-Agreement negotiate(int fd, Input& input, Exports& exports);
+Agreement negotiate(int fd, Input& input, Exports& exports, Listing listing);
 
 }  // namespace vmroam::nbd

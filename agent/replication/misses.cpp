@@ -7,6 +7,8 @@ namespace {
 
 // Larger reads would block the lane that misses share, so they come paced.
 constexpr uint64_t kLargestMissBytes = 256 * kKiB;
+// More is an export or a guest's saved memory, for which bytes matter more than round trips.
+constexpr uint64_t kLargestReadBytes = 32 * kMiB;
 constexpr size_t kPiecesPerLook = 4096;
 constexpr size_t kMaxAhead = 64;
 
@@ -26,13 +28,13 @@ class Misses::Round {
   }
 
   // From the nearest holder. If somebody waits for it, then from anyone, for reports lag behind the truth.
-  Result ask(const View& view, const Piece& piece, Priority priority, bool awaited) {
+  Result ask(const View& view, const Piece& piece, Priority priority, bool awaited, bool bulky = false) {
     std::vector<SectorRange> open = services_.fetcher.unrequested(piece, priority);
     bool no_room = false;
     const auto ask_for = [&](const Neighbour& peer, SectorRange range) {
       SectorRange rest = range;
       for (const SectorRange& part : services_.fetcher.unrefused(peer.id, {piece.version, range})) {
-        no_room = !batch(peer.id, priority).add({piece.version, part}) || no_room;
+        no_room = !batch(peer.id, priority, bulky && peer.link != LinkKind::lan).add({piece.version, part}) || no_room;
         if (part.start > rest.start) open.push_back({rest.start, part.start});
         rest.start = part.end;
       }
@@ -63,30 +65,31 @@ class Misses::Round {
   void send() { batches_.clear(); }
 
  private:
-  FetchBatch& batch(MachineId peer, Priority priority) {
-    return batches_.try_emplace({priority, peer}, services_.fetcher, peer, priority, Fetcher::Thrift::plain)
-        .first->second;
+  FetchBatch& batch(MachineId peer, Priority priority, bool thrifty) {
+    const auto thrift = thrifty ? Fetcher::Thrift::deduplicate : Fetcher::Thrift::plain;
+    return batches_.try_emplace({priority, peer, thrifty}, services_.fetcher, peer, priority, thrift).first->second;
   }
 
   const Services& services_;
   const Replica& replica_;
   const std::vector<Neighbour> neighbours_;
   std::map<CheckpointPtr, Holders> holders_;
-  std::map<std::pair<Priority, MachineId>, FetchBatch> batches_;
+  std::map<std::tuple<Priority, MachineId, bool>, FetchBatch> batches_;
 };
 
 Misses::Misses(const Services& services, Replica& replica)
     : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {}
 
 void Misses::demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done) {
-  demands_.push_back({view, range, {}, false, std::move(interest), std::move(done)});
+  demands_.push_back({view, range, {}, false, range.bytes() > kLargestReadBytes, std::move(interest), std::move(done)});
   if (range.bytes() <= kLargestMissBytes && Round(services_, replica_).has_lan())
     read_ahead(view, neighbourhood(range));
   wake();
 }
 
 void Misses::repair(const std::vector<Piece>& damaged, std::weak_ptr<void> interest, Done done) {
-  Demand demand{{replica_.vm(), replica_.latest().checkpoint()}, {}, {}, true, std::move(interest), std::move(done)};
+  Demand demand{
+      {replica_.vm(), replica_.latest().checkpoint()}, {}, {}, true, false, std::move(interest), std::move(done)};
   for (const Piece& piece : damaged) demand.damaged.assign(piece.range, {}, piece.version);
   demands_.push_back(std::move(demand));
   wake();
@@ -137,7 +140,7 @@ bool Misses::serve(Demand& demand, Round& round) {
   }
   const Priority priority = demand.range.bytes() <= kLargestMissBytes ? Priority::miss : Priority::ahead;
   for (const Piece& piece : pieces) {
-    const Round::Result result = round.ask(demand.view, piece, priority, true);
+    const Round::Result result = round.ask(demand.view, piece, priority, true, demand.is_bulky);
     if (result == Round::Result::no_room) break;
     if (result == Round::Result::nobody && demand.is_repair) {
       throw Error(Failure::failed, "a block is damaged, and no machine in reach has another copy", EIO);

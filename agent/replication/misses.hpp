@@ -34,6 +34,7 @@ class Misses {
     SectorRange range;
     PieceSet damaged;
     bool is_repair = false;
+    bool is_bulky = false;
     std::weak_ptr<void> interest;
     Done done;
   };

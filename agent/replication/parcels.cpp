@@ -33,7 +33,12 @@ Parcels::Parcels(Loop& loop, Mesh& mesh, Links& links)
 void Parcels::send(MachineId peer, RouteId route, Ground ground, wire::Message& message, Bytes payload) {
   if (!mesh_.reachable(peer)) return;
   Outbox& outbox = outboxes_[peer];
-  if (std::exchange(outbox.route, route) != route) outbox.pacer = {};
+  if (route == RouteId::none)
+    route = mesh_.routes().works(outbox.route) ? outbox.route : mesh_.routes().best(peer, Lane::bulk);
+  // Fragments on two connections could overtake each other.
+  const bool busy =
+      (outbox.queued_bytes != 0 || outbox.sent != outbox.acknowledged) && mesh_.routes().works(outbox.route);
+  if (!busy && std::exchange(outbox.route, route) != route) outbox.pacer = {};
   Parcel parcel{++last_parcel_, static_cast<uint32_t>(payload.size()), std::move(payload), 0};
   const std::string header = message.SerializeAsString();
   parcel.bytes.insert(parcel.bytes.end(), header.begin(), header.end());
@@ -45,6 +50,11 @@ void Parcels::send(MachineId peer, RouteId route, Ground ground, wire::Message& 
 uint64_t Parcels::queued_bytes(MachineId peer) const {
   const auto found = outboxes_.find(peer);
   return found == outboxes_.end() ? 0 : found->second.queued_bytes;
+}
+
+uint64_t Parcels::window_bytes(MachineId peer) const {
+  const auto found = outboxes_.find(peer);
+  return (found == outboxes_.end() ? Pacer() : found->second.pacer).window_bytes();
 }
 
 Instant Parcels::last_progress(MachineId peer, Ground ground) const {

@@ -16,9 +16,12 @@ class Parcels {
 
   Parcels(Loop& loop, Mesh& mesh, Links& links);
 
-  // On `route` if that works. The peer's handler gets the message as if it had come in one piece.
+  // In order, and on `route` if one is given and none is in use. The peer's handler gets the message as if it had come
+  // in one piece.
   void send(MachineId peer, RouteId route, Ground ground, wire::Message& message, Bytes payload);
   uint64_t queued_bytes(MachineId peer) const;
+  // About what the link carries in a round trip.
+  uint64_t window_bytes(MachineId peer) const;
   // When a fragment last came from `peer` that shows that parcels of this ground are getting their turn.
   Instant last_progress(MachineId peer, Ground ground) const;
 

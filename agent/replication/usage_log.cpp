@@ -62,9 +62,11 @@ UsageLog::UsageLog(const Services& services, Replica& replica)
   replica.announce(&Report::usage_stamp, usage_.stamp);
 }
 
-std::shared_ptr<RunUsage> UsageLog::begin_run() {
+std::shared_ptr<RunUsage> UsageLog::begin_run(bool booting) {
   run_alarm_.after(kBootTime);
-  return run_ = std::make_shared<RunUsage>();
+  run_ = std::make_shared<RunUsage>();
+  if (!booting) run_->recorder.end_boot();
+  return run_;
 }
 
 void UsageLog::end_run() {

@@ -20,7 +20,7 @@ class UsageLog {
   UsageLog(const Services& services, Replica& replica);
 
   const Usage& usage() const { return usage_; }
-  std::shared_ptr<RunUsage> begin_run();
+  std::shared_ptr<RunUsage> begin_run(bool booting);
   void end_run();
   // Saves what the run has noted so far.
   void save_run();

@@ -7,105 +7,72 @@
 namespace vmroam {
 namespace {
 
-constexpr uint64_t kVersion = 1;
-constexpr uint64_t kTableOffset = 64;
 constexpr uint64_t kMinBuckets = 1 << 14;  // 1 MiB
 constexpr uint64_t kMaxBuckets = 1 << 22;  // 256 MiB, for 64 GiB of blocks
 constexpr size_t kChunkBytes = 2 * kMiB;
 
 }  // namespace
 
-HashIndex::HashIndex(FileSystem& files, const std::string& path, SegmentLog& log)
-    : log_(log), file_(files.open(path, FileSystem::IfMissing::create)) {
-  // It is only a cache, so one that we cannot read, or that a newer vmroam wrote, is begun again.
-  attempt([&] { file_->read(0, writable_memory_of(header_)); });
-  const uint64_t expected = std::exchange(header_.checksum, 0);
-  if (header_.version != kVersion || checksum(memory_of(header_)) != expected) header_ = {};
-  header_.cursor = std::min(header_.cursor, log.end());
-  buckets_ = header_.buckets;
-  cursor_ = header_.cursor.packed();
+HashIndex::HashIndex(FileSystem& files, const std::string& path, SegmentLog& log) : log_(log), table_(files, path) {
+  // A power cut may have taken the end of the log that it had read.
+  if (table_.mark() > log.end().packed()) attempt([&] { table_.set_mark(log.end().packed()); });
 }
 
-bool HashIndex::is_behind() const { return LogPosition::unpack(cursor_) < log_.end(); }
+bool HashIndex::is_behind() const { return table_.mark() < log_.end().packed(); }
 
 void HashIndex::fit_to_log() {
-  if (std::exchange(fitted_at_segment_, log_.end().segment) == fitted_at_segment_ && header_.buckets != 0) return;
+  if (std::exchange(fitted_at_segment_, log_.end().segment) == fitted_at_segment_ && table_.buckets() != 0) return;
   uint64_t blocks = 0;
   for (const auto& [segment, size] : log_.segments()) blocks += size / kBlockBytes;
-  if (header_.buckets >= std::clamp(blocks / 2, kMinBuckets, kMaxBuckets)) return;
-  file_->truncate(0);
-  header_ = {kVersion, std::clamp(std::bit_ceil(blocks), kMinBuckets, kMaxBuckets), {}, 0};
-  buckets_ = header_.buckets;
-}
-
-void HashIndex::save_header() {
-  cursor_ = header_.cursor.packed();
-  Header stored = header_;
-  stored.checksum = checksum(memory_of(header_));
-  file_->write(0, memory_of(stored));
+  if (table_.buckets() < std::clamp(blocks / 2, kMinBuckets, kMaxBuckets))
+    table_.reset(std::clamp(std::bit_ceil(blocks), kMinBuckets, kMaxBuckets));
 }
 
 void HashIndex::catch_up(uint64_t budget_bytes) {
   if (!is_behind()) return;
   const std::lock_guard lock(writing_);
   fit_to_log();
+  LogPosition cursor = LogPosition::unpack(table_.mark());
   Bytes chunk;
-  for (uint64_t done = 0; done < budget_bytes && header_.cursor < log_.end();) {
-    const std::optional<LogPosition> end = log_.end_of_next(header_.cursor.segment);
+  for (uint64_t done = 0; done < budget_bytes && cursor < log_.end();) {
+    const std::optional<LogPosition> end = log_.end_of_next(cursor.segment);
     if (!end) break;
-    header_.cursor = std::max(header_.cursor, {end->segment, 0});
-    if (header_.cursor >= *end) {
-      header_.cursor = {end->segment + 1, 0};
+    cursor = std::max(cursor, {end->segment, 0});
+    if (cursor >= *end) {
+      cursor = {end->segment + 1, 0};
       continue;
     }
-    chunk.resize(std::min<size_t>(kChunkBytes, end->offset - header_.cursor.offset));
-    const size_t used = index_records(ByteView(chunk).first(log_.read_raw(header_.cursor, chunk)));
-    header_.cursor = used == 0 ? *end : header_.cursor + used;
+    chunk.resize(std::min<size_t>(kChunkBytes, end->offset - cursor.offset));
+    const size_t used = index_records(ByteView(chunk).first(log_.read_raw(cursor, chunk)), cursor);
+    cursor = used == 0 ? *end : cursor + used;
     done += chunk.size();
   }
-  save_header();
+  table_.set_mark(cursor.packed());
 }
 
 // Returns how far the records that it saw reach.
-size_t HashIndex::index_records(ByteView bytes) {
+size_t HashIndex::index_records(ByteView bytes, LogPosition start) {
   size_t offset = 0;
   while (offset < bytes.size()) {
-    const auto record = log_.codec().decode_header(bytes.subspan(offset), header_.cursor + offset);
+    const auto record = log_.codec().decode_header(bytes.subspan(offset), start + offset);
     if (!record || (record->has_blocks() && offset + record->record_bytes() > bytes.size())) break;
     size_t frame = offset + sizeof *record;
     for_each_aligned(record->has_blocks() ? record->range : SectorRange(), kBlockSectors, [&](SectorRange part) {
-      const LogPosition position = header_.cursor + frame;
+      const ByteView framed = bytes.subspan(frame, framed_bytes(part));
       if (part.sectors() == kBlockSectors)
-        insert(log_.codec().hash_in(bytes.subspan(frame, framed_bytes(part)), position), position);
-      frame += framed_bytes(part);
+        table_.insert(log_.codec().hash_in(framed, start + frame), (start + frame).packed());
+      frame += framed.size();
     });
     offset += record->record_bytes();
   }
   return offset;
 }
 
-// Returns its offset in the file.
-uint64_t HashIndex::read_bucket(uint64_t hash, Bucket& bucket) {
-  const uint64_t offset = kTableOffset + hash % std::max<uint64_t>(buckets_, 1) * sizeof bucket;
-  bucket = {};
-  file_->read(offset, writable_memory_of(bucket));
-  return offset;
-}
-
-void HashIndex::insert(uint64_t hash, LogPosition frame) {
-  Bucket bucket;
-  const uint64_t offset = read_bucket(hash, bucket);
-  auto* slot = std::ranges::find(bucket, hash, &Slot::hash);
-  if (slot == bucket.end()) slot = std::ranges::min_element(bucket, {}, &Slot::frame);  // empty, or the oldest
-  *slot = {hash, frame};
-  file_->write(offset, memory_of(bucket));
-}
-
 bool HashIndex::find(uint64_t hash, ByteSpan block) {
-  Bucket bucket;
-  if (attempt([&] { read_bucket(hash, bucket); })) return false;
-  const auto* slot = std::ranges::find(bucket, hash, &Slot::hash);
-  return slot != bucket.end() && log_.read_raw(slot->frame, block) == kBlockBytes && checksum(block) == hash;
+  const uint64_t frame = table_.find(hash);
+  if (frame != 0 && log_.read_raw(LogPosition::unpack(frame), block) == kBlockBytes && checksum(block) == hash)
+    return true;
+  return elsewhere && elsewhere(hash, block);
 }
 
 }  // namespace vmroam

@@ -1,7 +1,8 @@
-// Finds a block in the log by its content's XXH3. It is best effort: a fixed table in one file that is never synced,
-// forgets when it is crowded, and is filled by reading the log behind the writers' backs. Safe on any thread.
+// Finds a block in the log by its content's XXH3. It is best effort, and is filled by reading the log behind the
+// writers' backs. Safe on any thread.
 #pragma once
 
+#include "agent/store/hash_table.hpp"
 #include "agent/store/segment_log.hpp"
 
 namespace vmroam {
@@ -15,35 +16,19 @@ class HashIndex {
   void catch_up(uint64_t budget_bytes);
   // Fills `block` with 4 KiB that have this hash. The caller must prove that they are the bytes that it wants.
   bool find(uint64_t hash, ByteSpan block);
+  bool may_have(uint64_t hash) const { return table_.find(hash) != 0; }
+
+  // Where else to look. Set it before any search.
+  std::function<bool(uint64_t hash, ByteSpan block)> elsewhere;
 
  private:
-  struct Header {
-    uint64_t version = 0;
-    uint64_t buckets = 0;
-    LogPosition cursor;
-    uint64_t checksum = 0;
-  };
-
-  struct Slot {
-    uint64_t hash = 0;
-    LogPosition frame;
-  };
-
-  using Bucket = std::array<Slot, 4>;
-
   void fit_to_log();
-  void save_header();
-  size_t index_records(ByteView bytes);
-  void insert(uint64_t hash, LogPosition frame);
-  uint64_t read_bucket(uint64_t hash, Bucket& bucket);
+  size_t index_records(ByteView bytes, LogPosition start);
 
   SegmentLog& log_;
-  const std::unique_ptr<File> file_;
-  std::mutex writing_;  // guards the next two
-  Header header_;
+  HashTable table_;  // its mark is how far we have read
+  std::mutex writing_;
   uint32_t fitted_at_segment_ = 0;
-  std::atomic<uint64_t> buckets_ = 0;
-  std::atomic<uint64_t> cursor_ = 0;
 };
 
 }  // namespace vmroam

@@ -167,8 +167,10 @@ void Store::amend(VmId vm, const Layout& layout) {
   if (on_dirty_) on_dirty_(vm);
 }
 
-void Store::set_layout(VmId vm, const Layout& layout) {
+void Store::change_layout(VmId vm, const std::function<void(Layout&)>& change) {
   const std::lock_guard appending(append_mutex_);
+  Layout layout = state_.writable(vm).head->layout();
+  change(layout);
   amend(vm, layout);
 }
 

@@ -42,7 +42,8 @@ class Store {
   void open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout = std::nullopt);
   void write(VmId vm, SectorRange range, ByteView data);
   void zero(VmId vm, SectorRange range);
-  void set_layout(VmId vm, const Layout& layout);
+  Layout head_layout(VmId vm) const;
+  void change_layout(VmId vm, const std::function<void(Layout&)>& change);
   // Adds or replaces a small volume, with no cut in between.
   void put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteView data);
   // Both pin a new checkpoint as the latest if anything has changed, and return the latest.
@@ -100,6 +101,7 @@ class Store {
   void write_head(VmId vm, SectorRange range, ByteView data);
   void amend(VmId vm, const Layout& layout);
   void track(const CheckpointPtr& checkpoint);
+  const Checkpoint& head_of(VmId vm) const;
   const ExtentMap& map_of(const View& view) const;
   bool place(const View& view, SectorRange range, std::vector<Placed>& placed) const;
   std::vector<Placed> place(const std::vector<Piece>& pieces) const;

@@ -42,12 +42,20 @@ std::vector<VmId> Store::vms() const {
   return ids;
 }
 
-const ExtentMap& Store::map_of(const View& view) const {
-  if (view.checkpoint) return view.checkpoint->map;
-  const auto found = state_.vms.find(view.vm);
+const Checkpoint& Store::head_of(VmId vm) const {
+  const auto found = state_.vms.find(vm);
   if (found == state_.vms.end() || !found->second.head)
     throw Error(Failure::failed, "this run of the VM has ended", ESHUTDOWN);
-  return found->second.head->map;
+  return *found->second.head;
+}
+
+const ExtentMap& Store::map_of(const View& view) const {
+  return view.checkpoint ? view.checkpoint->map : head_of(view.vm).map;
+}
+
+Layout Store::head_layout(VmId vm) const {
+  const std::shared_lock lock(state_mutex_);
+  return head_of(vm).layout();
 }
 
 bool Store::place(const View& view, SectorRange range, std::vector<Placed>& placed) const {

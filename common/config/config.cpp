@@ -30,6 +30,13 @@ std::string checked_advertise(const std::string& value) {
   return value;
 }
 
+bool parse_switch(const std::string& value) {
+  const std::string word = lowercase(trimmed(value));
+  if (word == "true" || word == "on" || word == "yes") return true;
+  if (word != "false" && word != "off" && word != "no") fail(Failure::usage, "'{}' is neither true nor false.", value);
+  return false;
+}
+
 const std::map<std::string, Setting>& settings() {
   using Value = const std::string&;
   static const std::map<std::string, Setting> table = {
@@ -45,6 +52,8 @@ const std::map<std::string, Setting>& settings() {
           c.libvirt_uri = trimmed(v);
         }}},
       {"max_lag", {"10m", [](Config& c, Value v) { c.max_lag = parse_duration(v); }}},
+      {"warm_memory", {"true", [](Config& c, Value v) { c.warm_memory = parse_switch(v); }}},
+      {"memory_cache", {"4G", [](Config& c, Value v) { c.memory_cache_bytes = parse_size(v); }}},
   };
   return table;
 }

@@ -17,6 +17,8 @@ struct Config {
   std::string directory_advertise;
   std::string libvirt_uri;
   Duration max_lag{};
+  bool warm_memory = false;
+  uint64_t memory_cache_bytes = 0;
 
   // `directory_advertise`, or else the hosts of `advertise`, whose ports are the agent's.
   std::string directory_hosts() const;

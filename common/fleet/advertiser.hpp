@@ -19,7 +19,7 @@ class Advertiser {
  private:
   void refresh() {
     if (listen_.is_wildcard() && advertise_.empty()) alarm_.after(2s);
-    catalog_.publish_addresses(advertised_addresses(listen_, advertise_));
+    catalog_.publish_self([&](Member& self) { self.addresses = advertised_addresses(listen_, advertise_); });
   }
 
   Catalog& catalog_;

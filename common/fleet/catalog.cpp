@@ -43,6 +43,7 @@ void Catalog::merge(const Member& member, MachineId source) {
     } else if (member.stamp > known.stamp) {
       merged.stamp = member.stamp;
       merged.addresses = member.addresses;
+      merged.host = member.host;
     }
     if (merged == known) return;
   } else if (members_.size() >= kMaxMemberRecords) {
@@ -107,10 +108,10 @@ void Catalog::publish(Report report) {
   keep(report, MachineId::none);
 }
 
-void Catalog::publish_addresses(const std::vector<std::string>& addresses) {
+void Catalog::publish_self(const std::function<void(Member&)>& change) {
   Member own = members_.at(self_);
-  if (own.addresses == addresses) return;
-  own.addresses = addresses;
+  change(own);
+  if (own == members_.at(self_)) return;
   own.stamp = stamp_after(own.stamp);
   merge(own);
 }

@@ -43,7 +43,7 @@ class Catalog {
   void merge(const VmRecord& record, MachineId source = MachineId::none);
   void merge(const wire::Records& records, MachineId source);
   void publish(Report report);
-  void publish_addresses(const std::vector<std::string>& addresses);
+  void publish_self(const std::function<void(Member&)>& change);
   // A stamp above `last`, and probably above any that this machine made before it was restored from a backup.
   uint64_t stamp_after(uint64_t last) const;
 

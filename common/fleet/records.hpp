@@ -3,6 +3,7 @@
 #pragma once
 
 #include <array>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -18,6 +19,15 @@ constexpr size_t kMaxAddresses = 8;
 constexpr size_t kMaxReportedRanges = 1024;
 constexpr size_t kMaxViews = 32;
 
+// What a machine's hypervisor can run.
+struct HostProfile {
+  bool kvm = false;
+  std::string cpu;  // libvirt's XML
+  std::vector<std::string> machine_types;
+
+  bool operator==(const HostProfile&) const = default;
+};
+
 // An agent, or the directory. Its own newest word counts, and removal is for good.
 struct Member {
   MachineId id = MachineId::none;
@@ -26,7 +36,8 @@ struct Member {
   std::vector<std::string> addresses;
   uint64_t stamp = 0;
   bool removed = false;
-  MachineId directory_on = MachineId::none;  // for a directory, the machine that runs it
+  MachineId directory_on = MachineId::none;        // for a directory, the machine that runs it
+  std::optional<HostProfile> host = std::nullopt;  // once it has reached libvirt
 
   bool operator==(const Member&) const = default;
   bool is_directory() const { return directory_on != MachineId::none; }

@@ -1,23 +1,15 @@
 #include "common/link/mesh.hpp"
 
 #include "common/log.hpp"
-#include "common/text.hpp"
+#include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
 
 namespace vmroam {
+namespace {
 
-void encode_failure(const Error& error, wire::Message& out) {
-  out.mutable_failure()->set_status(static_cast<uint32_t>(error.failure()));
-  out.mutable_failure()->set_text(error.what());
-}
+constexpr Duration kRepeatGap = 3s;
 
-Outcome failure_in(const wire::Message& message) {
-  if (!message.has_failure()) return std::nullopt;
-  const uint32_t status = message.failure().status();
-  const bool known = status >= 1 && status <= static_cast<uint32_t>(Failure::unreachable);
-  return Error(known ? static_cast<Failure>(status) : Failure::failed,
-               printable(message.failure().text().substr(0, 4096)));
-}
+}  // namespace
 
 Mesh::Mesh(Loop& loop, Transport& transport, Catalog& catalog)
     : loop_(loop),
@@ -42,7 +34,8 @@ void Mesh::deliver(const Incoming& incoming) {
   if (message.reply_to() != 0) {
     const auto found = pending_.find(message.reply_to());
     if (found == pending_.end() || found->second.peer != incoming.from) return;
-    return pending_.extract(found).mapped().done({failure_in(message), message, incoming.payload});
+    const Outcome error = message.has_failure() ? Outcome(decode(message.failure())) : std::nullopt;
+    return pending_.extract(found).mapped().done({error, message, incoming.payload});
   }
   const Outcome error = attempt([&] {
     const auto handler = handlers_.find(message.body_case());
@@ -59,8 +52,9 @@ void Mesh::deliver(const Incoming& incoming) {
 void Mesh::request(MachineId peer, wire::Message& message, Duration timeout, std::function<void(const Reply&)> done) {
   message.set_request(++last_request_);
   const Instant deadline = loop_.now() + (send(peer, Lane::urgent, message) ? timeout : 0s);
-  pending_.emplace(last_request_, Pending{peer, deadline, std::move(done)});
-  expiry_.at(deadline);
+  pending_.emplace(last_request_, Pending{peer, deadline, loop_.now() + kRepeatGap, nullptr, std::move(done)});
+  if (timeout > kRepeatGap) pending_.at(last_request_).message = std::make_shared<wire::Message>(message);
+  expiry_.at(std::min(deadline, loop_.now() + kRepeatGap));
 }
 
 void Mesh::reply(const Asker& asker, wire::Message& message, ByteView payload) {
@@ -72,7 +66,7 @@ void Mesh::reply_done(const Asker& asker, const Outcome& error) {
   if (asker.request == 0) return;
   wire::Message message;
   message.mutable_done();
-  if (error) encode_failure(*error, message);
+  if (error) encode(*error, message.mutable_failure());
   reply(asker, message);
 }
 
@@ -81,9 +75,14 @@ void Mesh::expire() {
   for (auto it = pending_.begin(); it != pending_.end();) {
     if (it->second.deadline <= loop_.now()) {
       expired.push_back(std::move(pending_.extract(it++).mapped()));
-    } else {
-      expiry_.at((it++)->second.deadline);
+      continue;
     }
+    Pending& pending = (it++)->second;
+    if (pending.next_try <= loop_.now()) {
+      pending.next_try = loop_.now() + kRepeatGap;
+      if (pending.message) send(pending.peer, Lane::urgent, *pending.message);
+    }
+    expiry_.at(std::min(pending.deadline, pending.next_try));
   }
   for (const Pending& pending : expired) {
     const Error silence(Failure::unreachable, fmt::format("{} does not answer. Switch it on, or run 'vmctl up' there.",

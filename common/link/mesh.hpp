@@ -1,7 +1,7 @@
 // Messages, requests and replies between members. It lives on the loop.
 //
-// Nothing here is sent twice. Any message can be lost, repeated or late, so every request must be safe to repeat, and
-// whoever needs an answer asks again.
+// Any message can be lost, repeated or late. A request is sent again every few seconds until its answer comes or its
+// time is up, so every request must be safe to repeat.
 #pragma once
 
 #include "common/link/routes.hpp"
@@ -58,6 +58,8 @@ class Mesh {
   struct Pending {
     MachineId peer;
     Instant deadline;
+    Instant next_try;
+    std::shared_ptr<wire::Message> message;
     std::function<void(const Reply&)> done;
   };
 
@@ -71,9 +73,5 @@ class Mesh {
   uint64_t last_request_;
   Alarm expiry_;
 };
-
-void encode_failure(const Error& error, wire::Message& out);
-// The error that a message carries, if it does.
-Outcome failure_in(const wire::Message& message);
 
 }  // namespace vmroam

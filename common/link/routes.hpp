@@ -46,6 +46,7 @@ class Routes {
   bool has_own_route(MachineId peer) const;
   // Without queueing: the least of the last few samples. Unknown is very long.
   Duration round_trip(MachineId peer) const;
+  bool works(RouteId route) const { return routes_.contains(route) && routes_.at(route).works; }
   RouteId best(MachineId peer, Lane lane) const;
   Traffic traffic(MachineId peer) const;
   // Why we cannot talk to a peer that answers, or "".

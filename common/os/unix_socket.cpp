@@ -70,6 +70,11 @@ bool has_hung_up(int fd) {
   return ::poll(&request, 1, 0) > 0;
 }
 
+void set_receive_timeout(int fd, Duration timeout) {
+  const timeval value{timeout / 1s, (timeout % 1s).count()};
+  ::setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &value, sizeof value);
+}
+
 UnixServer::UnixServer(std::string path, size_t max_connections, std::function<void(int)> serve)
     : path_(std::move(path)),
       max_connections_(max_connections),

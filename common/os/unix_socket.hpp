@@ -12,6 +12,7 @@
 
 #include "common/bytes.hpp"
 #include "common/os/descriptor.hpp"
+#include "common/time.hpp"
 
 namespace vmroam {
 
@@ -24,6 +25,8 @@ Descriptor connect_unix(const std::string& path);
 bool send_all(int fd, ByteView data);
 size_t receive_some(int fd, ByteSpan out);
 bool has_hung_up(int fd);
+// After this long with nothing, the other end counts as gone. Zero is for ever.
+void set_receive_timeout(int fd, Duration timeout);
 
 // Accepts connections from this user and from root, and serves each on a thread of its own.
 class UnixServer {

@@ -49,6 +49,16 @@ std::vector<SectorRange> decode_ranges(const wire::Ranges& in) {
 
 }  // namespace
 
+void encode(const Error& value, wire::Failure* out) {
+  out->set_status(static_cast<uint32_t>(value.failure()));
+  out->set_text(value.what());
+}
+
+Error decode(const wire::Failure& in) {
+  const bool known = in.status() >= 1 && in.status() <= static_cast<uint32_t>(Failure::unreachable);
+  return {known ? static_cast<Failure>(in.status()) : Failure::failed, printable(in.text().substr(0, 4096))};
+}
+
 void encode(const CheckpointId& value, wire::CheckpointId* out) {
   out->set_machine(number(value.writer.machine));
   out->set_epoch(value.writer.epoch);
@@ -76,11 +86,12 @@ void encode(const Term& value, wire::Term* out) {
   out->set_primary(number(value.primary));
   encode(value.parent, out->mutable_parent());
   encode(value.base, out->mutable_base());
+  out->set_switch_id(value.switch_id);
 }
 
 Term decode(const wire::Term& in) {
   require(in.primary() != 0, "term");
-  return {decode(in.rank()), MachineId{in.primary()}, decode(in.parent()), decode(in.base())};
+  return {decode(in.rank()), MachineId{in.primary()}, decode(in.parent()), decode(in.base()), in.switch_id()};
 }
 
 void encode(const Mark& value, wire::Mark* out) {
@@ -175,6 +186,10 @@ void encode(const Member& value, wire::Member* out) {
   out->set_stamp(value.stamp);
   out->set_removed(value.removed);
   out->set_directory_on(number(value.directory_on));
+  if (!value.host) return;
+  out->mutable_host()->set_kvm(value.host->kvm);
+  out->mutable_host()->set_cpu(value.host->cpu);
+  for (const std::string& type : value.host->machine_types) out->mutable_host()->add_machine_types(type);
 }
 
 Member decode(const wire::Member& in) {
@@ -189,6 +204,9 @@ Member decode(const wire::Member& in) {
   member.stamp = in.stamp();
   member.removed = in.removed();
   member.directory_on = MachineId{in.directory_on()};
+  require(in.host().ByteSizeLong() <= 24 * kKiB, "member");
+  const auto& types = in.host().machine_types();
+  if (in.has_host()) member.host = {in.host().kvm(), in.host().cpu(), {types.begin(), types.end()}};
   return member;
 }
 

@@ -15,6 +15,7 @@ namespace wire {
 class CheckpointDelta;
 class CheckpointId;
 class Extents;
+class Failure;
 class Manifest;
 class Mark;
 class Member;
@@ -24,6 +25,7 @@ class TermRank;
 class Vm;
 }  // namespace wire
 
+void encode(const Error& value, wire::Failure* out);
 void encode(const CheckpointId& value, wire::CheckpointId* out);
 void encode(const TermRank& value, wire::TermRank* out);
 void encode(const Term& value, wire::Term* out);
@@ -34,6 +36,7 @@ void encode(const Member& value, wire::Member* out);
 void encode(const VmRecord& value, wire::Vm* out);
 void encode(const Report& value, wire::Report* out);
 
+Error decode(const wire::Failure& in);
 CheckpointId decode(const wire::CheckpointId& in);
 TermRank decode(const wire::TermRank& in);
 Term decode(const wire::Term& in);

@@ -115,9 +115,9 @@ class Scenario {
         last_writer_ = &at;
         at->runs.begin(kVm, RunKind::attached);
       };
-      at->handover.acquire(kVm,
-                           random_.percent(70) ? Handover::Blocks::must_be_in_reach : Handover::Blocks::may_be_anywhere,
-                           begin, [](const Outcome&) {});
+      at->handover.acquire(
+          kVm, {random_.percent(70) ? Handover::Blocks::must_be_in_reach : Handover::Blocks::may_be_anywhere}, begin,
+          [](const Outcome&) {});
     });
   }
 
@@ -284,7 +284,7 @@ class Scenario {
     const auto outcome = std::make_shared<std::optional<Outcome>>();
     advance(15s, [] { return false; });
     last->handover.acquire(
-        kVm, Handover::Blocks::must_be_in_reach, [] {}, [outcome](const Outcome& error) { outcome->emplace(error); });
+        kVm, {}, [] {}, [outcome](const Outcome& error) { outcome->emplace(error); });
     if (!advance(6min, [&] { return outcome->has_value(); })) fail("a last handover never ended");
     if (**outcome) fail("a last handover to {} failed: {}{}", last.address(), (**outcome)->what(), describe());
   }

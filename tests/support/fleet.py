@@ -107,6 +107,7 @@ class Machine:
         self.folder = fleet.make_folder(name)
         self.home = self.folder / "v"
         self.libvirtd: subprocess.Popen[bytes] | None = None
+        self.libvirt_uri = "qemu:///session"
         self.env = {
             "PATH": "/usr/sbin:/usr/bin:/sbin:/bin",
             "HOME": str(self.folder),

@@ -90,12 +90,32 @@ def install_kernel(fleet: Fleet) -> None:
     fleet.give(fleet.folder / "initramfs")
 
 
+def guest_agent_files() -> dict[str, bytes]:
+    """Debian's qemu-ga, with this machine's copies of the libraries that it needs, for a guest's folder ga/."""
+    with tempfile.TemporaryDirectory() as scratch:
+        subprocess.run(
+            ["apt-get", "-qq", "download", "qemu-guest-agent"], cwd=scratch, check=True, stderr=subprocess.DEVNULL
+        )
+        subprocess.run(["dpkg-deb", "-x", str(next(Path(scratch).glob("*.deb"))), scratch], check=True)
+        program = f"{scratch}/usr/sbin/qemu-ga"
+        paths = [program, *re.findall(r"(/\S+) \(0x", subprocess.check_output(["ldd", program], text=True))]
+        return {f"ga/{Path(path).name}": Path(path).read_bytes() for path in paths}
+
+
+GUEST_AGENT_CHANNEL = "<channel type='unix'><target type='virtio' name='org.qemu.guest_agent.0'/></channel>"
+START_GUEST_AGENT = (
+    "cp -r /mnt/ga /ga; mkdir -p /sbin; ln -s /bin/true /sbin/hwclock; ln -s /proc/mounts /etc/mtab;"
+    " /ga/ld-linux-x86-64.so.2 --library-path /ga /ga/qemu-ga -d -t /tmp -p $(ls /dev/vport*p1)"
+)
+
+
 def make_disk(fleet: Fleet, files: dict[str, bytes], size: str = "256M", name: str = "disk.raw") -> Path:
     """An ext4 image that holds `files`."""
     with tempfile.TemporaryDirectory() as scratch:
         for path, contents in files.items():
             (Path(scratch) / path).parent.mkdir(parents=True, exist_ok=True)
             (Path(scratch) / path).write_bytes(contents)
+            (Path(scratch) / path).chmod(0o755)
         options = ["-q", "-b", "4096", "-E", "lazy_itable_init=0,lazy_journal_init=0"]
         subprocess.run(
             ["/usr/sbin/mkfs.ext4", *options, "-d", scratch, str(fleet.folder / name), size],
@@ -106,7 +126,14 @@ def make_disk(fleet: Fleet, files: dict[str, bytes], size: str = "256M", name: s
 
 
 def domain_xml(
-    fleet: Fleet, disk: Path, memory_mib: int = 192, kind: str = "qemu", devices: str = "", uefi: bool = False
+    fleet: Fleet,
+    disk: Path,
+    memory_mib: int = 192,
+    kind: str = "qemu",
+    devices: str = "",
+    uefi: bool = False,
+    cpu: str = "",
+    usb: str = "none",
 ) -> str:
     install_kernel(fleet)
     folder = escape(str(fleet.folder))
@@ -121,13 +148,14 @@ def domain_xml(
     <cmdline>console=ttyS0 quiet loglevel=1 nokaslr cryptomgr.notests no_timer_check panic=-1</cmdline>
   </os>
   <features><acpi/></features>
+  {cpu}
   <devices>
     <disk type='file' device='disk'>
       <driver name='qemu' type='raw'/>
       <source file='{escape(str(disk))}'/>
       <target dev='vda' bus='virtio'/>
     </disk>
-    <controller type='usb' model='none'/>
+    <controller type='usb' model='{usb}'/>
     <memballoon model='none'/>
     <serial type='pty'/>
     {devices}
@@ -142,6 +170,10 @@ def import_guest(
     disk = make_disk(machine.fleet, files, size, f"{vm}.raw")
     xml = domain_xml(machine.fleet, disk, **options)  # type: ignore[arg-type]
     machine("import", vm, "--xml", machine.fleet.file(f"{vm}.xml", xml))
+
+
+def qemu_pid(machine: Machine, domain: str = "desk") -> int:
+    return int((machine.folder / f"libvirt/qemu/run/{domain}.pid").read_text())
 
 
 def _end_guests(machine: Machine) -> None:
@@ -168,6 +200,8 @@ def start_libvirt(*machines: Machine, wrapper: tuple[str, ...] = ()) -> None:
             machine.libvirtd = machine.start([*wrapper, "libvirtd"], stdout=log, stderr=log)
     for machine in machines:
         until(lambda: virsh(machine, "version", status=None).startswith("Compiled"), "libvirt answers", 60)
+    for machine in machines:
+        machine("config", "set", "libvirt_uri", machine.libvirt_uri)  # the agent looks for libvirt again
 
 
 def stop_libvirt(machine: Machine) -> None:
@@ -177,7 +211,20 @@ def stop_libvirt(machine: Machine) -> None:
 
 
 def virsh(machine: Machine, *words: str | Path, status: int | None = 0) -> str:
-    return machine.run(["virsh", "-q", "-c", "qemu:///session", *words], status).stdout.strip()
+    result = machine.run(["virsh", "-q", "-c", machine.libvirt_uri, *words], status)
+    return (result.stdout + (result.stderr if result.returncode else "")).strip()
+
+
+def overlay(*mounts: tuple[Path, str]) -> tuple[str, ...]:
+    """A wrapper for start_libvirt() under which these files or folders take the place of this computer's."""
+    return (
+        "bwrap",
+        "--die-with-parent",
+        "--dev-bind",
+        "/",
+        "/",
+        *(word for ours, theirs in mounts for word in ("--bind", str(ours), theirs)),
+    )
 
 
 class Console:
@@ -185,10 +232,13 @@ class Console:
 
     def __init__(self, machine: Machine, domain: str = "desk", boot_seconds: float = 180) -> None:
         self.fd = os.open(virsh(machine, "ttyconsole", domain), os.O_RDWR | os.O_NOCTTY)
-        machine.fleet.callback(os.close, self.fd)
+        self.file = machine.fleet.enter_context(os.fdopen(self.fd, "rb", 0))
         tty.setraw(self.fd)
         self.seen = ""
         until(lambda: self._try("true", 0.5) is not None, "the guest's shell answers", boot_seconds)
+
+    def close(self) -> None:
+        self.file.close()
 
     def send(self, line: str) -> None:
         os.write(self.fd, line.encode() + b"\n")

@@ -249,10 +249,10 @@ TEST_CASE("a volume that takes another's slot shows nothing of it") {
   Bench bench;
   const Layout plain = bench.store->current(kVm)->layout();
   bench.store->put_volume(kVm, "first", VolumeKind::firmware, Bytes(5000, 1));
-  bench.store->set_layout(kVm, plain);
+  bench.store->change_layout(kVm, [&](Layout& layout) { layout = plain; });
   Layout next = plain;
   const SectorRange range = next.put("second", VolumeKind::disk, 8192).range();
-  bench.store->set_layout(kVm, next);
+  bench.store->change_layout(kVm, [&](Layout& layout) { layout = next; });
   bench.restart(false);
   Bytes data(range.bytes(), 9);
   bench.store->read({kVm, nullptr}, range, data, Patience::wait);

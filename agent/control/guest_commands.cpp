@@ -1,0 +1,126 @@
+// The commands that start, move and stop a guest, or change what it is made of.
+#include <nlohmann/json.hpp>
+
+#include "agent/control/commands.hpp"
+#include "agent/control/points.hpp"
+#include "agent/memory/saved_memory.hpp"
+#include "common/hash.hpp"
+#include "common/wire/messages.pb.h"
+
+namespace vmroam::commands {
+namespace {
+
+constexpr Duration kShutdownPatience = 2min;
+// A guest that is still booting does not hear the button.
+constexpr Duration kPressAgain = 3s;
+constexpr Duration kSuspendPatience = 30min;
+
+bool is_stopped(Core& core, VmId vm, MachineId primary) {
+  if (primary == core.catalog.self()) return core.runs.find(vm) == nullptr;
+  const Report* report = core.catalog.report(vm, primary);
+  return report == nullptr || report->activity == Activity::stopped;
+}
+
+bool await_stopped(Call& call, VmId vm, MachineId primary, Duration patience) {
+  for (const Instant deadline = call.loop.now() + patience; call.loop.now() < deadline;) {
+    if (call.wait(200ms, [&] { return is_stopped(call.core, vm, primary); }))
+      return call.host.record_of(vm).term.primary == primary;
+    call.progress("waiting for the guest to shut down", 0, 0);
+  }
+  return false;
+}
+
+void stop_wherever(Call& call, VmId vm, bool force) {
+  wire::Message message;
+  message.mutable_stop()->set_vm(number(vm));
+  message.mutable_stop()->set_force(force);
+  for (const Instant deadline = call.loop.now() + kShutdownPatience; call.loop.now() < deadline;) {
+    const MachineId primary = call.host.record_of(vm).term.primary;
+    // A guest that is stuck in a move can be here though the VM is not.
+    if (primary == call.core.catalog.self() || (force && call.host.run_of(vm))) call.guests.stop(vm, force);
+    if (primary != call.core.catalog.self()) call.ask_primary(vm, message, 30s);
+    if (await_stopped(call, vm, primary, kPressAgain)) return;
+  }
+  const std::string name = call.host.name_of(vm);
+  fail("{} has not shut down within two minutes. Shut it down from inside, or pull its plug: vmctl stop {} --force",
+       name, name);
+}
+
+CheckpointPtr fresh_checkpoint(Call& call, VmId vm) {
+  freshen(call, vm);
+  CheckpointPtr latest = call.core.store.pinned(vm, kLatestPin);
+  if (!latest) fail("the VM has been deleted.");
+  return latest;
+}
+
+}  // namespace
+
+Json resume(Call& call) {
+  const VmId vm = call.vm();
+  if (call.flag("cold")) stop_wherever(call, vm, false);
+  const Guests::Started started = call.guests.start(vm, call.flag("cold"), call);
+  if (!started.running) call.notice("the guest was paused, and still is. 'vmctl resume' again lets it go on.");
+  call.settle(vm);
+  return {{"name", call.host.name_of(vm)},
+          {"state", started.running ? "running" : "paused"},
+          {"primary", call.host.name_of(call.core.catalog.self())},
+          {"domain", started.domain},
+          {"libvirt_uri", call.host.hypervisor.uri()}};
+}
+
+Json suspend(Call& call) {
+  const VmId vm = call.vm();
+  const MachineId primary = call.host.record_of(vm).term.primary;
+  if (primary == call.core.catalog.self()) {
+    call.guests.suspend(vm, call);
+  } else {
+    wire::Message message;
+    message.mutable_suspend()->set_vm(number(vm));
+    call.ask_primary(vm, message, kSuspendPatience);
+  }
+  await_stopped(call, vm, primary, kPressAgain);
+  freshen(call, vm);
+  call.settle(vm);
+  return {{"name", call.host.name_of(vm)}, {"state", "suspended"}};
+}
+
+Json stop(Call& call) {
+  const VmId vm = call.vm();
+  stop_wherever(call, vm, call.flag("force"));
+  if (has_saved_memory(fresh_checkpoint(call, vm)->layout())) {
+    const std::string name = call.host.name_of(vm);
+    if (!call.flag("force"))
+      fail("{0} is suspended. Resume it to shut it down, or give up its saved memory: vmctl stop {0} --force", name);
+    wire::Amend change;
+    change.set_forget_memory(true);
+    amend(call, vm, change);
+  }
+  call.settle(vm);
+  return {{"name", call.host.name_of(vm)}, {"state", "stopped"}};
+}
+
+Json definition(Call& call) { return {{"definition", fresh_checkpoint(call, call.vm())->layout().definition}}; }
+
+Json edit(Call& call) {
+  const VmId vm = call.vm();
+  const std::string original = call.text("original");
+  wire::Amend change;
+  change.set_definition(check_edited(call.text("definition"), original));
+  change.set_replaces_digest(std::string(text_of(digest(bytes_of(original)))));
+  const bool changed = change.definition() != original;
+  if (changed) {
+    call.guests.standby().try_definition(vm, change.definition());
+    amend(call, vm, change);
+    for (const std::string& warning : obstacles_to_moving(change.definition())) call.notice(warning);
+    call.guests.poke();
+  }
+  return {{"name", call.host.name_of(vm)}, {"changed", changed}};
+}
+
+Json hook(Call& call) {
+  call.guests.standby().admit(VmId{call.number("id")}, call.text("run"));
+  call.guests.poke();
+  return Json::object();
+}
+
+}  // namespace vmroam::commands

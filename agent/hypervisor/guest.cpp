@@ -1,0 +1,171 @@
+#include <libvirt/libvirt-qemu.h>
+
+#include <nlohmann/json.hpp>
+#include <thread>
+
+#include "agent/hypervisor/libvirt_handles.hpp"
+#include "agent/hypervisor/xml.hpp"
+#include "common/os/process.hpp"
+
+namespace vmroam {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+constexpr int64_t kUnlimitedBandwidth = int64_t{1} << 40;
+constexpr int kMaxPolls = 1000;
+
+// libvirt's own migration would decide by itself to run the source again when a reply is lost. Through its monitor, the
+// guest stays paused until we say otherwise.
+Json monitor(const Guest::Handle& handle, const char* command, const Json& arguments = Json::object(), int fd = -1) {
+  const std::string request = Json{{"execute", command}, {"arguments", arguments}}.dump();
+  char* text = nullptr;
+  if (virDomainQemuMonitorCommandWithFiles(handle.domain.get(), request.c_str(), fd < 0 ? 0 : 1, &fd, nullptr, nullptr,
+                                           &text, 0) != 0)
+    fail_libvirt("talk to QEMU");
+  Json reply = Json::parse(take_text(text).value_or("{}"));
+  if (reply.contains("error")) fail("QEMU says: {}", reply["error"].value("desc", ""));
+  return reply["return"];
+}
+
+pugi::xml_node describe(const Guest::Handle& handle, pugi::xml_document& document) {
+  const auto text = take_text(virDomainGetXMLDesc(handle.domain.get(), 0));
+  if (!text) fail_libvirt("describe the guest");
+  return xml::parse(document, *text, "domain");
+}
+
+}  // namespace
+
+std::string Guest::name() const { return virDomainGetName(handle_->domain.get()); }
+
+Guest::State Guest::state() const {
+  int state = 0;
+  int reason = 0;
+  if (virDomainGetState(handle_->domain.get(), &state, &reason, 0) != 0) {
+    if (!domain_is_gone()) fail_libvirt("tell the guest's state");
+    return State::gone;
+  }
+  if (state == VIR_DOMAIN_SHUTOFF) return State::gone;
+  if (state == VIR_DOMAIN_PAUSED && reason == VIR_DOMAIN_PAUSED_IOERROR) return State::stalled;
+  return state == VIR_DOMAIN_RUNNING || state == VIR_DOMAIN_SHUTDOWN || state == VIR_DOMAIN_BLOCKED ? State::running
+                                                                                                    : State::paused;
+}
+
+std::string Guest::xml() const {
+  const auto text =
+      take_text(virDomainGetXMLDesc(handle_->domain.get(), VIR_DOMAIN_XML_MIGRATABLE | VIR_DOMAIN_XML_SECURE));
+  if (!text) fail_libvirt("describe the guest");
+  // That holds the CPU as it was asked for. This is what the guest got, and what it must find wherever it goes.
+  pugi::xml_document portable;
+  pugi::xml_document live;
+  pugi::xml_node domain = xml::parse(portable, *text, "domain");
+  if (const pugi::xml_node cpu = describe(*handle_, live).child("cpu"); !cpu.empty()) {
+    domain.remove_child("cpu");
+    domain.append_copy(cpu);
+  }
+  return xml::text_of(portable);
+}
+
+std::string Guest::nvram_template() const {
+  pugi::xml_document document;
+  return describe(*handle_, document).child("os").child("nvram").attribute("template").value();
+}
+
+void Guest::pause() const {
+  if (virDomainSuspend(handle_->domain.get()) != 0) fail_libvirt("pause the guest");
+}
+
+void Guest::resume() const {
+  if (virDomainResume(handle_->domain.get()) == 0) return;
+  const std::string reason = virGetLastErrorMessage();
+  if (state() != State::running) fail("libvirt could not resume the guest: {}", reason);
+}
+
+void Guest::press_power_button() const {
+  if (virDomainShutdown(handle_->domain.get()) == 0) return;
+  const std::string reason = virGetLastErrorMessage();
+  if (state() == State::running) fail("libvirt could not ask the guest to shut down: {}", reason);
+}
+
+void Guest::pull_plug() const {
+  if (virDomainDestroy(handle_->domain.get()) == 0) return;
+  const std::string reason = virGetLastErrorMessage();
+  if (state() != State::gone) fail("libvirt could not end the guest: {}", reason);
+}
+
+void Guest::set_network_links(bool up) const {
+  pugi::xml_document document;
+  for (const pugi::xml_node interface : describe(*handle_, document).child("devices").children("interface")) {
+    if (xml::keyword(interface.child("link"), "state") == "down") continue;  // the user's own doing
+    monitor(*handle_, "set_link", {{"name", interface.child("alias").attribute("name").value()}, {"up", up}});
+  }
+}
+
+void Guest::set_clock(WallTime time) const {
+  const int64_t milliseconds = time.time_since_epoch().count();
+  if (virDomainSetTime(handle_->domain.get(), milliseconds / 1000,
+                       static_cast<unsigned>(milliseconds % 1000 * 1'000'000), 0) != 0)
+    fail("{}", virGetLastErrorMessage());
+}
+
+std::vector<std::string> Guest::unplug_usb_devices() const {
+  std::vector<std::string> names;
+  pugi::xml_document document;
+  for (const pugi::xml_node device : describe(*handle_, document).child("devices").children("hostdev")) {
+    if (xml::keyword(device, "type") != "usb") continue;
+    if (virDomainDetachDeviceAlias(handle_->domain.get(), device.child("alias").attribute("name").value(),
+                                   VIR_DOMAIN_AFFECT_LIVE) != 0)
+      fail_libvirt("unplug " + xml::usb_name(device));
+    if (xml::keyword(device.child("source"), "missing") != "yes") names.push_back(xml::usb_name(device));
+  }
+  const auto any_left = [&] {
+    return !describe(*handle_, document).child("devices").find_child_by_attribute("hostdev", "type", "usb").empty();
+  };
+  for (int poll = 0; poll < kMaxPolls && any_left(); ++poll) std::this_thread::sleep_for(10ms);
+  return names;
+}
+
+Descriptor Guest::begin_migration(Duration allowed_pause) const {
+  // After one migration that came to nothing, QEMU starts no other until the guest has run.
+  if (monitor(*handle_, "query-status").value("status", "") == "postmigrate") {
+    resume();
+    pause();
+  }
+  Pipe pipe;
+  monitor(*handle_, "migrate-set-capabilities",
+          {{"capabilities", Json::array({{{"capability", "auto-converge"}, {"state", true}}})}});
+  monitor(*handle_, "migrate-set-parameters",
+          {{"max-bandwidth", kUnlimitedBandwidth},
+           {"downtime-limit", allowed_pause / 1ms},
+           {"cpu-throttle-initial", 50},
+           {"cpu-throttle-increment", 25}});
+  monitor(*handle_, "getfd", {{"fdname", "vmroam"}}, pipe.writer.get());
+  monitor(*handle_, "migrate", {{"uri", "fd:vmroam"}});
+  return std::move(pipe.reader);
+}
+
+void Guest::allow_pause(Duration pause) const {
+  monitor(*handle_, "migrate-set-parameters", {{"downtime-limit", pause / 1ms}});
+}
+
+Guest::Migration Guest::migration() const {
+  const Json facts = monitor(*handle_, "query-migrate");
+  const Json memory = facts.value("ram", Json::object());
+  const std::string status = facts.value("status", "failed");
+  Migration result{Migration::Status::under_way, memory.value("remaining", uint64_t{0}),
+                   memory.value("total", uint64_t{0}), facts.contains("cpu-throttle-percentage"),
+                   facts.value("error-desc", "")};
+  if (status == "completed") result.status = Migration::Status::completed;
+  if (status == "failed" || status == "cancelled") result.status = Migration::Status::failed;
+  return result;
+}
+
+void Guest::cancel_migration() const {
+  for (int poll = 0; migration().status == Migration::Status::under_way; ++poll) {
+    if (poll == kMaxPolls) fail("QEMU does not end its migration");
+    monitor(*handle_, "migrate_cancel");
+    std::this_thread::sleep_for(10ms);
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,63 @@
+// An active domain of ours. Every call may block, so none is made on the loop.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "common/domain_tag.hpp"
+#include "common/os/descriptor.hpp"
+#include "common/time.hpp"
+
+namespace vmroam {
+
+class Guest {
+ public:
+  // A stalled guest was paused by a failed request to its disk.
+  enum class State { gone, running, paused, stalled };
+
+  struct Migration {
+    enum class Status { under_way, completed, failed };
+
+    Status status = Status::failed;
+    uint64_t remaining_bytes = 0;
+    uint64_t total_bytes = 0;
+    bool throttled = false;
+    std::string error;
+  };
+
+  struct Handle;
+  Guest(std::shared_ptr<Handle> handle, DomainTag tag) : handle_(std::move(handle)), tag_(std::move(tag)) {}
+
+  const DomainTag& tag() const { return tag_; }
+  std::string name() const;
+  State state() const;
+  // As another libvirt needs it to take the guest's memory.
+  std::string xml() const;
+  // What libvirt fills a missing file of UEFI variables from, or "".
+  std::string nvram_template() const;
+
+  void pause() const;
+  void resume() const;
+  void press_power_button() const;
+  void pull_plug() const;
+
+  void set_network_links(bool up) const;
+  // Through the guest agent. Throws if there is none.
+  void set_clock(WallTime time) const;
+  // Returns their names.
+  std::vector<std::string> unplug_usb_devices() const;
+
+  // QEMU writes its migration stream into the pipe that this returns, and then stays paused. Closing the pipe makes it
+  // fail, and go on as it was. It may not answer other calls while the pipe is full.
+  Descriptor begin_migration(Duration allowed_pause) const;
+  void allow_pause(Duration pause) const;
+  Migration migration() const;
+  // Returns when none is under way.
+  void cancel_migration() const;
+
+ private:
+  std::shared_ptr<Handle> handle_;
+  DomainTag tag_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,44 @@
+// Where QEMU finds our sockets and firmware files. Safe on any thread.
+//
+// Under qemu:///session that is our own folders. Under qemu:///system QEMU is another user, who cannot enter those, so
+// it gets a folder in /tmp whose access lists name that one user.
+#pragma once
+
+#include <mutex>
+#include <optional>
+
+#include "common/config/paths.hpp"
+#include "common/ids.hpp"
+#include "common/os/unix_socket.hpp"
+
+namespace vmroam {
+
+class QemuAccess {
+ public:
+  QemuAccess(Paths paths, MachineId machine, std::function<void(int fd)> serve_disks);
+  ~QemuAccess();
+
+  // Call it before any of the others.
+  void open_to(std::optional<uid_t> qemu_user);
+  bool is_another_user() const;
+
+  std::string nbd_socket() const;
+  std::string tpm_socket(VmId vm) const;
+  std::string firmware_folder(VmId vm) const;
+  void make_firmware_folder(VmId vm) const;
+  // Lets QEMU read and write it, and lets us go on doing so after libvirt has given it to QEMU's user.
+  void share(const std::string& file) const { grant(file, "rw-", "rw-"); }
+
+ private:
+  void grant(const std::string& path, const char* owners, const char* qemus) const;
+
+  const Paths paths_;
+  const std::string shared_;
+  const std::function<void(int)> serve_disks_;
+  std::atomic<bool> another_user_ = false;
+  std::atomic<uid_t> qemu_user_ = 0;
+  std::mutex mutex_;  // guards `server_`
+  std::optional<UnixServer> server_;
+};
+
+}  // namespace vmroam

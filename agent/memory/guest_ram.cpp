@@ -1,0 +1,34 @@
+#include "agent/memory/guest_ram.hpp"
+
+#include <fcntl.h>
+
+#include <filesystem>
+
+#include "common/error.hpp"
+
+namespace vmroam {
+
+std::optional<GuestRam> GuestRam::of(pid_t qemu) {
+  namespace fs = std::filesystem;
+  std::error_code ignored;
+  for (const fs::directory_entry& entry : fs::directory_iterator(fmt::format("/proc/{}/fd", qemu), ignored)) {
+    if (!fs::read_symlink(entry.path(), ignored).string().starts_with("/memfd:memory-backend-memfd")) continue;
+    if (Descriptor fd(::open(entry.path().c_str(), O_RDONLY | O_CLOEXEC)); fd) return GuestRam(std::move(fd));
+  }
+  return std::nullopt;
+}
+
+void GuestRam::visit(const std::function<void(uint64_t, ByteView)>& visit) const {
+  Bytes chunk(256 * kKiB);
+  // What the guest never touched is a hole.
+  for (off_t offset = 0; (offset = ::lseek(fd_.get(), offset, SEEK_DATA)) >= 0;) {
+    const ssize_t got = ::pread(fd_.get(), chunk.data(), chunk.size(), offset);
+    if (got < static_cast<ssize_t>(kPageBytes)) return;
+    for (size_t at = 0; at + kPageBytes <= static_cast<size_t>(got); at += kPageBytes, offset += kPageBytes) {
+      const ByteView page = ByteView(chunk).subspan(at, kPageBytes);
+      if (!is_all_zeroes(page)) visit(static_cast<uint64_t>(offset) / kPageBytes, page);
+    }
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,37 @@
+// Pages of guests' memory that this machine has seen, by content: a ring in one file, which overwrites its oldest.
+// Nothing in it is ever trusted or synced, so losing it costs only time. It holds guests' secrets, and lies beside
+// their disks. Safe on any thread.
+#pragma once
+
+#include <mutex>
+
+#include "agent/store/hash_table.hpp"
+
+namespace vmroam {
+
+class PageCache {
+ public:
+  PageCache(FileSystem& files, const std::string& directory, uint64_t capacity_bytes);
+
+  // Another size empties it.
+  void resize(uint64_t capacity_bytes);
+  void clear();
+  bool is_enabled() const { return slots_ != 0; }
+
+  // The caller must prove that what it gets is the page that it wants.
+  bool find(uint64_t hash, ByteSpan page);
+  void keep(uint64_t hash, ByteView page);
+  // So that the next agent goes on where we are.
+  void save_position();
+
+ private:
+  void reset(uint64_t slots);
+
+  const std::unique_ptr<File> ring_;
+  HashTable table_;  // gives each page's count, from 1
+  std::atomic<uint64_t> slots_ = 0;
+  std::mutex writing_;
+  uint64_t count_ = 0;
+};
+
+}  // namespace vmroam

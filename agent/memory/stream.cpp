@@ -1,0 +1,172 @@
+#include "agent/memory/stream.hpp"
+
+#include <cstring>
+
+#include "common/error.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr uint64_t kMagicAndVersion = 0x5145'564d'0000'0003;  // "QEVM", 3
+
+namespace section {
+constexpr uint64_t kStart = 0x01, kPart = 0x02, kEnd = 0x03, kConfiguration = 0x07, kCommand = 0x08, kFooter = 0x7e;
+}
+
+namespace ram {
+constexpr uint64_t kZero = 0x02, kSizes = 0x04, kPage = 0x08, kEnd = 0x10, kSameBlock = 0x20;
+}
+
+constexpr uint64_t kLongestName = 4096;
+
+}  // namespace
+
+// Reads big-endian numbers. Past the end it gives zeroes, and remembers that it did.
+class StreamSplitter::Cursor {
+ public:
+  explicit Cursor(ByteView bytes) : bytes_(bytes) {}
+
+  ByteView take(size_t count) {
+    short_ = short_ || count > bytes_.size() - used_;
+    return short_ ? ByteView() : bytes_.subspan(std::exchange(used_, used_ + count), count);
+  }
+  uint64_t number(size_t count) {
+    uint64_t value = 0;
+    for (const uint8_t byte : take(count)) value = value << 8 | byte;
+    return value;
+  }
+  std::string_view name() { return text_of(take(number(1))); }
+  bool is_short() const { return short_; }
+  ByteView used() const { return bytes_.first(used_); }
+
+ private:
+  ByteView bytes_;
+  size_t used_ = 0;
+  bool short_ = false;
+};
+
+Bytes MemoryBatch::joined() const {
+  if (pages.size() != cuts.size() * kPageBytes) fail("a batch of memory is malformed");
+  Bytes stream;
+  stream.reserve(size_bytes());
+  ByteView rest = literals;
+  for (size_t index = 0; index < cuts.size(); ++index) {
+    if (cuts[index] > rest.size()) fail("a batch of memory is malformed");
+    stream.insert(stream.end(), rest.begin(), rest.begin() + cuts[index]);
+    stream.insert(stream.end(), page(index).begin(), page(index).end());
+    rest = rest.subspan(cuts[index]);
+  }
+  stream.insert(stream.end(), rest.begin(), rest.end());
+  return stream;
+}
+
+ByteSpan StreamSplitter::room(size_t count) {
+  if (start_ != 0) std::memmove(input_.data(), input_.data() + start_, end_ - start_);
+  end_ -= std::exchange(start_, 0);
+  input_.resize(std::max(input_.size(), end_ + count));
+  return ByteSpan(input_).subspan(end_, count);
+}
+
+bool StreamSplitter::split(size_t max_pages) {
+  while (start_ < end_) {
+    if (batch_.cuts.size() >= max_pages || batch_.literals.size() >= kMaxBatchLiterals / 2) return true;
+    const ByteView rest = ByteView(input_).first(end_).subspan(start_);
+    Cursor in(rest);
+    bool has_page = false;
+    if (state_ == State::opaque) {
+      in.take(std::min(rest.size(), kMaxBatchLiterals / 2));
+    } else {
+      has_page = parse(in);
+    }
+    if (in.is_short()) {
+      if (!ended_) break;
+      state_ = State::opaque;
+      continue;
+    }
+    const ByteView literal = in.used().first(in.used().size() - (has_page ? kPageBytes : 0));
+    batch_.literals.insert(batch_.literals.end(), literal.begin(), literal.end());
+    cut_ += static_cast<uint32_t>(literal.size());
+    if (has_page) {
+      batch_.pages.reserve(max_pages * kPageBytes);
+      batch_.pages.insert(batch_.pages.end(), in.used().end() - kPageBytes, in.used().end());
+      batch_.cuts.push_back(std::exchange(cut_, 0));
+      batch_.numbers.push_back(page_number_);
+    }
+    start_ += in.used().size();
+  }
+  return false;
+}
+
+// Reads one item, and returns true if it ends with a page. An item that is not all there yet changes nothing.
+bool StreamSplitter::parse(Cursor& in) {
+  if (state_ == State::ram) return parse_ram(in);
+  if (state_ == State::section) {
+    parse_section(in);
+  } else if (state_ == State::ram_blocks) {
+    parse_ram_block(in);
+  } else if (const uint64_t magic = in.number(8); !in.is_short()) {
+    state_ = magic == kMagicAndVersion ? State::section : State::opaque;
+  }
+  return false;
+}
+
+void StreamSplitter::parse_section(Cursor& in) {
+  const uint64_t type = in.number(1);
+  State next = State::section;
+  std::optional<uint64_t> ram_section = ram_section_;
+  if (type == section::kFooter) {
+    in.take(4);
+  } else if (type == section::kConfiguration) {
+    const uint64_t length = in.number(4);
+    if (length > kLongestName) next = State::opaque;
+    in.take(next == State::opaque ? 0 : length);
+  } else if (type == section::kCommand) {
+    in.take(2);
+    in.take(in.number(2));
+  } else if (type == section::kStart) {
+    ram_section = in.number(4);
+    next = in.name() == "ram" ? State::ram : State::opaque;
+    in.take(8);
+  } else if (type == section::kPart || type == section::kEnd) {
+    next = in.number(4) == ram_section_ ? State::ram : State::opaque;
+  } else {
+    next = State::opaque;  // the devices' state, among others
+  }
+  if (in.is_short()) return;
+  state_ = next;
+  ram_section_ = ram_section;
+}
+
+bool StreamSplitter::parse_ram(Cursor& in) {
+  const uint64_t word = in.number(8);
+  const uint64_t address = round_down(word, kPageBytes);
+  const uint64_t kind = (word - address) & ~ram::kSameBlock;
+  if (in.is_short()) return false;
+  if (kind != ram::kPage && kind != ram::kZero) {
+    unlisted_bytes_ = address;
+    state_ =
+        kind == ram::kEnd ? State::section : (kind == ram::kSizes && address != 0 ? State::ram_blocks : State::opaque);
+    return false;
+  }
+  const bool in_main = (word & ram::kSameBlock) != 0 ? in_main_block_ : in.name() == main_block_;
+  in.take(kind == ram::kPage ? kPageBytes : 1);
+  if (in.is_short()) return false;
+  in_main_block_ = in_main;
+  page_number_ = in_main ? address / kPageBytes : kUnnumbered;
+  if (in_main && std::exchange(last_address_, address) >= address) ++passes_;
+  return kind == ram::kPage;
+}
+
+void StreamSplitter::parse_ram_block(Cursor& in) {
+  const std::string_view name = in.name();
+  const uint64_t size = in.number(8);
+  if (in.is_short()) return;
+  if (size > main_block_bytes_) {
+    main_block_ = name;
+    main_block_bytes_ = size;
+  }
+  if (size >= unlisted_bytes_) state_ = size == unlisted_bytes_ ? State::ram : State::opaque;
+  unlisted_bytes_ -= size;
+}
+
+}  // namespace vmroam

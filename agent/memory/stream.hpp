@@ -1,0 +1,73 @@
+// QEMU's migration stream, taken apart into whole pages of memory and everything else.
+//
+// Putting the parts together gives back the stream byte for byte, whatever it is. From the first thing that the
+// splitter does not understand on, all is "everything else": a newer QEMU costs bytes, and never correctness.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "common/ranges.hpp"
+
+namespace vmroam {
+
+constexpr size_t kPageBytes = kBlockBytes;
+constexpr size_t kMaxBatchPages = 256;
+constexpr size_t kMaxBatchLiterals = 2 * kMiB;
+// For a page that is not of the guest's main memory.
+constexpr uint64_t kUnnumbered = UINT64_MAX;
+
+struct MemoryBatch {
+  Bytes literals;
+  std::vector<uint32_t> cuts;  // for each page, how many literal bytes come between it and the one before
+  Bytes pages;
+  std::vector<uint64_t> numbers;  // only a sender knows these
+
+  size_t size_bytes() const { return literals.size() + pages.size(); }
+  ByteView page(size_t index) const { return ByteView(pages).subspan(index * kPageBytes, kPageBytes); }
+  // Throws if the parts do not fit.
+  Bytes joined() const;
+};
+
+class StreamSplitter {
+ public:
+  // Room for the next bytes of the stream. Say how many you put there with fed().
+  ByteSpan room(size_t count);
+  void fed(size_t count) { end_ += count; }
+  void end() { ended_ = true; }
+
+  // Moves what it can of the bytes fed so far into the batch. Returns true if that is full.
+  bool split(size_t max_pages);
+  MemoryBatch take() { return cut_ = 0, std::exchange(batch_, {}); }
+  bool is_empty() const { return batch_.size_bytes() == 0; }
+
+  // How often QEMU has come round again, for pages that the guest has changed.
+  unsigned passes() const { return passes_; }
+
+ private:
+  enum class State { start, section, ram, ram_blocks, opaque };
+  class Cursor;
+
+  bool parse(Cursor& in);
+  void parse_section(Cursor& in);
+  bool parse_ram(Cursor& in);
+  void parse_ram_block(Cursor& in);
+
+  Bytes input_;
+  size_t start_ = 0, end_ = 0;
+  bool ended_ = false;
+  MemoryBatch batch_;
+  uint32_t cut_ = 0;
+
+  State state_ = State::start;
+  std::optional<uint64_t> ram_section_;
+  uint64_t unlisted_bytes_ = 0;
+  std::string main_block_;
+  uint64_t main_block_bytes_ = 0;
+  bool in_main_block_ = false;
+  uint64_t page_number_ = kUnnumbered;
+  std::optional<uint64_t> last_address_;
+  unsigned passes_ = 0;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,46 @@
+// A table from 64-bit hashes to numbers, in one file that is never synced. It forgets: a crowded bucket drops its least
+// number. One thread at a time may change it, while others look.
+#pragma once
+
+#include <array>
+#include <atomic>
+
+#include "common/os/file_system.hpp"
+
+namespace vmroam {
+
+class HashTable {
+ public:
+  static constexpr uint64_t kSlotsPerBucket = 4;
+
+  // It is only a cache, so one that we cannot read, or that a newer vmroam wrote, has no buckets.
+  HashTable(FileSystem& files, const std::string& path);
+
+  uint64_t buckets() const { return buckets_; }
+  // Empties it.
+  void reset(uint64_t buckets);
+  // A number that the owner keeps with it.
+  uint64_t mark() const { return mark_; }
+  void set_mark(uint64_t mark);
+
+  void insert(uint64_t hash, uint64_t number);
+  // 0 if there is none.
+  uint64_t find(uint64_t hash) const;
+
+ private:
+  struct Slot {
+    uint64_t hash = 0;
+    uint64_t number = 0;
+  };
+
+  using Bucket = std::array<Slot, kSlotsPerBucket>;
+
+  // Returns its offset in the file.
+  uint64_t read_bucket(uint64_t hash, Bucket& bucket) const;
+
+  const std::unique_ptr<File> file_;
+  std::atomic<uint64_t> buckets_ = 0;
+  std::atomic<uint64_t> mark_ = 0;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,1 @@
+hook_main = files('main.cpp')

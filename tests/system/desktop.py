@@ -1,0 +1,34 @@
+from tests.support.guest import Console, check_file_system, import_guest, virsh
+
+
+class Desktop:
+    """A guest that keeps a value only in memory, and a synced count on its disk."""
+
+    def __init__(self, machine, files={}, **options):
+        import_guest(machine, files, **options)
+        machine("resume", "desk")
+        self.shell = Console(machine)
+        self.shell("secret=$RANDOM$RANDOM")
+        self.identity = self.who()
+        self.shell(
+            "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync; usleep 50000; done; touch /ended) & true"
+        )
+
+    def who(self):
+        return self.shell("echo $secret; cat /proc/sys/kernel/random/boot_id")
+
+    def runs_on(self, machine):
+        """It is the same boot, and it can write."""
+        assert virsh(machine, "domstate", "desk") == "running"
+        self.shell.close()
+        self.shell = Console(machine)
+        assert self.who() == self.identity
+        self.shell("n=$(wc -l < /mnt/count); until [ $(wc -l < /mnt/count) -gt $n ]; do usleep 20000; done")
+
+    def finish(self, machine):
+        self.shell("touch /enough; until [ -e /ended ]; do usleep 10000; done; echo 3 > /proc/sys/vm/drop_caches")
+        counts = self.shell("cat /mnt/count").split()
+        assert counts == [str(n + 1) for n in range(len(counts))]
+        assert "I/O error" not in self.shell("dmesg")
+        machine("stop", "desk")
+        check_file_system(machine)

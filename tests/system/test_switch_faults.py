@@ -1,0 +1,164 @@
+"""Each agent killed, and the link cut, at each step of a live switch."""
+
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.support.fleet import BUILD, LAN, MiB, Profile, end_process, until
+from tests.support.guest import qemu_pid, start_libvirt, virsh
+from tests.system.desktop import Desktop
+
+# What each side has just made durable; see tests/support/trap.cpp.
+SOURCE_STEPS = ["leaving", "handed over", "forgotten"]
+TARGET_STEPS = ["arriving", "asking", "primary", "arrived", "relinking", "settled"]
+
+
+class Stage:
+    def __init__(self, fleet):
+        self.machines = [fleet.stranger(name) for name in ("home", "work")]
+        for machine in self.machines:
+            machine.env["LD_PRELOAD"] = shutil.copy(BUILD / "tests/libtrap.so", fleet.programs)
+            machine.env["VMROAM_TRAP"] = str(fleet.file(f"{machine.name}.trap", ""))
+        home, work = self.machines
+        home("init", "--name", "home", "--listen", "127.0.0.1:0", "--directory-listen", "127.0.0.1:0")
+        work("join", home("invite")["token"], "--name", "work", "--listen", "127.0.0.1:0")
+        start_libvirt(home, work)
+        self.link = fleet.separate([home], [work], LAN)
+        self.desktop = Desktop(home)
+        self.source, self.target = home, work
+        self.settle(self.target.begin("resume", "desk"))  # so that neither has anything else to record
+
+    def switch_until(self, machine, step):
+        """Starts a switch, and returns it when `machine`'s agent has stopped after that many steps."""
+        Path(machine.env["VMROAM_TRAP"]).write_bytes(bytes(step))
+        moving = self.target.begin("resume", "desk")
+        status = Path(f"/proc/{machine.pid()}/status")
+        until(lambda: "State:\tT" in status.read_text(), f"{machine.name} is at step {step}", 60)
+        return moving
+
+    def states(self):
+        return [virsh(machine, "domstate", "desk", status=None) for machine in (self.source, self.target)]
+
+    def never_twice(self):
+        assert self.states() != ["running", "running"]
+
+    def settle(self, moving):
+        """Waits until the guest runs on one machine and is gone from the other. Returns whether it moved."""
+        moving.communicate()
+
+        def settled():
+            self.never_twice()
+            views = [machine("status", "desk") for machine in self.machines]
+            calm = all(view["state"] == "running" and "trouble" not in view for view in views)
+            return (
+                calm and views[0]["primary"] == views[1]["primary"] and sorted(self.states()) == ["running", "shut off"]
+            )
+
+        until(settled, "the guest runs on exactly one machine", 60)
+        moved = self.states()[1] == "running"
+        if moved:
+            self.source, self.target = self.target, self.source
+        self.source("resume", "desk")  # returns when nothing is left of the move
+        self.desktop.runs_on(self.source)
+        return moved
+
+    def steps(self):
+        """Where the guest is changes from step to step, so this is read lazily."""
+        for step, name in enumerate(SOURCE_STEPS, 1):
+            yield self.source, step, name
+        for step, name in enumerate(TARGET_STEPS, 1):
+            yield self.target, step, name
+
+
+@pytest.fixture
+def stage(fleet):
+    made = Stage(fleet)
+    yield made
+    made.desktop.finish(made.source)
+
+
+@pytest.mark.parametrize("victim", ["stopped", "other"])
+def test_an_agent_killed_at_any_step(stage, victim):
+    outcomes = {}
+    for machine, step, name in stage.steps():
+        moving = stage.switch_until(machine, step)
+        killed = machine if victim == "stopped" else next(m for m in stage.machines if m is not machine)
+        killed.kill()
+        if killed is not machine:
+            os.kill(machine.pid(), signal.SIGCONT)
+        stage.never_twice()
+        killed("up")
+        outcomes[name] = stage.settle(moving)
+    assert not outcomes["leaving"] and not outcomes["arriving"]
+    assert all(outcomes[name] for name in ["handed over", "forgotten", "primary", "arrived", "relinking", "settled"])
+
+
+def test_the_link_cut_at_any_step(stage):
+    for machine, step, name in stage.steps():
+        moving = stage.switch_until(machine, step)
+        stage.link.tell("cut")
+        os.kill(machine.pid(), signal.SIGCONT)
+
+        def runs_once_or_says_why():
+            states = stage.states()
+            assert states != ["running", "running"]
+            if any(machine.peer(other)["reachable"] for machine, other in [stage.machines, stage.machines[::-1]]):
+                return False
+            return "running" in states or "stays paused until" in stage.source("status", "desk").get("trouble", "")
+
+        until(runs_once_or_says_why, f"with the link cut after '{name}', the guest runs or says why not", 60)
+        stage.link.tell("heal")
+        stage.settle(moving)
+
+
+def test_faults_in_the_middle_of_the_stream_leave_the_guest_where_it_was(stage):
+    for machine in stage.machines:
+        machine("config", "set", "memory_cache", "0")
+    stage.link.shape(Profile(50e6, 1, 20))
+    for fault in ["source", "target", "reset", "qemu"]:
+        before = stage.link.carried()
+        moving = stage.target.begin("resume", "desk")
+        until(lambda: stage.link.carried() > before + 3 * MiB, "memory is crossing", 60)
+        if fault == "reset":
+            stage.link.tell("reset")
+        elif fault == "qemu":
+            end_process(qemu_pid(stage.target))
+        else:
+            getattr(stage, fault).kill()
+            getattr(stage, fault)("up")
+        assert not stage.settle(moving), fault
+
+
+def test_a_target_that_loses_the_guest_after_the_handover_hands_it_back(stage):
+    moving = stage.switch_until(stage.target, TARGET_STEPS.index("primary") + 1)
+    end_process(qemu_pid(stage.target))
+    stage.target.kill()
+    until(
+        lambda: "stays paused until" in stage.source("status", "desk").get("trouble", ""),
+        "the source says why it waits",
+    )
+    stage.source.kill()
+    stage.source("up")
+    assert "stays paused until" in stage.source.refusal(4, "resume", "desk")
+    assert stage.states()[0] == "paused"
+    stage.target("up")
+    assert not stage.settle(moving)
+
+
+def test_an_agent_killed_while_it_saves_or_restores_loses_nothing(stage):
+    here = stage.source
+    for command, step in [("suspend", 1), ("suspend", 2), ("resume", 1), ("resume", 3), ("resume", 4)]:
+        if command == "resume":
+            here("suspend", "desk")
+        Path(here.env["VMROAM_TRAP"]).write_bytes(bytes(step))
+        working = here.begin(command, "desk")
+        until(lambda: "State:\tT" in Path(f"/proc/{here.pid()}/status").read_text(), "the agent is at that step", 60)
+        here.kill()
+        working.communicate()
+        here("up")
+        here("resume", "desk")
+        here("resume", "desk")
+        stage.desktop.runs_on(here)

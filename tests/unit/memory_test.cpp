@@ -1,0 +1,175 @@
+#include <doctest/doctest.h>
+
+#include "agent/hypervisor/domain_xml.hpp"
+#include "agent/memory/page_codec.hpp"
+#include "agent/memory/saved_memory.hpp"
+#include "common/wire/moving.pb.h"
+#include "policies/convergence.hpp"
+#include "tests/support/memory_file_system.hpp"
+
+namespace vmroam::testing {
+namespace {
+
+void append(Bytes& to, ByteView bytes) { to.insert(to.end(), bytes.begin(), bytes.end()); }
+
+// As QEMU writes them.
+struct Stream {
+  explicit Stream(const std::vector<Bytes>& pages, int passes = 1) {
+    put(0x5145564d00000003, 8).put(0x07, 1).put(2, 4).put(0x7063, 2);
+    put(0x01, 1).put(2, 4).name("ram").put(4, 8).put((pages.size() + 1) * kPageBytes | 0x04, 8);
+    name("pc.ram").put(pages.size() * kPageBytes, 8).name("rom").put(kPageBytes, 8).put(0x10, 8).put(0x7e, 1).put(2, 4);
+    for (int pass = 0; pass < passes; ++pass) {
+      put(0x02, 1).put(2, 4);
+      for (size_t index = 0; index < pages.size(); ++index) {
+        put(index * kPageBytes | (pages[index].empty() ? 0x02 : 0x08) | (index == 0 ? 0 : 0x20), 8);
+        if (index == 0) name("pc.ram");
+        append(bytes, pages[index].empty() ? Bytes(1) : pages[index]);
+      }
+      put(0x10, 8).put(0x7e, 1).put(2, 4);
+    }
+    put(0x04, 1).name("the state of the devices");
+  }
+
+  Stream& put(uint64_t value, size_t count) {
+    while (count-- > 0) bytes.push_back(static_cast<uint8_t>(value >> 8 * count));
+    return *this;
+  }
+  Stream& name(std::string_view text) { return append(put(text.size(), 1).bytes, bytes_of(text)), *this; }
+
+  Bytes bytes;
+};
+
+std::vector<Bytes> random_pages(Random& random, size_t count) {
+  std::vector<Bytes> pages(count);
+  for (Bytes& page : pages) page = random.bytes(random.percent(20) ? 0 : kPageBytes);
+  return pages;
+}
+
+std::vector<MemoryBatch> split(ByteView stream, Random& random, StreamSplitter splitter = {}) {
+  std::vector<MemoryBatch> batches;
+  for (bool open = true; open;) {
+    const size_t count = std::min<size_t>(stream.size(), random.between(1, random.percent(50) ? 9 : 20'000));
+    std::ranges::copy(stream.first(count), splitter.room(count).begin());
+    splitter.fed(count);
+    stream = stream.subspan(count);
+    open = count != 0;
+    if (!open) splitter.end();
+    while (splitter.split(16) || (!open && !splitter.is_empty())) batches.push_back(splitter.take());
+  }
+  return batches;
+}
+
+struct Side {
+  explicit Side(uint64_t cache_bytes = 4 * kMiB) : cache(disk, "/memory", cache_bytes) {
+    index.elsewhere = [this](uint64_t hash, ByteSpan page) { return cache.find(hash, page); };
+  }
+
+  MemoryFileSystem disk{1};
+  Store store{disk, "/store", {MachineId{1}, 1, {}}};
+  HashIndex index{disk, "/store/hashes", store.log()};
+  PageCache cache;
+  PageShelf shelf{index, cache};
+  PageHistory history;
+};
+
+// Returns the bytes that crossed, having checked that the stream came out as it went in.
+size_t carry(ByteView stream, Side& from, Side& to, Random& random, bool spoil_digest = false) {
+  Bytes out;
+  size_t crossed = 0;
+  for (MemoryBatch& batch : split(stream, random)) {
+    wire::PageOffer offer;
+    wire::PageAnswer answer;
+    wire::PageDelivery delivery;
+    const OutgoingBatch outgoing(std::move(batch), from.shelf, from.history, offer);
+    IncomingBatch incoming(offer, to.shelf, answer);
+    if (spoil_digest) (*answer.mutable_digest())[0] ^= 1;
+    outgoing.deliver(answer, 1, delivery);
+    append(out, std::move(incoming).assemble(delivery, to.shelf).joined());
+    crossed += offer.ByteSizeLong() + delivery.ByteSizeLong();
+  }
+  REQUIRE(text_of(out) == text_of(stream));
+  return crossed;
+}
+
+TEST_CASE("the codec gives back any stream byte for byte: whole, damaged, cut short or unknown") {
+  Side from;
+  Side to;
+  for (uint64_t seed = 0; seed < 120; ++seed) {
+    Random random(seed);
+    Bytes stream = seed % 10 == 9 ? random.bytes(random.below(30'000)) : Stream(random_pages(random, 12), 2).bytes;
+    for (uint64_t flips = stream.empty() ? 0 : random.below(4); flips > 0; --flips) {
+      stream[random.below(random.percent(70) ? std::min<size_t>(120, stream.size()) : stream.size())] ^=
+          1 << random.below(8);
+    }
+    if (random.percent(30)) stream.resize(random.below(stream.size() + 1));
+    carry(stream, from, to, random);
+  }
+}
+
+TEST_CASE("pages that the target has do not cross, and those that changed a little go as differences") {
+  Random random(1);
+  std::vector<Bytes> pages = random_pages(random, 100);
+  Side from;
+  Side to;
+  CHECK(carry(Stream(pages).bytes, from, to, random) > 60 * kPageBytes);
+  CHECK(carry(Stream(pages).bytes, from, to, random) < kPageBytes);
+  CHECK(carry(Stream(pages).bytes, to, from, random) < kPageBytes);
+  for (Bytes& page : pages) {
+    if (!page.empty()) ++page[random.below(kPageBytes)];
+  }
+  CHECK(carry(Stream(pages).bytes, from, to, random) < 2 * kPageBytes);
+  CHECK(carry(Stream(pages).bytes, from, to, random, true) > 60 * kPageBytes);
+
+  Side small(16 * kPageBytes);
+  carry(Stream(pages).bytes, from, small, random);
+  CHECK(small.disk.open("/memory/pages", FileSystem::IfMissing::fail)->size_bytes() == 16 * kPageBytes);
+}
+
+TEST_CASE("saved memory counts only once it is whole, and comes back as it went in") {
+  Random random(1);
+  Side side;
+  constexpr VmId kVm{1};
+  side.store.open_head(kVm, {}, Layout());
+  const Bytes stream = Stream(random_pages(random, 300)).bytes;
+  MemorySaver saver(side.store, kVm);
+  for (const MemoryBatch& batch : split(stream, random)) saver.add(batch);
+  CHECK_FALSE(has_saved_memory(side.store.cut(kVm, {})->layout()));
+  saver.finish({"<domain/>", true});
+
+  const CheckpointPtr saved = side.store.cut(kVm, {});
+  MemoryLoader loader(saved->layout(), [&](SectorRange range) {
+    Bytes data(range.bytes());
+    side.store.read({kVm, saved}, range, data, Patience::wait);
+    return data;
+  });
+  Bytes out;
+  while (const auto batch = loader.next()) append(out, batch->joined());
+  CHECK(text_of(out) == text_of(stream));
+  CHECK(loader.guest().domain == "<domain/>");
+}
+
+TEST_CASE("a move always ends") {
+  CHECK(allowed_pause({false, 5s, std::nullopt, 0}) == kNoPause);
+  CHECK(allowed_pause({false, 5s, 1s, 2}) < 100ms);
+  CHECK(allowed_pause({false, 5s, 20s, 6}) == kAnyPause);
+  CHECK(allowed_pause({false, 5s, 70s, 1}) == kAnyPause);
+}
+
+TEST_CASE("a guest gets the newest machine type that the whole fleet has, and is refused where that is lacking") {
+  DomainPlace place;
+  place.booting = true;
+  place.host.profile = {true, "", {"pc-q35-7.2", "pc-q35-10.0", "pc-q35-9.0", "pc-q35-10.1", "pc-i440fx-10.0"}};
+  place.fleet = {place.host.profile, {true, "", {"pc-q35-7.2", "pc-q35-9.0", "pc-q35-10.0"}}};
+  const std::string xml = make_domain(desktop_definition("desk", {kGiB, 1, "", false, false}), place).xml;
+  CHECK(xml.find("machine='pc-q35-10.0'") != std::string::npos);
+
+  place.booting = false;
+  place.host.profile.machine_types = {"pc-q35-7.2"};
+  CHECK_THROWS_WITH_AS(make_domain(xml, place), doctest::Contains("lacks the guest's machine type, pc-q35-10.0"),
+                       Error);
+  place.host.profile.kvm = false;
+  CHECK_THROWS_WITH_AS(make_domain(xml, place), doctest::Contains("KVM"), Error);
+}
+
+}  // namespace
+}  // namespace vmroam::testing
