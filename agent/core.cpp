@@ -12,18 +12,22 @@ std::string schema() { return std::string(Catalog::kSchema) + Links::kSchema + U
 Core::Core(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
            const Identity& identity, Config initial_config, const CoreLimits& limits)
     : config(std::move(initial_config)),
+      reserve(files, data_directory, limits.reserve_bytes),
       database(files, data_directory + "/agent.db", kDatabaseVersion, schema().c_str()),
       catalog(loop, database, identity),
       mesh(loop, transport, catalog),
       gossip(loop, mesh, catalog),
       store(files, data_directory + "/store",
-            {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes}),
+            {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes, &reserve}),
       hashes(files, data_directory + "/store/hashes", store.log()),
-      replication(loop, config, database, catalog, mesh, store, hashes),
-      upkeep(loop, replication.services().links, store, hashes, limits.retention),
+      replication(loop, config, database, catalog, mesh, store, hashes, limits.retention),
+      upkeep(loop, replication.services().links, store, hashes, reserve, limits.retention),
       runs(replication, exports),
       views(replication, exports),
       handover(replication, runs),
-      amendments(replication, runs, handover) {}
+      takeover(replication, views),
+      amendments(replication, runs, handover),
+      eviction(replication),
+      scrub(replication) {}
 
 }  // namespace vmroam

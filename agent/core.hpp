@@ -2,7 +2,9 @@
 #pragma once
 
 #include "agent/mobility/amendments.hpp"
-#include "agent/mobility/views.hpp"
+#include "agent/mobility/takeover.hpp"
+#include "agent/replication/eviction.hpp"
+#include "agent/replication/scrub.hpp"
 #include "agent/replication/upkeep.hpp"
 #include "common/fleet/gossip.hpp"
 #include "common/fleet/identity.hpp"
@@ -12,6 +14,7 @@ namespace vmroam {
 struct CoreLimits {
   uint64_t segment_bytes = StoreOptions().segment_bytes;
   RetentionLimits retention;
+  uint64_t reserve_bytes = 40 * kMiB;  // room to move one segment, and to save the index
 };
 
 struct Core {
@@ -19,6 +22,7 @@ struct Core {
        Config initial_config, const CoreLimits& limits = {});
 
   Config config;
+  Reserve reserve;
   Database database;
   Catalog catalog;
   Mesh mesh;
@@ -31,7 +35,10 @@ struct Core {
   Runs runs;
   Views views;
   Handover handover;
+  Takeover takeover;
   Amendments amendments;
+  Eviction eviction;
+  Scrub scrub;
 };
 
 }  // namespace vmroam

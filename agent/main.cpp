@@ -73,6 +73,8 @@ void serve(Daemon& daemon) {
     });
     if (error) loop.stop();
     loop.run();
+    host.channels.break_all();
+    host.access.close();
     if (error) throw Error(*error);
   }
   core.catalog.save_reports();

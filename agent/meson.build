@@ -9,7 +9,9 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
     'replication/reassembly.cpp', 'replication/replica.cpp', 'replication/replication.cpp', 'replication/shortfall.cpp',
     'replication/upkeep.cpp', 'replication/usage_log.cpp', 'replication/vm_disk.cpp',
     'memory/saved_memory.cpp', 'memory/stream.cpp',
-    'mobility/amendments.cpp', 'mobility/handover.cpp', 'mobility/runs.cpp', 'mobility/views.cpp',
+    'mobility/amendments.cpp', 'mobility/handover.cpp', 'mobility/runs.cpp', 'mobility/takeover.cpp',
+    'mobility/views.cpp',
+    'replication/eviction.cpp', 'replication/history.cpp', 'replication/labels.cpp', 'replication/scrub.cpp',
     'core.cpp',
   ),
   dependencies: [common, policies]))
@@ -17,7 +19,8 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
 # All that needs the real world.
 agent_host = declare_dependency(dependencies: agent_core, link_with: static_library('agent_host',
   files(
-    'control/call.cpp', 'control/fleet_commands.cpp', 'control/guest_commands.cpp', 'control/image.cpp',
+    'control/call.cpp', 'control/export_commands.cpp', 'control/fleet_commands.cpp', 'control/forcing.cpp',
+    'control/history_commands.cpp', 'control/guest_commands.cpp', 'control/image.cpp',
     'control/image_commands.cpp',
     'control/points.cpp', 'control/server.cpp', 'control/status_commands.cpp', 'control/vm_commands.cpp',
     'control/whereabouts.cpp',

@@ -4,6 +4,18 @@
 
 namespace vmroam {
 
+std::vector<Piece> pieces_in(const PieceSet& set) {
+  std::vector<Piece> pieces;
+  set.visit_all([&](const PieceSet::Entry& entry) { pieces.push_back({entry.space, entry.range}); });
+  return pieces;
+}
+
+uint64_t data_bytes(const ExtentMap& map) {
+  uint64_t total = 0;
+  map.visit_all([&](const Extent& extent) { total += has_data(extent.value) ? extent.range.bytes() : 0; });
+  return total;
+}
+
 uint64_t bytes_in(const std::vector<Piece>& pieces) {
   uint64_t total = 0;
   for (const Piece& piece : pieces) total += piece.range.bytes();

@@ -33,6 +33,8 @@ struct Piece {
 
 using PieceSet = RangeMap<Nothing, Version>;
 
+std::vector<Piece> pieces_in(const PieceSet& set);
+uint64_t data_bytes(const ExtentMap& map);
 uint64_t bytes_in(const std::vector<Piece>& pieces);
 // Appends `piece`, joining it to the last one where it can.
 void append_piece(std::vector<Piece>& pieces, const Piece& piece);
@@ -71,6 +73,8 @@ struct Manifest {
   // The last checkpoint of each earlier writer, oldest first. The oldest are forgotten; that costs one whole map.
   std::vector<CheckpointId> lineage;
   Layout layout;
+  // The sequence at which a restore or a clone last put another checkpoint's map in the place of this history's.
+  uint64_t rewritten_at = 0;
 
   bool operator==(const Manifest&) const = default;
 };
@@ -100,10 +104,13 @@ struct Checkpoint {
 
   const Layout& layout() const { return manifest->layout; }
   Mark mark() const { return {id, manifest->term, time}; }
-  // If so, this differs from `other` exactly in the extents whose sequence is above `other`'s.
   bool descends_from(const CheckpointId& other) const;
+  // If so, this differs from `other` exactly in the extents whose sequence is above `other`'s.
+  bool extends(const CheckpointId& other) const {
+    return other.sequence >= manifest->rewritten_at && descends_from(other);
+  }
 
-  // Calls `visit` with the extents written since `ancestor`.
+  // Calls `visit` with the extents written since `ancestor`, which it must extend.
   template <class Visit>
   void visit_changes_since(const Checkpoint& ancestor, Visit&& visit) const {
     map.visit_unshared(ancestor.map, [&](const Extent& extent) {

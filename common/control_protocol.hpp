@@ -5,6 +5,7 @@
 //           then {"result": {...}} or {"error": {"status": EXIT_STATUS, "message": TEXT}}
 //   client: {"yes": BOOL} after each "confirm"
 //
+// A "confirm" with "needs_force" is one that --yes does not answer. A result with "exit_status" is a partial failure.
 // A client that hangs up cancels its command.
 #pragma once
 

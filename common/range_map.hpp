@@ -103,6 +103,16 @@ class RangeMap {
     this->visit(range, Space{}, visit);
   }
 
+  // From the entry that holds `sector` of `space`, or the next, through all later spaces.
+  template <class Visit>
+  void visit_from(const Space& space, Sector sector, Visit&& visit) const {
+    for (auto [slot, index] = find(space, sector); slot < slots_.size(); ++slot, index = 0) {
+      for (const std::vector<Entry>& entries = slots_[slot].leaf->entries; index < entries.size(); ++index) {
+        if (!goes_on(visit, entries[index])) return;
+      }
+    }
+  }
+
   template <class Visit>
   void visit_all(Visit&& visit) const {
     for (const Slot& slot : slots_) {

@@ -21,7 +21,9 @@ BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Cat
       database_(files, path, kDatabaseVersion, kSchema),
       pages_(database_, "map_pages"),
       exchange_(loop, mesh, catalog,
-                [this](VmId vm, MapPurpose purpose) { return purpose == MapPurpose::follow ? latest(vm) : nullptr; }),
+                [this](VmId vm, MapPurpose purpose, const CheckpointId&) {
+                  return purpose == MapPurpose::follow ? latest(vm) : nullptr;
+                }),
       alarm_(loop, [this] { step(); }) {
   for (Query rows = database_.query("SELECT vm, head, pages FROM checkpoints"); rows.next();) {
     // The agents have all this too, so a map that is damaged is fetched again.

@@ -5,7 +5,7 @@ namespace {
 
 // The sequence up to which `theirs` has the same history as `checkpoint`, as far as we can tell.
 uint64_t shared_through(const Checkpoint& checkpoint, const Mark& theirs) {
-  if (checkpoint.descends_from(theirs.id)) return theirs.id.sequence;
+  if (checkpoint.extends(theirs.id)) return theirs.id.sequence;
   return theirs.term.same_reign(checkpoint.manifest->term) && theirs.newer_than(checkpoint.mark()) ? theirs.id.sequence
                                                                                                    : 0;
 }
@@ -15,7 +15,13 @@ uint64_t shared_through(const Checkpoint& checkpoint, const Mark& theirs) {
 Holders::Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports) {
   for (const Report* report : reports) {
     claims_[report->machine] = {report, shared_through(checkpoint, report->complete),
-                                shared_through(checkpoint, report->latest)};
+                                shared_through(checkpoint, report->latest), report->own_after};
+    // A restore brings back old versions, which their writer may have dropped long ago.
+    Claim& claim = claims_[report->machine];
+    if (const uint64_t rewritten_at = checkpoint.manifest->rewritten_at;
+        rewritten_at != 0 && claim.latest_through == 0) {
+      claim.own_after = std::max(claim.own_after, rewritten_at - 1);
+    }
   }
 }
 

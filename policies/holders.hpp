@@ -25,7 +25,7 @@ class Holders {
       return;
     }
     const Claim& claim = found->second;
-    if (piece.version.sequence <= claim.complete_through || (wrote_it && !claim.report->lacks_own)) {
+    if (piece.version.sequence <= claim.complete_through || (wrote_it && piece.version.sequence > claim.own_after)) {
       visit(piece.range);
     } else if (piece.version.sequence <= claim.latest_through) {
       const std::vector<SectorRange>& have = claim.report->have;
@@ -45,6 +45,7 @@ class Holders {
     const Report* report;
     uint64_t complete_through;
     uint64_t latest_through;
+    uint64_t own_after;
   };
 
   std::map<MachineId, Claim> claims_;

@@ -1,8 +1,9 @@
-// What to keep: when garbage in the log is worth the work of getting rid of it.
+// What to keep: when garbage in the log is worth the work of getting rid of it, and how much history to pin.
 #pragma once
 
 #include <algorithm>
 #include <cstdint>
+#include <optional>
 #include <vector>
 
 #include "common/bytes.hpp"
@@ -18,11 +19,15 @@ struct RetentionLimits {
   uint64_t busy_garbage_bytes = 256 * kMiB;
   uint64_t min_log_tail_bytes = 256 * kMiB;
   uint64_t move_bytes_per_step = 256 * kMiB;
+  uint64_t live_bytes_per_garbage_byte = 8;
+  uint64_t min_history_bytes = 128 * kMiB;
 
   // While the guest writes, more garbage is allowed: each byte moved then competes with it.
   uint64_t garbage_bytes(uint64_t live_bytes, bool quiet) const {
-    return quiet ? std::max(quiet_garbage_bytes, live_bytes / 8) : std::max(busy_garbage_bytes, live_bytes);
+    return quiet ? std::max(quiet_garbage_bytes, live_bytes / live_bytes_per_garbage_byte)
+                 : std::max(busy_garbage_bytes, live_bytes);
   }
+  uint64_t history_bytes(uint64_t live_bytes) const { return std::max(min_history_bytes, live_bytes / 4); }
   uint64_t sweep_gap_bytes(uint64_t live_bytes) const { return std::max(busy_garbage_bytes, live_bytes / 4); }
   // A longer tail makes a restart slower; a shorter one rewrites the index more often.
   uint64_t log_tail_bytes(uint64_t index_entries) const { return std::max(min_log_tail_bytes, index_entries * 512); }
@@ -36,5 +41,13 @@ struct SegmentUse {
 
 // All that are empty, and then the emptiest, until the garbage is within its bound or the step's budget is spent.
 std::vector<uint32_t> segments_to_compact(std::vector<SegmentUse> segments, const RetentionLimits& limits, bool quiet);
+
+// An automatic checkpoint is taken when a VM stops, and at most this often while it runs.
+constexpr Duration kHistoryGap = 1min;
+constexpr size_t kMaxAutomaticCheckpoints = 32;
+
+// Which of these automatic checkpoints, oldest first, can go because its neighbours are close for its age. So there
+// are minutes between the recent ones, and days between the old.
+std::optional<size_t> checkpoint_to_thin(const std::vector<WallTime>& times, WallTime now);
 
 }  // namespace vmroam

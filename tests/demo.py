@@ -79,13 +79,13 @@ def resume_at_work(fleet: Fleet, work: Machine) -> Console:
 def switch_to_laptop(fleet: Fleet, guest: Console, laptop: Machine) -> None:
     say("The laptop goes far away: 20 Mbit/s, with a round trip of 40 ms. The guest keeps a secret in memory only.")
     link = fleet.separate([machine for machine in fleet.machines if machine is not laptop], [laptop], WAN)
-    in_guest(guest, "secret=swordfish")
+    in_guest(guest, "echo swordfish > /tmp/secret")
     vmctl(laptop, "peers")
     say("It moves to the laptop as it runs.")
     began, before = time.monotonic(), link.carried()
     vmctl(laptop, "resume", "desk")
     print(f"That took {time.monotonic() - began:.1f} s, and {(link.carried() - before) / 1e6:.1f} MB crossed the link.")
-    in_guest(Console(laptop), "echo $secret; cat /mnt/letter", "swordfish")
+    in_guest(Console(laptop), "cat /tmp/secret /mnt/letter", "swordfish")
     vmctl(laptop, "status", "desk")
 
 

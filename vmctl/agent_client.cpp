@@ -28,7 +28,7 @@ Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& comman
       const Json& progress = message["progress"];
       terminal.progress(progress.at("label"), progress.at("done"), progress.at("total"));
     } else if (message.contains("confirm")) {
-      agent.send({{"yes", terminal.confirm(message["confirm"])}});
+      agent.send({{"yes", terminal.confirm(message["confirm"], message.contains("needs_force"))}});
     } else if (message.contains("error")) {
       terminal.clear_progress();
       throw Error(message["error"].at("status").get<Failure>(), message["error"].at("message").get<std::string>());

@@ -118,6 +118,12 @@ std::vector<Command> machine_commands() {
        "vmctl peer remove old-laptop",
        {peer},
        say("{removed} has been removed.")},
+      {"directory found",
+       "Rebuild the directory on this machine, from what the agents know",
+       "vmctl directory found",
+       {{"--directory-listen", Type::text, "HOST:PORT for it (default: port 7441)"}},
+       say("The directory is on {name} now, at {directory_listen}. Older tokens no longer work."),
+       found_directory},
       {"config get",
        "Print one setting, or all",
        "vmctl config get max_lag",
@@ -135,6 +141,10 @@ std::vector<Command> machine_commands() {
 
 std::vector<Command> vm_commands() {
   const Parameter vm{"vm", Type::text, "The VM", true};
+  const Parameter vm_at{"vm", Type::text, "The VM, or VM@POINT for a snapshot, a branch or an automatic checkpoint",
+                        true};
+  const Parameter force{"--force", Type::flag,
+                        "Take it from a machine that is out of reach, at the newest complete checkpoint"};
   const Parameter disk{"--disk", Type::text, "Which disk (default: the first)"};
   const std::vector<Parameter> hardware = {{"--memory", Type::size, "Its memory (default: 4G)"},
                                            {"--cpus", Type::count, "Its processors (default: 2)"},
@@ -157,15 +167,17 @@ std::vector<Command> vm_commands() {
       {"export",
        "Write a VM's disk to a plain image",
        "vmctl export desk desk.qcow2",
-       {vm,
+       {vm_at,
         {"file", Type::path, "The image to write", true},
         disk,
+        {"--salvage", Type::flag, "Fill what is lost from older versions or with zeros, and list it"},
         {"--format", Type::text, "raw or qcow2 (default: qcow2 for a .qcow2 file, else raw)"}},
-       say("Wrote {file}.")},
+       export_text},
       {"resume",
        "Run a VM here: boot it, restore it, or move it live",
        "vmctl resume desk",
        {vm,
+        force,
         {"--cold", Type::flag, "Shut it down first, or give up its saved memory"},
         {"--no-viewer", Type::flag, "Do not open virt-viewer"}},
        say("{name} is {state} on {primary}."),
@@ -189,7 +201,7 @@ std::vector<Command> vm_commands() {
       {"attach",
        "Serve a VM's disk over NBD on this machine, and print its URI",
        "nbdinfo \"$(vmctl attach desk)\"",
-       {vm, disk, {"--read-only", Type::flag, "Serve a fixed checkpoint, and take nothing over"}},
+       {vm_at, disk, force, {"--read-only", Type::flag, "Serve a fixed checkpoint, and take nothing over"}},
        say("{uri}")},
       {"detach",
        "End this machine's attachments of a VM",
@@ -204,8 +216,27 @@ std::vector<Command> vm_commands() {
       {"set",
        "Change a VM's settings",
        "vmctl set desk --protection peer",
-       {vm, {"--protection", Type::text, "What a flush waits for: local, or also a LAN peer"}},
-       say("{name}: protection {protection}")},
+       {vm,
+        {"--size", Type::size, "Grow a disk to this size"},
+        disk,
+        {"--protection", Type::text, "What a flush waits for: local, or also a LAN peer"}},
+       say("{name} is set.")},
+      {"offline",
+       "Fetch all of a VM, and reserve it for this machine",
+       "vmctl offline desk",
+       {vm},
+       say("{name} is all on {reserved_for}, and reserved for it. Afterwards: vmctl online {name}")},
+      {"online", "End a VM's reservation", "vmctl online desk", {vm}, say("{name} is free to move.")},
+      {"clone",
+       "Make a new VM that shares another's blocks",
+       "vmctl clone desk@monday experiment",
+       {vm_at, {"name", Type::text, "The new VM", true}},
+       say("Created {name}.")},
+      {"verify",
+       "Check every block that this machine keeps of a VM",
+       "vmctl verify desk --repair",
+       {vm, {"--repair", Type::flag, "Fetch what is damaged from a holder"}},
+       verify_text},
       {"delete",
        "Delete a VM on every machine",
        "vmctl delete desk",
@@ -225,6 +256,45 @@ std::vector<Command> vm_commands() {
   };
 }
 
+std::vector<Command> history_commands() {
+  const Parameter vm{"vm", Type::text, "The VM", true};
+  const Parameter snapshot{"name", Type::text, "The snapshot, or an automatic checkpoint", true};
+  const Parameter branch{"name", Type::text, "The branch, if there are several"};
+  return {
+      {"snapshot create",
+       "Name a VM's disks as they are now, also while it runs",
+       "vmctl snapshot create desk before-upgrade",
+       {vm, {"name", Type::text, "Its name (default: the time)"}},
+       say("Created snapshot {snapshot} of {name}.")},
+      {"snapshot list",
+       "List a VM's snapshots, and this machine's automatic checkpoints",
+       "vmctl snapshot list desk",
+       {vm},
+       labels_text},
+      {"snapshot restore",
+       "Make a VM what it was, keeping what it is as a snapshot",
+       "vmctl snapshot restore desk before-upgrade",
+       {vm, snapshot},
+       say("{name} is back at {restored}. To undo that: vmctl snapshot restore {name} {undo}")},
+      {"snapshot delete",
+       "Delete a snapshot on every machine",
+       "vmctl snapshot delete desk before-upgrade",
+       {vm, snapshot},
+       say("Deleted {deleted}.")},
+      {"branch list", "List the work that takeovers have left behind", "vmctl branch list desk", {vm}, labels_text},
+      {"branch adopt",
+       "Make a branch the main history, and the main history a branch",
+       "vmctl branch adopt desk home-1",
+       {vm, branch},
+       say("{name} goes on from {adopted}. What it was is now branch {undo}.")},
+      {"branch delete",
+       "Delete a branch on every machine",
+       "vmctl branch delete desk home-1",
+       {vm, branch},
+       say("Deleted {deleted}.")},
+  };
+}
+
 }  // namespace
 
 std::string Parameter::key() const {
@@ -236,7 +306,8 @@ std::string Parameter::key() const {
 const std::vector<Command>& all_commands() {
   static const std::vector<Command> commands = [] {
     std::vector<Command> all = machine_commands();
-    for (Command& command : vm_commands()) all.push_back(std::move(command));
+    for (const std::vector<Command>& more : {vm_commands(), history_commands()})
+      all.insert(all.end(), more.begin(), more.end());
     return all;
   }();
   return commands;

@@ -81,10 +81,14 @@ Json set_config(const Paths& paths, Terminal& terminal, const Json& arguments) {
   const std::string key = arguments.at("key");
   ConfigFile file(paths.config_file());
   file.set(key, arguments.at("value"));
-  file.parsed();
+  const Config config = file.parsed();
+  const bool running = running_daemon(paths.agent_lock()).has_value();
+  const bool becoming_cache = config.wants_to_be_cache() && (key == "max_space" || key == "replicate");
+  if (running)
+    ask_agent(paths, terminal, "prepare config", {{"libvirt_uri", config.libvirt_uri}, {"cache", becoming_cache}});
   paths.make_directories();
   file.save();
-  if (running_daemon(paths.agent_lock())) {
+  if (running) {
     ask_agent(paths, terminal, "reload", Json::object());
     if (key.ends_with("listen") || key.ends_with("advertise"))
       terminal.notice("this takes effect after: vmctl down && vmctl up");

@@ -8,6 +8,7 @@ namespace vmroam {
 // These take the same arguments as the agent's commands do, and return what --json prints.
 Json init_fleet(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments);
+Json found_directory(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json take_down(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json get_config(const Paths& paths, Terminal& terminal, const Json& arguments);

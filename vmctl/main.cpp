@@ -132,7 +132,8 @@ void print(const std::string& text) {
     fail_system("write to", "standard output");
 }
 
-void run(const Parser& parser, const Invocation& invocation) {
+// Returns the exit status.
+int run(const Parser& parser, const Invocation& invocation) {
   const Command& command = *invocation.command;
   const Paths paths = Paths::from_environment();
   Terminal terminal(parser.assumes_yes());
@@ -143,7 +144,7 @@ void run(const Parser& parser, const Invocation& invocation) {
                                     : ask_agent(paths, terminal, command.name, invocation.arguments);
     const std::string text = parser.wants_json() ? json_text(result) + "\n" : printable(command.describe(result));
     if (std::exchange(shown, text) != text) print(redrawing ? "\033[H\033[J" + text : text);
-    if (!watching) return;
+    if (!watching) return result.value("exit_status", 0);
   }
 }
 
@@ -153,15 +154,17 @@ void run(const Parser& parser, const Invocation& invocation) {
 int main(int argc, char** argv) {
   using namespace vmroam;
   bool json = false;
+  int partial_failure = 0;
   const Outcome error = attempt([&] {
     Parser parser;
     const Outcome failure = attempt([&] {
-      if (const std::optional<Invocation> invocation = parser.parse(argc, argv)) run(parser, *invocation);
+      if (const std::optional<Invocation> invocation = parser.parse(argc, argv))
+        partial_failure = run(parser, *invocation);
     });
     json = parser.wants_json();
     if (failure) throw Error(*failure);
   });
-  if (!error) return 0;
+  if (!error) return partial_failure;
   const int status = static_cast<int>(error->failure());
   attempt([&] {
     fmt::print(stderr, "vmctl: {}\n", printable(error->what()));

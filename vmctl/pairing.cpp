@@ -1,4 +1,4 @@
-// `init` and `join`: giving this machine its keys and its place in a fleet.
+// `init`, `join` and `directory found`: giving this machine's daemons their keys and their place in a fleet.
 #include <filesystem>
 #include <nlohmann/json.hpp>
 
@@ -172,6 +172,28 @@ Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
   setup.keep();  // the fleet knows us now, and the token is spent
   Json result = bring_up(paths, terminal, {{"needs_directory", true}});
   result["listen"] = file.get("listen");
+  return result;
+}
+
+// It starts empty, under a new key. The agents tell it all that they know, as they tell any member that turns up.
+Json found_directory(const Paths& paths, Terminal& terminal, const Json& arguments) {
+  ask_agent(paths, terminal, "hello", Json::object());
+  const Member self = Identity::load(paths.agent_identity()).self;
+  const bool had_one = daemon_is_alive(paths.directory_lock());
+  stop_daemon(paths.directory_lock(), 15s);
+  ConfigFile file(paths.config_file());
+  Identity directory;
+  if (const Outcome error = attempt([&] { directory = prepare_directory(file, arguments, self); })) {
+    if (had_one) attempt([&] { start_daemon("vmroam-directory", paths.directory_log()); });
+    throw Error(*error);
+  }
+  file.save();
+  fs::remove_all(paths.directory_data());
+  real_file_system().make_directory(paths.directory_data());
+  directory.save(paths.directory_identity());
+  ask_agent(paths, terminal, "adopt directory", Json::object());
+  Json result = bring_up(paths, terminal, Json::object());
+  result["directory_listen"] = file.get("directory_listen");
   return result;
 }
 

@@ -23,7 +23,18 @@ std::string pace(const Json& object) {
   return fmt::format(", {}/s, {} left", size(object, "rate_bytes_per_second"), seconds(object, "seconds_left"));
 }
 
+std::string damage_text(const Json& ranges, size_t most) {
+  std::string out;
+  for (size_t index = 0; index < std::min(most, ranges.size()); ++index) {
+    const Json& range = ranges[index];
+    out += fmt::format("  damaged: {} at byte {} of {}\n", size(range, "length"), range.at("offset").get<uint64_t>(),
+                       text(range, "disk"));
+  }
+  return ranges.size() > most ? out + "  and more; 'vmctl verify' lists it all\n" : out;
+}
+
 std::string replica_state(const Json& replica) {
+  if (replica.at("partial").get<bool>()) return "partial: a cache, which does not count as a copy";
   if (replica.at("current").get<bool>()) return "current";
   std::string state =
       replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
@@ -55,6 +66,12 @@ std::string vm_text(const Json& vm) {
                ? "  protection: peer\n"
                : "  protection: fallen back to local, because no LAN peer is keeping up\n";
   }
+  if (!vm.at("reserved_for").is_null())
+    out += fmt::format("  reserved for offline work on {}\n", text(vm, "reserved_for"));
+  for (const Json& branch : vm.at("branches"))
+    out += fmt::format("  branch {}: work on {} that a takeover left behind\n", text(branch, "name"),
+                       text(branch, "machine"));
+  out += damage_text(vm.at("damaged"), 3);
   if (vm.contains("trouble")) out += fmt::format("  trouble: {}\n", text(vm, "trouble"));
   return out;
 }
@@ -120,6 +137,37 @@ std::string blocks_text(const Json& result) {
                names(range.at("holders"))});
   }
   return table.text();
+}
+
+std::string labels_text(const Json& result) {
+  const bool branches = result.contains("branches");
+  const auto time = [](const Json& label) { return text(label, "time").substr(0, 19).replace(10, 1, " "); };
+  Table table;
+  table.add({"NAME", "TIME (UTC)", "WRITTEN ON", "WHOLE ON"});
+  const Json& labels = result.at(branches ? "branches" : "snapshots");
+  const Json automatic = result.value("automatic", Json::array());
+  for (const Json& label : labels)
+    table.add({text(label, "name"), time(label), text(label, "machine"), names(label.at("holders"))});
+  for (const Json& label : automatic) table.add({text(label, "name"), time(label), "", "this machine, for a while"});
+  return labels.empty() && automatic.empty()
+             ? fmt::format("{} has no {}.\n", text(result, "name"), branches ? "branches" : "snapshots")
+             : table.text();
+}
+
+std::string export_text(const Json& result) {
+  std::string out = fmt::format("Wrote {}.\n", text(result, "file"));
+  for (const Json& range : result.at("lost")) {
+    out += fmt::format("  lost: {} at byte {}, filled with {}\n", size(range, "length"),
+                       range.at("offset").get<uint64_t>(),
+                       range.at("filled_with") == "older" ? "an older version" : "zeros");
+  }
+  return out;
+}
+
+std::string verify_text(const Json& result) {
+  return fmt::format("{}: {} checked, {} repaired, {} damaged.\n{}", text(result, "name"),
+                     size(result, "checked_bytes"), size(result, "repaired_bytes"), size(result, "damaged_bytes"),
+                     damage_text(result.at("damaged"), SIZE_MAX));
 }
 
 std::string config_text(const Json& result) {

@@ -11,6 +11,10 @@ std::string list_text(const Json& result);
 // Of the machine, or of one VM.
 std::string status_text(const Json& result);
 std::string blocks_text(const Json& result);
+// Of snapshots, or of branches.
+std::string labels_text(const Json& result);
+std::string export_text(const Json& result);
+std::string verify_text(const Json& result);
 std::string config_text(const Json& result);
 
 }  // namespace vmroam

@@ -55,8 +55,8 @@ void Terminal::clear_progress() {
   if (std::exchange(bar_shown_, false)) std::ignore = std::fputs("\r\033[K", stderr);
 }
 
-bool Terminal::confirm(const std::string& question) {
-  if (assume_yes_ || ::isatty(STDIN_FILENO) == 0) return assume_yes_;
+bool Terminal::confirm(const std::string& question, bool needs_force) {
+  if (assume_yes_ || ::isatty(STDIN_FILENO) == 0) return assume_yes_ && !needs_force;
   clear_progress();
   fmt::print(stderr, "{} Go ahead? [y/N] ", printable(question));
   std::string answer;

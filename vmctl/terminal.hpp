@@ -19,7 +19,7 @@ class Terminal {
   void progress(const std::string& label, uint64_t done, uint64_t total);
   void clear_progress();
   // With no terminal and no --yes, the answer is no.
-  bool confirm(const std::string& question);
+  bool confirm(const std::string& question, bool needs_force);
 
  private:
   const bool assume_yes_;

@@ -72,6 +72,22 @@ void Call::confirm(const std::string& question, Failure refusal) {
     fail(refusal, "{} Nothing was done. To go ahead, add --yes.", question);
 }
 
+bool Call::offer(const std::string& question) {
+  client_.send({{"confirm", question}, {"needs_force", true}});
+  const Json answer = client_.receive(kKiB);
+  return !answer.is_null() && answer.value("yes", false);
+}
+
+void Call::probe() {
+  const Instant probed = loop.now();
+  loop.call([&] { core.mesh.routes().probe(); });
+  wait(kReachPatience, [&] {
+    return std::ranges::all_of(core.catalog.machines(), [&](const Member* machine) {
+      return !core.mesh.reachable(machine->id) || core.mesh.routes().has_answered_since(machine->id, probed);
+    });
+  });
+}
+
 bool Call::wait(Duration patience, const std::function<bool()>& condition) {
   const Instant deadline = loop.now() + patience;
   while (!loop.wait_until(condition, std::min(deadline, loop.now() + kSlice))) {

@@ -26,6 +26,11 @@ class Call final : public Audience {
   // Throws `refusal` unless the user agrees.
   void confirm(const std::string& question, Failure refusal = Failure::failed);
 
+  // The same for what only --force allows: --yes is no answer, and with no terminal it is declined.
+  bool offer(const std::string& question);
+
+  // Returns when each machine that counted as in reach has answered, or no longer counts.
+  void probe();
   // Evaluates `condition` on the loop until it holds, or returns false after `patience`. Throws if the client goes.
   bool wait(Duration patience, const std::function<bool()>& condition);
   // Asks again for as long as the peer does not answer, for kReachPatience in all. Throws the peer's error.

@@ -8,7 +8,9 @@ namespace vmroam::commands {
 // fleet_commands.cpp
 Json hello(Call& call);
 Json down(Call& call);
+Json prepare_config(Call& call);
 Json reload(Call& call);
+Json adopt_directory(Call& call);
 Json invite(Call& call);
 Json peers(Call& call);
 Json peer_set(Call& call);
@@ -17,7 +19,20 @@ Json peer_remove(Call& call);
 // image_commands.cpp
 Json create(Call& call);
 Json import_vm(Call& call);
+Json clone(Call& call);
+
+// export_commands.cpp
 Json export_vm(Call& call);
+Json verify(Call& call);
+
+// history_commands.cpp
+Json snapshot_create(Call& call);
+Json snapshot_list(Call& call);
+Json snapshot_restore(Call& call);
+Json snapshot_delete(Call& call);
+Json branch_list(Call& call);
+Json branch_adopt(Call& call);
+Json branch_delete(Call& call);
 
 // guest_commands.cpp
 Json resume(Call& call);
@@ -31,6 +46,8 @@ Json hook(Call& call);
 Json attach(Call& call);
 Json detach(Call& call);
 Json sync(Call& call);
+Json offline(Call& call);
+Json online(Call& call);
 Json set(Call& call);
 Json delete_vm(Call& call);
 

@@ -54,12 +54,13 @@ std::optional<LinkKind> parse_link(const std::string& text) {
 bool sync_is_under_way(Core& core, const VmRecord& record) {
   const Links& links = core.replication.services().links;
   const Replica& replica = core.replication.at(record.id).replica;
-  if (record.term.primary != core.catalog.self() || core.runs.is_in_use(record.id)) return false;
+  if (record.term.primary != core.catalog.self() || record.is_reserved() || core.runs.is_in_use(record.id))
+    return false;
   const CheckpointId latest = mark_of(replica.latest().checkpoint()).id;
   bool coming = false;
   for (const Neighbour& peer : links.neighbours(record.id)) {
     if (peer.report != nullptr && peer.report->complete.id == latest && !core.store.is_dirty(record.id)) return false;
-    coming = coming || (peer.link == LinkKind::lan && links.limit(peer.id) == 0);
+    coming = coming || (peer.link == LinkKind::lan && links.limit(peer.id) == 0 && !core.catalog.is_cache(peer.id));
   }
   return coming;
 }
@@ -124,12 +125,48 @@ Json down(Call& call) {
   return Json::object();
 }
 
+// Before config.toml is changed, so that what must be refused never gets into it.
+Json prepare_config(Call& call) {
+  Core& core = call.core;
+  if (call.text("libvirt_uri") != call.host.hypervisor.uri() &&
+      !call.loop.call([&] { return core.runs.vms(RunKind::guest).empty(); })) {
+    fail(Failure::in_use, "a guest is running under {}. Stop or suspend it first.", call.host.hypervisor.uri());
+  }
+  if (call.flag("cache")) call.host.complete([&](const auto& done) { core.eviction.become_cache(done); });
+  return Json::object();
+}
+
 Json reload(Call& call) {
+  Core& core = call.core;
   const Config config = Config::load(call.host.paths.config_file());
-  call.host.hypervisor.set_uri(config.libvirt_uri);
   call.host.pages.resize(config.memory_cache_bytes);
-  call.loop.call([&] { call.core.config = config; });
+  const bool has_guests = call.loop.call([&] {
+    core.config = config;
+    core.eviction.follow_config();
+    core.scrub.follow_config();
+    return !core.runs.vms(RunKind::guest).empty();
+  });
+  if (!has_guests) call.host.hypervisor.set_uri(config.libvirt_uri);
   call.guests.poke();
+  call.settle();
+  return Json::object();
+}
+
+// The directory that vmctl has just made here takes the place of all others, whose keys, and so whose tokens, end.
+Json adopt_directory(Call& call) {
+  Catalog& catalog = call.core.catalog;
+  const Member directory = Identity::load(call.host.paths.directory_identity()).self;
+  call.loop.call([&] {
+    std::vector<Member> old;
+    for (const Member* member : catalog.members()) {
+      if (member->is_directory() && member->id != directory.id) old.push_back(*member);
+    }
+    catalog.merge(directory);
+    for (Member& member : old) {
+      member.removed = true;
+      catalog.merge(member);
+    }
+  });
   return Json::object();
 }
 
@@ -137,7 +174,8 @@ Json invite(Call& call) {
   const Duration lifetime = parse_duration(call.text("expires"));
   const Member directory = call.loop.call([&] {
     const Member* found = call.core.catalog.directory();
-    if (found == nullptr) fail("this fleet's directory has been removed, and nobody can join without one.");
+    if (found == nullptr)
+      fail("this fleet's directory has been removed. Make another on this machine: vmctl directory found");
     return *found;
   });
   const Token token{directory.key, directory.addresses, secret_random_bytes(16)};
@@ -198,16 +236,16 @@ Json peer_remove(Call& call) {
     const Member* found = core.catalog.directory();
     return found != nullptr && found->directory_on == peer ? std::optional(*found) : std::nullopt;
   });
-  if (directory) warnings.push_back(fmt::format("{} runs the directory, without which no machine can join.", name));
+  if (directory) warnings.push_back(fmt::format("{} runs the directory; 'vmctl directory found' makes another.", name));
   if (!warnings.empty()) call.confirm(joined(warnings, " "));
   for (const std::string& warning : warnings) call.notice(warning);
 
   for (const VmId vm : to_take) {
     const Outcome error = attempt([&] { call.host.acquire(vm, {Handover::Blocks::may_be_anywhere, 0s}, [] {}); });
     if (error)
-      call.confirm(fmt::format("{} cannot be taken from {}, and could then not be run: {}", call.host.name_of(vm), name,
-                               error->what()),
-                   error->failure());
+      call.notice(fmt::format(
+          "{0} could not be taken from {1}. To go on from its newest complete checkpoint: vmctl resume {0} --force",
+          call.host.name_of(vm), name));
   }
   call.loop.call([&] {
     for (const MachineId id : {peer, directory ? directory->id : peer}) {

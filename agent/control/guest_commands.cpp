@@ -2,6 +2,7 @@
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
+#include "agent/control/forcing.hpp"
 #include "agent/control/points.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/hash.hpp"
@@ -37,7 +38,9 @@ void stop_wherever(Call& call, VmId vm, bool force) {
   for (const Instant deadline = call.loop.now() + kShutdownPatience; call.loop.now() < deadline;) {
     const MachineId primary = call.host.record_of(vm).term.primary;
     // A guest that is stuck in a move can be here though the VM is not.
-    if (primary == call.core.catalog.self() || (force && call.host.run_of(vm))) call.guests.stop(vm, force);
+    const bool stuck_here = force && primary != call.core.catalog.self() && call.host.run_of(vm);
+    if (primary == call.core.catalog.self() || stuck_here) call.guests.stop(vm, force);
+    if (stuck_here) return;
     if (primary != call.core.catalog.self()) call.ask_primary(vm, message, 30s);
     if (await_stopped(call, vm, primary, kPressAgain)) return;
   }
@@ -57,8 +60,15 @@ CheckpointPtr fresh_checkpoint(Call& call, VmId vm) {
 
 Json resume(Call& call) {
   const VmId vm = call.vm();
-  if (call.flag("cold")) stop_wherever(call, vm, false);
-  const Guests::Started started = call.guests.start(vm, call.flag("cold"), call);
+  call.host.abilities();  // before anything is done to a VM that could not run here
+  Guests::Started started;
+  with_takeover(call, vm, [&] {
+    if (call.flag("cold")) {
+      call.loop.call([&] { call.core.handover.require_unreserved(vm, call.core.catalog.self()); });
+      stop_wherever(call, vm, false);
+    }
+    started = call.guests.start(vm, call.flag("cold"), call);
+  });
   if (!started.running) call.notice("the guest was paused, and still is. 'vmctl resume' again lets it go on.");
   call.settle(vm);
   return {{"name", call.host.name_of(vm)},
@@ -86,8 +96,13 @@ Json suspend(Call& call) {
 
 Json stop(Call& call) {
   const VmId vm = call.vm();
+  const bool only_here =
+      call.flag("force") && call.host.run_of(vm) && call.host.record_of(vm).term.primary != call.core.catalog.self();
   stop_wherever(call, vm, call.flag("force"));
-  if (has_saved_memory(fresh_checkpoint(call, vm)->layout())) {
+  if (only_here)
+    call.notice(
+        "the guest that was left on this machine has been ended. The VM itself is elsewhere, and is not touched.");
+  if (!only_here && has_saved_memory(fresh_checkpoint(call, vm)->layout())) {
     const std::string name = call.host.name_of(vm);
     if (!call.flag("force"))
       fail("{0} is suspended. Resume it to shut it down, or give up its saved memory: vmctl stop {0} --force", name);

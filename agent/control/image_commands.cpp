@@ -1,11 +1,10 @@
-// The commands that bring a VM into the fleet, or take a copy out.
+// The commands that make a new VM.
 #include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
 #include "agent/control/image.hpp"
 #include "agent/control/points.hpp"
-#include "agent/mobility/fetching.hpp"
 #include "agent/mobility/firmware.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
@@ -17,7 +16,6 @@ namespace fs = std::filesystem;
 
 constexpr uint64_t kMinMemoryBytes = 32 * kMiB;
 constexpr uint64_t kMaxCpus = 255;
-constexpr Sector kExportChunk = kMiB / kSectorBytes;
 
 void require_free_name(Core& core, const std::string& name) {
   for (const VmRecord* record : core.catalog.vms()) {
@@ -31,8 +29,8 @@ void require_free_name(Core& core, const std::string& name) {
 // A VM in the making. Nobody knows of it until it is finished, and nothing stays of it if it never is.
 class NewVm {
  public:
-  NewVm(Call& call, std::string name, const Layout& layout)
-      : call_(call), name_(std::move(name)), id_(VmId{call.loop.random() | 1}) {
+  NewVm(Call& call, std::string name) : call_(call), name_(std::move(name)), id_(VmId{call.loop.random() | 1}) {}
+  NewVm(Call& call, std::string name, const Layout& layout) : NewVm(call, std::move(name)) {
     call.core.store.open_head(id_, {}, layout);
   }
   NewVm(const NewVm&) = delete;
@@ -67,8 +65,8 @@ class NewVm {
   bool finished_ = false;
 };
 
-std::string new_name(Call& call) {
-  std::string name = call.text("vm");
+std::string new_name(Call& call, const char* argument = "vm") {
+  std::string name = call.text(argument);
   require_valid_name("a VM", name);
   call.loop.call([&] { require_free_name(call.core, name); });
   return name;
@@ -146,12 +144,6 @@ void copy_firmware(Call& call, VmId vm, const Adoption& adoption) {
       "no state was found for the domain's TPM, so it gets a new one. Keep any BitLocker recovery key at hand.");
 }
 
-// Removes a file unless it is kept.
-struct Draft {
-  std::string path;
-  ~Draft() { ::unlink(path.c_str()); }
-};
-
 }  // namespace
 
 Json create(Call& call) {
@@ -197,50 +189,17 @@ Json import_vm(Call& call) {
   return vm.finish();
 }
 
-Json export_vm(Call& call) {
-  const VmId vm = call.vm();
-  const std::string path = fs::weakly_canonical(call.text("file"));
-  const std::string format =
-      call.has("format") ? lowercase(call.text("format")) : (path.ends_with(".qcow2") ? "qcow2" : "raw");
-  if (format != "raw" && format != "qcow2")
-    fail(Failure::usage, "'{}' is not a format that export writes. Use raw or qcow2.", format);
-  if (fs::exists(path) && !fs::is_regular_file(path))
-    fail("{} is not a file. Name a file to write the image to.", path);
-  if (::access(fs::path(path).parent_path().c_str(), W_OK) != 0)
-    fail_system("write to", fs::path(path).parent_path().string());
-  if (fs::exists(path)) call.confirm(fmt::format("{} exists, and would be replaced.", path));
-
-  const ReadablePoint point(call, vm);
-  const View view{vm, point.checkpoint()};
-  const Volume& disk = chosen_disk(call, view.checkpoint->layout());
+Json clone(Call& call) {
+  const VmId original = call.vm();
+  const std::string name = new_name(call, "name");
+  const ReadablePoint point(call, original, call.point());
   if (point.is_outdated()) call.confirm(point.caveat(), Failure::unreachable);
   if (!point.caveat().empty()) call.notice(point.caveat());
-  fetch_all(call.host, view, disk.range(), call);
-
-  RangeSet data;
-  view.checkpoint->map.visit(disk.range(), [&](const Extent& extent) {
-    if (has_data(extent.value)) data.assign(extent.range);
-  });
-  const Draft draft{fs::path(path).replace_filename(fmt::format(".vmroam-export-{:x}", call.loop.random()))};
-  {
-    Image image = Image::create(draft.path, format, disk.size_bytes);
-    uint64_t done = 0;
-    data.visit_all([&](const RangeSet::Entry& entry) {
-      for_each_aligned(entry.range, kExportChunk, [&](SectorRange chunk) {
-        image.write((chunk.start - disk.range().start) * kSectorBytes, read_fetching(call.host, view, chunk));
-        call.progress("exporting", done += chunk.bytes(), data.bytes());
-      });
-    });
-    image.flush();
-  }
-  real_file_system().rename(draft.path, path);
-  real_file_system().sync_directory(fs::path(path).parent_path());
-  return {{"name", call.host.name_of(vm)},
-          {"disk", disk.name},
-          {"file", path},
-          {"format", format},
-          {"size_bytes", disk.size_bytes},
-          {"checkpoint_time", format_time(view.checkpoint->time)}};
+  Layout layout = point.checkpoint()->layout();
+  layout.definition = cloned_definition(layout.definition, name);
+  NewVm vm(call, name);
+  call.core.store.graft(vm.id(), {}, *point.checkpoint(), layout, call.loop.wall_time());
+  return vm.finish();
 }
 
 }  // namespace vmroam::commands

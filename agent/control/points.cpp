@@ -46,11 +46,7 @@ void amend(Call& call, VmId vm, const wire::Amend& change) {
   if (call.host.record_of(vm).term.primary != call.core.catalog.self()) {
     call.ask_primary(vm, message, kFreshenTimeout);
   } else {
-    const auto outcome = call.loop.await<Outcome>(call.loop.now() + kFreshenTimeout, [&](const auto& done) {
-      call.core.amendments.apply(message.amend(), done);
-    });
-    if (!outcome || *outcome)
-      throw outcome ? **outcome : Error(Failure::failed, "this machine's disk has not finished syncing.");
+    call.host.complete([&](const auto& done) { call.core.amendments.apply(message.amend(), done); });
   }
   freshen(call, vm);
   call.settle(vm);
@@ -78,22 +74,51 @@ Mark freshen(Call& call, VmId vm) {
   return mark;
 }
 
-ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
+ReadablePoint::ReadablePoint(Call& call, VmId vm, const std::string& name, bool insist)
+    : call_(call), vm_(vm), insist_(insist) {
+  call.probe();
+  const Outcome error = attempt([&] { name.empty() ? take_newest() : take_named(name); });
+  if (!error) return;
+  release();
+  throw Error(*error);
+}
+
+void ReadablePoint::take_named(const std::string& name) {
+  Core& core = call_.core;
+  std::vector<std::string> names;
+  Mark wanted;
+  for (const auto& [id, label] : call_.host.record_of(vm_).live_labels()) {
+    if (names.emplace_back(label.name) == name) wanted = label.mark;
+  }
+  for (const auto& [known, checkpoint] :
+       call_.loop.call([&] { return core.replication.at(vm_).history.checkpoints(); })) {
+    if (names.emplace_back(known) == name && !wanted) wanted = checkpoint->mark();
+  }
+  if (!wanted) {
+    const std::string vm = call_.host.name_of(vm_);
+    fail(
+        "{0} has no snapshot, branch or checkpoint '{1}'.{2} 'vmctl snapshot list {0}' and 'vmctl branch list {0}' "
+        "show them.",
+        vm, name.substr(0, 100), suggestion(name, names));
+  }
+  CheckpointPtr checkpoint = call_.loop.call([&] { return core.replication.at(vm_).labels.find(wanted.id); });
+  for (const Neighbour& peer : call_.loop.call([&] { return core.replication.services().links.neighbours(vm_); })) {
+    if (!checkpoint) checkpoint = fetch_map(peer.id, wanted.id);
+  }
+  if (const Outcome obstacle = try_hold(checkpoint)) throw Error(*obstacle);
+}
+
+void ReadablePoint::take_newest() {
+  Call& call = call_;
   Core& core = call.core;
-  if (!call.point().empty())
-    fail("{} has no snapshot, branch or checkpoint '{}'.", call.host.name_of(vm), call.point());
+  const VmId vm = vm_;
   const MachineId primary = call.host.record_of(vm).term.primary;
   const auto latest = [&] {
-    return call.loop.call([&] { return core.replication.at(vm).replica.latest().checkpoint(); });
-  };
-
-  const Instant probed = call.loop.now();
-  call.loop.call([&] { core.mesh.routes().probe(); });
-  call.wait(kReachPatience, [&] {
-    return std::ranges::all_of(core.catalog.machines(), [&](const Member* machine) {
-      return !core.mesh.reachable(machine->id) || core.mesh.routes().has_answered_since(machine->id, probed);
+    return call.loop.call([&] {
+      const Replica& replica = core.replication.at(vm).replica;
+      return replica.is_on_main(mark_of(replica.latest().checkpoint())) ? replica.latest().checkpoint() : nullptr;
     });
-  });
+  };
   // An agent that has just started gets a moment to find the primary, but a machine that is off must not cost 10 s.
   const bool ours = primary == core.catalog.self();
   Outcome silence = Error(Failure::unreachable, "");
@@ -114,7 +139,7 @@ ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
     std::vector<Report> found;
     for (const Report* report : core.catalog.reports(vm)) {
       const bool in_reach = report->machine == core.catalog.self() || core.mesh.reachable(report->machine);
-      if (in_reach && report->complete.belongs_to(core.catalog.vm(vm)->term)) found.push_back(*report);
+      if (in_reach && core.replication.at(vm).replica.is_on_main(report->complete)) found.push_back(*report);
     }
     return found;
   });
@@ -122,7 +147,10 @@ ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
                            [](const Report& a, const Report& b) { return a.complete.newer_than(b.complete); });
   for (const Report& report : complete) {
     const CheckpointPtr here = call.loop.call([&] { return core.replication.at(vm).replica.complete(); });
-    if (try_hold(report.complete.newer_than(mark_of(here)) ? fetch_map(report.machine) : here)) continue;
+    if (try_hold(report.complete.id != mark_of(here).id && report.machine != core.catalog.self()
+                     ? fetch_map(report.machine)
+                     : here))
+      continue;
     outdated_ = true;
     caveat_ = fmt::format("{} The newest checkpoint that is complete in reach is that of {}.", obstacle->what(),
                           format_time(checkpoint_->time));
@@ -131,15 +159,15 @@ ReadablePoint::ReadablePoint(Call& call, VmId vm) : call_(call), vm_(vm) {
   throw Error(*obstacle);
 }
 
-CheckpointPtr ReadablePoint::fetch_map(MachineId peer) {
+CheckpointPtr ReadablePoint::fetch_map(MachineId peer, const CheckpointId& label) {
   Core& core = call_.core;
   return call_.loop
       .await<CheckpointPtr>(call_.loop.now() + kMapPatience,
                             [&](const auto& done) {
                               const Replica& replica = core.replication.at(vm_).replica;
                               core.replication.services().maps.fetch(
-                                  peer, vm_, MapPurpose::view, {replica.latest().checkpoint(), replica.complete()},
-                                  done);
+                                  peer, vm_, label ? MapPurpose::label : MapPurpose::view,
+                                  {replica.latest().checkpoint(), replica.complete()}, done, label);
                             })
       .value_or(nullptr);
 }
@@ -154,7 +182,7 @@ Outcome ReadablePoint::try_hold(const CheckpointPtr& checkpoint) {
     hold_ = core.views.hold(vm_, checkpoint);
     Shortfall shortfall(core.replication.at(vm_).replica.complete());
     shortfall.move_to(core.store, checkpoint);
-    return core.replication.out_of_reach(vm_, shortfall);
+    return insist_ ? core.replication.out_of_reach(vm_, shortfall) : std::nullopt;
   });
   checkpoint_ = checkpoint;
   if (obstacle) release();

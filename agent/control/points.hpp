@@ -21,8 +21,10 @@ Mark freshen(Call& call, VmId vm);
 // A checkpoint whose blocks are all in reach, and are kept for as long as this lives.
 class ReadablePoint {
  public:
-  // The newest that there is. If that is out of reach, the newest that is not; caveat() then says so.
-  ReadablePoint(Call& call, VmId vm);
+  // A snapshot, a branch or an automatic checkpoint. With no name the newest that there is, or, if that is out of
+  // reach, the newest that is not; caveat() then says so. Unless it is to `insist`, it does not mind what is out of
+  // reach.
+  ReadablePoint(Call& call, VmId vm, const std::string& name, bool insist = true);
   ReadablePoint(const ReadablePoint&) = delete;
   ReadablePoint& operator=(const ReadablePoint&) = delete;
   ~ReadablePoint() { release(); }
@@ -33,12 +35,15 @@ class ReadablePoint {
   bool is_outdated() const { return outdated_; }
 
  private:
+  void take_named(const std::string& name);
+  void take_newest();
   Outcome try_hold(const CheckpointPtr& checkpoint);
-  CheckpointPtr fetch_map(MachineId peer);
+  CheckpointPtr fetch_map(MachineId peer, const CheckpointId& label = {});
   void release();
 
   Call& call_;
   const VmId vm_;
+  const bool insist_;
   CheckpointPtr checkpoint_;
   std::string hold_;
   std::string caveat_;

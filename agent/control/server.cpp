@@ -36,6 +36,19 @@ Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
       {"definition", definition},
       {"edit", edit},
       {"hook", hook},
+      {"offline", offline},
+      {"online", online},
+      {"clone", commands::clone},
+      {"verify", verify},
+      {"prepare config", prepare_config},
+      {"adopt directory", adopt_directory},
+      {"snapshot create", snapshot_create},
+      {"snapshot list", snapshot_list},
+      {"snapshot restore", snapshot_restore},
+      {"snapshot delete", snapshot_delete},
+      {"branch list", branch_list},
+      {"branch adopt", branch_adopt},
+      {"branch delete", branch_delete},
   };
   const auto command = kCommands.find(request.value("command", ""));
   if (request.value("version", 0U) > kControlVersion || command == kCommands.end()) {

@@ -20,6 +20,7 @@ struct Motion {
   double receiving = 0;
   std::map<MachineId, double> sending;
   std::map<MachineId, WallTime> warmed;
+  PieceSet damaged;
   std::string trouble;
 };
 
@@ -39,7 +40,13 @@ Motion motion_of(Core& core, const Whereabouts& vm) {
     motion.receiving += fetcher.bytes_per_second(machine.id);
     motion.sending[machine.id] = core.replication.server().bytes_per_second(machine.id);
   }
-  if (fetcher.trouble()) motion.trouble = fetcher.trouble()->what();
+  motion.trouble = core.eviction.trouble();
+  if (fetcher.trouble() && fetcher.trouble()->system_error() != ENOSPC) motion.trouble = fetcher.trouble()->what();
+  if (core.reserve.is_spent()) motion.trouble = core.reserve.complaint();
+  // What has been overwritten since, and is in no kept checkpoint, is no longer anybody's concern.
+  motion.damaged = replicated.damaged;
+  for (const Piece& piece : core.store.absent(pieces_in(motion.damaged)))
+    motion.damaged.erase(piece.range, piece.version);
   return motion;
 }
 
@@ -57,15 +64,20 @@ void add_pace(Json& into, uint64_t bytes_left, double bytes_per_second) {
 
 Json describe_replica(const Whereabouts& vm, const Motion& motion, MachineId machine, WallTime now) {
   const Report* report = vm.report(machine);
-  const Mark complete = report != nullptr && report->complete.belongs_to(vm.record.term) ? report->complete : Mark{};
+  const Mark complete = report != nullptr && !vm.is_cache(machine) &&
+                                (report->complete.belongs_to(vm.record.term) ||
+                                 (vm.current && vm.current->descends_from(report->complete.id)))
+                            ? report->complete
+                            : Mark{};
   const uint64_t behind = vm.bytes_missing_on(machine);
-  const bool current =
-      vm.current && (complete.id == vm.current->id || (machine == vm.record.term.primary && behind == 0));
+  const bool current = vm.current && behind == 0 && !vm.is_cache(machine) &&
+                       (complete.id == vm.current->id || machine == vm.record.term.primary);
   Json replica = {
       {"machine", vm.name_of(machine)},
       {"behind_bytes", behind},
       {"checkpoint_time", complete ? Json(format_time(complete.time)) : Json()},
       {"current", current},
+      {"partial", vm.is_cache(machine)},
       {"lag_seconds", complete ? Json(current ? 0 : std::max<int64_t>(0, (now - complete.time) / 1s)) : Json()},
       {"reachable", vm.reachable.contains(machine)}};
   if (motion.warmed.contains(machine) && motion.used_here)
@@ -79,21 +91,27 @@ bool is_safe_elsewhere(const Whereabouts& vm, uint64_t only_here_bytes) {
   if (!vm.current || only_here_bytes != 0) return only_here_bytes == 0;
   return std::ranges::any_of(vm.machines, [&](const Member& machine) {
     const Report* report = vm.report(machine.id);
-    return machine.id != vm.self && report != nullptr && !vm.current->mark().newer_than(report->latest);
+    return machine.id != vm.self && !machine.is_cache && report != nullptr &&
+           !vm.current->mark().newer_than(report->latest);
   });
 }
 
 Json describe(Call& call, const Whereabouts& vm) {
   Motion motion = call.loop.call([&] { return motion_of(call.core, vm); });
   motion.warmed = call.guests.warmer().warmed(vm.record.id);
-  if (const std::string trouble = call.guests.trouble(vm.record.id); !trouble.empty()) motion.trouble = trouble;
+  if (const std::string trouble = call.guests.trouble(vm.record.id); !trouble.empty() && !call.core.reserve.is_spent())
+    motion.trouble = trouble;
   const uint64_t only_here = vm.bytes_only_on(vm.self);
+  const uint64_t missing = vm.bytes_missing_on(vm.self);
   Json result = {{"name", vm.name},
                  {"state", state_name(motion.activity, vm.current)},
                  {"primary", vm.name_of(vm.record.term.primary)},
                  {"primary_reachable", vm.reachable.contains(vm.record.term.primary)},
-                 {"data_bytes", vm.data_bytes()},
-                 {"missing_bytes", vm.lacking.bytes()},
+                 {"data_bytes", vm.current ? data_bytes(vm.current->map) : 0},
+                 {"missing_bytes", missing},
+                 {"partial", vm.is_cache(vm.self)},
+                 {"reserved_for", vm.record.is_reserved() ? Json(vm.name_of(vm.record.term.primary)) : Json()},
+                 {"damaged", describe_ranges(motion.damaged, vm.current)},
                  {"only_here_bytes", only_here},
                  {"safe_to_power_off", !motion.used_here && is_safe_elsewhere(vm, only_here)},
                  {"protection", vm.record.settings.peer_protection ? "peer" : "local"},
@@ -102,8 +120,8 @@ Json describe(Call& call, const Whereabouts& vm) {
                  {"waiting_for", Json::array()},
                  {"disks", Json::array()},
                  {"replicas", Json::array()},
-                 {"branches", Json::array()}};
-  add_pace(result, vm.lacking.bytes(), motion.receiving);
+                 {"branches", describe_labels(vm, true)}};
+  add_pace(result, missing, motion.receiving);
   if (!motion.trouble.empty()) result["trouble"] = motion.trouble;
   for (const MachineId machine : motion.awaited) result["waiting_for"].push_back(vm.name_of(machine));
   for (const Volume& volume : vm.current ? vm.current->layout().volumes : std::vector<Volume>()) {
@@ -160,8 +178,8 @@ Json status(Call& call) {
                  {{"reachable", directory != nullptr && core.mesh.reachable(directory->id)},
                   {"machine", directory != nullptr ? Json(core.catalog.name_of(directory->directory_on)) : Json()}}}};
   });
-  if (const std::optional<pid_t> pid = running_daemon(call.host.paths.directory_lock()))
-    result["directory"]["pid"] = *pid;
+  const std::optional<pid_t> pid = running_daemon(call.host.paths.directory_lock());
+  if (pid && result["directory"]["machine"] == result["machine"]["name"]) result["directory"]["pid"] = *pid;
   result["vms"] = list(call)["vms"];
   result["safe_to_power_off"] = std::all_of(result["vms"].begin(), result["vms"].end(),
                                             [](const Json& vm) { return vm["safe_to_power_off"].get<bool>(); });

@@ -1,6 +1,7 @@
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
+#include "agent/control/forcing.hpp"
 #include "agent/control/points.hpp"
 #include "agent/control/whereabouts.hpp"
 #include "common/text.hpp"
@@ -22,7 +23,7 @@ Json describe_export(Call& call, VmId vm, const std::string& group, const Volume
 }
 
 Json attach_read_only(Call& call, VmId vm) {
-  const ReadablePoint point(call, vm);
+  const ReadablePoint point(call, vm, call.point());
   const Volume& disk = chosen_disk(call, point.checkpoint()->layout());
   if (!point.caveat().empty()) call.notice(point.caveat());
   const std::string group = call.loop.call([&] { return call.core.views.attach(vm, point.checkpoint()); });
@@ -33,16 +34,76 @@ Json attach_read_only(Call& call, VmId vm) {
 // The bytes that `machine` has yet to fetch. Throws if they have been out of reach for too long.
 uint64_t bytes_to_sync(Call& call, VmId vm, MachineId machine, Instant& last_hopeful) {
   const Outcome obstacle = call.loop.call([&]() -> Outcome {
-    if (const Outcome& trouble = call.core.replication.services().fetcher.trouble();
-        trouble && machine == call.core.catalog.self())
-      return trouble;
+    const Outcome& trouble = call.core.replication.services().fetcher.trouble();
+    if (trouble && machine == call.core.catalog.self()) return trouble;
     return call.core.replication.out_of_reach(vm, call.core.replication.at(vm).replica.goal());
   });
-  const Whereabouts where = whereabouts_of(call, vm);
-  const bool matters = machine == where.self || where.bytes_missing_on(machine) != 0;
-  if (!obstacle || !matters) last_hopeful = call.loop.now();
+  const uint64_t left = whereabouts_of(call, vm).bytes_missing_on(machine);
+  if (!obstacle) last_hopeful = call.loop.now();
   if (call.loop.now() - last_hopeful > kReachPatience) throw Error(*obstacle);
-  return where.bytes_missing_on(machine);
+  return left;
+}
+
+// Snapshots and branches that no full replica in reach has whole are not waited for.
+bool has_all(Core& core, VmId vm, MachineId machine, const Mark& goal) {
+  const Report* report = core.catalog.report(vm, machine);
+  const VmRecord* record = core.catalog.vm(vm);
+  if (record == nullptr || report == nullptr || !report->complete.belongs_to(record->term) ||
+      goal.newer_than(report->complete))
+    return false;
+  const auto can_give = [&](MachineId holder) {
+    return !core.catalog.is_cache(holder) && (holder == core.catalog.self() || core.mesh.reachable(holder));
+  };
+  return std::ranges::all_of(record->labels, [&](const auto& entry) {
+    return entry.second.holders.contains(machine) || std::ranges::none_of(entry.second.holders, can_give);
+  });
+}
+
+void require_full_replica(Call& call, MachineId machine) {
+  if (!call.loop.call([&] { return call.core.catalog.is_cache(machine); })) return;
+  fail(
+      "{} is a cache, and never holds all of a VM. Lift that there: vmctl config set max_space none, and replicate "
+      "true.",
+      call.host.name_of(machine));
+}
+
+// Returns how much there was to fetch.
+uint64_t wait_for_sync(Call& call, VmId vm, MachineId machine) {
+  Core& core = call.core;
+  const Mark goal = freshen(call, vm);
+  const auto arrived = [&] { return has_all(core, vm, machine, goal); };
+  wire::Message wish;
+  wish.mutable_sync()->set_vm(number(vm));
+  encode(goal, wish.mutable_sync()->mutable_goal());
+
+  uint64_t total = 0;
+  Instant last_hopeful = call.loop.now();
+  for (Instant next_wish; !call.loop.call(arrived); call.wait(250ms, arrived)) {
+    require_full_replica(call, machine);
+    if (machine == core.catalog.self()) {
+      call.loop.call([&] { core.replication.at(vm).puller.hurry(goal); });
+    } else if (call.loop.now() >= next_wish) {
+      call.request(machine, wish);
+      next_wish = call.loop.now() + 1s;
+    }
+    const uint64_t left = bytes_to_sync(call, vm, machine, last_hopeful);
+    total = std::max(total, left);
+    call.progress("syncing", total - left, total);
+  }
+  return total;
+}
+
+void grow(Call& call, VmId vm) {
+  freshen(call, vm);
+  const CheckpointPtr latest = call.core.store.pinned(vm, kLatestPin);
+  if (!latest) fail("the VM has been deleted.");
+  const Volume& disk = chosen_disk(call, latest->layout());
+  if (call.number("size") == 0) fail(Failure::usage, "a disk can only grow. Write its new size, like 60G.");
+  wire::Amend change;
+  change.set_disk(disk.name);
+  change.set_size_bytes(call.number("size"));
+  change.set_forget_memory(change.size_bytes() > disk.size_bytes && confirm_losing_memory(call, vm));
+  amend(call, vm, change);
 }
 
 }  // namespace
@@ -53,23 +114,26 @@ Json attach(Call& call) {
   if (!call.point().empty()) fail(Failure::usage, "a point in history cannot be written. Add --read-only.");
   Core& core = call.core;
   if (const CheckpointPtr known = core.store.pinned(vm, kLatestPin)) chosen_disk(call, known->layout());
-  call.guests.refresh(vm);
 
   std::string group;
-  const bool attached = call.loop.call([&] {
-    const Run* run = core.runs.find(vm);
-    if (run != nullptr && run->kind == RunKind::attached) group = run->group;
-    return !group.empty();
-  });
-  if (!attached) {
+  with_takeover(call, vm, [&] {
+    const auto is_attached = [&] {
+      const Run* run = core.runs.find(vm);
+      if (run != nullptr && run->kind == RunKind::attached && !core.replication.at(vm).replica.is_overruled())
+        group = run->group;
+      return !group.empty();
+    };
+    if (call.loop.call(is_attached)) return;
+    call.guests.refresh(vm);
+    call.wait(1s, [&] { return core.replication.at(vm).replica.is_current(); });
     const bool may_lose_memory = confirm_losing_memory(call, vm);
     call.host.acquire(vm, {}, [&] {
+      if (is_attached()) return;
+      core.runs.vacate(vm);
       if (!may_lose_memory) require_no_memory(core, vm);
-      const Run* run = core.runs.find(vm);
-      if (run != nullptr && run->kind != RunKind::attached) core.runs.vacate(vm);
-      group = (run != nullptr ? *run : core.runs.begin(vm, RunKind::attached)).group;
+      group = core.runs.begin(vm, RunKind::attached).group;
     });
-  }
+  });
   call.settle(vm);
   const CheckpointPtr current = core.store.pinned(vm, kLatestPin);
   if (!current) fail("the VM has been deleted.");
@@ -96,55 +160,68 @@ Json detach(Call& call) {
 }
 
 Json sync(Call& call) {
-  Core& core = call.core;
   const VmId vm = call.vm();
-  const MachineId machine = call.has("to") ? call.peer("to") : core.catalog.self();
-  const Mark goal = freshen(call, vm);
-  const auto arrived = [&] {
-    const Report* report = core.catalog.report(vm, machine);
-    const VmRecord* record = core.catalog.vm(vm);
-    return record != nullptr && report != nullptr && report->complete.belongs_to(record->term) &&
-           !goal.newer_than(report->complete);
-  };
-  wire::Message wish;
-  wish.mutable_sync()->set_vm(number(vm));
-  encode(goal, wish.mutable_sync()->mutable_goal());
-
-  uint64_t total = 0;
-  Instant last_hopeful = call.loop.now();
-  for (Instant next_wish; !call.loop.call(arrived); call.wait(250ms, arrived)) {
-    if (machine == core.catalog.self()) {
-      call.loop.call([&] { core.replication.at(vm).puller.hurry(goal); });
-    } else if (call.loop.now() >= next_wish) {
-      call.request(machine, wish);
-      next_wish = call.loop.now() + 1s;
-    }
-    const uint64_t left = bytes_to_sync(call, vm, machine, last_hopeful);
-    total = std::max(total, left);
-    call.progress("syncing", total - left, total);
-  }
+  const MachineId machine = call.has("to") ? call.peer("to") : call.core.catalog.self();
+  require_full_replica(call, machine);
+  const uint64_t total = wait_for_sync(call, vm, machine);
   call.settle(vm);
   return {{"name", call.host.name_of(vm)}, {"machine", call.host.name_of(machine)}, {"synced_bytes", total}};
+}
+
+Json offline(Call& call) {
+  Core& core = call.core;
+  const VmId vm = call.vm();
+  require_full_replica(call, core.catalog.self());
+  call.guests.refresh(vm);
+  // First, so that nobody takes it back while the rest comes.
+  bool was_reserved = false;
+  call.host.acquire(vm, {}, [&] {
+    was_reserved = core.catalog.vm(vm)->is_reserved();
+    core.catalog.update(vm, [](VmRecord& record) { record.set_reserved(true); });
+  });
+  if (const Outcome error = attempt([&] { wait_for_sync(call, vm, core.catalog.self()); })) {
+    call.loop.call([&] { core.catalog.update(vm, [&](VmRecord& record) { record.set_reserved(was_reserved); }); });
+    throw Error(*error);
+  }
+  call.settle(vm);
+  return {{"name", call.host.name_of(vm)}, {"reserved_for", call.host.name_of(core.catalog.self())}};
+}
+
+Json online(Call& call) {
+  const VmId vm = call.vm();
+  wire::Amend change;
+  change.set_end_reservation(true);
+  if (call.host.record_of(vm).is_reserved()) amend(call, vm, change);
+  return {{"name", call.host.name_of(vm)}};
 }
 
 Json set(Call& call) {
   const VmId vm = call.vm();
   const std::string protection = lowercase(call.text("protection"));
-  if (protection != "local" && protection != "peer")
-    fail(Failure::usage, "say what to set: --protection local, or --protection peer.");
-  VmRecord record = call.host.record_of(vm);
-  call.loop.call([&] {
-    record.settings = {call.core.catalog.stamp_after(record.settings.stamp), protection == "peer"};
-    call.core.catalog.merge(record);
-  });
-  call.settle(vm);
-  return {{"name", call.host.name_of(vm)}, {"protection", protection}};
+  if (call.has("protection") ? protection != "local" && protection != "peer" : !call.has("size")) {
+    fail(Failure::usage, "say what to set: --size, --protection local or --protection peer.");
+  }
+  if (call.has("size")) grow(call, vm);
+  if (call.has("protection")) {
+    Catalog& catalog = call.core.catalog;
+    call.loop.call([&] {
+      catalog.update(vm, [&](VmRecord& record) {
+        record.settings = {catalog.stamp_after(record.settings.stamp), protection == "peer"};
+      });
+    });
+    call.settle(vm);
+  }
+  return {{"name", call.host.name_of(vm)},
+          {"protection", call.host.record_of(vm).settings.peer_protection ? "peer" : "local"}};
 }
 
 Json delete_vm(Call& call) {
   Core& core = call.core;
   const VmId vm = call.vm();
   const std::string name = call.host.name_of(vm);
+  call.loop.call([&] {
+    if (!call.flag("force")) core.handover.require_unreserved(vm, core.catalog.self());
+  });
   call.confirm(fmt::format("This deletes {} and all its data on every machine, for good.", name));
   call.guests.refresh(vm);
   const auto erase = [&core, vm] {

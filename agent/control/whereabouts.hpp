@@ -17,14 +17,27 @@ struct Whereabouts {
   CheckpointPtr current;  // with what is not yet cut; null if we have no map
   ExtentMap lacking;      // of `current`, here
 
+  // The snapshots and branches that some full replica lacks, with the data that `current` does not share.
+  struct Extra {
+    Label label;
+    CheckpointPtr checkpoint;
+    std::vector<Piece> pieces;
+    std::vector<Piece> absent;  // here
+  };
+  std::vector<Extra> extras;
+
   // Refers to this object.
   Holders holders() const;
   const Report* report(MachineId machine) const;
   std::string name_of(MachineId machine) const;
-  uint64_t data_bytes() const;
+  bool is_cache(MachineId machine) const;
   uint64_t bytes_missing_on(MachineId machine) const;
   uint64_t bytes_only_on(MachineId machine) const;
 };
+
+Json describe_labels(const Whereabouts& vm, bool branches);
+// As disks, offsets and lengths. `checkpoint` gives the names, and may be null.
+Json describe_ranges(const PieceSet& pieces, const CheckpointPtr& checkpoint);
 
 Whereabouts whereabouts_of(Call& call, VmId vm);
 std::vector<Whereabouts> whereabouts_of_all(Call& call);

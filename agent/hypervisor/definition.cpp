@@ -160,6 +160,17 @@ Adoption adopt_domain(std::string_view text, const std::string& name, const std:
   return adoption;
 }
 
+std::string cloned_definition(const std::string& definition, const std::string& name) {
+  pugi::xml_document document;
+  const pugi::xml_node domain = xml::parse(document, definition, "domain");
+  xml::child(domain, "name").text() = name.c_str();
+  xml::set_uuid(domain, random_uuid());
+  for (const pugi::xml_node interface : domain.child("devices").children("interface"))
+    xml::remove_children(interface, "mac");
+  give_mac_addresses(domain.child("devices"));
+  return xml::text_of(document);
+}
+
 std::string check_edited(std::string_view edited, const std::string& original) {
   const auto disks_of = [](pugi::xml_node domain) {
     std::vector<std::string> names;

@@ -88,7 +88,9 @@ Domain make_domain(const std::string& xml, const DomainPlace& place);
 
 std::string uuid_in(const std::string& definition);
 // The definition with the machine type of the guest that was made of it, so that the guest's hardware stays the same.
-std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml);
+std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml, const HostProfile& host);
+// With a new name, UUID and MAC addresses.
+std::string cloned_definition(const std::string& definition, const std::string& name);
 // Checks a definition that the user has edited, and returns it as we store it. Throws unless it has the same disks.
 std::string check_edited(std::string_view edited, const std::string& original);
 // USB devices are unplugged before a guest's memory leaves it.

@@ -127,7 +127,7 @@ std::vector<std::string> Guest::unplug_usb_devices() const {
 
 Descriptor Guest::begin_migration(Duration allowed_pause) const {
   // After one migration that came to nothing, QEMU starts no other until the guest has run.
-  if (monitor(*handle_, "query-status").value("status", "") == "postmigrate") {
+  if (has_left()) {
     resume();
     pause();
   }
@@ -152,13 +152,19 @@ Guest::Migration Guest::migration() const {
   const Json facts = monitor(*handle_, "query-migrate");
   const Json memory = facts.value("ram", Json::object());
   const std::string status = facts.value("status", "failed");
-  Migration result{Migration::Status::under_way, memory.value("remaining", uint64_t{0}),
+  Migration result{Migration::Status::under_way,       memory.value("remaining", uint64_t{0}),
                    memory.value("total", uint64_t{0}), facts.contains("cpu-throttle-percentage"),
-                   facts.value("error-desc", "")};
+                   facts.value("error-desc", ""),      std::max(memory.value("dirty-sync-count", 0U), 2U) - 2};
   if (status == "completed") result.status = Migration::Status::completed;
   if (status == "failed" || status == "cancelled") result.status = Migration::Status::failed;
   return result;
 }
+
+bool Guest::has_left() const { return monitor(*handle_, "query-status").value("status", "") == "postmigrate"; }
+
+bool Guest::freeze_file_systems() const { return virDomainFSFreeze(handle_->domain.get(), nullptr, 0, 0) >= 0; }
+
+void Guest::thaw_file_systems() const { virDomainFSThaw(handle_->domain.get(), nullptr, 0, 0); }
 
 void Guest::cancel_migration() const {
   for (int poll = 0; migration().status == Migration::Status::under_way; ++poll) {

@@ -23,6 +23,7 @@ class Guest {
     uint64_t total_bytes = 0;
     bool throttled = false;
     std::string error;
+    unsigned passes = 0;  // at least
   };
 
   struct Handle;
@@ -44,6 +45,9 @@ class Guest {
   void set_network_links(bool up) const;
   // Through the guest agent. Throws if there is none.
   void set_clock(WallTime time) const;
+  // Through the guest agent too. Returns false if there is none.
+  bool freeze_file_systems() const;
+  void thaw_file_systems() const;
   // Returns their names.
   std::vector<std::string> unplug_usb_devices() const;
 
@@ -52,6 +56,8 @@ class Guest {
   Descriptor begin_migration(Duration allowed_pause) const;
   void allow_pause(Duration pause) const;
   Migration migration() const;
+  // True if it has not run since its migration completed.
+  bool has_left() const;
   // Returns when none is under way.
   void cancel_migration() const;
 

@@ -95,14 +95,14 @@ void require_hardware(pugi::xml_node domain, const HostAbilities& host) {
     fail("this machine's QEMU lacks the guest's machine type, {}.", machine_type);
 }
 
-std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml) {
+std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml, const HostProfile& host) {
   pugi::xml_document ours;
   pugi::xml_document guests;
   const pugi::xml_node type = xml::parse(ours, definition, "domain").child("os").child("type");
   const std::string wanted = type.attribute("machine").value();
   const std::string running =
       xml::parse(guests, guest_xml, "domain").child("os").child("type").attribute("machine").value();
-  if (wanted == running || family_of(wanted) != family_of(running)) return definition;
+  if (wanted == running || offers(host, wanted) || family_of(wanted) != family_of(running)) return definition;
   xml::set(type, "machine", running);
   return xml::text_of(ours);
 }

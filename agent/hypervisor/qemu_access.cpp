@@ -20,7 +20,9 @@ QemuAccess::QemuAccess(Paths paths, MachineId machine, std::function<void(int)> 
       shared_(fmt::format("/tmp/vmroam-{}-{:08x}", ::geteuid(), number(machine))),
       serve_disks_(std::move(serve_disks)) {}
 
-QemuAccess::~QemuAccess() {
+void QemuAccess::close() {
+  const std::lock_guard lock(mutex_);
+  closed_ = true;
   if (!server_) return;
   server_.reset();
   ::rmdir(shared_.c_str());  // it stays while a guest has files in it
@@ -28,7 +30,7 @@ QemuAccess::~QemuAccess() {
 
 void QemuAccess::open_to(std::optional<uid_t> qemu_user) {
   const std::lock_guard lock(mutex_);
-  if (qemu_user && !(server_ && qemu_user_ == *qemu_user)) {
+  if (qemu_user && !closed_ && !(server_ && qemu_user_ == *qemu_user)) {
     ::mkdir(shared_.c_str(), 0700);
     if (struct stat status{};
         ::lstat(shared_.c_str(), &status) != 0 || !S_ISDIR(status.st_mode) || status.st_uid != ::geteuid()) {

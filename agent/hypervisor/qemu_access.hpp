@@ -16,10 +16,12 @@ namespace vmroam {
 class QemuAccess {
  public:
   QemuAccess(Paths paths, MachineId machine, std::function<void(int fd)> serve_disks);
-  ~QemuAccess();
+  ~QemuAccess() { close(); }
 
   // Call it before any of the others.
   void open_to(std::optional<uid_t> qemu_user);
+  // Ends its connections, for good.
+  void close();
   bool is_another_user() const;
 
   std::string nbd_socket() const;
@@ -37,7 +39,8 @@ class QemuAccess {
   const std::function<void(int)> serve_disks_;
   std::atomic<bool> another_user_ = false;
   std::atomic<uid_t> qemu_user_ = 0;
-  std::mutex mutex_;  // guards `server_`
+  std::mutex mutex_;  // guards the next two
+  bool closed_ = false;
   std::optional<UnixServer> server_;
 };
 

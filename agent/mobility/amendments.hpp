@@ -16,7 +16,16 @@ class Amendments {
   // Calls `done` once the change is durable. Making the same change twice is harmless.
   void apply(const wire::Amend& change, const Handover::Done& done);
 
+  // Names a checkpoint of all that is written so far, and calls `done` once both are durable. The same id counts once.
+  void snapshot(VmId vm, LabelId id, const std::string& name, const Handover::Done& done);
+  // Makes the VM what it was at `source`, which is pinned and all here. What it is now stays, under the name `kept`.
+  void rewind(VmId vm, const CheckpointPtr& source, const Label& kept, const Handover::Done& done);
+
  private:
+  Replica& require_primary(VmId vm);
+  void require_free(VmId vm, const std::string& name) const;
+  void add_label(VmId vm, LabelId id, Label label);
+
   Replication& replication_;
   Runs& runs_;
   Handover& handover_;

@@ -35,12 +35,15 @@ bool read_into(StreamSplitter& splitter, int stream) {
   return got != 0;
 }
 
-// The end of the stream says nothing about whether it is whole.
-void require_completed(const Guest& guest) {
+// The end of the stream says nothing about whether it is whole. And from here on the disk must stay as the memory knows
+// it, even if somebody presses "resume" in virt-manager.
+void seal(Host& host, VmId vm, const Guest& guest) {
   for (Guest::Migration migration; (migration = guest.migration()).status != Guest::Migration::Status::completed;) {
     if (migration.status == Guest::Migration::Status::failed)
       fail("QEMU could not give out the guest's memory. {}", migration.error);
   }
+  host.loop.call([&] { host.core.runs.cut_off(vm); });
+  if (!guest.has_left()) fail("somebody has resumed the guest meanwhile.");
 }
 
 Descriptor begin_stream(const Guest& guest, Duration pause, Audience& audience) {
@@ -96,7 +99,6 @@ class LiveStream {
     abandoned_ = true;
     pumping.get();
     if (error) throw Error(*error);
-    require_completed(guest_);
   }
 
  private:
@@ -123,9 +125,11 @@ class LiveStream {
 
   void steer() {
     const Instant now = host_.loop.now();
-    if (passes_ > 0 && !first_pass_ended_) first_pass_ended_ = now;
+    // QEMU's own count serves for a stream that the splitter does not understand.
+    const unsigned passes = std::max<unsigned>(passes_, passes_by_qemu_);
+    if (passes > 0 && !first_pass_ended_) first_pass_ended_ = now;
     const MoveProgress move{near_, first_pass_ended_.value_or(now) - began_,
-                            first_pass_ended_ ? std::optional(now - *first_pass_ended_) : std::nullopt, passes_};
+                            first_pass_ended_ ? std::optional(now - *first_pass_ended_) : std::nullopt, passes};
     if (const Duration pause = allowed_pause(move); pause != std::exchange(allowed_pause_, pause)) {
       if (pause == kAnyPause)
         audience_.notice(
@@ -136,6 +140,7 @@ class LiveStream {
     if (now < next_look_) return;
     next_look_ = now + 250ms;
     const Guest::Migration migration = guest_.migration();
+    passes_by_qemu_ = migration.passes;
     if (migration.throttled && !std::exchange(throttled_, true))
       audience_.notice("the guest changes its memory faster than the link carries it, so it is being slowed down.");
     audience_.progress("", migration.total_bytes - std::min(migration.total_bytes, migration.remaining_bytes),
@@ -154,6 +159,7 @@ class LiveStream {
   Instant began_, next_look_;
   std::optional<Instant> first_pass_ended_;
   Duration allowed_pause_ = kNoPause;
+  unsigned passes_by_qemu_ = 0;
   bool throttled_ = false;
 };
 
@@ -175,6 +181,7 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
     const VmRecord* record = core.catalog.vm(vm);
     if (record == nullptr || record->term.rank != term || switch_id == 0)
       fail(Failure::in_use, "the VM has just moved. Try again.");
+    core.handover.require_unreserved(vm, channel.peer());
     core.runs.set_passage(vm, {Phase::leaving, running, channel.peer(), switch_id, term});
     core.replication.at(vm).usage.save_run();
     return core.replication.services().links.kind(channel.peer()) == LinkKind::lan;
@@ -192,6 +199,7 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
   const auto history = host.history_of(vm, channel.peer(), 2s);
   LiveStream stream(host, guest, channel, history.second != nullptr ? *history.second : none, near);
   stream.run();
+  seal(host, vm, guest);
   firmware.pack();
   talk.set_end(true);
   channel.send(talk);
@@ -201,9 +209,11 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
   await(host, channel, &wire::Talk::has_end);
 }
 
-void save_guest(Host& host, VmId vm, const Guest& guest, Audience& audience) {
+void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audience& audience) {
   const bool running = guest.state() != Guest::State::paused;
-  host.loop.call([&] { host.core.runs.set_passage(vm, {Phase::saving, running, MachineId::none, 0, {}}); });
+  host.loop.call([&] {
+    host.core.runs.set_passage(vm, {Phase::saving, running && may_go_on, MachineId::none, 0, {}});
+  });
   if (guest.state() == Guest::State::running) guest.pause();
 
   MemorySaver saver(host.core.store, vm);
@@ -218,7 +228,7 @@ void save_guest(Host& host, VmId vm, const Guest& guest, Audience& audience) {
       audience.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
     }
   }
-  require_completed(guest);
+  seal(host, vm, guest);
   Firmware(host, vm).pack();
   saver.finish({guest.xml(), running});
 }

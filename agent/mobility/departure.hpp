@@ -9,7 +9,7 @@ namespace vmroam {
 // The source's side of a live switch.
 void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, const TermRank& term, Channel& channel);
 
-// Into the head.
-void save_guest(Host& host, VmId vm, const Guest& guest, Audience& audience);
+// Into the head. `may_go_on` says whether the guest runs again if that fails.
+void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audience& audience);
 
 }  // namespace vmroam

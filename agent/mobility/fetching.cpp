@@ -47,11 +47,9 @@ Bytes read_fetching(Host& host, const View& view, SectorRange range) {
       fetch_all(host, view, range, nobody);
       continue;
     }
-    const auto outcome = host.loop.await<Outcome>(deadline, [&](const auto& done) {
-      host.core.replication.at(view.vm).misses.repair(result.damaged, interest, done);
-    });
-    if (!outcome || *outcome)
-      throw outcome ? **outcome : Error(Failure::failed, "a block is damaged, and no other copy has come.");
+    if (host.loop.now() > deadline)
+      fail("a block is damaged again each time that it is fetched. Check this machine's disk.");
+    host.complete([&](const auto& done) { host.core.replication.repair(view.vm, result.damaged, interest, done); });
   }
 }
 

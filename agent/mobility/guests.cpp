@@ -18,6 +18,13 @@ constexpr Duration kIdleGap = 2s;
 constexpr Duration kLongestLibvirtRetry = 1min;
 constexpr Duration kUnstallGap = 400ms;
 
+bool guest_is_elsewhere(const Core& core, VmId vm) {
+  const VmRecord* record = core.catalog.vm(vm);
+  const Report* report = record != nullptr ? core.catalog.report(vm, record->term.primary) : nullptr;
+  return report != nullptr && report->machine != core.catalog.self() && report->activity != Activity::stopped &&
+         report->activity != Activity::attached;
+}
+
 [[noreturn]] void fail_offering_cold(const Error& error, const std::string& name, const char* what_stays) {
   if (error.failure() != Failure::failed) throw error;
   fail("{} {} To boot it here afresh: vmctl resume {} --cold", error.what(), what_stays, name);
@@ -36,7 +43,6 @@ Guests::Guests(Host& host) : host_(host), standby_(host), warmer_(host) {
 }
 
 Guests::~Guests() {
-  host_.channels.break_all();
   {
     const std::lock_guard guard(mutex_);
     stopping_ = true;
@@ -67,6 +73,13 @@ void Guests::serve_peers() {
     serve(incoming, vm, [this, vm] {
       LogAudience audience;
       suspend(vm, audience);
+    });
+  });
+  core.mesh.handle(wire::Message::kSnapshot, [this, serve](const Incoming& incoming) {
+    const wire::Snapshot& request = incoming.message.snapshot();
+    serve(incoming, VmId{request.vm()}, [this, request] {
+      LogAudience audience;
+      snapshot(VmId{request.vm()}, LabelId{request.id()}, request.name(), audience);
     });
   });
   answer_fate_requests(core);
@@ -112,7 +125,15 @@ Guests::Started Guests::start(VmId vm, bool cold, Audience& audience) {
   } else {
     host_.abilities();  // before the VM leaves a machine that can run it
     const Outcome error = attempt([&] {
-      if (cold || !move_here(vm, audience)) boot_or_restore(vm, cold, audience);
+      if (!cold && move_here(vm, audience)) return;
+      const Outcome refusal = attempt([&] { boot_or_restore(vm, cold, audience); });
+      // A machine that has just woken may not have heard that it runs elsewhere, and where.
+      const auto runs_elsewhere = [&] {
+        return host_.core.runs.find(vm) == nullptr && guest_is_elsewhere(host_.core, vm);
+      };
+      const bool stale = refusal && !cold && refusal->failure() == Failure::in_use &&
+                         host_.loop.wait_until(runs_elsewhere, host_.loop.now() + 500ms);
+      if (refusal && !(stale && move_here(vm, audience))) throw Error(*refusal);
     });
     poke();
     if (error) attempt([&] { check(vm); });
@@ -133,9 +154,7 @@ bool Guests::move_here(VmId vm, Audience& audience) {
   const auto has_guest_elsewhere = [&] {
     const VmRecord* record = core.catalog.vm(vm);
     term = record != nullptr ? record->term : Term();
-    const Report* report = core.catalog.report(vm, term.primary);
-    return term.primary != core.catalog.self() && report != nullptr && report->activity != Activity::stopped &&
-           report->activity != Activity::attached;
+    return guest_is_elsewhere(core, vm) && !record->is_reserved();
   };
   const Instant probed = host_.loop.now();
   host_.loop.call([&] { core.mesh.routes().probe(); });
@@ -215,6 +234,8 @@ void Guests::stop(VmId vm, bool force) {
   std::unique_lock only_us(host_.mutex_of(vm), force ? 3s : 1h);
   if (!only_us) {
     host_.loop.call([&] { core.runs.cut_off(vm); });
+    const std::optional<Run> run = host_.run_of(vm);
+    if (const std::optional<Guest> guest = run ? host_.guest_of(vm, *run) : std::nullopt) guest->pull_plug();
     only_us.lock();
   }
   if (const std::optional<Run> run = host_.run_of(vm); force && run && run->kind == RunKind::guest) {
@@ -236,7 +257,7 @@ void Guests::suspend(VmId vm, Audience& audience) {
     if (latest && has_saved_memory(latest->layout())) return;
     fail("{} is not running, so there is nothing to suspend.", host_.name_of(vm));
   }
-  const Outcome error = attempt([&] { save_guest(host_, vm, *guest, audience); });
+  const Outcome error = attempt([&] { save_guest(host_, vm, *guest, true, audience); });
   check(vm);
   if (error) fail(error->failure(), "{} The guest goes on as it was.", error->what());
   host_.checkpoint(vm);
@@ -263,6 +284,10 @@ std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patienc
       if (run->passage.phase != Phase::settled && run->passage.phase != good_enough) {
         advance_passage(host_, vm, *run, audience, patience);
       } else if (std::optional<Guest> guest = host_.guest_of(vm, *run)) {
+        if (host_.loop.call([&] { return host_.core.replication.at(vm).replica.is_overruled(); })) {
+          save_overruled(vm, *run, *guest);
+          continue;
+        }
         if (run->passage.phase == Phase::settled) tend(vm, *run, *guest);
         note_trouble("");
         return guest;
@@ -276,6 +301,42 @@ std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patienc
   }
   note_trouble("");
   return std::nullopt;
+}
+
+// Its memory goes with its disk into the branch.
+void Guests::save_overruled(VmId vm, const Run& run, const Guest& guest) {
+  std::unique_lock guard(mutex_);
+  Watched& watched = watched_[vm];
+  const bool first_try = std::exchange(watched.overruled_run, run.group) != run.group;
+  const std::string last_error = watched.save_error;
+  guard.unlock();
+  const std::string name = host_.name_of(vm);
+  if (!first_try) {
+    if (guest.state() == Guest::State::running) guest.pause();
+    fail(Failure::in_use,
+         "{0} has been taken over by another machine, and its guest here is paused and could not be saved: {1} To end "
+         "it, keeping its disk as a branch: vmctl stop {0} --force",
+         name, last_error);
+  }
+  log::warning("{} has been taken over; its guest here is being saved to a branch", name);
+  LogAudience audience;
+  const Outcome error = attempt([&] { save_guest(host_, vm, guest, false, audience); });
+  guard.lock();
+  watched.save_error = error ? error->what() : "";
+}
+
+void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Audience& audience) {
+  const std::unique_lock only_us(host_.mutex_of(vm), kReachPatience);
+  if (!only_us)
+    fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", host_.name_of(vm));
+  const std::optional<Guest> guest = check(vm);
+  const bool running = guest && guest->state() == Guest::State::running;
+  if (running && !guest->freeze_file_systems())
+    audience.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
+  const Outcome error =
+      attempt([&] { host_.complete([&](const auto& done) { host_.core.amendments.snapshot(vm, id, name, done); }); });
+  if (running) guest->thaw_file_systems();
+  if (error) throw Error(*error);
 }
 
 void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
@@ -294,8 +355,11 @@ void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
   host_.loop.call(
       [&] { host_.core.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
   if (is_new)
-    host_.core.store.change_layout(
-        vm, [xml = guest.xml()](Layout& layout) { layout.definition = with_machine_type_of(layout.definition, xml); });
+    host_.core.store.change_layout(vm, [xml = guest.xml(), host = host_.abilities().profile](Layout& layout) {
+      layout.definition = with_machine_type_of(layout.definition, xml, host);
+    });
+  // The last agent may have been killed in the middle of a snapshot.
+  if (is_new && state == Guest::State::running) guest.thaw_file_systems();
   Firmware(host_, vm).pack();
 }
 

@@ -25,6 +25,8 @@ class Guests {
   // Asks the guest to shut down, or pulls its plug. An attachment just ends.
   void stop(VmId vm, bool force);
   void suspend(VmId vm, Audience& audience);
+  // Of its disks, with their file systems frozen if the guest has an agent.
+  void snapshot(VmId vm, LabelId id, const std::string& name, Audience& audience);
   // Finds out now whether a guest has shut itself down.
   void refresh(VmId vm);
   // Why the VM's guest is stuck here, or "".
@@ -38,6 +40,8 @@ class Guests {
   struct Watched {
     std::string noted_run;
     Instant next_unstall;
+    std::string overruled_run;
+    std::string save_error;
     std::string trouble;
   };
 
@@ -48,6 +52,7 @@ class Guests {
   void boot(VmId vm, const CheckpointPtr& checkpoint, Audience& audience);
   std::optional<Guest> check(VmId vm, Audience& audience, Duration patience = 0s, Phase good_enough = Phase::settled);
   std::optional<Guest> check(VmId vm);
+  void save_overruled(VmId vm, const Run& run, const Guest& guest);
   void tend(VmId vm, const Run& run, const Guest& guest);
   void watch();
 

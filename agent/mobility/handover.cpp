@@ -11,6 +11,8 @@ constexpr Duration kAskTimeout = 2s;
 constexpr Duration kRetryDelay = 100ms;
 // A primary that answers may need long to sync, and a large map to cross a slow link.
 constexpr Duration kLongestWait = 5min;
+// For word that a reservation has ended to reach an agent that has just started.
+constexpr Duration kNewsPatience = 1s;
 constexpr Duration kParkPatience = 3s;
 
 }  // namespace
@@ -81,9 +83,13 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
   if (record->term.primary == catalog.self()) {
     if (giving_.contains(wish->vm))
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
+    if (replica.is_overruled())
+      return Error(Failure::in_use, fmt::format("{}'s earlier guest here is still being saved.", name));
     return replica.is_current() ? check_blocks(*wish, wish->began) : no_map;
   }
   if (wish->refusal) throw Error(*wish->refusal);
+  if (!services_.mesh.reachable(record->term.primary) && services_.loop.now() - wish->began > kNewsPatience)
+    require_unreserved(wish->vm, catalog.self());
   if (!services_.mesh.reachable(record->term.primary)) return primary_is_away(wish->vm);
   // Look before asking, so that a VM that cannot run here stays where it can.
   if (wish->terms.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
@@ -99,6 +105,14 @@ Error Handover::primary_is_away(VmId vm) const {
   return {Failure::unreachable,
           fmt::format("{} was last on {}, which is out of reach. Switch {} on, or run 'vmctl up' there.",
                       services_.catalog.name_of(vm), primary, primary)};
+}
+
+void Handover::require_unreserved(VmId vm, MachineId asker) const {
+  const Catalog& catalog = services_.catalog;
+  const VmRecord* record = catalog.vm(vm);
+  if (record == nullptr || !record->is_reserved() || record->term.primary == asker) return;
+  fail(Failure::in_use, "{0} is reserved for offline work on {1}. When {1} is back, end that: vmctl online {0}",
+       catalog.name_of(vm), catalog.name_of(record->term.primary));
 }
 
 Outcome Handover::check_blocks(const Wish& wish, Instant answered_since) const {
@@ -133,6 +147,7 @@ void Handover::give(const Incoming& incoming) {
   if (record->term.primary != catalog.self() || decode(incoming.message.handover().term()) != rank)
     return reply_with_records(incoming, vm);
 
+  require_unreserved(vm, incoming.from);
   const uint64_t switch_id = incoming.message.handover().switch_id();
   const auto giving = giving_.find(vm);
   const bool wanted_here = std::ranges::any_of(
@@ -142,12 +157,14 @@ void Handover::give(const Incoming& incoming) {
     fail(Failure::in_use, "{} is being resumed on {} at this moment. 'vmctl status' shows where it ends up.",
          catalog.name_of(vm), catalog.name_of(wanted_here ? catalog.self() : giving->second));
   }
+  if (replica.is_overruled()) return reply_with_records(incoming, vm);
   if (!replica.is_current() && switch_id == 0) {
     // We got it with no map, and so have written nothing in our term: the next begins where ours did.
     const bool untouched = mark_of(replica.latest().checkpoint()).term != rank &&
                            std::ranges::none_of(catalog.reports(vm), [&](const Report* report) {
                              return report->latest && report->latest.term == rank;
                            });
+    runs_.vacate(vm);
     if (!untouched || rank == TermRank()) return reply_with_records(incoming, vm);
     return finish_giving(incoming, vm, rank, record->term.base, 0);
   }
@@ -217,9 +234,13 @@ void Handover::park_all(Task done) {
   const auto countdown = std::make_shared<Countdown>(Countdown{1, std::move(done)});
   for (const VmRecord* record : catalog.vms()) {
     const VmId vm = record->id;
-    if (record->term.primary != catalog.self() || runs_.is_in_use(vm) || services_.store.is_dirty(vm)) continue;
+    if (record->term.primary != catalog.self() || record->is_reserved() || runs_.is_in_use(vm) ||
+        services_.store.is_dirty(vm))
+      continue;
     std::vector<const Report*> others = catalog.reports(vm);
-    std::erase_if(others, [&](const Report* report) { return report->machine == catalog.self(); });
+    std::erase_if(others, [&](const Report* report) {
+      return report->machine == catalog.self() || catalog.is_cache(report->machine);
+    });
     const Member* directory = catalog.directory();
     ++countdown->left;
     park(vm,

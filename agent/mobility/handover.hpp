@@ -6,7 +6,7 @@
 // - That record is the whole handover. The new primary may learn of it from the reply, from any other member, or next
 //   week; asking twice, or hearing twice, changes nothing.
 // - A machine writes only while the newest term that it knows names it, and only on top of that term's checkpoints.
-// - No silence and no clock ever ends a term.
+// - No silence and no clock ever ends a term. Only the user can, by a takeover.
 #pragma once
 
 #include <list>
@@ -40,6 +40,8 @@ class Handover {
   // True if an error of acquire() shows that the VM has not been, and will not be, given to us on those terms.
   static bool is_final(const Error& error) { return error.system_error() == ECANCELED; }
   Error primary_is_away(VmId vm) const;
+  // Throws if the VM is reserved for a machine other than `asker`.
+  void require_unreserved(VmId vm, MachineId asker) const;
   bool is_giving(VmId vm) const { return giving_.contains(vm); }
   // Returns a VM that came by a live switch, and has not been written here, to the machine that still has its guest.
   void hand_back(VmId vm, MachineId source);

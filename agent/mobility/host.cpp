@@ -104,7 +104,14 @@ Domain Host::domain_for(VmId vm, const std::string& group, const std::string& xm
   return make_domain(xml, place);
 }
 
+void Host::complete(const std::function<void(const Handover::Done&)>& start) {
+  const std::optional<Outcome> outcome = loop.await<Outcome>(loop.now() + kSyncPatience, start);
+  if (!outcome) fail("that has not finished within ten minutes. Is this machine's disk hanging?");
+  if (*outcome) throw Error(**outcome);
+}
+
 void Host::acquire(VmId vm, const Handover::Terms& terms, const Task& then) {
+  // With no deadline of our own, for `then` may refer to our caller's variables.
   const Outcome error =
       *loop.await<Outcome>(kNever, [&](const auto& done) { core.handover.acquire(vm, terms, then, done); });
   if (error) throw Error(*error);

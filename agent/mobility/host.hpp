@@ -46,6 +46,8 @@ class Host {
   // The guest of this run, if it exists.
   std::optional<Guest> guest_of(VmId vm, const Run& run);
   Domain domain_for(VmId vm, const std::string& group, const std::string& xml, Start start);
+  // Calls `start` on the loop with a callback, waits for that, and throws the error that it gets.
+  void complete(const std::function<void(const Handover::Done&)>& start);
   // Throws what Handover::acquire() fails with.
   void acquire(VmId vm, const Handover::Terms& terms, const Task& then);
   // Returns when all that is written so far is a durable checkpoint.

@@ -43,6 +43,10 @@ void end_leaving(Host& host, VmId vm, const Run& run) {
   const auto judge = [&] {
     const VmRecord* record = core.catalog.vm(vm);
     if (record == nullptr) return Verdict::gone;
+    if (core.replication.at(vm).replica.is_overruled()) {
+      core.runs.set_passage(vm, {Phase::staying, false, MachineId::none, 0, {}});
+      return Verdict::stays;
+    }
     const Term& term = record->term;
     const bool of_this_switch = term.switch_id == passage.switch_id;
     if (term.rank != passage.from && !of_this_switch) return Verdict::gone;
@@ -107,7 +111,7 @@ void finish_run(Host& host, VmId vm, const Run& run) {
   if (const std::optional<Guest> guest = host.guest_of(vm, run)) guest->pull_plug();
   const Firmware firmware(host, vm);
   const Phase phase = run.passage.phase;
-  if (host.core.store.has_head(vm) && phase != Phase::saving && phase != Phase::leaving) {
+  if (host.core.store.has_head(vm) && phase != Phase::saving) {
     firmware.pack();
     host.core.store.sync();  // before the files go
   }

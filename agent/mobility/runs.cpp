@@ -16,7 +16,8 @@ Run decode_run(const wire::Run& stored) {
           {static_cast<Phase>(stored.phase()), stored.was_running(), MachineId{stored.peer()}, stored.switch_id(),
            decode(stored.from())},
           {},
-          {}};
+          {},
+          decode(stored.term())};
 }
 
 // Whether the head is for it to open without anyone's further word.
@@ -24,6 +25,9 @@ bool owns_head(const Passage& passage, const Term& term) {
   if (passage.phase == Phase::leaving) return term.rank == passage.from;
   return passage.phase != Phase::arriving && passage.phase != Phase::asking;
 }
+
+// False once this machine has gone on to follow a newer history.
+bool wrote_last(const Run& run, const CheckpointPtr& latest) { return latest && latest->manifest->term <= run.term; }
 
 }  // namespace
 
@@ -43,13 +47,24 @@ Runs::Runs(Replication& replication, nbd::Exports& exports)
     const VmRecord* record = services_.catalog.vm(vm);
     if (record != nullptr && !owns_head(run.passage, record->term)) {
       announce(vm, runs_[vm] = run);
-    } else if (record != nullptr && record->term.primary == services_.catalog.self() &&
-               replication.at(vm).replica.is_current()) {
+    } else if (record != nullptr &&
+               (record->term.rank.same_reign(run.term)
+                    ? record->term.primary == services_.catalog.self() && replication.at(vm).replica.is_current()
+                    : run.kind == RunKind::guest && wrote_last(run, services_.store.pinned(vm, kLatestPin)))) {
       serve(vm, runs_[vm] = run);
     } else {
       forget(vm);
     }
   }
+  services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
+    if (key.kind == RecordKey::Kind::vm) services_.loop.post([this, vm = key.vm] { end_overruled(vm); });
+  });
+}
+
+// A guest has memory to save first.
+void Runs::end_overruled(VmId vm) {
+  const Run* run = find(vm);
+  if (run != nullptr && run->kind == RunKind::attached && replication_.at(vm).replica.is_overruled()) end(vm);
 }
 
 const Run* Runs::find(VmId vm) const {
@@ -79,6 +94,7 @@ void Runs::save(VmId vm, const Run& run) {
   stored.set_peer(number(run.passage.peer));
   stored.set_switch_id(run.passage.switch_id);
   encode(run.passage.from, stored.mutable_from());
+  encode(run.term, stored.mutable_term());
   services_.database.transaction(Database::Commit::durable, [&] {
     services_.database.execute("INSERT OR REPLACE INTO runs VALUES (?, ?)", number(vm), stored.SerializeAsString());
   });
@@ -93,6 +109,7 @@ void Runs::forget(VmId vm) {
 Run& Runs::add(VmId vm, Run run) {
   invariant(find(vm) == nullptr, "a VM has one run at a time");
   if (run.group.empty()) run.group = new_export_group(services_, vm);
+  run.term = services_.catalog.vm(vm)->term.rank;
   save(vm, run);
   return runs_[vm] = std::move(run);
 }
@@ -122,6 +139,7 @@ const Run& Runs::begin_arrival(VmId vm, const Passage& passage, const Checkpoint
 }
 
 void Runs::take_up(VmId vm, Phase phase) {
+  if (Run& run = runs_.at(vm); run.passage.phase != phase) run.term = services_.catalog.vm(vm)->term.rank;
   set_phase(vm, phase);
   if (Run& run = runs_.at(vm); run.disks.empty()) serve(vm, run);
 }
@@ -130,7 +148,8 @@ void Runs::serve(VmId vm, Run& run) {
   ReplicatedVm& replicated = replication_.at(vm);
   // An earlier run's head is still open if there was no room to close it.
   replicated.replica.close_head();
-  replicated.replica.open_head();
+  run.term.same_reign(services_.catalog.vm(vm)->term.rank) ? replicated.replica.open_head()
+                                                           : replicated.replica.reopen_head(run.term);
   // In the log this comes before any write, so no checkpoint has memory with a disk that it does not belong to.
   const Layout& layout = replicated.replica.latest().checkpoint()->layout();
   if (run.passage.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);

@@ -40,6 +40,7 @@ struct Run {
   Passage passage;
   std::vector<std::shared_ptr<VmDisk>> disks;  // none unless the head is open
   std::map<std::string, std::shared_ptr<ArrivingDisk>> arriving_disks;
+  TermRank term{};  // under which it has the head
 };
 
 std::string new_export_group(const Services& services, VmId vm);
@@ -82,6 +83,7 @@ class Runs {
   Run& add(VmId vm, Run run);
   void save(VmId vm, const Run& run);
   void serve(VmId vm, Run& run);
+  void end_overruled(VmId vm);
   void forget(VmId vm);
   void announce(VmId vm, const Run& run);
 

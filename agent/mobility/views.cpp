@@ -5,11 +5,12 @@ namespace {
 
 const std::string kViewPin = "view/";
 const std::string kReadingPin = "reading/";
+const std::string kBasePin = "base";
 
 std::vector<CheckpointId> viewed(const Pins& pins) {
   std::set<CheckpointId> ids;
   for (const auto& [name, checkpoint] : pins) {
-    if (name.starts_with(kViewPin) || name.starts_with(kReadingPin)) ids.insert(checkpoint->id);
+    if (name.starts_with(kViewPin) || name.starts_with(kReadingPin) || name == kBasePin) ids.insert(checkpoint->id);
   }
   return {ids.begin(), ids.end()};
 }
@@ -25,6 +26,19 @@ Views::Views(Replication& replication, nbd::Exports& exports)
     }
     announce(record->id);
   }
+  replication.changed.connect([this](VmId vm) {
+    const CheckpointPtr base = services_.store.pinned(vm, kBasePin);
+    const VmRecord* record = services_.catalog.vm(vm);
+    if (!base || record == nullptr || record->term.rank.same_reign(base->manifest->term)) return;
+    // A cache has only to wait for some full replica.
+    const bool is_cache = services_.catalog.is_cache(services_.catalog.self());
+    const bool safe = std::ranges::any_of(services_.catalog.reports(vm), [&](const Report* report) {
+      return (is_cache ? report->complete.term.same_reign(record->term.rank)
+                       : report->machine == services_.catalog.self()) &&
+             report->complete.belongs_to(record->term);
+    });
+    if (safe) attempt([&] { release(vm, kBasePin); });
+  });
   services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
     if (key.kind != RecordKey::Kind::vm || !services_.catalog.was_deleted(key.vm)) return;
     for (const std::string& group : groups(key.vm)) exports_.remove(group);
@@ -53,6 +67,12 @@ std::string Views::hold(VmId vm, const CheckpointPtr& checkpoint) {
   services_.store.pin(vm, name, checkpoint);
   announce(vm);
   return name;
+}
+
+void Views::hold_as_base(VmId vm, const CheckpointPtr& checkpoint) {
+  make_room(vm);
+  services_.store.pin(vm, kBasePin, checkpoint);
+  announce(vm);
 }
 
 void Views::release(VmId vm, const std::string& hold) {

@@ -13,6 +13,8 @@ class Views {
 
   // Keeps a checkpoint readable until the result is given to release(), or the agent stops.
   std::string hold(VmId vm, const CheckpointPtr& checkpoint);
+  // The same, across restarts, until this machine has a complete checkpoint that builds on it.
+  void hold_as_base(VmId vm, const CheckpointPtr& checkpoint);
   void release(VmId vm, const std::string& hold);
 
   // Serves its disks read-only, across restarts too. Returns the export group, which is the same for the same

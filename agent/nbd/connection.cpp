@@ -12,6 +12,7 @@ namespace {
 
 constexpr size_t kRequestBytes = 28;
 constexpr size_t kMaxPending = 4096;
+constexpr long kMaxHints = 32;
 // Replies go out in batches, but small enough that the client works on one while we make the next.
 constexpr size_t kSendThresholdBytes = 32 * kKiB;
 constexpr Duration kDisconnectPatience = 10s;
@@ -138,7 +139,7 @@ class Transmission {
         return;
       }
       case Command::block_status: return put_allocation(request);
-      case Command::cache: disk_.fetch(request.range(), readers_, [](const Outcome&) {}); break;
+      case Command::cache: hint(request.range()); break;
       case Command::write: disk_.write(request.range(), payload); break;
       case Command::trim:
       case Command::write_zeroes: disk_.zero(request.range()); break;
@@ -149,6 +150,11 @@ class Transmission {
     } else {
       put_status(output_, request, Status::ok);
     }
+  }
+
+  // Each hint that is under way holds a copy of the pointer, which so counts them.
+  void hint(SectorRange range) {
+    if (hints_.use_count() <= kMaxHints) disk_.fetch(range, readers_, [counted = hints_](const Outcome&) {});
   }
 
   // Puts out nothing unless the read is done.
@@ -236,6 +242,7 @@ class Transmission {
   Output output_;  // the connection thread's own
   std::mutex send_mutex_;
   std::atomic<bool> warned_ = false;
+  const std::shared_ptr<char> hints_ = std::make_shared<char>();
 
   std::mutex pending_mutex_;
   std::condition_variable pending_changed_;

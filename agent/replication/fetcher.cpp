@@ -40,6 +40,7 @@ struct Fetcher::Request {
   bool wants_hashes = false;
   Reassembly reassembly;
   Instant sent;
+  Instant overtaken = kNever;  // when a later request like it was answered
 
   // What the reply says that it carries, which must be part of what we expect.
   std::vector<Piece> served_in(const wire::Blocks& blocks) const {
@@ -96,6 +97,7 @@ void Fetcher::send(const RequestPtr& request) {
   fetch.set_hashes_only(request->wants_hashes);
   fetch.set_skip(request->reassembly.known().bits());
   const bool sent = mesh_.send(request->peer, request->priority == Priority::miss ? Lane::urgent : Lane::bulk, message);
+  request->overtaken = kNever;
   request->sent = sent ? loop_.now() : Instant();
   awaited_[fetch.id()] = request;
   alarm_.at(deadline_of(*request));
@@ -104,7 +106,13 @@ void Fetcher::send(const RequestPtr& request) {
 void Fetcher::take(const Incoming& incoming) {
   const auto found = awaited_.find(incoming.message.blocks().id());
   if (found == awaited_.end() || found->second->peer != incoming.from) return;
-  const RequestPtr request = awaited_.extract(found).mapped();
+  const RequestPtr request = found->second;
+  for (auto earlier = awaited_.begin(); earlier != found && !request->wants_hashes; ++earlier) {
+    Request& other = *earlier->second;
+    if (other.peer == request->peer && other.priority == request->priority)
+      other.overtaken = std::min(other.overtaken, loop_.now());
+  }
+  awaited_.erase(found);
   if (request->priority == Priority::miss) sources_[request->peer].last_miss_reply = loop_.now();
   const Outcome error = attempt([&] { request->expected = request->served_in(incoming.message.blocks()); });
   if (error || request->expected.empty()) return end(request, {});
@@ -172,11 +180,13 @@ void Fetcher::end(const RequestPtr& request, const std::vector<Piece>& stored) {
 Instant Fetcher::deadline_of(const Request& request) const {
   if (request.sent == Instant()) return {};
   const Duration slack = std::min<Duration>(4 * mesh_.round_trip(request.peer), 4s);
-  // On a slow link a request may queue for long behind others, so the time runs from the last sign of progress.
-  if (request.priority == Priority::miss)
-    return std::max(request.sent, sources_.at(request.peer).last_miss_reply) + kMissTimeout + slack;
+  // On a slow link a request may queue for long behind earlier ones, so the time runs from their last sign of progress.
+  const bool is_miss = request.priority == Priority::miss;
   const auto ground = request.priority == Priority::ahead ? Parcels::Ground::foreground : Parcels::Ground::background;
-  return std::max(request.sent, parcels_.last_progress(request.peer, ground)) + kParcelTimeout + slack;
+  const Instant progress =
+      is_miss ? sources_.at(request.peer).last_miss_reply : parcels_.last_progress(request.peer, ground);
+  return std::max(request.sent, std::min(progress, request.overtaken)) + (is_miss ? kMissTimeout : kParcelTimeout) +
+         slack;
 }
 
 void Fetcher::expire() {

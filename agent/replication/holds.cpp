@@ -20,7 +20,7 @@ void hold_views_of_peers(const Services& services, VmId vm) {
       const auto held = pins.lower_bound(name);
       if (!wanted.insert(name).second || (held != pins.end() && held->first.starts_with(name))) continue;
 
-      CheckpointPtr exact = services.maps.offered(report->machine, vm, MapPurpose::view);
+      CheckpointPtr exact = services.maps.lately_viewed(view);
       for (const auto& [pin, checkpoint] : pins) {
         if (checkpoint->id == view) exact = checkpoint;
       }

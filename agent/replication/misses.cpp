@@ -55,6 +55,11 @@ class Misses::Round {
     return open.empty() ? Result::asked : Result::nobody;
   }
 
+  bool is_refused_by_all(const Piece& piece) const {
+    return std::ranges::all_of(
+        neighbours_, [&](const Neighbour& peer) { return services_.fetcher.unrefused(peer.id, piece).empty(); });
+  }
+
   std::vector<MachineId> machines_in_reach() const {
     std::vector<MachineId> ids;
     ids.reserve(neighbours_.size());
@@ -81,7 +86,11 @@ Misses::Misses(const Services& services, Replica& replica)
     : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {}
 
 void Misses::demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done) {
-  demands_.push_back({view, range, {}, false, range.bytes() > kLargestReadBytes, std::move(interest), std::move(done)});
+  // Readers go before bulk, which would take all the room.
+  const bool is_bulky = range.bytes() > kLargestReadBytes;
+  auto place = demands_.end();
+  while (!is_bulky && place != demands_.begin() && std::prev(place)->is_bulky) --place;
+  demands_.insert(place, {view, range, {}, false, is_bulky, std::move(interest), std::move(done)});
   if (range.bytes() <= kLargestMissBytes && Round(services_, replica_).has_lan())
     read_ahead(view, neighbourhood(range));
   wake();
@@ -91,7 +100,7 @@ void Misses::repair(const std::vector<Piece>& damaged, std::weak_ptr<void> inter
   Demand demand{
       {replica_.vm(), replica_.latest().checkpoint()}, {}, {}, true, false, std::move(interest), std::move(done)};
   for (const Piece& piece : damaged) demand.damaged.assign(piece.range, {}, piece.version);
-  demands_.push_back(std::move(demand));
+  demands_.push_front(std::move(demand));
   wake();
 }
 
@@ -133,18 +142,34 @@ void Misses::step() {
 bool Misses::serve(Demand& demand, Round& round) {
   std::vector<Piece> pieces;
   if (demand.is_repair) {
-    demand.damaged.visit_all([&](const PieceSet::Entry& entry) { pieces.push_back({entry.space, entry.range}); });
+    demand.damaged.visit_all([&](const PieceSet::Entry& entry) {
+      pieces.push_back({entry.space, entry.range});
+      return pieces.size() < kPiecesPerLook;
+    });
+    if (pieces.empty() && demand.gave_up)
+      throw Error(Failure::failed, "a block is damaged, and no machine in reach has another copy", EIO);
   } else {
     pieces = services_.store.absent(demand.view, demand.range, kPiecesPerLook);
     if (!pieces.empty()) demand.range.start = pieces.front().range.start;
   }
-  const Priority priority = demand.range.bytes() <= kLargestMissBytes ? Priority::miss : Priority::ahead;
+  const Priority priority =
+      std::max(demand.range.bytes(), demand.damaged.bytes()) <= kLargestMissBytes ? Priority::miss : Priority::ahead;
   for (const Piece& piece : pieces) {
     const Round::Result result = round.ask(demand.view, piece, priority, true, demand.is_bulky);
     if (result == Round::Result::no_room) break;
-    if (result == Round::Result::nobody && demand.is_repair) {
-      throw Error(Failure::failed, "a block is damaged, and no machine in reach has another copy", EIO);
+    if (demand.is_repair) {
+      if (result != Round::Result::nobody) continue;
+      for (const SectorRange& range : services_.fetcher.unrequested(piece, priority)) {
+        if (!round.is_refused_by_all({piece.version, range})) continue;
+        demand.damaged.erase(range, piece.version);
+        demand.gave_up = true;
+        wake();
+      }
+      continue;
     }
+    // A guest that has been overruled must be able to pause, which it cannot while a read waits.
+    if (result == Round::Result::nobody && !demand.view.checkpoint && replica_.is_overruled())
+      throw Error(Failure::failed, "the VM has been taken over", EIO);
     const Holders& holders = round.holders(demand.view);
     if (result == Round::Result::asked && holders.not_held(round.machines_in_reach(), piece).empty()) continue;
     stuck_ = true;

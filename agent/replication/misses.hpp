@@ -17,7 +17,8 @@ class Misses {
 
   // Calls `done` once all of `range` is here. Gives up silently once `interest` has expired.
   void demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done);
-  // Fetches pieces again that are here but damaged. It fails if no machine in reach has them.
+  // Fetches pieces that are damaged or absent here, as far as machines in reach have them, and fails if that is not
+  // all.
   void repair(const std::vector<Piece>& damaged, std::weak_ptr<void> interest, Done done);
   void read_ahead(const View& view, SectorRange range);
   void note_arrival(const std::vector<Piece>& pieces);
@@ -37,6 +38,7 @@ class Misses {
     bool is_bulky = false;
     std::weak_ptr<void> interest;
     Done done;
+    bool gave_up = false;  // on some of a repair
   };
 
   struct Ahead {

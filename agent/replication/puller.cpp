@@ -22,6 +22,7 @@ void Puller::hurry(const Mark& goal) {
   if (services_.loop.now() >= eager_until_ || goal.newer_than(eager_goal_)) eager_goal_ = goal;
   eager_until_ = services_.loop.now() + kEagerLease;
   wake();
+  hurried();
 }
 
 void Puller::prefetch(bool booting) {
@@ -76,14 +77,16 @@ Lag Puller::observe(const VmRecord& record, const std::vector<Neighbour>& neighb
 void Puller::step() {
   const VmRecord* record = services_.catalog.vm(replica_.vm());
   if (record == nullptr) return;
-  Lag lag = observe(*record, services_.links.neighbours(record->id));
+  const Lag lag = lag_ = observe(*record, services_.links.neighbours(record->id));
+  const bool is_cache = services_.catalog.is_cache(lag.self);
   replica_.announce(&Report::eager, lag.eager);
-  replica_.announce(&Report::can_fetch_far, can_fetch_far(lag, services_.links.neighbours(record->id)));
+  replica_.announce(&Report::can_fetch_far, !is_cache && can_fetch_far(lag, services_.links.neighbours(record->id)));
   if (!services_.store.has_head(record->id)) prefetch_booting_.reset();
   if (!replica_.latest().checkpoint() || replica_.latest().is_complete()) return hot_.clear();
 
   const std::vector<Neighbour> sources = pull_sources(lag, services_.links.neighbours(record->id));
-  if (!manage_transfer(*record, sources) || sources.empty()) return;
+  if (is_cache && !services_.config.replicate) return;
+  if ((!is_cache && !manage_transfer(*record, sources)) || sources.empty() || replica_.is_overruled()) return;
   if (look_again_ && services_.loop.now() < next_look_) {
     alarm_.at(next_look_);
   } else if (std::exchange(look_again_, false)) {
@@ -91,7 +94,14 @@ void Puller::step() {
     next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().lacking().size());
   }
   const Holders holders(*replica_.goal().checkpoint(), services_.catalog.reports(record->id));
-  if (pull_hot(holders, sources)) pull_rest(holders, sources);
+  if (pull_hot(holders, sources) && !is_cache) pull_rest(holders, sources);
+}
+
+std::vector<Neighbour> Puller::label_sources() const {
+  Lag lag = lag_;
+  lag.complete = {};  // they do not change, so there is nothing to wait for
+  lag.eager = services_.loop.now() < eager_until_;
+  return pull_sources(lag, services_.links.neighbours(replica_.vm()));
 }
 
 // Returns false while we wait to hear what to aim at.
@@ -107,7 +117,11 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
     next_ask_ = services_.loop.now() + (refusing ? 1s : 0s);
   }
   if (asking_) return false;
-  const std::optional<Neighbour> source = transfer_source(mark_of(replica_.complete()), record.term, sources);
+  std::optional<Neighbour> source = transfer_source(mark_of(replica_.complete()), record.term, sources);
+  source_has_all_ = source.has_value();
+  // A cache is never complete. When it runs the VM it pins its latest, and others hold what it lacks of that.
+  const auto primary = std::ranges::find(sources, record.term.primary, &Neighbour::id);
+  if (!source && primary != sources.end() && services_.catalog.is_cache(primary->id)) source = *primary;
   if (!source || services_.store.has_head(record.id)) return true;
   if (services_.loop.now() < next_ask_) {
     alarm_.at(next_ask_);
@@ -133,7 +147,7 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
 bool Puller::offer(const Holders& holders, const std::vector<Neighbour>& sources, const Neighbour& source,
                    const Piece& piece, FetchBatch& batch) const {
   std::vector<SectorRange> wanted;
-  if (replica_.has_transfer() && source.id == transfer_source_.id) {
+  if (replica_.has_transfer() && source_has_all_ && source.id == transfer_source_.id) {
     wanted.push_back(piece.range);  // its report may not say so yet
   } else {
     holders.visit_held(source.id, piece, [&](SectorRange held) { wanted.push_back(held); });

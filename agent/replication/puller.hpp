@@ -19,9 +19,14 @@ class Puller {
   // Fetches first what the VM is likely to read: as it boots, or as it goes on from where it was.
   void prefetch(bool booting);
 
+  // Whom to fetch snapshots and branches from now.
+  std::vector<Neighbour> label_sources() const;
+
   void wake() { alarm_.soon(); }
   // Something may be fetchable that was not when we last looked.
   void look_again();
+
+  Signal<> hurried;
 
  private:
   void step();
@@ -36,6 +41,7 @@ class Puller {
   Replica& replica_;
   UsageLog& usage_;
 
+  Lag lag_;
   Mark eager_goal_;
   Instant eager_until_;
   CheckpointId seen_latest_, seen_complete_;
@@ -47,6 +53,7 @@ class Puller {
   bool asking_ = false;
   Instant next_ask_, transfer_began_;
   Neighbour transfer_source_;
+  bool source_has_all_ = false;
 
   std::optional<bool> prefetch_booting_;
   std::deque<SectorRange> hot_;

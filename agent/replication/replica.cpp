@@ -1,6 +1,8 @@
 #include "agent/replication/replica.hpp"
 
+#include "common/hash.hpp"
 #include "common/log.hpp"
+#include "common/text.hpp"
 #include "policies/holders.hpp"
 
 namespace vmroam {
@@ -13,12 +15,18 @@ constexpr Duration kFailureDelay = 1s;
 
 }  // namespace
 
+std::string label_pin(LabelId label) { return fmt::format("label/{:016x}", number(label)); }
+
 Replica::Replica(const Services& services, VmId vm)
     : services_(services),
       vm_(vm),
       complete_(services.store.pinned(vm, kCompletePin)),
       alarm_(services.loop, [this] { step(); }) {
   report_.vm = vm;
+  // A crash can come between evicting blocks and saying so.
+  if (complete_ && services.catalog.is_cache(services.catalog.self()) &&
+      !services.store.absent({vm, complete_}, kEverywhere, 1).empty())
+    note_eviction();
   latest_ = Shortfall(complete_);
   take_latest_from_store();
   wake();
@@ -37,6 +45,13 @@ bool Replica::is_current() const {
   });
 }
 
+bool Replica::is_on_main(const Mark& mark) const {
+  const VmRecord* record = services_.catalog.vm(vm_);
+  const CheckpointPtr& latest = latest_.checkpoint();
+  return record != nullptr && (mark.belongs_to(record->term) ||
+                               (mark_of(latest).belongs_to(record->term) && latest->descends_from(mark.id)));
+}
+
 bool Replica::is_published() const {
   return synced_once_ && durable_.latest == latest_.checkpoint() && durable_.complete == complete_ &&
          (!latest_.is_complete() || complete_ == latest_.checkpoint());
@@ -45,13 +60,40 @@ bool Replica::is_published() const {
 void Replica::open_head() {
   const VmRecord* record = services_.catalog.vm(vm_);
   invariant(is_current() && record->term.primary == services_.catalog.self(), "only a current primary writes");
+  reopen_head(record->term.rank);
+}
+
+void Replica::reopen_head(const TermRank& term) {
   end_transfer();
-  services_.store.open_head(vm_, record->term.rank);
+  services_.store.open_head(vm_, term);
+  head_term_ = term;
   changed();
+}
+
+bool Replica::is_overruled() const {
+  const VmRecord* record = services_.catalog.vm(vm_);
+  return record != nullptr && !head_term_.same_reign(record->term.rank) && services_.store.has_head(vm_);
 }
 
 void Replica::close_head() {
   services_.store.close_head(vm_, services_.loop.wall_time());
+  take_latest_from_store();
+}
+
+void Replica::rewind_to(const Checkpoint& source) {
+  const VmRecord* record = services_.catalog.vm(vm_);
+  invariant(is_current() && record->term.primary == services_.catalog.self(), "only a current primary writes");
+  end_transfer();
+  services_.store.graft(vm_, record->term.rank, source, source.layout(), services_.loop.wall_time());
+  take_latest_from_store();
+}
+
+void Replica::note_eviction() {
+  services_.store.pin(vm_, kCompletePin, nullptr);
+  complete_.reset();
+  transfer_.reset();
+  latest_ = {};
+  fetched_beyond_complete_ = unreported_arrivals_ = true;
   take_latest_from_store();
 }
 
@@ -88,6 +130,13 @@ void Replica::step() {
 
 void Replica::follow() {
   if (following_ || services_.store.has_head(vm_)) return;
+  // After a takeover the main history may begin from a checkpoint that we have, and nobody offers.
+  if (const VmRecord* record = services_.catalog.vm(vm_);
+      record != nullptr && !mark_of(latest_.checkpoint()).belongs_to(record->term)) {
+    for (const auto& [name, checkpoint] : services_.store.pins(vm_)) {
+      if (checkpoint->id == record->term.base) adopt(checkpoint);
+    }
+  }
   const MachineId peer = services_.maps.best_to_follow(vm_, mark_of(latest_.checkpoint()));
   if (peer == MachineId::none) return;
   if (services_.loop.now() < next_follow_) return alarm_.at(next_follow_);
@@ -101,7 +150,6 @@ void Replica::follow() {
                        }));
 }
 
-// Takes `checkpoint` as the latest, if it is a newer one of the main history.
 void Replica::adopt(const CheckpointPtr& checkpoint) {
   const VmRecord* record = services_.catalog.vm(vm_);
   const CheckpointPtr& current = latest_.checkpoint();
@@ -109,16 +157,41 @@ void Replica::adopt(const CheckpointPtr& checkpoint) {
       (mark_of(current).belongs_to(record->term) && !checkpoint->mark().newer_than(current->mark()))) {
     return;
   }
-  if (current && current->id.writer.machine == services_.catalog.self()) services_.store.pin(vm_, kOwnPin, current);
-  services_.store.pin(vm_, kLatestPin, checkpoint);
+  Store& store = services_.store;
+  const bool wrote_current = current && current->id.writer.machine == services_.catalog.self();
+  // A branch is announced as soon as it is made, so what it names must be durable first.
+  if (current && !current->mark().belongs_to(record->term) && durable_.latest != current) return;
+  for (const CheckpointPtr& left : {complete_, store.pinned(vm_, kOwnPin), wrote_current ? current : nullptr})
+    keep_as_branch(left, *checkpoint);
+  if (wrote_current) store.pin(vm_, kOwnPin, current);
+  if (!checkpoint->descends_from(mark_of(store.pinned(vm_, kOwnPin)).id) &&
+      !mark_of(store.pinned(vm_, kOwnPin)).term.same_reign(checkpoint->manifest->term)) {
+    store.pin(vm_, kOwnPin, nullptr);
+  }
+  store.pin(vm_, kLatestPin, checkpoint);
+  if (!checkpoint->extends(mark_of(complete_).id)) fetched_beyond_complete_ = true;
   next_follow_ = {};
   take_latest_from_store();
+}
+
+// All that one overruled reign left behind is one branch, whichever machines turn up with it, and in whatever order.
+void Replica::keep_as_branch(const CheckpointPtr& left, const Checkpoint& main) {
+  Catalog& catalog = services_.catalog;
+  if (!left || left->mark().belongs_to(catalog.vm(vm_)->term) || main.descends_from(left->id)) return;
+  const TermRank& reign = left->manifest->term;
+  const auto id = static_cast<LabelId>(checksum(memory_of(std::array{reign.takeovers, number(reign.forcer)})) | 1);
+  const std::string name = fmt::format("{}-{}", catalog.name_of(left->id.writer.machine).substr(0, kMaxNameLength - 11),
+                                       reign.takeovers + 1);
+  catalog.update(vm_, [&](VmRecord& record) { record.labels[id] = {true, name, left->mark(), false, {}}; });
+  if (left->mark().newer_than(mark_of(services_.store.pinned(vm_, label_pin(id)))))
+    services_.store.pin(vm_, label_pin(id), left);
 }
 
 void Replica::begin_transfer(const CheckpointPtr& goal) {
   adopt(goal);
   const VmRecord* record = services_.catalog.vm(vm_);
   if (record == nullptr || services_.store.has_head(vm_) || !goal->mark().belongs_to(record->term)) return;
+  if (!mark_of(latest_.checkpoint()).belongs_to(record->term)) return;
   if (goal->id == mark_of(latest_.checkpoint()).id) {
     transfer_ = latest_;
   } else {
@@ -182,12 +255,12 @@ Instant Replica::next_sync_due(bool& cut) const {
 }
 
 Replica::Holdings Replica::holdings() const {
-  Holdings result{latest_.checkpoint(), complete_, {}, false};
+  Holdings result{latest_.checkpoint(), complete_, {}, 0};
   if (latest_.lacking().empty()) return result;
   if (fetched_beyond_complete_) result.have = largest_gaps(latest_.lacking(), kMaxReportedRanges);
   latest_.lacking().visit_all([&](const Extent& extent) {
-    result.lacks_own = extent.value.writer.machine == services_.catalog.self();
-    return !result.lacks_own;
+    if (extent.value.writer.machine == services_.catalog.self())
+      result.own_after = std::max(result.own_after, extent.value.sequence);
   });
   return result;
 }
@@ -214,12 +287,13 @@ void Replica::sync(bool cut) {
       synced_once_ = true;
       // Our own cut adds only what we wrote, so what held for the checkpoint before it holds for it.
       if (*made && before.latest && (*made)->id.writer.machine == services_.catalog.self() &&
-          (*made)->descends_from(before.latest->id)) {
+          (*made)->extends(before.latest->id)) {
         durable_.latest = *made;
         if (before.complete == before.latest) durable_.complete = *made;
       }
       publish();
       changed();
+      next_follow_ = {};
     }
     for (const Checkpointed& waiter : waiting) waiter(error, mark_of(durable_.latest));
   };
@@ -231,7 +305,7 @@ void Replica::publish() {
   report_.latest = mark_of(durable_.latest);
   report_.complete = mark_of(durable_.complete);
   report_.have = durable_.have;
-  report_.lacks_own = durable_.lacks_own;
+  report_.own_after = durable_.own_after;
   services_.catalog.publish(report_);
 }
 

@@ -17,6 +17,8 @@ namespace vmroam {
 inline const std::string kCompletePin = "complete";
 inline const std::string kOwnPin = "own";
 
+std::string label_pin(LabelId label);
+
 class Replica {
  public:
   using Checkpointed = std::function<void(const Outcome&, const Mark&)>;
@@ -30,12 +32,24 @@ class Replica {
   const CheckpointPtr& durable_complete() const { return durable_.complete; }
   // True if we have the newest map that exists, as far as anyone has told us.
   bool is_current() const;
+  // True if a takeover has passed over the head that is open here.
+  bool is_overruled() const;
+  // True if it is, or leads to, the main history.
+  bool is_on_main(const Mark& mark) const;
   // True if our report says all that there is to say.
   bool is_published() const;
 
   // Only the primary may, and only while it is current.
   void open_head();
+  // For a guest that was overruled, and whose agent has restarted before it could be saved.
+  void reopen_head(const TermRank& term);
   void close_head();
+  // The same: makes the VM what it was at `source`, which is pinned and all here, in a new checkpoint.
+  void rewind_to(const Checkpoint& source);
+  // Takes it as the latest, if it is a newer one of the main history. Work that this leaves behind becomes a branch.
+  void adopt(const CheckpointPtr& checkpoint);
+  // For a cache: looks again at what is lacking, and stops keeping a complete checkpoint.
+  void note_eviction();
   // Makes all that is written so far a durable checkpoint. `done` is called later, and not at all if the VM is deleted.
   void checkpoint(Checkpointed done);
 
@@ -61,12 +75,12 @@ class Replica {
     CheckpointPtr latest;
     CheckpointPtr complete;
     std::vector<SectorRange> have;
-    bool lacks_own = false;
+    uint64_t own_after = 0;
   };
 
   void step();
   void follow();
-  void adopt(const CheckpointPtr& checkpoint);
+  void keep_as_branch(const CheckpointPtr& left, const Checkpoint& main);
   void take_latest_from_store();
   void promote();
   void set_complete(const CheckpointPtr& checkpoint);
@@ -80,6 +94,7 @@ class Replica {
   Shortfall latest_;
   std::optional<Shortfall> transfer_;
   CheckpointPtr complete_;
+  TermRank head_term_;
   Holdings durable_;
   Report report_;
 

@@ -10,30 +10,35 @@ namespace vmroam {
 namespace {
 
 // Anything else that the catalog does not know stays: the catalog may be an old copy, and learn of it again.
-bool is_unfinished_import(const Pins& pins) {
-  return std::ranges::all_of(pins,
-                             [](const auto& pin) { return pin.first == kLatestPin && pin.second->id.sequence == 1; });
+bool is_unfinished_import(const Pins& pins, MachineId self) {
+  return std::ranges::all_of(pins, [&](const auto& pin) {
+    return pin.first == kLatestPin && pin.second->manifest->lineage.empty() && pin.second->id.writer.machine == self;
+  });
 }
 
 }  // namespace
 
 Replication::Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh,
-                         Store& store, HashIndex& hashes)
+                         Store& store, HashIndex& hashes, const RetentionLimits& retention)
     : links_(loop, database, catalog, mesh),
       parcels_(loop, mesh, links_),
       server_(loop, mesh, parcels_, store),
       fetcher_(loop, mesh, links_, parcels_, store, hashes),
       maps_(loop, mesh, catalog,
-            [this](VmId vm, MapPurpose purpose) {
+            [this](VmId vm, MapPurpose purpose, const CheckpointId& wanted) {
+              if (purpose == MapPurpose::label) return at(vm).labels.find(wanted);
               const Replica& replica = at(vm).replica;
               const bool ours = services_.catalog.vm(vm)->term.primary == services_.catalog.self();
-              const bool latest = purpose == MapPurpose::follow || (purpose == MapPurpose::view && ours);
+              const bool latest =
+                  purpose == MapPurpose::follow ||
+                  (ours && (purpose == MapPurpose::view || services_.catalog.is_cache(services_.catalog.self())));
               return latest ? replica.durable_latest() : replica.durable_complete();
             }),
-      services_{loop, config, database, catalog, mesh, maps_, links_, fetcher_, store},
+      services_{loop, config, database, catalog, mesh, maps_, links_, fetcher_, store, retention},
       tidy_alarm_(loop, [this] { drop_deleted(); }) {
   for (const VmId vm : store.vms()) {
-    if (catalog.was_deleted(vm) || (catalog.vm(vm) == nullptr && is_unfinished_import(store.pins(vm)))) store.drop(vm);
+    if (catalog.was_deleted(vm) || (catalog.vm(vm) == nullptr && is_unfinished_import(store.pins(vm), catalog.self())))
+      store.drop(vm);
   }
   store.on_dirty([this](VmId vm) {
     services_.loop.post([this, vm] {
@@ -42,12 +47,17 @@ Replication::Replication(Loop& loop, const Config& config, Database& database, C
   });
   catalog.changed.connect([this](const RecordKey& key, MachineId) { follow_catalog(key); });
   links_.changed.connect([this] {
-    for (auto& [id, vm] : vms_) wake(*vm);
+    for (auto& [id, vm] : vms_) {
+      wake(*vm);
+      vm->labels.look_again();
+    }
   });
   fetcher_.arrived.connect([this](const std::vector<Piece>& pieces) {
     for (auto& [id, vm] : vms_) {
       vm->replica.note_arrival(pieces);
       vm->misses.note_arrival(pieces);
+      vm->labels.note_arrival(pieces);
+      for (const Piece& piece : pieces) vm->damaged.erase(piece.range, piece.version);
     }
   });
   fetcher_.ended.connect([this](bool incomplete) {
@@ -55,6 +65,7 @@ Replication::Replication(Loop& loop, const Config& config, Database& database, C
       vm->misses.wake();
       vm->puller.wake();
       if (incomplete) vm->puller.look_again();
+      vm->labels.wake();
     }
   });
   serve_requests(mesh);
@@ -93,12 +104,19 @@ ReplicatedVm& Replication::at(VmId vm) {
 
 void Replication::follow_catalog(const RecordKey& key) {
   const Catalog& catalog = services_.catalog;
-  if (key.kind == RecordKey::Kind::member || catalog.vm(key.vm) == nullptr) return tidy();
+  if (key.kind == RecordKey::Kind::member) {
+    for (auto& [id, vm] : vms_) {
+      wake(*vm);
+      vm->labels.look_again();
+    }
+  }
+  if (catalog.vm(key.vm) == nullptr) return tidy();
   std::unique_ptr<ReplicatedVm>& vm = vms_[key.vm];
   if (!vm) {
     vm = std::make_unique<ReplicatedVm>(services_, key.vm);
     vm->replica.changed.connect([this, id = key.vm] { changed(id); });
   }
+  if (key.kind == RecordKey::Kind::vm) vm->labels.follow_record();
   if (key.machine == catalog.self()) return;
   wake(*vm);
   const Report* report = catalog.report(key.vm, key.machine);
@@ -111,6 +129,7 @@ void Replication::wake(ReplicatedVm& vm) {
   vm.puller.look_again();
   vm.misses.wake();
   vm.protection.wake();
+  vm.history.wake();
 }
 
 void Replication::drop_deleted() {
@@ -132,6 +151,13 @@ void Replication::drop_deleted() {
   }
 }
 
+void Replication::repair(VmId vm, const std::vector<Piece>& pieces, std::weak_ptr<void> interest,
+                         const Misses::Done& done) {
+  ReplicatedVm& replicated = at(vm);
+  for (const Piece& piece : pieces) replicated.damaged.assign(piece.range, {}, piece.version);
+  replicated.misses.repair(pieces, std::move(interest), done);
+}
+
 void Replication::introduce(VmId vm, const std::string& name) {
   const CheckpointPtr first = services_.store.pinned(vm, kLatestPin);
   services_.catalog.merge(
@@ -141,12 +167,23 @@ void Replication::introduce(VmId vm, const std::string& name) {
 bool Replication::is_known_in_reach(VmId vm, const Mark& mark) const {
   return std::ranges::all_of(services_.catalog.members(), [&](const Member* member) {
     const Report* report = services_.catalog.report(vm, member->id);
-    return !services_.mesh.reachable(member->id) || (report != nullptr && !mark.newer_than(report->latest));
+    return !services_.mesh.reachable(member->id) ||
+           (report != nullptr &&
+            (report->latest.id == mark.id ||
+             (report->latest.newer_than(mark) && report->latest.belongs_to(services_.catalog.vm(vm)->term))));
   });
 }
 
 Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant since) const {
   const Catalog& catalog = services_.catalog;
+  if (catalog.vm(vm) == nullptr) return Error(Failure::failed, "the VM has been deleted.");
+  for (const auto& [id, label] : catalog.vm(vm)->live_labels()) {
+    const auto in_reach = [&](MachineId holder) {
+      return services_.mesh.routes().has_answered_since(holder, since) && !catalog.is_cache(holder);
+    };
+    if (label.mark.id == shortfall.checkpoint()->id && std::ranges::any_of(label.holders, in_reach))
+      return std::nullopt;
+  }
   const Holders holders(*shortfall.checkpoint(), catalog.reports(vm));
   std::vector<MachineId> in_reach;
   for (const Member* machine : catalog.machines()) {

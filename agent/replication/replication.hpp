@@ -2,6 +2,8 @@
 #pragma once
 
 #include "agent/replication/block_server.hpp"
+#include "agent/replication/history.hpp"
+#include "agent/replication/labels.hpp"
 #include "agent/replication/misses.hpp"
 #include "agent/replication/protection.hpp"
 #include "agent/replication/puller.hpp"
@@ -15,25 +17,33 @@ struct ReplicatedVm {
         usage(services, replica),
         puller(services, replica, usage),
         misses(services, replica),
-        protection(services, replica) {}
+        protection(services, replica),
+        labels(services, replica, puller),
+        history(services, replica) {}
 
   Replica replica;
   UsageLog usage;
   Puller puller;
   Misses misses;
   Protection protection;
+  Labels labels;
+  History history;
+  PieceSet damaged;  // what reads, `verify` and the scrub have found so, and nobody could mend
 };
 
 class Replication {
  public:
   Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh, Store& store,
-              HashIndex& hashes);
+              HashIndex& hashes, const RetentionLimits& retention);
 
   // Null unless the catalog has it, or it was deleted while it is still being written here.
   ReplicatedVm* find(VmId vm);
   ReplicatedVm& at(VmId vm);
   // Drops the VMs that were deleted and are no longer written.
   void tidy() { tidy_alarm_.soon(); }
+
+  // Fetches pieces again that are damaged here. What cannot be mended is remembered as damaged.
+  void repair(VmId vm, const std::vector<Piece>& pieces, std::weak_ptr<void> interest, const Misses::Done& done);
 
   // Makes a VM of a first checkpoint that is durable in the store.
   void introduce(VmId vm, const std::string& name);

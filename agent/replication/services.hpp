@@ -3,6 +3,7 @@
 #include "agent/replication/fetcher.hpp"
 #include "common/config/config.hpp"
 #include "common/fleet/map_exchange.hpp"
+#include "policies/retention.hpp"
 
 namespace vmroam {
 
@@ -17,6 +18,7 @@ struct Services {
   Links& links;
   Fetcher& fetcher;
   Store& store;
+  RetentionLimits retention;
 };
 
 }  // namespace vmroam

@@ -12,11 +12,13 @@ constexpr uint64_t kHashStepBytes = 32 * kMiB;
 
 }  // namespace
 
-Upkeep::Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, const RetentionLimits& limits)
+Upkeep::Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, Reserve& reserve,
+               const RetentionLimits& limits)
     : loop_(loop),
       links_(links),
       store_(store),
       hashes_(hashes),
+      reserve_(reserve),
       compactor_(store, limits),
       last_change_(loop.now()),
       alarm_(loop, [this] { step(); }) {
@@ -26,11 +28,13 @@ Upkeep::Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, 
 void Upkeep::step() {
   const Instant now = loop_.now();
   if (std::exchange(seen_changes_, store_.changes()) != seen_changes_) last_change_ = now;
-  const bool quiet = now - last_change_ >= kQuietAfter - kIdleTick && now >= next_thorough_;
+  reserve_.review();
+  // On a full disk a guest that keeps trying to write would never let it be quiet.
+  const bool quiet = (now - last_change_ >= kQuietAfter - kIdleTick || reserve_.is_spent()) && now >= next_thorough_;
   if (compactor_.is_due(quiet)) return run([this, quiet] { compactor_.step(quiet); }, quiet);
 
   const auto is_far = [](const Neighbour& peer) { return peer.link != LinkKind::lan; };
-  if (now - last_change_ >= kIdleTick && hashes_.is_behind() &&
+  if (now - last_change_ >= kIdleTick && !reserve_.is_spent() && hashes_.is_behind() &&
       std::ranges::any_of(links_.neighbours(VmId::none), is_far)) {
     return run([this] { hashes_.catch_up(kHashStepBytes); }, false);
   }
@@ -45,7 +49,7 @@ void Upkeep::run(Task work, bool thorough) {
                   // A desktop pauses every few seconds. Looking through a large store each time must not keep a core
                   // busy.
                   if (thorough && !compactor_.is_due(true))
-                    next_thorough_ = loop_.now() + std::min<Duration>(20 * (loop_.now() - began), 1min);
+                    next_thorough_ = loop_.now() + std::clamp<Duration>(20 * (loop_.now() - began), kIdleTick, 1min);
                   alarm_.after(error ? kFailureDelay : 0s);
                 });
 }

@@ -9,7 +9,8 @@ namespace vmroam {
 // Runs the store's housekeeping in the background, one step at a time. It lives on the loop.
 class Upkeep {
  public:
-  Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, const RetentionLimits& limits);
+  Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, Reserve& reserve,
+         const RetentionLimits& limits);
 
   // For a quick next start. The loop must have stopped.
   void finish() { compactor_.save_index(); }
@@ -22,6 +23,7 @@ class Upkeep {
   const Links& links_;
   Store& store_;
   HashIndex& hashes_;
+  Reserve& reserve_;
   Compactor compactor_;
   uint64_t seen_changes_ = 0;
   Instant last_change_;

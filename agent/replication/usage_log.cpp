@@ -75,12 +75,16 @@ void UsageLog::end_run() {
   run_alarm_.cancel();
 }
 
-void UsageLog::save_run() {
-  if (!run_) return;
+Usage UsageLog::so_far() const {
+  if (!run_) return usage_;
   std::unique_lock lock(run_->mutex);
   const UsageRecorder recorder = run_->recorder;
   lock.unlock();
-  Usage merged = recorder.merged_with(usage_);
+  return recorder.merged_with(usage_);
+}
+
+void UsageLog::save_run() {
+  Usage merged = so_far();
   if (merged == usage_) return;
   merged.stamp = services_.catalog.stamp_after(usage_.stamp);
   keep(std::move(merged));

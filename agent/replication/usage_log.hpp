@@ -20,6 +20,8 @@ class UsageLog {
   UsageLog(const Services& services, Replica& replica);
 
   const Usage& usage() const { return usage_; }
+  // With what the run has noted.
+  Usage so_far() const;
   std::shared_ptr<RunUsage> begin_run(bool booting);
   void end_run();
   // Saves what the run has noted so far.

@@ -75,7 +75,7 @@ void VmDisk::fetch(SectorRange range, std::weak_ptr<void> interest, std::functio
               done = std::move(done)] {
     ReplicatedVm* vm = replication.find(view.vm);
     if (vm == nullptr) return done(Error(Failure::failed, "the VM has been deleted", ESHUTDOWN));
-    if (!damaged.empty()) return vm->misses.repair(damaged, interest, done);
+    if (!damaged.empty()) return replication.repair(view.vm, damaged, interest, done);
     vm->misses.demand(view, place, interest, done);
   });
 }

@@ -142,7 +142,12 @@ std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
   std::vector<SegmentUse> uses;
   for (const auto& [segment, size] : sizes) uses.push_back({segment, size, std::min(size, live[segment])});
   if (!quiet && !uses.empty()) uses.pop_back();  // it is still being written
-  return segments_to_compact(uses, limits_, quiet);
+  if (!store_.is_full()) return segments_to_compact(uses, limits_, quiet);
+  // Every byte counts, and there is room to move only one segment at a time.
+  RetentionLimits tight = limits_;
+  tight.move_bytes_per_step = 1;
+  tight.live_bytes_per_garbage_byte = 64;
+  return segments_to_compact(uses, tight, true);
 }
 
 void Compactor::move_out_of(const std::vector<uint32_t>& victims) {

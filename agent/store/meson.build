@@ -3,4 +3,5 @@ stored = custom_target(input: 'stored.proto', output: ['stored.pb.cc', 'stored.p
     '@PLAINNAME@'])
 
 store_sources = [stored, files('compactor.cpp', 'hash_index.cpp', 'hash_table.cpp', 'index.cpp', 'record.cpp', 'recovery.cpp',
+  'reserve.cpp',
   'segment_log.cpp', 'state.cpp', 'store.cpp', 'store_reads.cpp')]

@@ -68,7 +68,7 @@ CheckpointPtr StoreState::nearest_ancestor(const Checkpoint& checkpoint) const {
   CheckpointPtr best;
   for (const auto& [id, vm] : vms) {
     for (const auto& [name, pinned] : vm.pins) {
-      if ((!best || pinned->id.sequence > best->id.sequence) && checkpoint.descends_from(pinned->id)) best = pinned;
+      if ((!best || pinned->id.sequence > best->id.sequence) && checkpoint.extends(pinned->id)) best = pinned;
     }
   }
   return best;
@@ -104,6 +104,7 @@ void StoreState::replay(const RecordHeader& header, const Location& location, By
       apply_extents(delta.extents(), built);
       checkpoint = std::make_shared<const Checkpoint>(std::move(built));
     }
+    if (change.pin().is_new()) last_epoch = std::max(last_epoch, delta.id().epoch());
     pin(header.vm, change.pin().name(), checkpoint);
   } else {
     fail("the log holds a change that this vmroam does not know");

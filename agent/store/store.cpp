@@ -47,6 +47,7 @@ Store::Store(FileSystem& files, const std::string& directory, const StoreOptions
       first_epoch_(
           static_cast<uint32_t>(std::clamp<int64_t>(options.now.time_since_epoch() / 1s, 0, UINT32_MAX - (1 << 28)))),
       salt_(recovered.image.salt),
+      reserve_(options.reserve),
       index_(std::move(recovered.index)),
       indexed_at_start_(recovered.image.position),
       log_(files, directory, RecordCodec(salt_), std::move(recovered.image.segments), options.segment_bytes),
@@ -62,8 +63,15 @@ void Store::log_change(VmId vm, const std::string& change) {
   RecordHeader header;
   header.type = RecordType::change;
   header.vm = vm;
-  log_.stage(header, bytes_of(change));
-  log_.commit();
+  const auto append = [&] {
+    log_.stage(header, bytes_of(change));
+    log_.commit();
+  };
+  if (const Outcome error = attempt(append)) {
+    if (reserve_ == nullptr || error->system_error() != ENOSPC) throw Error(*error);
+    reserve_->spend();
+    append();
+  }
   ++changes_;
 }
 
@@ -73,24 +81,65 @@ void Store::track(const CheckpointPtr& checkpoint) {
   if (checkpoint && std::ranges::none_of(tracked_, same)) tracked_.push_back(checkpoint);
 }
 
-void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout) {
-  const std::lock_guard appending(append_mutex_);
+// What comes after the VM's latest checkpoint under a new writer, with no map.
+Checkpoint Store::successor(VmId vm, const TermRank& term, uint64_t after_sequence) const {
+  invariant(!has_head(vm), "a VM has one writer at a time");
   const CheckpointPtr latest = pinned(vm, kLatestPin);
-  invariant(!has_head(vm) && (latest == nullptr) == layout.has_value(),
-            "a head is opened once, on a checkpoint or a layout");
-  Manifest manifest = latest ? *latest->manifest : Manifest{term, {}, *layout};
+  Manifest manifest = latest ? *latest->manifest : Manifest();
   manifest.term = term;
   if (latest) manifest.lineage.push_back(latest->id);
   if (manifest.lineage.size() > kMaxLineage) manifest.lineage.erase(manifest.lineage.begin());
-  const CheckpointId id{{machine_, std::max(state_.last_epoch + 1, first_epoch_)},
-                        (latest ? latest->id.sequence : 0) + 1};
+  const Writer writer{machine_, std::max(state_.last_epoch + 1, first_epoch_)};
+  return {{writer, std::max(mark_of(latest).id.sequence, after_sequence) + 1},
+          {},
+          std::make_shared<const Manifest>(std::move(manifest)),
+          {}};
+}
+
+void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout) {
+  const std::lock_guard appending(append_mutex_);
+  invariant((pinned(vm, kLatestPin) == nullptr) == layout.has_value(), "a head is opened on a checkpoint or a layout");
+  const Checkpoint next = successor(vm, term, 0);
+  Manifest manifest = *next.manifest;
+  if (layout) manifest.layout = *layout;
 
   stored::Change change;
-  encode(id, change.mutable_open()->mutable_id());
+  encode(next.id, change.mutable_open()->mutable_id());
   encode(manifest, change.mutable_open()->mutable_manifest());
   log_change(vm, change.SerializeAsString());
   const std::lock_guard lock(state_mutex_);
-  state_.open(vm, id, std::move(manifest));
+  state_.open(vm, next.id, std::move(manifest));
+}
+
+CheckpointPtr Store::graft(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout,
+                           WallTime time) {
+  const std::lock_guard appending(append_mutex_);
+  if (!state_.find_pinned(source.id)) fail("that checkpoint has just been deleted.");
+  Checkpoint next = successor(vm, term, source.id.sequence);
+  next.manifest = std::make_shared<const Manifest>(Manifest{term, next.manifest->lineage, layout, next.id.sequence});
+  next.time = time;
+  next.map = source.map;
+
+  stored::Change change;
+  change.mutable_pin()->set_name(kLatestPin);
+  change.mutable_pin()->set_is_new(true);
+  encode_head(next, &source, change.mutable_pin()->mutable_checkpoint());
+  log_change(vm, change.SerializeAsString());
+  CheckpointPtr made = std::make_shared<const Checkpoint>(std::move(next));
+  const std::lock_guard lock(state_mutex_);
+  state_.last_epoch = made->id.writer.epoch;
+  state_.pin(vm, kLatestPin, made);
+  track(made);
+  return made;
+}
+
+// What is left of a full disk is for the changes that free space.
+void Store::add_data(const Task& append) {
+  if (reserve_ != nullptr) reserve_->require_room();
+  const Outcome error = attempt(append);
+  if (error && reserve_ != nullptr && (error->system_error() == ENOSPC || error->system_error() == EDQUOT))
+    reserve_->spend();
+  if (error) throw Error(*error);
 }
 
 void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) {
@@ -126,14 +175,14 @@ void Store::write_head(VmId vm, SectorRange range, ByteView data) {
   const VmState& state = state_.writable(vm);
   const CheckpointId version = state.head->id;
   const bool was_dirty = state.dirty;
-  ++changes_;
   // An append that fails halfway has dirtied the head too.
   const Outcome error = attempt([&] {
     if (data.empty()) return append_blocks(RecordType::zero, vm, {{zeroes_at(version.sequence), range}}, {});
-    append_blocks(RecordType::write, vm, {{version, range}}, data);
+    add_data([&] { append_blocks(RecordType::write, vm, {{version, range}}, data); });
   });
   if (!was_dirty && on_dirty_) on_dirty_(vm);
   if (error) throw Error(*error);
+  ++changes_;
 }
 
 void Store::write(VmId vm, SectorRange range, ByteView data) {
@@ -150,8 +199,16 @@ void Store::zero(VmId vm, SectorRange range) {
 void Store::fill(const std::vector<Piece>& pieces, ByteView data) {
   invariant(bytes_in(pieces) == data.size(), "fetched data fills its pieces");
   const std::lock_guard appending(append_mutex_);
+  add_data([&] { append_blocks(RecordType::fill, VmId::none, pieces, data); });
   ++changes_;
-  append_blocks(RecordType::fill, VmId::none, pieces, data);
+}
+
+// The log says nothing of it: after a crash the data may be back, which does no harm.
+void Store::evict(const std::vector<Piece>& pieces) {
+  const std::lock_guard appending(append_mutex_);
+  ++changes_;
+  const std::lock_guard lock(state_mutex_);
+  for (const Piece& piece : pieces) state_.content.erase(piece.range, piece.version);
 }
 
 void Store::amend(VmId vm, const Layout& layout) {

@@ -10,6 +10,7 @@
 #include <shared_mutex>
 
 #include "agent/store/index.hpp"
+#include "agent/store/reserve.hpp"
 
 namespace vmroam {
 
@@ -31,6 +32,7 @@ struct StoreOptions {
   uint64_t salt = 0;  // random; used if the store is new
   WallTime now;
   uint64_t segment_bytes = 32 * kMiB;
+  Reserve* reserve = nullptr;  // it must outlive the store
 };
 
 class Store {
@@ -54,6 +56,8 @@ class Store {
   // The head as it is now, or else the latest checkpoint, or null. A head's copy keeps no data alive.
   CheckpointPtr current(VmId vm) const;
 
+  // Makes a new latest checkpoint with the map of `source`, which must be pinned: a restore, or a new VM's first.
+  CheckpointPtr graft(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout, WallTime time);
   // A null checkpoint unpins.
   void pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint);
   CheckpointPtr pinned(VmId vm, const std::string& name) const;
@@ -72,6 +76,12 @@ class Store {
   std::vector<Piece> read_pieces(const std::vector<Piece>& wanted, Bytes& data);
   // Stores the data of versions that were made elsewhere.
   void fill(const std::vector<Piece>& pieces, ByteView data);
+
+  // Drops data that is still in use here. Only for what is known to be safe elsewhere.
+  void evict(const std::vector<Piece>& pieces);
+  // A copy of what is here, including what compaction has yet to find unused.
+  ContentMap content() const;
+  bool is_full() const { return reserve_ != nullptr && reserve_->is_spent(); }
 
   void sync();
   // Counts changes, but not those that compaction makes.
@@ -96,6 +106,8 @@ class Store {
   static Recovered recover(FileSystem& files, const std::string& directory, const StoreOptions& options);
 
   CheckpointPtr cut(VmId vm, WallTime time, bool close);
+  Checkpoint successor(VmId vm, const TermRank& term, uint64_t after_sequence) const;
+  void add_data(const Task& append);
   void log_change(VmId vm, const std::string& change);
   void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data);
   void write_head(VmId vm, SectorRange range, ByteView data);
@@ -109,6 +121,7 @@ class Store {
   const MachineId machine_;
   const uint32_t first_epoch_;
   const uint64_t salt_;
+  Reserve* const reserve_;
   const std::unique_ptr<Index> index_;
   const LogPosition indexed_at_start_;
   SegmentLog log_;

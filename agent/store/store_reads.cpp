@@ -35,6 +35,11 @@ Pins Store::pins(VmId vm) const {
   return found == state_.vms.end() ? Pins() : found->second.pins;
 }
 
+ContentMap Store::content() const {
+  const std::shared_lock lock(state_mutex_);
+  return state_.content;
+}
+
 std::vector<VmId> Store::vms() const {
   const std::shared_lock lock(state_mutex_);
   std::vector<VmId> ids;

@@ -52,6 +52,10 @@ const std::map<std::string, Setting>& settings() {
           c.libvirt_uri = trimmed(v);
         }}},
       {"max_lag", {"10m", [](Config& c, Value v) { c.max_lag = parse_duration(v); }}},
+      {"max_space",
+       {"none", [](Config& c, Value v) { c.max_space_bytes = lowercase(trimmed(v)) == "none" ? 0 : parse_size(v); }}},
+      {"replicate", {"true", [](Config& c, Value v) { c.replicate = parse_switch(v); }}},
+      {"scrub_every", {"7d", [](Config& c, Value v) { c.scrub_every = parse_duration(v); }}},
       {"warm_memory", {"true", [](Config& c, Value v) { c.warm_memory = parse_switch(v); }}},
       {"memory_cache", {"4G", [](Config& c, Value v) { c.memory_cache_bytes = parse_size(v); }}},
   };

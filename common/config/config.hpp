@@ -17,9 +17,13 @@ struct Config {
   std::string directory_advertise;
   std::string libvirt_uri;
   Duration max_lag{};
+  uint64_t max_space_bytes = 0;  // 0 for no limit
+  bool replicate = true;
+  Duration scrub_every = 0s;  // 0 for never
   bool warm_memory = false;
   uint64_t memory_cache_bytes = 0;
 
+  bool wants_to_be_cache() const { return max_space_bytes != 0 || !replicate; }
   // `directory_advertise`, or else the hosts of `advertise`, whose ports are the agent's.
   std::string directory_hosts() const;
   // A missing file gives the defaults.

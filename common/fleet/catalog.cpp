@@ -44,6 +44,7 @@ void Catalog::merge(const Member& member, MachineId source) {
       merged.stamp = member.stamp;
       merged.addresses = member.addresses;
       merged.host = member.host;
+      merged.is_cache = member.is_cache;
     }
     if (merged == known) return;
   } else if (members_.size() >= kMaxMemberRecords) {
@@ -64,9 +65,7 @@ void Catalog::merge(const VmRecord& record, MachineId source) {
   if (const auto found = vms_.find(record.id); found != vms_.end()) {
     const VmRecord& known = found->second;
     merged = known;
-    if (record.term.rank > known.term.rank) merged.term = record.term;
-    merged.deleted = known.deleted || record.deleted;
-    merged.settings = std::max(known.settings, record.settings);
+    merged.merge_in(record);
     if (merged == known) return;
   } else if (vms_.size() >= kMaxVmRecords) {
     fail("this fleet has had {} VMs, which is the limit", kMaxVmRecords);
@@ -96,6 +95,15 @@ void Catalog::merge(const wire::Records& records, MachineId source) {
   for (const wire::Member& member : records.members()) merge(decode(member), source);
   for (const wire::Vm& record : records.vms()) merge(decode(record), source);
   for (const wire::Report& report : records.reports()) merge(decode(report), source);
+}
+
+void Catalog::update(VmId id, const std::function<void(VmRecord&)>& change) {
+  if (vm(id) == nullptr) fail("the VM has been deleted.");
+  VmRecord record = *vm(id);
+  change(record);
+  if (record.labels.size() > kMaxLabelRecords)
+    fail("this VM has had {} snapshots and branches, which is the limit. Go on with a clone of it.", kMaxLabelRecords);
+  merge(record);
 }
 
 void Catalog::publish(Report report) {

@@ -42,6 +42,7 @@ class Catalog {
   void merge(const Member& member, MachineId source = MachineId::none);
   void merge(const VmRecord& record, MachineId source = MachineId::none);
   void merge(const wire::Records& records, MachineId source);
+  void update(VmId id, const std::function<void(VmRecord&)>& change);
   void publish(Report report);
   void publish_self(const std::function<void(Member&)>& change);
   // A stamp above `last`, and probably above any that this machine made before it was restored from a backup.
@@ -57,6 +58,11 @@ class Catalog {
   const Report* report(VmId vm, MachineId machine) const;
   std::vector<const Report*> reports(VmId vm) const;
 
+  bool is_cache(MachineId id) const { return member(id) != nullptr && member(id)->is_cache; }
+  bool has_full_holder(const Label& label) const {
+    return std::ranges::any_of(label.holders,
+                               [&](MachineId holder) { return member(holder) != nullptr && !is_cache(holder); });
+  }
   bool was_deleted(VmId id) const;
   bool knows(MachineId id) const { return members_.contains(id); }
   std::string name_of(MachineId id) const;

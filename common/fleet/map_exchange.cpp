@@ -10,6 +10,7 @@ namespace {
 constexpr size_t kPageExtents = 8192;
 constexpr size_t kMaxExtents = size_t{1} << 28;
 constexpr Duration kPageTimeout = 5s;
+constexpr Duration kViewGrace = 10s;
 
 // Fills `page` with the extents from `from` on that are newer than `base`. Returns where the next page starts, or 0.
 // `previous` is an earlier checkpoint that may spare us from looking at most of the map.
@@ -41,6 +42,7 @@ struct MapExchange::Download {
   MapPurpose purpose = MapPurpose::follow;
   std::vector<CheckpointPtr> bases;
   Done done;
+  CheckpointId wanted;
   Checkpoint checkpoint;
   Sector next = 0;
 
@@ -48,8 +50,8 @@ struct MapExchange::Download {
   CheckpointPtr take(const wire::MapPage& page) {
     const CheckpointId id = decode(page.delta().id());
     if (next == 0) {
-      const auto named = [&](const CheckpointId& wanted) {
-        const auto found = std::ranges::find(bases, wanted, &Checkpoint::id);
+      const auto named = [&](const CheckpointId& which) {
+        const auto found = std::ranges::find(bases, which, &Checkpoint::id);
         return found == bases.end() ? nullptr : *found;
       };
       if (CheckpointPtr known = named(id)) return known;
@@ -64,15 +66,19 @@ struct MapExchange::Download {
 };
 
 MapExchange::MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source)
-    : mesh_(mesh), catalog_(catalog), source_(std::move(source)), release_alarm_(loop, [this] { release_offers(); }) {
+    : loop_(loop), mesh_(mesh), catalog_(catalog), source_(std::move(source)), release_alarm_(loop, [this] {
+        release_offers();
+      }) {
   mesh.handle(wire::Message::kMapRequest, [this](const Incoming& incoming) { serve(incoming); });
   mesh.session_changed.connect([this](MachineId) { release_alarm_.soon(); });
   catalog.changed.connect([this](const RecordKey&, MachineId) { release_alarm_.after(1s); });
 }
 
-void MapExchange::fetch(MachineId peer, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases, Done done) {
+void MapExchange::fetch(MachineId peer, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases, Done done,
+                        const CheckpointId& wanted) {
   std::erase(bases, nullptr);
-  request_page(std::make_shared<Download>(Download{peer, vm, purpose, std::move(bases), std::move(done), {}, 0}));
+  request_page(
+      std::make_shared<Download>(Download{peer, vm, purpose, std::move(bases), std::move(done), wanted, {}, 0}));
 }
 
 void MapExchange::request_page(const std::shared_ptr<Download>& download) {
@@ -81,6 +87,7 @@ void MapExchange::request_page(const std::shared_ptr<Download>& download) {
   request.set_vm(number(download->vm));
   request.set_purpose(static_cast<wire::MapRequest::Purpose>(download->purpose));
   for (const CheckpointPtr& base : download->bases) encode(base->id, request.add_bases());
+  if (download->wanted) encode(download->wanted, request.mutable_wanted());
   if (download->next != 0) {
     encode(download->checkpoint.id, request.mutable_continues());
     request.set_from_sector(download->next);
@@ -101,14 +108,19 @@ void MapExchange::serve(const Incoming& incoming) {
   if (!wire::MapRequest::Purpose_IsValid(request.purpose()) || catalog_.vm(vm) == nullptr) fail("no such map");
   const auto purpose = static_cast<MapPurpose>(request.purpose());
   const CheckpointPtr previous = offered(incoming.from, vm, purpose);
-  const CheckpointPtr checkpoint = request.has_continues() ? previous : source_(vm, purpose);
+  const CheckpointPtr checkpoint = request.has_continues() ? previous : source_(vm, purpose, decode(request.wanted()));
   if (!checkpoint || (request.has_continues() && checkpoint->id != decode(request.continues()))) fail("no such map");
   offers_[{incoming.from, vm, purpose}] = checkpoint;
+  if (purpose == MapPurpose::view) {
+    std::erase_if(views_, [&](const auto& view) { return view.second == checkpoint; });
+    if (views_.size() == kMaxViews) views_.pop_front();
+    release_alarm_.at(views_.emplace_back(loop_.now() + kViewGrace, checkpoint).first);
+  }
 
   CheckpointId base;
   for (const wire::CheckpointId& candidate : request.bases()) {
     const CheckpointId id = decode(candidate);
-    if (id.sequence > base.sequence && checkpoint->descends_from(id)) base = id;
+    if (id.sequence > base.sequence && checkpoint->extends(id)) base = id;
   }
   wire::Message message;
   wire::MapPage& page = *message.mutable_map_page();
@@ -123,6 +135,8 @@ void MapExchange::serve(const Incoming& incoming) {
     page.set_next_sector(fill_page(*checkpoint, base, previous, request.from_sector(), extents));
     encode(extents, page.mutable_delta()->mutable_extents());
   }
+  // A label's pin is what keeps its blocks.
+  if (purpose == MapPurpose::label && page.next_sector() == 0) offers_.erase({incoming.from, vm, purpose});
   mesh_.reply(incoming, message);
 }
 
@@ -148,7 +162,14 @@ CheckpointPtr MapExchange::offered(MachineId peer, VmId vm, MapPurpose purpose) 
   return found == offers_.end() ? nullptr : found->second;
 }
 
+CheckpointPtr MapExchange::lately_viewed(const CheckpointId& id) const {
+  const auto found = std::ranges::find(views_, id, [](const auto& view) { return view.second->id; });
+  return found == views_.end() ? nullptr : found->second;
+}
+
 void MapExchange::release_offers() {
+  while (!views_.empty() && views_.front().first <= loop_.now()) views_.pop_front();
+  if (!views_.empty()) release_alarm_.at(views_.front().first);
   std::erase_if(offers_, [&](const auto& offer) {
     const auto [peer, vm, purpose] = offer.first;
     if (!mesh_.reachable(peer) || catalog_.vm(vm) == nullptr) return true;
@@ -156,8 +177,9 @@ void MapExchange::release_offers() {
     if (report == nullptr) return false;
     const Mark mark = offer.second->mark();
     if (purpose == MapPurpose::follow) return report->latest.newer_than(mark);
-    if (purpose == MapPurpose::view && std::ranges::count(report->views, mark.id) != 0) return true;
-    return !mark.newer_than(report->complete);
+    if (purpose == MapPurpose::view) return !lately_viewed(mark.id);
+    return purpose != MapPurpose::label && report->complete.belongs_to(catalog_.vm(vm)->term) &&
+           !mark.newer_than(report->complete);
   });
 }
 

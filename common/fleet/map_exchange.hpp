@@ -1,6 +1,8 @@
 // Carries checkpoints' maps between members, as the difference from one that the receiver has. It lives on the loop.
 #pragma once
 
+#include <deque>
+
 #include "common/checkpoint.hpp"
 #include "common/fleet/catalog.hpp"
 #include "common/link/mesh.hpp"
@@ -8,24 +10,25 @@
 namespace vmroam {
 
 // The values are those of MapRequest in messages.proto.
-enum class MapPurpose { follow, transfer, view };
+enum class MapPurpose { follow, transfer, view, label };
 
 class MapExchange {
  public:
   // The durable checkpoint to offer for a purpose, or null.
-  using Source = std::function<CheckpointPtr(VmId, MapPurpose)>;
+  using Source = std::function<CheckpointPtr(VmId, MapPurpose, const CheckpointId& wanted)>;
   using Done = std::function<void(const CheckpointPtr& checkpoint)>;
 
   MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source);
 
   // `done` gets null if it fails. Null `bases` are ignored.
-  void fetch(MachineId peer, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases, Done done);
+  void fetch(MachineId peer, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases, Done done,
+             const CheckpointId& wanted = {});
 
   // The nearest member in reach that has a newer map of the main history than `have`, or none.
   MachineId best_to_follow(VmId vm, const Mark& have) const;
 
-  // What we last gave `peer` for that purpose. Holding on to it is what keeps its blocks.
-  CheckpointPtr offered(MachineId peer, VmId vm, MapPurpose purpose) const;
+  // A checkpoint that we lately gave somebody to view, or null.
+  CheckpointPtr lately_viewed(const CheckpointId& id) const;
 
  private:
   struct Download;
@@ -34,11 +37,16 @@ class MapExchange {
   void serve(const Incoming& incoming);
   void request_page(const std::shared_ptr<Download>& download);
   void release_offers();
+  CheckpointPtr offered(MachineId peer, VmId vm, MapPurpose purpose) const;
 
+  Loop& loop_;
   Mesh& mesh_;
   Catalog& catalog_;
   Source source_;
+  // What we last gave each peer. Holding on to a checkpoint is what keeps its blocks.
   std::map<OfferKey, CheckpointPtr> offers_;
+  // Kept, whatever becomes of the link, until the viewer's report has had time to ask for more.
+  std::deque<std::pair<Instant, CheckpointPtr>> views_;
   Alarm release_alarm_;
 };
 

@@ -3,7 +3,9 @@
 #pragma once
 
 #include <array>
+#include <map>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -18,6 +20,8 @@ constexpr size_t kMaxVms = 256;
 constexpr size_t kMaxAddresses = 8;
 constexpr size_t kMaxReportedRanges = 1024;
 constexpr size_t kMaxViews = 32;
+constexpr size_t kMaxLabels = 512;
+constexpr size_t kMaxLabelRecords = 8192;  // with the deleted ones
 
 // What a machine's hypervisor can run.
 struct HostProfile {
@@ -38,6 +42,7 @@ struct Member {
   bool removed = false;
   MachineId directory_on = MachineId::none;        // for a directory, the machine that runs it
   std::optional<HostProfile> host = std::nullopt;  // once it has reached libvirt
+  bool is_cache = false;                           // it may drop blocks, and never counts as a copy
 
   bool operator==(const Member&) const = default;
   bool is_directory() const { return directory_on != MachineId::none; }
@@ -50,6 +55,28 @@ struct VmSettings {
   auto operator<=>(const VmSettings&) const = default;
 };
 
+// Only the primary of `term` changes it, and it ends with that term.
+struct Reservation {
+  TermRank term;
+  uint64_t changes = 0;  // odd while it holds
+
+  auto operator<=>(const Reservation&) const = default;
+};
+
+enum class LabelId : uint64_t { none = 0 };
+
+// A snapshot or a branch: a name for a checkpoint, which every full replica keeps. The newer checkpoint counts, so a
+// branch grows as more of its work turns up, even after it was deleted.
+struct Label {
+  bool is_branch = false;
+  std::string name;
+  Mark mark;
+  bool deleted = false;
+  std::set<MachineId> holders;  // who has had all of it, durably
+
+  bool operator==(const Label&) const = default;
+};
+
 // The highest term counts, and deletion is for good.
 struct VmRecord {
   VmId id = VmId::none;
@@ -58,8 +85,18 @@ struct VmRecord {
   Term term;
   bool deleted = false;
   VmSettings settings;
+  Reservation reservation{};
+  std::map<LabelId, Label> labels{};
 
   bool operator==(const VmRecord&) const = default;
+  bool is_reserved() const { return reservation.term == term.rank && reservation.changes % 2 == 1; }
+  void set_reserved(bool reserved) {
+    if (reserved != is_reserved())
+      reservation = {term.rank, reservation.term == term.rank ? reservation.changes + 1 : 1};
+  }
+  // Those that are not deleted, oldest first, under names that are unique.
+  std::vector<std::pair<LabelId, Label>> live_labels() const;
+  void merge_in(const VmRecord& other);
 };
 
 enum class Activity { stopped, running, paused, attached, moving };
@@ -72,7 +109,7 @@ struct Report {
   Mark latest;                    // the newest checkpoint whose map it has
   Mark complete;                  // the newest whose blocks it all has
   std::vector<SectorRange> have;  // the largest stretches in which it has all blocks of `latest`
-  bool lacks_own = false;         // it lacks some blocks of `latest` that it wrote itself
+  uint64_t own_after = 0;         // it has all of `latest` that it wrote itself after this sequence
   Activity activity = Activity::stopped;
   bool eager = false;               // someone waits for it to catch up
   bool can_fetch_far = false;       // it could be its site's postmaster

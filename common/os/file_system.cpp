@@ -54,6 +54,11 @@ class RealFile final : public File {
     if (::ftruncate(fd_.get(), static_cast<off_t>(size_bytes)) != 0) fail_system("resize", path_);
   }
 
+  void allocate(uint64_t size_bytes) override {
+    if (const int error = ::posix_fallocate(fd_.get(), 0, static_cast<off_t>(size_bytes)))
+      fail_system("make room for", path_, error);
+  }
+
   uint64_t size_bytes() override {
     struct stat status {};
     if (::fstat(fd_.get(), &status) != 0) fail_system("examine", path_);
@@ -61,7 +66,11 @@ class RealFile final : public File {
   }
 
   void sync() override {
-    if (::fdatasync(fd_.get()) != 0) fail_system("sync", path_);
+    if (::fdatasync(fd_.get()) == 0) return;
+    // Linux now counts the pages as written. Whoever reads this file next must see what the disk has instead.
+    const int error = errno;
+    ::posix_fadvise(fd_.get(), 0, 0, POSIX_FADV_DONTNEED);
+    fail_system("sync", path_, error);
   }
 
  private:
@@ -104,6 +113,11 @@ class RealFileSystem final : public FileSystem {
 
   void sync_directory(const std::string& directory) override {
     if (::fsync(open_or_fail(directory, O_RDONLY | O_DIRECTORY).get()) != 0) fail_system("sync", directory);
+  }
+
+  uint64_t free_bytes(const std::string& directory) override {
+    std::error_code unknown;
+    return fs::space(directory, unknown).available;
   }
 
   const char* sqlite_vfs() override { return nullptr; }

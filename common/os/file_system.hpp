@@ -20,6 +20,8 @@ class File {
   virtual bool read_cached(uint64_t offset, ByteSpan out) = 0;
   virtual void write(uint64_t offset, ByteView data) = 0;
   virtual void truncate(uint64_t size_bytes) = 0;
+  // Grows it, and takes the space now.
+  virtual void allocate(uint64_t size_bytes) = 0;
   virtual uint64_t size_bytes() = 0;
   virtual void sync() = 0;
 };
@@ -39,6 +41,7 @@ class FileSystem {
   virtual std::vector<std::string> list(const std::string& directory) = 0;
   // Makes the creation, renaming and removal of its files durable.
   virtual void sync_directory(const std::string& directory) = 0;
+  virtual uint64_t free_bytes(const std::string& directory) = 0;
   // The SQLite VFS that sees the same files, or null for the default.
   virtual const char* sqlite_vfs() = 0;
 };

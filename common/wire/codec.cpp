@@ -106,6 +106,7 @@ Mark decode(const wire::Mark& in) { return {decode(in.id()), decode(in.term()), 
 void encode(const Manifest& value, wire::Manifest* out) {
   encode(value.term, out->mutable_term());
   for (const CheckpointId& id : value.lineage) encode(id, out->add_lineage());
+  out->set_rewritten_at(value.rewritten_at);
   out->set_definition(value.layout.definition);
   for (const Volume& volume : value.layout.volumes) {
     wire::Volume* added = out->add_volumes();
@@ -122,6 +123,7 @@ Manifest decode(const wire::Manifest& in) {
   Manifest manifest;
   manifest.term = decode(in.term());
   for (const wire::CheckpointId& id : in.lineage()) manifest.lineage.push_back(decode(id));
+  manifest.rewritten_at = in.rewritten_at();
   manifest.layout.definition = in.definition();
   std::set<uint32_t> slots;
   for (const wire::Volume& volume : in.volumes()) {
@@ -186,6 +188,7 @@ void encode(const Member& value, wire::Member* out) {
   out->set_stamp(value.stamp);
   out->set_removed(value.removed);
   out->set_directory_on(number(value.directory_on));
+  out->set_is_cache(value.is_cache);
   if (!value.host) return;
   out->mutable_host()->set_kvm(value.host->kvm);
   out->mutable_host()->set_cpu(value.host->cpu);
@@ -204,6 +207,7 @@ Member decode(const wire::Member& in) {
   member.stamp = in.stamp();
   member.removed = in.removed();
   member.directory_on = MachineId{in.directory_on()};
+  member.is_cache = in.is_cache();
   require(in.host().ByteSizeLong() <= 24 * kKiB, "member");
   const auto& types = in.host().machine_types();
   if (in.has_host()) member.host = {in.host().kvm(), in.host().cpu(), {types.begin(), types.end()}};
@@ -218,6 +222,17 @@ void encode(const VmRecord& value, wire::Vm* out) {
   out->set_deleted(value.deleted);
   out->set_settings_stamp(value.settings.stamp);
   out->set_peer_protection(value.settings.peer_protection);
+  encode(value.reservation.term, out->mutable_reservation_term());
+  out->set_reservation_changes(value.reservation.changes);
+  for (const auto& [id, label] : value.labels) {
+    wire::Label* added = out->add_labels();
+    added->set_id(number(id));
+    added->set_is_branch(label.is_branch);
+    added->set_name(label.name);
+    encode(label.mark, added->mutable_mark());
+    added->set_deleted(label.deleted);
+    for (const MachineId holder : label.holders) added->add_holders(number(holder));
+  }
 }
 
 VmRecord decode(const wire::Vm& in) {
@@ -229,6 +244,15 @@ VmRecord decode(const wire::Vm& in) {
   record.term = decode(in.term());
   record.deleted = in.deleted();
   record.settings = {in.settings_stamp(), in.peer_protection()};
+  record.reservation = {decode(in.reservation_term()), in.reservation_changes() % kMaxCounter};
+  require(static_cast<size_t>(in.labels_size()) <= 2 * kMaxLabelRecords, "VM record");
+  for (const wire::Label& stored : in.labels()) {
+    Label& label = record.labels[LabelId{stored.id()}] = {
+        stored.is_branch(), stored.name(), decode(stored.mark()), stored.deleted(), {}};
+    require(is_valid_name(label.name) && label.mark && static_cast<size_t>(stored.holders_size()) <= 16 * kMaxMachines,
+            "snapshot");
+    for (const uint32_t holder : stored.holders()) label.holders.insert(MachineId{holder});
+  }
   return record;
 }
 
@@ -239,7 +263,7 @@ void encode(const Report& value, wire::Report* out) {
   encode(value.latest, out->mutable_latest());
   encode(value.complete, out->mutable_complete());
   encode_ranges(value.have, out->mutable_have());
-  out->set_lacks_own(value.lacks_own);
+  out->set_own_after(value.own_after);
   out->set_activity(static_cast<wire::Report::Activity>(value.activity));
   out->set_eager(value.eager);
   out->set_can_fetch_far(value.can_fetch_far);
@@ -259,7 +283,7 @@ Report decode(const wire::Report& in) {
   report.latest = decode(in.latest());
   report.complete = decode(in.complete());
   report.have = decode_ranges(in.have());
-  report.lacks_own = in.lacks_own();
+  report.own_after = in.own_after();
   report.activity =
       wire::Report::Activity_IsValid(in.activity()) ? static_cast<Activity>(in.activity()) : Activity::running;
   report.eager = in.eager();

@@ -19,6 +19,9 @@ int main(int argc, char** argv) {
       total.writes += tally.writes;
       total.fetched_reads += tally.fetched_reads;
       total.crashes += tally.crashes;
+      total.takeovers += tally.takeovers;
+      total.snapshots += tally.snapshots;
+      total.restores += tally.restores;
       total.checkpoints_checked += tally.checkpoints_checked;
     });
     if (!error) continue;
@@ -27,6 +30,7 @@ int main(int argc, char** argv) {
   }
   fmt::print("{} handovers, {} writes, {} reads that waited for a peer, {} crashes, {} checkpoints checked\n",
              total.handovers, total.writes, total.fetched_reads, total.crashes, total.checkpoints_checked);
+  fmt::print("{} takeovers, {} snapshots, {} restores\n", total.takeovers, total.snapshots, total.restores);
   fmt::print("simulation: {} passed, {} failed\n", count - failed, failed);
   // Many seeds that never met a miss or a crash would prove nothing.
   const bool idle = count >= 20 && std::min({total.handovers, total.fetched_reads, total.crashes}) < count;

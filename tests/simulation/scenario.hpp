@@ -11,6 +11,9 @@ struct Tally {
   uint64_t writes = 0;
   uint64_t fetched_reads = 0;
   uint64_t crashes = 0;
+  uint64_t takeovers = 0;
+  uint64_t snapshots = 0;
+  uint64_t restores = 0;
   uint64_t checkpoints_checked = 0;
 
   bool operator==(const Tally&) const = default;

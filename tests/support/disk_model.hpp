@@ -41,6 +41,14 @@ class DiskModel {
     acknowledged_ = 0;
   }
 
+  // A takeover or a restore has gone back to an earlier instant.
+  void jump_to(const Stamps& disk) {
+    now_ = disk;
+    flush();
+    ++jumps_;
+  }
+  uint64_t jumps() const { return jumps_; }
+
   static Stamps stamps_in(ByteView data, SectorRange range) {
     Stamps stamps;
     std::array<uint8_t, kSectorBytes> expected{};
@@ -103,6 +111,7 @@ class DiskModel {
   std::vector<Write> unflushed_;
   size_t acknowledged_ = 0;
   uint32_t last_stamp_ = 0;
+  uint64_t jumps_ = 0;
   std::set<uint64_t> instants_;
 };
 

@@ -245,9 +245,9 @@ class Console:
 
     def _try(self, command: str, seconds: float) -> tuple[str, int] | None:
         mark = uuid.uuid4().hex[:8]
-        self.send(f"echo '<'{mark}; {command}; echo {mark}'>'$?.")
+        self.send(f"echo from-{mark}; {command}; echo {mark}-status-$?.")
         deadline = time.monotonic() + seconds
-        while not (found := re.search(rf"<{mark}\n(.*){mark}>(\d+)\.", self.seen, re.S)):
+        while not (found := re.search(rf"from-{mark}\n(.*){mark}-status-(\d+)\.", self.seen, re.S)):
             if not select.select([self.fd], [], [], max(0, deadline - time.monotonic()))[0]:
                 return None
             self.seen = self.seen[-1_000_000:] + os.read(self.fd, 65536).decode(errors="replace").replace("\r", "")

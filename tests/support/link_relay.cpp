@@ -4,6 +4,7 @@
 //
 // It answers each line of its standard input with one line, and ends with that input.
 //   forward PORT SIDE   listens on a new port, which it prints, for clients on SIDE (0 or 1) of the link
+//                       With PORT 0 it forwards to the same port of 127.0.0.2, for peers that must agree on a number
 //   shape BITS MS MS    changes the link
 //   cut, heal           while it is cut, nothing moves, and nobody is told
 //   reset               breaks all connections
@@ -28,7 +29,9 @@ namespace {
 
 constexpr size_t kMaxUnwrittenBytes = 16 * kMiB;
 
-sockaddr_in loopback(uint16_t port) { return {AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {}}; }
+sockaddr_in loopback(uint16_t port, uint32_t host = INADDR_LOOPBACK) {
+  return {AF_INET, htons(port), {htonl(host)}, {}};
+}
 
 Descriptor tcp_socket() { return Descriptor(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)); }
 
@@ -67,7 +70,7 @@ class Relay {
 
   struct Listener {
     Descriptor fd;
-    uint16_t target;
+    sockaddr_in target;
     size_t side;
   };
 
@@ -141,7 +144,7 @@ class Relay {
     ends[0].side = listener.side;
     ends[1].fd = tcp_socket();
     ends[1].side = 1 - listener.side;
-    const sockaddr_in target = loopback(listener.target);
+    const sockaddr_in& target = listener.target;
     if (!ends[0].fd || ::connect(ends[1].fd.get(), reinterpret_cast<const sockaddr*>(&target), sizeof target) != 0)
       return;
     const int on = 1;
@@ -150,8 +153,9 @@ class Relay {
   }
 
   uint16_t forward(std::istream& words) {
-    Listener listener{tcp_socket(), 0, 0};
-    words >> listener.target >> listener.side;
+    Listener listener{tcp_socket(), {}, 0};
+    uint16_t port = 0;
+    words >> port >> listener.side;
     sockaddr_in address = loopback(0);
     socklen_t size = sizeof address;
     if (::bind(listener.fd.get(), reinterpret_cast<const sockaddr*>(&address), size) != 0 ||
@@ -159,6 +163,7 @@ class Relay {
         ::getsockname(listener.fd.get(), reinterpret_cast<sockaddr*>(&address), &size) != 0) {
       fail_system("listen on", "loopback");
     }
+    listener.target = port != 0 ? loopback(port) : loopback(ntohs(address.sin_port), INADDR_LOOPBACK + 1);
     listeners_.push_back(std::move(listener));
     return ntohs(address.sin_port);
   }

@@ -87,12 +87,14 @@ class MemoryFileSystem::OpenFile final : public File {
     inode_->change(size, {});
   }
 
+  void allocate(uint64_t size) override { write(size_bytes(), Bytes(size - std::min(size, size_bytes()))); }
+
   uint64_t size_bytes() override { return inode_->current.size(); }
 
   void sync() override {
     system_.count_change();
     if (std::exchange(system_.fail_next_sync, false)) {
-      inode_->unsynced.clear();  // as Linux does: the pages count as clean, and a second sync succeeds
+      inode_->lose_power(system_.random_);  // and a second sync would succeed
       fail_system("sync", "a file in memory", EIO);
     }
     inode_->sync();

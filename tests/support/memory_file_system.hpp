@@ -20,6 +20,10 @@ class MemoryFileSystem final : public FileSystem {
   void make_directory(const std::string& /*path*/) override {}
   std::vector<std::string> list(const std::string& directory) override;
   void sync_directory(const std::string& directory) override;
+  uint64_t free_bytes(const std::string& /*directory*/) override {
+    if (reported_free_bytes) return *reported_free_bytes;
+    return capacity_bytes ? *capacity_bytes - std::min(*capacity_bytes, used_bytes()) : kTiB;
+  }
   const char* sqlite_vfs() override;
 
   bool exists(const std::string& path) const { return names_.contains(path); }
@@ -35,6 +39,7 @@ class MemoryFileSystem final : public FileSystem {
   void cut_power();
 
   std::optional<uint64_t> capacity_bytes;
+  std::optional<uint64_t> reported_free_bytes;  // whatever there is
   bool fail_next_sync = false;
 
  private:

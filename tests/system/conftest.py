@@ -2,6 +2,8 @@ import pytest
 
 from tests.support.fleet import Fleet
 
+pytest.register_assert_rewrite("tests.system.desktop", "tests.system.instants")
+
 
 @pytest.fixture
 def fleet():

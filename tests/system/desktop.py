@@ -8,14 +8,14 @@ class Desktop:
         import_guest(machine, files, **options)
         machine("resume", "desk")
         self.shell = Console(machine)
-        self.shell("secret=$RANDOM$RANDOM")
+        self.shell("echo $RANDOM$RANDOM > /tmp/secret")
         self.identity = self.who()
         self.shell(
             "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync; usleep 50000; done; touch /ended) & true"
         )
 
     def who(self):
-        return self.shell("echo $secret; cat /proc/sys/kernel/random/boot_id")
+        return self.shell("cat /tmp/secret /proc/sys/kernel/random/boot_id")
 
     def runs_on(self, machine):
         """It is the same boot, and it can write."""

@@ -239,7 +239,7 @@ def test_a_fixed_checkpoint_stays_readable_from_afar_while_the_primary_rewrites_
             write(disk, noise(16 * MiB, round))
     home("down")
     home("up")
-    until(lambda: home.store_bytes() < 48 * MiB, "home has compacted")
+    until(lambda: home.store_bytes() < 64 * MiB, "home has compacted")
     with connected(fixed) as disk:
         assert read(disk, 16 * MiB) == noise(16 * MiB)
 

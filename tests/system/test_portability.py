@@ -107,10 +107,10 @@ def test_what_only_one_machine_has_is_dropped_with_a_notice(fleet, pair):
     import_guest(home, {}, devices=devices, usb="qemu-xhci")
     notices = home.vmctl("resume", "desk").stderr
     assert "no network 'office'" in notices and "USB device dead:beef" in notices
-    Console(home)("secret=kept")
+    Console(home)("echo kept > /tmp/secret")
     iso.unlink()
     assert "drive hdc is empty" in work.vmctl("resume", "desk").stderr
-    assert Console(work)("echo $secret") == "kept"
+    assert Console(work)("cat /tmp/secret") == "kept"
 
 
 @pytest.mark.parametrize("running", [False, True])

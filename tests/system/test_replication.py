@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.data import noise, read, stamped, stamps_in, write
 from tests.support.fleet import LAN, WAN, KiB, MiB, Profile, connected, until
+from tests.system.instants import damage
 
 FAST_WAN = Profile(100e6, 20, 100)
 
@@ -212,14 +213,6 @@ def test_a_miss_goes_to_the_nearest_holder_and_to_another_when_that_fails(fleet,
         assert link.sent(0) - before < 64 * KiB
         with work.frozen():
             assert disk.pread(256 * KiB, 512 * KiB) == noise(MiB)[512 * KiB : 768 * KiB]
-
-
-def damage(machine, block):
-    machine("down")
-    for path in (machine.home / "data/store").glob("*.log"):
-        contents = path.read_bytes()
-        path.write_bytes(contents.replace(block, block[:99] + bytes([block[99] ^ 1]) + block[100:]))
-    machine("up")
 
 
 def test_a_damaged_block_is_never_passed_on_and_is_mended_from_another_holder(fleet, trio):

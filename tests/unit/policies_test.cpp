@@ -3,6 +3,7 @@
 #include "policies/holders.hpp"
 #include "policies/pacer.hpp"
 #include "policies/read_ahead.hpp"
+#include "policies/retention.hpp"
 #include "policies/schedule.hpp"
 
 namespace vmroam {
@@ -125,6 +126,21 @@ TEST_CASE("a VM is parked only if it is complete elsewhere, and by preference wi
                                           {kLaptop, LinkKind::wan, 9ms, nullptr}};
   CHECK(heirs(mark(6), {&whole}, neighbours, kLaptop).empty());
   CHECK(heirs(mark(5), {&whole}, neighbours, kLaptop) == std::vector{kLaptop, kWork, kHome});
+}
+
+TEST_CASE("automatic checkpoints thin out with age, and keep the oldest and the newest") {
+  std::vector<WallTime> times;
+  WallTime now(1h);
+  for (; now < WallTime(24h * 8); now += 1min) {
+    times.push_back(now);
+    while (const auto index = checkpoint_to_thin(times, now))
+      times.erase(times.begin() + static_cast<ptrdiff_t>(*index));
+  }
+  CHECK(times.size() <= kMaxAutomaticCheckpoints);
+  CHECK(times.front() == WallTime(1h));
+  CHECK(times.back() == now - 1min);
+  CHECK(std::ranges::count_if(times, [&](WallTime time) { return now - time < 1h; }) >= 6);
+  CHECK(std::ranges::count_if(times, [&](WallTime time) { return now - time > 24h; }) >= 4);
 }
 
 TEST_CASE("holders follow from owners, complete checkpoints and listed stretches") {

@@ -1,0 +1,226 @@
+// The commands that read a whole VM: to write it out, or to check it.
+#include <filesystem>
+#include <nlohmann/json.hpp>
+
+#include "agent/control/commands.hpp"
+#include "agent/control/image.hpp"
+#include "agent/control/points.hpp"
+#include "agent/control/whereabouts.hpp"
+#include "agent/mobility/fetching.hpp"
+#include "common/text.hpp"
+#include "common/units.hpp"
+
+namespace vmroam::commands {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr Sector kChunk = kMiB / kSectorBytes;
+constexpr uint64_t kBatchBytes = 8 * kMiB;
+
+// Removes a file unless it has been renamed.
+struct Draft {
+  std::string path;
+  ~Draft() { ::unlink(path.c_str()); }
+};
+
+// Calls `take` with all of `pieces`, a few megabytes at a time.
+void in_batches(const std::vector<Piece>& pieces, const std::function<void(const std::vector<Piece>&)>& take) {
+  std::vector<Piece> batch;
+  uint64_t bytes = 0;
+  for (const Piece& piece : pieces) {
+    for_each_aligned(piece.range, kChunk, [&](SectorRange part) {
+      batch.push_back({piece.version, part});
+      if ((bytes += part.bytes()) < kBatchBytes) return;
+      take(std::exchange(batch, {}));
+      bytes = 0;
+    });
+  }
+  if (!batch.empty()) take(batch);
+}
+
+// Gets what machines in reach have of these, and does not mind the rest.
+void fetch_what_there_is(Call& call, VmId vm, const std::vector<Piece>& pieces) {
+  const auto interest = std::make_shared<char>();
+  attempt([&] {
+    call.host.complete([&](const auto& done) { call.core.replication.at(vm).misses.repair(pieces, interest, done); });
+  });
+}
+
+std::vector<Piece> data_in(const Checkpoint& checkpoint, SectorRange range) {
+  std::vector<Piece> pieces;
+  checkpoint.map.visit(range, [&](const Extent& extent) {
+    if (has_data(extent.value)) pieces.push_back({extent.value, extent.range});
+  });
+  return pieces;
+}
+
+// Writes what can be had of `pieces` into the image, and returns the rest.
+RangeSet copy_what_survives(Call& call, VmId vm, const std::vector<Piece>& pieces, Image& image, Sector base) {
+  Store& store = call.core.store;
+  RangeSet lost;
+  uint64_t done = 0;
+  in_batches(pieces, [&, total = bytes_in(pieces)](const std::vector<Piece>& batch) {
+    std::vector<Piece> wanted = store.absent(batch);
+    for (const Piece& piece : find_damage(store, batch)) wanted.push_back(piece);
+    if (!wanted.empty()) fetch_what_there_is(call, vm, wanted);
+    for (const Piece& piece : batch) lost.assign(piece.range);
+    Bytes data;
+    size_t offset = 0;
+    for (const Piece& piece : store.read_pieces(batch, data)) {
+      const ByteView bytes =
+          ByteView(data).subspan(std::exchange(offset, offset + piece.range.bytes()), piece.range.bytes());
+      image.write((piece.range.start - base) * kSectorBytes, {bytes.begin(), bytes.end()});
+      lost.erase(piece.range);
+    }
+    call.progress("salvaging", done += bytes_in(batch), total);
+  });
+  return lost;
+}
+
+// Returns the list of what was lost.
+Json salvage(Call& call, const View& view, const Volume& disk, Image& image) {
+  const Sector base = disk.range().start;
+  const RangeSet lost = copy_what_survives(call, view.vm, data_in(*view.checkpoint, disk.range()), image, base);
+  std::map<uint64_t, CheckpointPtr, std::greater<>> older;
+  for (const auto& [name, checkpoint] : call.core.store.pins(view.vm)) {
+    if (checkpoint->id != view.checkpoint->id && view.checkpoint->descends_from(checkpoint->id))
+      older[checkpoint->id.sequence] = checkpoint;
+  }
+  RangeSet unfilled = lost;
+  for (const auto& [sequence, checkpoint] : older) {
+    std::vector<Piece> pieces;
+    unfilled.visit_all([&, &source = *checkpoint](const RangeSet::Entry& gap) {
+      std::ranges::copy(data_in(source, gap.range), std::back_inserter(pieces));
+    });
+    const RangeSet lost_again = copy_what_survives(call, view.vm, pieces, image, base);
+    for (const Piece& piece : pieces)
+      lost_again.visit_gaps(piece.range, {}, [&](SectorRange filled) { unfilled.erase(filled); });
+  }
+
+  Json list = Json::array();
+  lost.visit_all([&](const RangeSet::Entry& entry) {
+    std::map<Sector, std::pair<SectorRange, const char*>> parts;
+    unfilled.visit(entry.range, [&](const RangeSet::Entry& part) { parts[part.range.start] = {part.range, "zeros"}; });
+    unfilled.visit_gaps(entry.range, {}, [&](SectorRange part) { parts[part.start] = {part, "older"}; });
+    for (const auto& [start, part] : parts)
+      list.push_back(
+          {{"offset", (start - base) * kSectorBytes}, {"length", part.first.bytes()}, {"filled_with", part.second}});
+  });
+  return list;
+}
+
+void copy_all(Call& call, const View& view, const Volume& disk, Image& image) {
+  fetch_all(call.host, view, disk.range(), call);
+  RangeSet data;
+  for (const Piece& piece : data_in(*view.checkpoint, disk.range())) data.assign(piece.range);
+  uint64_t done = 0;
+  data.visit_all([&](const RangeSet::Entry& entry) {
+    for_each_aligned(entry.range, kChunk, [&](SectorRange chunk) {
+      image.write((chunk.start - disk.range().start) * kSectorBytes, read_fetching(call.host, view, chunk));
+      call.progress("exporting", done += chunk.bytes(), data.bytes());
+    });
+  });
+}
+
+std::vector<Piece> find_all_damage(Call& call, const std::vector<Piece>& pieces) {
+  std::vector<Piece> damaged;
+  uint64_t done = 0;
+  in_batches(pieces, [&, total = bytes_in(pieces)](const std::vector<Piece>& batch) {
+    for (const Piece& piece : find_damage(call.core.store, batch)) append_piece(damaged, piece);
+    call.progress("verifying", done += bytes_in(batch), total);
+  });
+  return damaged;
+}
+
+}  // namespace
+
+Json export_vm(Call& call) {
+  const VmId vm = call.vm();
+  const std::string path = fs::weakly_canonical(call.text("file"));
+  const std::string format =
+      call.has("format") ? lowercase(call.text("format")) : (path.ends_with(".qcow2") ? "qcow2" : "raw");
+  if (format != "raw" && format != "qcow2")
+    fail(Failure::usage, "'{}' is not a format that export writes. Use raw or qcow2.", format);
+  if (fs::exists(path) && !fs::is_regular_file(path))
+    fail("{} is not a file. Name a file to write the image to.", path);
+  if (::access(fs::path(path).parent_path().c_str(), W_OK) != 0)
+    fail_system("write to", fs::path(path).parent_path().string());
+  if (fs::exists(path)) call.confirm(fmt::format("{} exists, and would be replaced.", path));
+
+  const ReadablePoint point(call, vm, call.point(), !call.flag("salvage"));
+  const View view{vm, point.checkpoint()};
+  const Volume& disk = chosen_disk(call, view.checkpoint->layout());
+  if (point.is_outdated()) call.confirm(point.caveat(), Failure::unreachable);
+  if (!point.caveat().empty()) call.notice(point.caveat());
+
+  Json result = {{"name", call.host.name_of(vm)},
+                 {"disk", disk.name},
+                 {"file", path},
+                 {"format", format},
+                 {"size_bytes", disk.size_bytes},
+                 {"checkpoint_time", format_time(view.checkpoint->time)},
+                 {"lost", Json::array()}};
+  const Draft draft{fs::path(path).replace_filename(fmt::format(".vmroam-export-{:x}", call.loop.random()))};
+  {
+    Image image = Image::create(draft.path, format, disk.size_bytes);
+    if (call.flag("salvage")) {
+      result["lost"] = salvage(call, view, disk, image);
+    } else {
+      copy_all(call, view, disk, image);
+    }
+    image.flush();
+  }
+  real_file_system().rename(draft.path, path);
+  real_file_system().sync_directory(fs::path(path).parent_path());
+  if (!result["lost"].empty()) {
+    call.notice(
+        "some of the disk is lost, so this image is no one instant of it. Check its file systems before you trust it.");
+    result["exit_status"] = 1;
+  }
+  return result;
+}
+
+Json verify(Call& call) {
+  Core& core = call.core;
+  const VmId vm = call.vm();
+  const CheckpointPtr current = core.store.current(vm);
+  Pins pins = core.store.pins(vm);
+  if (current) pins[""] = current;
+  PieceSet used;
+  const ExtentMap nothing;
+  const ExtentMap* previous = &nothing;
+  for (const auto& [name, checkpoint] : pins) {
+    checkpoint->map.visit_unshared(*std::exchange(previous, &checkpoint->map), [&](const Extent& extent) {
+      if (has_data(extent.value)) used.assign(extent.range, {}, extent.value);
+    });
+  }
+  for (const Piece& piece : core.store.absent(pieces_in(used))) used.erase(piece.range, piece.version);
+
+  const std::vector<Piece> found = find_all_damage(call, pieces_in(used));
+  if (call.flag("repair") && !found.empty()) {
+    call.probe();
+    in_batches(found, [&](const std::vector<Piece>& batch) { fetch_what_there_is(call, vm, batch); });
+    core.store.sync();
+  }
+  PieceSet damaged;
+  for (const Piece& piece : call.flag("repair") ? find_all_damage(call, found) : found)
+    damaged.assign(piece.range, {}, piece.version);
+  call.loop.call([&] { core.replication.at(vm).damaged = damaged; });
+
+  const std::string name = call.host.name_of(vm);
+  Json result = {{"name", name},
+                 {"checked_bytes", used.bytes()},
+                 {"repaired_bytes", bytes_in(found) - damaged.bytes()},
+                 {"damaged_bytes", damaged.bytes()},
+                 {"damaged", describe_ranges(damaged, current)}};
+  if (damaged.empty()) return result;
+  call.notice(call.flag("repair") ? fmt::format("no machine in reach has another copy. Switch on one that does, or "
+                                                "save the rest: vmctl export {} FILE --salvage",
+                                                name)
+                                  : fmt::format("to fetch what is damaged again: vmctl verify {} --repair", name));
+  result["exit_status"] = 1;
+  return result;
+}
+
+}  // namespace vmroam::commands

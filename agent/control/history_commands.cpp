@@ -1,0 +1,145 @@
+// Snapshots and branches.
+#include <nlohmann/json.hpp>
+
+#include "agent/control/commands.hpp"
+#include "agent/control/points.hpp"
+#include "agent/control/whereabouts.hpp"
+#include "agent/mobility/fetching.hpp"
+#include "common/text.hpp"
+#include "common/units.hpp"
+#include "common/wire/messages.pb.h"
+
+namespace vmroam::commands {
+namespace {
+
+const char* noun(bool is_branch) { return is_branch ? "branch" : "snapshot"; }
+
+// Like STEM-20270131-174502, in UTC, with a number if that is taken.
+std::string dated_name(Call& call, VmId vm, const std::string& stem) {
+  std::string date = format_time(call.loop.wall_time()).substr(0, 19);
+  std::erase_if(date, [](char c) { return c == '-' || c == ':'; });
+  std::ranges::replace(date, 'T', '-');
+  const auto labels = call.host.record_of(vm).live_labels();
+  for (int count = 1;; ++count) {
+    std::string name = fmt::format("{}-{}{}", stem, date, count == 1 ? "" : fmt::format("-{}", count));
+    if (std::ranges::none_of(labels, [&](const auto& entry) { return entry.second.name == name; })) return name;
+  }
+}
+
+// The one that the argument "name" names. It may be left out if there is only one branch.
+std::pair<LabelId, Label> chosen_label(Call& call, VmId vm, bool is_branch) {
+  auto labels = call.host.record_of(vm).live_labels();
+  std::erase_if(labels, [&](const auto& entry) { return entry.second.is_branch != is_branch; });
+  if (!call.has("name") && labels.size() == 1) return labels.front();
+  std::vector<std::string> names;
+  for (const auto& entry : labels) {
+    if (names.emplace_back(entry.second.name) == call.text("name")) return entry;
+  }
+  const std::string vm_name = call.host.name_of(vm);
+  if (!call.has("name"))
+    fail(Failure::usage, "say which {0}. 'vmctl {0} list {1}' shows them.", noun(is_branch), vm_name);
+  fail("{1} has no {0} '{2}'.{3} 'vmctl {0} list {1}' shows them.", noun(is_branch), vm_name,
+       call.text("name").substr(0, 100), suggestion(call.text("name"), names));
+}
+
+void erase_label(Call& call, VmId vm, LabelId id, const Mark& mark) {
+  call.loop.call([&] {
+    call.core.catalog.update(vm, [&](VmRecord& record) {
+      // A branch that has grown since the user looked at it stays.
+      if (record.labels[id].mark.id == mark.id) record.labels[id].deleted = true;
+    });
+  });
+}
+
+Json delete_label(Call& call, VmId vm, bool is_branch) {
+  const auto [id, label] = chosen_label(call, vm, is_branch);
+  if (is_branch)
+    call.confirm(fmt::format("This deletes branch {} on every machine, with work that is nowhere else.", label.name));
+  erase_label(call, vm, id, label.mark);
+  call.settle();
+  return {{"name", call.host.name_of(vm)}, {"deleted", label.name}};
+}
+
+// Returns the name under which what the VM was is kept.
+std::string rewind(Call& call, VmId vm, const std::string& to, bool keep_as_branch) {
+  Core& core = call.core;
+  const ReadablePoint point(call, vm, to);
+  call.guests.refresh(vm);
+  const Task vacate = [&] { core.runs.vacate(vm); };
+  confirm_losing_memory(call, vm);
+  call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, vacate);
+  fetch_all(call.host, {vm, point.checkpoint()}, kEverywhere, call);
+  call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, vacate);
+  const Label kept{keep_as_branch, dated_name(call, vm, keep_as_branch ? "main" : "before-restore"), {}, false, {}};
+  call.host.complete([&](const auto& done) { core.amendments.rewind(vm, point.checkpoint(), kept, done); });
+  return kept.name;
+}
+
+}  // namespace
+
+Json snapshot_create(Call& call) {
+  const VmId vm = call.vm();
+  const std::string name = call.has("name") ? call.text("name") : dated_name(call, vm, "snapshot");
+  require_valid_name("a snapshot", name);
+  if (name.starts_with("auto-"))
+    fail(Failure::usage, "names that begin with 'auto-' are for automatic checkpoints. Choose another.");
+  const LabelId id{call.loop.random() | 1};
+  if (call.host.record_of(vm).term.primary == call.core.catalog.self()) {
+    call.guests.snapshot(vm, id, name, call);
+  } else {
+    wire::Message message;
+    message.mutable_snapshot()->set_vm(number(vm));
+    message.mutable_snapshot()->set_id(number(id));
+    message.mutable_snapshot()->set_name(name);
+    call.ask_primary(vm, message, 10min);
+  }
+  call.settle();
+  return {{"name", call.host.name_of(vm)}, {"snapshot", name}};
+}
+
+Json snapshot_list(Call& call) {
+  const VmId vm = call.vm();
+  const Whereabouts where = whereabouts_of(call, vm);
+  Json automatic = Json::array();
+  for (const auto& [name, checkpoint] :
+       call.loop.call([&] { return call.core.replication.at(vm).history.checkpoints(); })) {
+    automatic.push_back({{"name", name}, {"time", format_time(checkpoint->time)}});
+  }
+  return {{"name", where.name}, {"snapshots", describe_labels(where, false)}, {"automatic", automatic}};
+}
+
+Json snapshot_restore(Call& call) {
+  const VmId vm = call.vm();
+  const std::string name =
+      call.text("name").starts_with("auto-") ? call.text("name") : chosen_label(call, vm, false).second.name;
+  const std::string kept = rewind(call, vm, name, false);
+  call.settle(vm);
+  return {{"name", call.host.name_of(vm)}, {"restored", name}, {"undo", kept}};
+}
+
+Json snapshot_delete(Call& call) {
+  const VmId vm = call.vm();
+  if (!call.loop.call([&] { return call.core.replication.at(vm).history.erase(call.text("name")); }))
+    return delete_label(call, vm, false);
+  return {{"name", call.host.name_of(vm)}, {"deleted", call.text("name")}};
+}
+
+Json branch_list(Call& call) {
+  const Whereabouts where = whereabouts_of(call, call.vm());
+  return {{"name", where.name}, {"branches", describe_labels(where, true)}};
+}
+
+Json branch_adopt(Call& call) {
+  const VmId vm = call.vm();
+  const auto [id, label] = chosen_label(call, vm, true);
+  const std::string kept = rewind(call, vm, label.name, true);
+  // Peers have the new map before they let go of the blocks that it shares with the branch.
+  call.settle(vm);
+  erase_label(call, vm, id, label.mark);
+  call.settle();
+  return {{"name", call.host.name_of(vm)}, {"adopted", label.name}, {"undo", kept}};
+}
+
+Json branch_delete(Call& call) { return delete_label(call, call.vm(), true); }
+
+}  // namespace vmroam::commands

@@ -1,0 +1,41 @@
+// Keeps a cache within `max_space`. It lives on the loop.
+//
+// A block goes only after a full replica has just said, to this machine, that a durable complete checkpoint of its own
+// has it. A machine gives that word only while it is no cache, and durably becomes one before it asks for any. So of
+// two that try at once neither gets it, and the last full replica never does.
+#pragma once
+
+#include "agent/replication/replication.hpp"
+
+namespace vmroam {
+
+class Eviction {
+ public:
+  explicit Eviction(Replication& replication);
+
+  // Takes the role that the config asks for. The last full replica stays one, whatever its config says.
+  void follow_config();
+  // Becomes a cache if a full replica in reach agrees to stay one.
+  void become_cache(const std::function<void(const Outcome&)>& done);
+  // Why a cache is larger than it should be, or "".
+  const std::string& trouble() const { return trouble_; }
+
+ private:
+  using Vouchers = std::map<VmId, CheckpointId>;
+
+  void set_role(bool is_cache);
+  std::vector<MachineId> full_replicas_in_reach() const;
+  void ask(VmId vm, std::vector<MachineId> peers, const std::function<void(const std::optional<Mark>&)>& done);
+  void step();
+  void gather(std::vector<VmId> vms, Vouchers vouchers);
+  void evict(const Vouchers& vouchers);
+  uint64_t budget_bytes() const;
+
+  Replication& replication_;
+  const Services& services_;
+  bool busy_ = false;
+  std::string trouble_;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,35 @@
+// Space that is kept back in a file, so that deleting, compacting and handing over still work when the disk is full.
+// It is spent when the disk fills up. From then on no block data is taken, until there is room to keep it back again.
+// Safe on any thread.
+#pragma once
+
+#include <atomic>
+#include <mutex>
+
+#include "common/os/file_system.hpp"
+
+namespace vmroam {
+
+class Reserve {
+ public:
+  Reserve(FileSystem& files, std::string directory, uint64_t size_bytes);
+
+  // Spends it or makes it anew, by what is free now.
+  void review();
+  void spend();
+  bool is_spent() const { return spent_; }
+  // Throws ENOSPC while it is spent.
+  void require_room();
+  // For the user, while it is spent.
+  std::string complaint() const;
+
+ private:
+  FileSystem& files_;
+  const std::string directory_;
+  const uint64_t size_bytes_;
+  std::mutex mutex_;  // guards the file
+  const std::unique_ptr<File> file_;
+  std::atomic<bool> spent_;
+};
+
+}  // namespace vmroam

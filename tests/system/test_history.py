@@ -1,0 +1,119 @@
+import pytest
+
+from tests.support.data import noise, write
+from tests.support.fleet import MiB, until
+from tests.support.guest import GUEST_AGENT_CHANNEL, START_GUEST_AGENT, guest_agent_files, start_libvirt, virsh
+from tests.system.desktop import Desktop
+from tests.system.instants import SIZE, begin, put, seen
+
+
+def snapshots(machine):
+    return {snapshot["name"]: snapshot["holders"] for snapshot in machine("snapshot", "list", "desk")["snapshots"]}
+
+
+def test_a_snapshot_is_restored_from_any_machine_and_that_can_be_undone(pair):
+    home, work = pair
+    begin(home)
+    work("snapshot", "create", "desk", "monday")
+    assert "already" in home.refusal(1, "snapshot", "create", "desk", "monday")
+    with home.attached("desk") as disk:
+        disk.zero(MiB, 0)
+        assert "client is connected" in work.refusal(3, "snapshot", "restore", "desk", "monday")
+    assert "Did you mean 'monday'" in work.refusal(1, "snapshot", "restore", "desk", "mondy")
+
+    undo = work("snapshot", "restore", "desk", "monday")["undo"]
+    assert seen(home) == seen(work) == [1]
+    put(home, 2, start=MiB, size=MiB)
+    assert seen(work) == [1, 2]
+    home("snapshot", "restore", "desk", undo)
+    for machine in pair:
+        machine.kill()
+        machine("up")
+    assert (seen(work), seen(work, "desk@monday")) == ([0, 1], [1])
+
+
+def test_snapshots_replicate_and_count_as_data_that_a_peer_lacks(fleet, pair):
+    home, work = pair
+    work("down")
+    begin(home)
+    home("snapshot", "create", "desk", "first")
+    put(home, 2)
+    home("peer", "set", "work", "--link", "metered")
+    work("up")
+    until(lambda: work("status", "desk")["missing_bytes"] == 2 * SIZE, "work knows what it lacks")
+    assert home("status", "desk")["only_here_bytes"] == home.replica("desk", work)["behind_bytes"] == 2 * SIZE
+    work("sync", "desk")
+    assert snapshots(home) == {"first": ["home", "work"]} and home("status")["safe_to_power_off"]
+    home.kill()
+    assert (seen(work), seen(work, "desk@first")) == ([2], [1])
+
+
+def test_a_clone_shares_its_blocks_and_goes_its_own_way(fleet, pair):
+    home, work = pair
+    home("import", "desk", fleet.file("disk.raw", noise(16 * MiB)))
+    work("sync", "desk")
+    put(home, 1)
+    work("sync", "desk")
+    before = home.store_bytes(), work.peer(home)["received_bytes"]
+    home("clone", "desk", "copy")
+    work("sync", "copy")
+    assert home.store_bytes() - before[0] < MiB and work.peer(home)["received_bytes"] - before[1] < MiB / 8
+    put(work, 2, vm="copy", size=MiB)
+    assert seen(home) == [1]
+    home("delete", "desk", "--yes")
+    assert seen(home, "copy") == [2, 1]
+    assert "already" in home.refusal(1, "clone", "copy", "copy")
+
+
+def test_automatic_checkpoints_can_be_read_and_restored(home):
+    begin(home)
+    put(home, 2)
+    names = until(
+        lambda: [c["name"] for c in home("snapshot", "list", "desk")["automatic"]][-3:-1][1:], "there are some"
+    )
+    assert seen(home, f"desk@{names[0]}") == [1]
+    home("snapshot", "restore", "desk", names[0])
+    assert seen(home) == [1]
+
+
+def test_history_is_bounded_and_deleting_gives_space_back(home):
+    home("create", "desk", "--size", "48M")
+    for round in range(7):
+        with home.attached("desk") as disk:
+            write(disk, noise(16 * MiB, round) * 3)
+        home("detach", "desk")
+        if round == 0:
+            home("snapshot", "create", "desk", "first")
+    until(lambda: home.store_bytes() < (48 + 48 + 128) * MiB, "history is within its bound")
+    assert len(home("snapshot", "list", "desk")["automatic"]) == 3
+    for name in ["first", *(c["name"] for c in home("snapshot", "list", "desk")["automatic"])]:
+        home("snapshot", "delete", "desk", name)
+    until(lambda: home.store_bytes() < 48 * 1.3 * MiB, "their space is free")
+
+
+def test_a_disk_grows_and_never_shrinks(pair):
+    home, work = pair
+    begin(home)
+    with home.attached("desk"):
+        assert "client is connected" in work.refusal(3, "set", "desk", "--size", "1G")
+    work("set", "desk", "--size", "1G")
+    assert "can only grow" in home.refusal(1, "set", "desk", "--size", "1M")
+    assert "16 TiB" in home.refusal(1, "set", "desk", "--size", "17T")
+    with work.attached("desk") as disk:
+        assert (disk.get_size(), disk.pread(512, 1024 * MiB - 512)) == (1024 * MiB, bytes(512))
+    assert seen(work) == [1]
+
+
+@pytest.mark.parametrize("has_agent", [True, False])
+def test_a_running_guest_is_snapshotted_and_quiesced_if_it_has_an_agent(pair, has_agent):
+    home, work = pair
+    start_libvirt(home)
+    desktop = Desktop(home, guest_agent_files() if has_agent else {}, devices=GUEST_AGENT_CHANNEL)
+    if has_agent:
+        desktop.shell(START_GUEST_AGENT)
+        ping = ("qemu-agent-command", "desk", '{"execute": "guest-ping"}')
+        until(lambda: "return" in virsh(home, *ping, status=None), "qemu-ga answers")
+    assert ("power cut" in home.vmctl("snapshot", "create", "desk", "live").stderr) != has_agent
+    desktop.runs_on(home)
+    work("export", "desk@live", "live.raw")
+    assert ("needs_recovery" in work.run(["dumpe2fs", "-h", "live.raw"]).stdout) != has_agent
