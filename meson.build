@@ -1,5 +1,7 @@
 project('vmroam', 'cpp', version: '0.1.0', license: 'MIT', meson_version: '>=1.0',
-  default_options: ['cpp_std=c++20', 'buildtype=release', 'optimization=2', 'warning_level=2', 'werror=true'])
+  default_options: ['cpp_std=c++20', 'buildtype=release', 'optimization=2', 'warning_level=2', 'werror=true',
+    # Parsing library headers is most of the compiler's and clang-tidy's work. -Dunity=off suits small edits better.
+    'unity=on', 'unity_size=12'])
 
 cpp = meson.get_compiler('cpp')
 add_project_arguments('-DVMROAM_VERSION="@0@"'.format(meson.project_version()), '-Wshadow', '-Wnon-virtual-dtor',
@@ -7,6 +9,8 @@ add_project_arguments('-DVMROAM_VERSION="@0@"'.format(meson.project_version()), 
 # GCC 12 finds overlaps that are not there inside std::string and std::vector.
 if cpp.get_id() == 'gcc'
   add_project_arguments('-Wno-restrict', '-Wno-maybe-uninitialized', language: 'cpp')
+  # It takes each source in a unity file for a header.
+  add_project_arguments('-Wno-subobject-linkage', language: 'cpp')
 endif
 
 root = include_directories('.')

@@ -8,7 +8,7 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
     'replication/misses.cpp', 'replication/parcels.cpp', 'replication/protection.cpp', 'replication/puller.cpp',
     'replication/reassembly.cpp', 'replication/replica.cpp', 'replication/replication.cpp', 'replication/shortfall.cpp',
     'replication/upkeep.cpp', 'replication/usage_log.cpp', 'replication/vm_disk.cpp',
-    'memory/saved_memory.cpp', 'memory/stream.cpp',
+    'memory/lost_writes.cpp', 'memory/saved_memory.cpp', 'memory/stream.cpp',
     'mobility/amendments.cpp', 'mobility/handover.cpp', 'mobility/runs.cpp', 'mobility/takeover.cpp',
     'mobility/views.cpp',
     'replication/eviction.cpp', 'replication/history.cpp', 'replication/labels.cpp', 'replication/scrub.cpp',

@@ -7,7 +7,7 @@
 namespace vmroam {
 namespace {
 
-constexpr unsigned kDatabaseVersion = 1;
+constexpr unsigned kMapsVersion = 1;
 constexpr const char* kSchema =
     "CREATE TABLE checkpoints (vm INTEGER PRIMARY KEY, head BLOB NOT NULL, pages BLOB NOT NULL);"
     "CREATE TABLE map_pages (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, entries BLOB NOT NULL)";
@@ -18,7 +18,7 @@ constexpr Duration kMinRoundGap = 100ms;
 BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Catalog& catalog, Mesh& mesh)
     : loop_(loop),
       catalog_(catalog),
-      database_(files, path, kDatabaseVersion, kSchema),
+      database_(files, path, kMapsVersion, kSchema),
       pages_(database_, "map_pages"),
       exchange_(loop, mesh, catalog,
                 [this](VmId vm, MapPurpose purpose, const CheckpointId&) {

@@ -59,8 +59,9 @@ bool sync_is_under_way(Core& core, const VmRecord& record) {
   const CheckpointId latest = mark_of(replica.latest().checkpoint()).id;
   bool coming = false;
   for (const Neighbour& peer : links.neighbours(record.id)) {
+    if (core.catalog.is_cache(peer.id)) continue;
     if (peer.report != nullptr && peer.report->complete.id == latest && !core.store.is_dirty(record.id)) return false;
-    coming = coming || (peer.link == LinkKind::lan && links.limit(peer.id) == 0 && !core.catalog.is_cache(peer.id));
+    coming = coming || (peer.link == LinkKind::lan && links.limit(peer.id) == 0);
   }
   return coming;
 }

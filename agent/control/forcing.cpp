@@ -16,7 +16,7 @@ bool is_all_in_reach(Core& core, VmId vm) {
          latest.checkpoint() && !core.replication.out_of_reach(vm, latest);
 }
 
-std::string describe(const Takeover::Plan& plan, WallTime now) {
+std::string describe_plan(const Takeover::Plan& plan, WallTime now) {
   const std::string left =
       plan.left_behind_bytes == 0 ? "nothing that is known here" : "at least " + format_size(plan.left_behind_bytes);
   return fmt::format(
@@ -35,7 +35,7 @@ void take_over(Call& call, VmId vm) {
            });
   });
   if (const auto plan = call.loop.call([&] { return core.takeover.plan(vm); }))
-    call.notice("taking over. " + describe(*plan, call.loop.wall_time()));
+    call.notice("taking over. " + describe_plan(*plan, call.loop.wall_time()));
   call.host.complete([&](const auto& done) { core.takeover.force(vm, done); });
   call.loop.call([&] { core.gossip.hurry(); });
 }
@@ -62,7 +62,7 @@ void with_takeover(Call& call, VmId vm, const Task& work) {
       fail(Failure::unreachable,
            "{} No checkpoint is complete in reach; 'vmctl export {} FILE --salvage' saves what survives.",
            error->what(), name);
-    const std::string text = fmt::format("{} {}", error->what(), describe(*plan, call.loop.wall_time()));
+    const std::string text = fmt::format("{} {}", error->what(), describe_plan(*plan, call.loop.wall_time()));
     if (!call.offer(text + " You can take it over now."))
       fail(Failure::unreachable, "{} To do that, add --force.", text);
   }

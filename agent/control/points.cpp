@@ -12,7 +12,7 @@ namespace {
 
 // A primary may have gigabytes to sync first.
 constexpr Duration kFreshenTimeout = 2min;
-constexpr Duration kMapPatience = 5min;
+constexpr Duration kPointPatience = 5min;
 
 }  // namespace
 
@@ -162,7 +162,7 @@ void ReadablePoint::take_newest() {
 CheckpointPtr ReadablePoint::fetch_map(MachineId peer, const CheckpointId& label) {
   Core& core = call_.core;
   return call_.loop
-      .await<CheckpointPtr>(call_.loop.now() + kMapPatience,
+      .await<CheckpointPtr>(call_.loop.now() + kPointPatience,
                             [&](const auto& done) {
                               const Replica& replica = core.replication.at(vm_).replica;
                               core.replication.services().maps.fetch(

@@ -89,11 +89,12 @@ void place_devices(pugi::xml_node devices, const DomainPlace& place, std::vector
   }
   for (const pugi::xml_node interface : devices.children("interface"))
     replace_missing_network(interface, place, notices);
-  for (const pugi::xml_node device : devices.children("hostdev")) {
+  for (const pugi::xpath_node& found : devices.select_nodes("hostdev")) {
+    const pugi::xml_node device = found.node();
     if (xml::keyword(device, "type") != "usb" || xml::usb_device_is_here(device)) continue;
     notices.push_back(
         fmt::format("{} is not plugged into this machine, so the guest goes without it.", xml::usb_name(device)));
-    xml::set(device.child("source"), "startupPolicy", "optional");
+    devices.remove_child(device);
   }
   if (const pugi::xml_node emulator = devices.child("emulator"); ::access(emulator.child_value(), X_OK) != 0)
     devices.remove_child(emulator);

@@ -72,7 +72,7 @@ struct DomainPlace {
   std::vector<HostProfile> fleet;  // with this machine
   std::string fleet_cpu;
   bool replace_custom_cpu = false;
-  bool share_memory = false;
+  bool warm_memory = false;
 };
 
 struct Domain {
@@ -93,6 +93,9 @@ std::string with_machine_type_of(const std::string& definition, const std::strin
 std::string cloned_definition(const std::string& definition, const std::string& name);
 // Checks a definition that the user has edited, and returns it as we store it. Throws unless it has the same disks.
 std::string check_edited(std::string_view edited, const std::string& original);
+bool is_emulated(const std::string& guest_xml);
+// True if all of its memory is in a shared memfd.
+bool shares_memory(const std::string& guest_xml);
 // USB devices are unplugged before a guest's memory leaves it.
 std::string without_usb_devices(const std::string& guest_xml);
 // What would keep its guest from moving.

@@ -28,9 +28,9 @@ Json monitor(const Guest::Handle& handle, const char* command, const Json& argum
   return reply["return"];
 }
 
-pugi::xml_node describe(const Guest::Handle& handle, pugi::xml_document& document) {
+pugi::xml_node live_xml(const Guest::Handle& handle, pugi::xml_document& document) {
   const auto text = take_text(virDomainGetXMLDesc(handle.domain.get(), 0));
-  if (!text) fail_libvirt("describe the guest");
+  if (!text) fail_libvirt("live_xml the guest");
   return xml::parse(document, *text, "domain");
 }
 
@@ -54,12 +54,12 @@ Guest::State Guest::state() const {
 std::string Guest::xml() const {
   const auto text =
       take_text(virDomainGetXMLDesc(handle_->domain.get(), VIR_DOMAIN_XML_MIGRATABLE | VIR_DOMAIN_XML_SECURE));
-  if (!text) fail_libvirt("describe the guest");
+  if (!text) fail_libvirt("live_xml the guest");
   // That holds the CPU as it was asked for. This is what the guest got, and what it must find wherever it goes.
   pugi::xml_document portable;
   pugi::xml_document live;
   pugi::xml_node domain = xml::parse(portable, *text, "domain");
-  if (const pugi::xml_node cpu = describe(*handle_, live).child("cpu"); !cpu.empty()) {
+  if (const pugi::xml_node cpu = live_xml(*handle_, live).child("cpu"); !cpu.empty()) {
     domain.remove_child("cpu");
     domain.append_copy(cpu);
   }
@@ -68,7 +68,7 @@ std::string Guest::xml() const {
 
 std::string Guest::nvram_template() const {
   pugi::xml_document document;
-  return describe(*handle_, document).child("os").child("nvram").attribute("template").value();
+  return live_xml(*handle_, document).child("os").child("nvram").attribute("template").value();
 }
 
 void Guest::pause() const {
@@ -95,7 +95,7 @@ void Guest::pull_plug() const {
 
 void Guest::set_network_links(bool up) const {
   pugi::xml_document document;
-  for (const pugi::xml_node interface : describe(*handle_, document).child("devices").children("interface")) {
+  for (const pugi::xml_node interface : live_xml(*handle_, document).child("devices").children("interface")) {
     if (xml::keyword(interface.child("link"), "state") == "down") continue;  // the user's own doing
     monitor(*handle_, "set_link", {{"name", interface.child("alias").attribute("name").value()}, {"up", up}});
   }
@@ -111,7 +111,7 @@ void Guest::set_clock(WallTime time) const {
 std::vector<std::string> Guest::unplug_usb_devices() const {
   std::vector<std::string> names;
   pugi::xml_document document;
-  for (const pugi::xml_node device : describe(*handle_, document).child("devices").children("hostdev")) {
+  for (const pugi::xml_node device : live_xml(*handle_, document).child("devices").children("hostdev")) {
     if (xml::keyword(device, "type") != "usb") continue;
     if (virDomainDetachDeviceAlias(handle_->domain.get(), device.child("alias").attribute("name").value(),
                                    VIR_DOMAIN_AFFECT_LIVE) != 0)
@@ -119,7 +119,7 @@ std::vector<std::string> Guest::unplug_usb_devices() const {
     if (xml::keyword(device.child("source"), "missing") != "yes") names.push_back(xml::usb_name(device));
   }
   const auto any_left = [&] {
-    return !describe(*handle_, document).child("devices").find_child_by_attribute("hostdev", "type", "usb").empty();
+    return !live_xml(*handle_, document).child("devices").find_child_by_attribute("hostdev", "type", "usb").empty();
   };
   for (int poll = 0; poll < kMaxPolls && any_left(); ++poll) std::this_thread::sleep_for(10ms);
   return names;

@@ -84,7 +84,8 @@ void choose_hardware(pugi::xml_node domain, const DomainPlace& place, std::vecto
   if (xml::keyword(domain, "type") == "kvm" && !place.host.profile.kvm) emulate(domain, notices);
   pin_machine_type(domain.child("os").child("type"), place, notices);
   pin_cpu(domain.child("cpu"), place);
-  if (place.share_memory) share_memory(domain);
+  // An emulated guest's memory is checked as it moves.
+  if (!place.host.qemu_user && (place.warm_memory || xml::keyword(domain, "type") == "qemu")) share_memory(domain);
 }
 
 void require_hardware(pugi::xml_node domain, const HostAbilities& host) {
@@ -93,6 +94,18 @@ void require_hardware(pugi::xml_node domain, const HostAbilities& host) {
   const std::string machine_type = domain.child("os").child("type").attribute("machine").value();
   if (!family_of(machine_type).empty() && !offers(host.profile, machine_type))
     fail("this machine's QEMU lacks the guest's machine type, {}.", machine_type);
+}
+
+bool is_emulated(const std::string& guest_xml) {
+  pugi::xml_document document;
+  return xml::keyword(xml::parse(document, guest_xml, "domain"), "type") == "qemu";
+}
+
+bool shares_memory(const std::string& guest_xml) {
+  pugi::xml_document document;
+  const pugi::xml_node backing = xml::parse(document, guest_xml, "domain").child("memoryBacking");
+  return xml::keyword(backing.child("source"), "type") == "memfd" &&
+         xml::keyword(backing.child("access"), "mode") == "shared";
 }
 
 std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml, const HostProfile& host) {

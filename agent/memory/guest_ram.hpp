@@ -13,9 +13,10 @@ namespace vmroam {
 
 class GuestRam {
  public:
-  // Nothing if that process has no such memory, or is another user's.
+  // Nothing if that process has no such memory or several, or is another user's.
   static std::optional<GuestRam> of(pid_t qemu);
 
+  uint64_t size_bytes() const;
   // Calls `visit` with each page that is not all zeroes.
   void visit(const std::function<void(uint64_t number, ByteView page)>& visit) const;
 

@@ -2,6 +2,7 @@
 
 #include <cstring>
 
+#include "agent/memory/lost_writes.hpp"
 #include "common/error.hpp"
 
 namespace vmroam {
@@ -70,6 +71,7 @@ ByteSpan StreamSplitter::room(size_t count) {
 bool StreamSplitter::split(size_t max_pages) {
   while (start_ < end_) {
     if (batch_.cuts.size() >= max_pages || batch_.literals.size() >= kMaxBatchLiterals / 2) return true;
+    if (lost_writes_ != nullptr && in_last_section_ && state_ == State::ram) add_lost_writes();
     const ByteView rest = ByteView(input_).first(end_).subspan(start_);
     Cursor in(rest);
     bool has_page = false;
@@ -135,6 +137,23 @@ void StreamSplitter::parse_section(Cursor& in) {
   if (in.is_short()) return;
   state_ = next;
   ram_section_ = ram_section;
+  in_last_section_ = type == section::kEnd;
+}
+
+// Does nothing unless the next item is the end of the pages.
+void StreamSplitter::add_lost_writes() {
+  Cursor in(ByteView(input_).first(end_).subspan(start_));
+  if (const uint64_t word = in.number(8); in.is_short() || word != ram::kEnd) return;
+  Bytes added;
+  for (const auto& [number, page] : std::move(*std::exchange(lost_writes_, nullptr)).find(main_block_bytes_)) {
+    for (int shift = 56; shift >= 0; shift -= 8)
+      added.push_back(static_cast<uint8_t>((number * kPageBytes | ram::kPage) >> shift));
+    added.push_back(static_cast<uint8_t>(main_block_.size()));
+    added.insert(added.end(), main_block_.begin(), main_block_.end());
+    added.insert(added.end(), page.begin(), page.end());
+  }
+  input_.insert(input_.begin() + static_cast<ptrdiff_t>(start_), added.begin(), added.end());
+  end_ += added.size();
 }
 
 bool StreamSplitter::parse_ram(Cursor& in) {
@@ -153,6 +172,8 @@ bool StreamSplitter::parse_ram(Cursor& in) {
   if (in.is_short()) return false;
   in_main_block_ = in_main;
   page_number_ = in_main ? address / kPageBytes : kUnnumbered;
+  if (lost_writes_ != nullptr)
+    lost_writes_->note_sent(page_number_, in.used().last(kind == ram::kPage ? kPageBytes : 0));
   if (in_main && std::exchange(last_address_, address) >= address) ++passes_;
   return kind == ram::kPage;
 }

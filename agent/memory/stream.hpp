@@ -29,8 +29,13 @@ struct MemoryBatch {
   Bytes joined() const;
 };
 
+class LostWrites;
+
 class StreamSplitter {
  public:
+  // The one exception to "byte for byte": what `lost_writes` finds is added after the stream's last page.
+  explicit StreamSplitter(LostWrites* lost_writes = nullptr) : lost_writes_(lost_writes) {}
+
   // Room for the next bytes of the stream. Say how many you put there with fed().
   ByteSpan room(size_t count);
   void fed(size_t count) { end_ += count; }
@@ -53,6 +58,9 @@ class StreamSplitter {
   bool parse_ram(Cursor& in);
   void parse_ram_block(Cursor& in);
 
+  void add_lost_writes();
+
+  LostWrites* lost_writes_;
   Bytes input_;
   size_t start_ = 0, end_ = 0;
   bool ended_ = false;
@@ -65,6 +73,7 @@ class StreamSplitter {
   std::string main_block_;
   uint64_t main_block_bytes_ = 0;
   bool in_main_block_ = false;
+  bool in_last_section_ = false;  // the guest has stopped
   uint64_t page_number_ = kUnnumbered;
   std::optional<uint64_t> last_address_;
   unsigned passes_ = 0;

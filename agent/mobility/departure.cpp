@@ -4,6 +4,8 @@
 
 #include <future>
 
+#include "agent/memory/guest_ram.hpp"
+#include "agent/memory/lost_writes.hpp"
 #include "agent/memory/page_flow.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "agent/mobility/firmware.hpp"
@@ -88,6 +90,17 @@ class LiveStream {
         near_(near),
         sender_(channel, host.shelf(), history, near ? 1 : 6) {}
 
+  // Without a way to check an emulated guest's memory, it must not run while that is copied.
+  void guard_emulated(std::optional<GuestRam> ram) {
+    if ((ram_ = std::move(ram))) {
+      lost_writes_.emplace(ram_->size_bytes(), [this](const LostWrites::Visit& visit) { ram_->visit(visit); });
+    } else if (guest_.state() == Guest::State::running) {
+      audience_.notice(
+          "the guest is emulated and its memory is not shared with the agent, so it is paused while it moves.");
+      guest_.pause();
+    }
+  }
+
   void run() {
     began_ = host_.loop.now();
     std::future<void> pumping =
@@ -103,7 +116,7 @@ class LiveStream {
 
  private:
   void pump(Descriptor stream) {
-    StreamSplitter splitter;
+    StreamSplitter splitter(lost_writes_ ? &*lost_writes_ : nullptr);
     for (bool open = true; !abandoned_;) {
       for (wire::Talk talk; channel_.receive(talk, 0s);) sender_.handle(talk);
       const bool full = sender_.has_room() && splitter.split(sender_.batch_pages());
@@ -152,7 +165,10 @@ class LiveStream {
   Channel& channel_;
   RemoteAudience audience_;
   const bool near_;
-  PageSender sender_;  // the pump's, while that runs
+  std::optional<GuestRam> ram_;
+  // These two are the pump's, while that runs.
+  std::optional<LostWrites> lost_writes_;
+  PageSender sender_;
   std::atomic<unsigned> passes_ = 0;
   std::atomic<bool> abandoned_ = false;
 
@@ -188,7 +204,8 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
   });
 
   wire::Talk talk;
-  talk.mutable_guest()->set_domain(without_usb_devices(guest.xml()));
+  const std::string xml = guest.xml();
+  talk.mutable_guest()->set_domain(without_usb_devices(xml));
   talk.mutable_guest()->set_running(running);
   encode(host.checkpoint(vm), talk.mutable_guest()->mutable_checkpoint());
   host.loop.call([&] { core.gossip.hurry(); });
@@ -198,6 +215,10 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
   PageHistory none;
   const auto history = host.history_of(vm, channel.peer(), 2s);
   LiveStream stream(host, guest, channel, history.second != nullptr ? *history.second : none, near);
+  if (is_emulated(xml)) {
+    const std::optional<pid_t> qemu = core.exports.client_process(guest.tag().run);
+    stream.guard_emulated(qemu && shares_memory(xml) ? GuestRam::of(*qemu) : std::nullopt);
+  }
   stream.run();
   seal(host, vm, guest);
   firmware.pack();

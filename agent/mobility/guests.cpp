@@ -99,7 +99,7 @@ void Guests::serve_channel(Channel& channel) {
     fail("that machine does not know this request. Upgrade vmroam there.");
 
   const VmId vm = host_.record_of(VmId{opening.vm()}).id;
-  const std::unique_lock only_us(host_.mutex_of(vm), 3s);
+  const std::unique_lock only_us(host_.mutex_of(vm), 30s);
   if (!only_us)
     fail(Failure::in_use,
          "{} is starting, stopping or moving at this moment. Try again when 'vmctl status' shows that it has.",
@@ -192,7 +192,11 @@ void Guests::boot_or_restore(VmId vm, bool cold, Audience& audience) {
     restoring ? core.runs.begin_arrival(vm, {Phase::arriving, false, MachineId::none, 0, {}}, checkpoint)
               : core.runs.begin(vm, RunKind::guest);
   });
-  if (!restoring) return boot(vm, checkpoint, audience);
+  if (!restoring) {
+    boot(vm, checkpoint, audience);
+    check(vm);  // which pins its machine type, before the user can edit that
+    return;
+  }
   try {
     restore_guest(host_, vm, checkpoint, audience);
   } catch (const Error& error) {

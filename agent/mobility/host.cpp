@@ -96,7 +96,7 @@ Domain Host::domain_for(VmId vm, const std::string& group, const std::string& xm
       for (const Member* machine : core.catalog.machines()) {
         if (machine->host) place.fleet.push_back(*machine->host);
       }
-      place.share_memory = core.config.warm_memory && !place.host.qemu_user;
+      place.warm_memory = core.config.warm_memory;
     });
     place.fleet_cpu = hypervisor.common_cpu(place.fleet);
     place.replace_custom_cpu = start == Start::boot_with_fleet_cpu;

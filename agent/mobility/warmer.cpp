@@ -9,13 +9,13 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kTick = 2s;
+constexpr Duration kWarmerTick = 2s;
 // What a guest has in memory while it boots is soon gone.
 constexpr Duration kFirstRoundAfter = 10s;
 constexpr Duration kLeastGap = 20s;
 // The receiver's cache forgets, so now and then every page is offered again.
 constexpr Duration kThoroughGap = 1h;
-constexpr Duration kSilence = 5min;
+constexpr Duration kSenderSilence = 5min;
 
 }  // namespace
 
@@ -40,7 +40,7 @@ std::map<MachineId, WallTime> Warmer::warmed(VmId vm) const {
 }
 
 void Warmer::work() {
-  for (std::unique_lock lock(mutex_); !wake_.wait_for(lock, kTick, [&] { return stopping_; }); lock.lock()) {
+  for (std::unique_lock lock(mutex_); !wake_.wait_for(lock, kWarmerTick, [&] { return stopping_; }); lock.lock()) {
     lock.unlock();
     if (std::exchange(seen_changes_, host_.core.store.changes()) != seen_changes_) last_change_ = host_.loop.now();
     attempt([&] {
@@ -134,7 +134,7 @@ void Warmer::send_round(VmId vm, MachineId peer, pid_t qemu, bool thorough) {
 void Warmer::receive(Channel& channel) {
   if (!host_.config().warm_memory || !host_.pages.is_enabled()) fail("warm memory is turned off there");
   PageReceiver receiver(channel, host_.shelf(), [](const MemoryBatch&) {});
-  for (wire::Talk talk; channel.receive(talk, kSilence) && receiver.handle(talk);) host_.pages.save_position();
+  for (wire::Talk talk; channel.receive(talk, kSenderSilence) && receiver.handle(talk);) host_.pages.save_position();
 }
 
 }  // namespace vmroam

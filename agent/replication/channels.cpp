@@ -103,25 +103,34 @@ std::shared_ptr<Channel> Channels::add(const Key& key, Parcels::Ground ground) {
   return std::make_shared<Channel>(*this, shared);
 }
 
-void Channels::transmit(Channel::Shared& shared, Bytes talk, bool closing) {
-  const auto [peer, id, opened] = shared.key;
-  if (!open_.contains(shared.key)) return;
+void Channels::send(const Key& key, uint64_t number, Parcels::Ground ground, Bytes talk, bool closing) {
+  const auto [peer, id, opened] = key;
   wire::Message message;
   wire::ChannelData& data = *message.mutable_channel_data();
   data.set_channel(id);
-  data.set_number(shared.sent++);
+  data.set_number(number);
   data.set_from_opener(opened);
   data.set_closed(closing);
-  parcels_.send(peer, RouteId::none, shared.ground, message, std::move(talk));
-  shared.window_bytes = parcels_.window_bytes(peer);
+  parcels_.send(peer, RouteId::none, ground, message, std::move(talk));
+}
+
+void Channels::transmit(Channel::Shared& shared, Bytes talk, bool closing) {
+  if (!open_.contains(shared.key)) return;
+  send(shared.key, shared.sent++, shared.ground, std::move(talk), closing);
+  shared.window_bytes = parcels_.window_bytes(std::get<MachineId>(shared.key));
 }
 
 void Channels::take(const Incoming& incoming) {
   const wire::ChannelData& data = incoming.message.channel_data();
   const Key key{incoming.from, data.channel(), !data.from_opener()};
-  if (!open_.contains(key) && data.from_opener() && data.number() == 0) accepted(add(key, Parcels::Ground::foreground));
+  if (!open_.contains(key) && data.from_opener() && data.number() == 0 && !data.closed())
+    accepted(add(key, Parcels::Ground::foreground));
   const auto found = open_.find(key);
-  if (found == open_.end()) return;
+  if (found == open_.end()) {
+    // Our word that it is closed has been lost.
+    if (!data.closed()) send(key, 0, Parcels::Ground::foreground, {}, true);
+    return;
+  }
   Channel::Shared& shared = *found->second;
   shared.last_heard = loop_.now();
   shared.window_bytes = parcels_.window_bytes(incoming.from);

@@ -54,6 +54,7 @@ class Channels {
   friend class Channel;
 
   std::shared_ptr<Channel> add(const Key& key, Parcels::Ground ground);
+  void send(const Key& key, uint64_t number, Parcels::Ground ground, Bytes talk, bool closing);
   void transmit(Channel::Shared& shared, Bytes talk, bool closing);
   void take(const Incoming& incoming);
   void end(const Key& key);

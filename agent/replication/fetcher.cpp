@@ -15,7 +15,7 @@ constexpr uint64_t kMissRequestBytes = 256 * kKiB;
 constexpr uint64_t kMaxMissBytes = 2 * kMiB;
 constexpr uint64_t kMaxAheadRequestBytes = 512 * kKiB;
 
-size_t index_of(Priority priority) { return static_cast<size_t>(priority); }
+size_t rank_of(Priority priority) { return static_cast<size_t>(priority); }
 
 std::vector<SectorRange> without(const std::vector<SectorRange>& ranges, const PieceSet& set, const Version& version) {
   std::vector<SectorRange> rest;
@@ -83,7 +83,7 @@ void Fetcher::fetch(MachineId peer, std::vector<Piece> pieces, Priority priority
   request->wants_hashes = thrift == Thrift::deduplicate;
   request->expected = request->asked = std::move(pieces);
   for (const Piece& piece : request->asked) (request->is_slow ? slow_ : prompt_).assign(piece.range, {}, piece.version);
-  sources_[peer].outstanding_bytes.at(index_of(priority)) += bytes_in(request->asked);
+  sources_[peer].outstanding_bytes.at(rank_of(priority)) += bytes_in(request->asked);
   send(request);
 }
 
@@ -162,7 +162,7 @@ void Fetcher::take_data(const RequestPtr& request, const Incoming& incoming) {
 
 void Fetcher::end(const RequestPtr& request, const std::vector<Piece>& stored) {
   Source& source = sources_[request->peer];
-  source.outstanding_bytes.at(index_of(request->priority)) -= bytes_in(request->asked);
+  source.outstanding_bytes.at(rank_of(request->priority)) -= bytes_in(request->asked);
   source.rate.add(loop_.now(), bytes_in(stored));
   const bool whole = bytes_in(stored) == bytes_in(request->asked);
   const PieceSet got = whole ? PieceSet() : set_of(stored);
@@ -229,7 +229,7 @@ double Fetcher::bytes_per_second(MachineId peer) const {
 
 uint64_t Fetcher::room_bytes(MachineId peer, Priority priority) const {
   const auto found = sources_.find(peer);
-  const uint64_t outstanding = found == sources_.end() ? 0 : found->second.outstanding_bytes.at(index_of(priority));
+  const uint64_t outstanding = found == sources_.end() ? 0 : found->second.outstanding_bytes.at(rank_of(priority));
   if (priority == Priority::miss) return outstanding < kMaxMissBytes ? kMissRequestBytes : 0;
   const RequestSizes sizes = request_sizes(links_.kind(peer), mesh_.round_trip(peer), bytes_per_second(peer),
                                            priority == Priority::background ? links_.limit(peer) : 0);

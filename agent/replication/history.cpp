@@ -5,7 +5,7 @@
 namespace vmroam {
 namespace {
 
-constexpr std::string_view kPrefix = "auto-";
+constexpr std::string_view kAutomaticPrefix = "auto-";
 constexpr Duration kBoundingGap = 2s;
 // An extent that a checkpoint does not share takes memory, which is dearer than disk.
 constexpr uint64_t kExtentCostBytes = 512;
@@ -15,7 +15,7 @@ std::string name_for(WallTime time) {
   std::string text = format_time(time);
   std::erase_if(text, [](char c) { return c == '-' || c == ':' || c == 'Z'; });
   std::ranges::replace(text, 'T', '-');
-  return std::string(kPrefix) + text;
+  return std::string(kAutomaticPrefix) + text;
 }
 
 }  // namespace
@@ -28,13 +28,13 @@ History::History(const Services& services, Replica& replica)
 std::vector<std::pair<std::string, CheckpointPtr>> History::checkpoints() const {
   std::vector<std::pair<std::string, CheckpointPtr>> found;
   for (const auto& pin : services_.store.pins(replica_.vm())) {
-    if (pin.first.starts_with(kPrefix)) found.emplace_back(pin);
+    if (pin.first.starts_with(kAutomaticPrefix)) found.emplace_back(pin);
   }
   return found;
 }
 
 bool History::erase(const std::string& name) {
-  if (!name.starts_with(kPrefix) || !services_.store.pinned(replica_.vm(), name)) return false;
+  if (!name.starts_with(kAutomaticPrefix) || !services_.store.pinned(replica_.vm(), name)) return false;
   services_.store.pin(replica_.vm(), name, nullptr);
   return true;
 }

@@ -5,7 +5,7 @@
 namespace vmroam {
 namespace {
 
-constexpr std::string_view kPrefix = "held/";
+constexpr std::string_view kHoldPrefix = "held/";
 
 }  // namespace
 
@@ -16,7 +16,7 @@ void hold_views_of_peers(const Services& services, VmId vm) {
     if (report->machine == services.catalog.self()) continue;
     for (const CheckpointId& view : report->views) {
       const std::string name =
-          fmt::format("{}{:x}.{:x}.{}/", kPrefix, number(view.writer.machine), view.writer.epoch, view.sequence);
+          fmt::format("{}{:x}.{:x}.{}/", kHoldPrefix, number(view.writer.machine), view.writer.epoch, view.sequence);
       const auto held = pins.lower_bound(name);
       if (!wanted.insert(name).second || (held != pins.end() && held->first.starts_with(name))) continue;
 
@@ -34,7 +34,7 @@ void hold_views_of_peers(const Services& services, VmId vm) {
     }
   }
   for (const auto& [pin, checkpoint] : pins) {
-    if (pin.starts_with(kPrefix) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
+    if (pin.starts_with(kHoldPrefix) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
       services.store.pin(vm, pin, nullptr);
   }
 }

@@ -4,7 +4,7 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kEagerLease = 4s;
-constexpr Duration kRetryDelay = 250ms;
+constexpr Duration kPullRetryDelay = 250ms;
 // Small, so that the first of a boot's blocks do not wait for the hundredth.
 constexpr uint64_t kHotRequestBytes = 64 * kKiB;
 
@@ -134,7 +134,7 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
                        {replica_.latest().checkpoint(), replica_.complete()},
                        lifetime_.guard([this](const CheckpointPtr& goal) {
                          asking_ = false;
-                         next_ask_ = services_.loop.now() + kRetryDelay;
+                         next_ask_ = services_.loop.now() + kPullRetryDelay;
                          look_again();
                          if (!goal || goal->id == mark_of(replica_.complete()).id) return;
                          replica_.begin_transfer(goal);

@@ -10,7 +10,7 @@ namespace {
 
 const std::string kGoalPin = "goal";
 constexpr Duration kProgressGap = 1s;
-constexpr Duration kRetryDelay = 250ms;
+constexpr Duration kMapRetryDelay = 250ms;
 constexpr Duration kFailureDelay = 1s;
 
 }  // namespace
@@ -144,7 +144,7 @@ void Replica::follow() {
   services_.maps.fetch(peer, vm_, MapPurpose::follow, {latest_.checkpoint(), complete_},
                        lifetime_.guard([this](const CheckpointPtr& checkpoint) {
                          following_ = false;
-                         next_follow_ = services_.loop.now() + kRetryDelay;
+                         next_follow_ = services_.loop.now() + kMapRetryDelay;
                          wake();
                          if (checkpoint) adopt(checkpoint);
                        }));

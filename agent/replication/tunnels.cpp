@@ -8,11 +8,11 @@
 namespace vmroam {
 namespace {
 
-constexpr size_t kChunkBytes = 256 * kKiB;
+constexpr size_t kTunnelChunkBytes = 256 * kKiB;
 constexpr size_t kMaxUnwrittenBytes = 32 * kMiB;
 constexpr size_t kMaxStreams = 8 * kMaxMachines;
 // A living connection carries pings more often than this.
-constexpr Duration kSilence = 30s;
+constexpr Duration kTunnelSilence = 30s;
 
 }  // namespace
 
@@ -44,7 +44,7 @@ std::string Tunnels::address_of(MachineId peer, Lane lane) {
 void Tunnels::open(const StreamKey& key, Descriptor fd, Lane lane) {
   if (!fd || streams_.size() >= kMaxStreams) return;
   watch(key, streams_[key] = {std::move(fd), lane, 0, 0, {}, loop_.now()});
-  alarm_.after(kSilence);
+  alarm_.after(kTunnelSilence);
 }
 
 void Tunnels::watch(const StreamKey& key, const Stream& stream) {
@@ -61,7 +61,7 @@ void Tunnels::pump(const StreamKey& key) {
     stream.unwritten.erase(stream.unwritten.begin(), stream.unwritten.begin() + std::max<ssize_t>(put, 0));
     watch(key, stream);
   }
-  chunk_.resize(kChunkBytes);
+  chunk_.resize(kTunnelChunkBytes);
   const ssize_t got = ::recv(stream.fd.get(), chunk_.data(), chunk_.size(), MSG_DONTWAIT);
   if (got < 0 && errno == EAGAIN) return;
   if (got <= 0 || !tell(key, stream.lane, stream.sent, ByteView(chunk_).first(static_cast<size_t>(got))))
@@ -114,10 +114,10 @@ void Tunnels::close(const StreamKey& key, bool tell_peer) {
 void Tunnels::close_silent() {
   std::vector<StreamKey> silent;
   for (const auto& [key, stream] : streams_) {
-    if (loop_.now() - stream.last_heard > kSilence) silent.push_back(key);
+    if (loop_.now() - stream.last_heard > kTunnelSilence) silent.push_back(key);
   }
   for (const StreamKey& key : silent) close(key, true);
-  if (!streams_.empty()) alarm_.after(kSilence);
+  if (!streams_.empty()) alarm_.after(kTunnelSilence);
 }
 
 }  // namespace vmroam

@@ -7,7 +7,7 @@ namespace {
 
 constexpr Duration kBusyTick = 200ms;
 constexpr Duration kIdleTick = 1s;
-constexpr Duration kFailureDelay = 3s;
+constexpr Duration kUpkeepFailureDelay = 3s;
 constexpr uint64_t kHashStepBytes = 32 * kMiB;
 
 }  // namespace
@@ -50,7 +50,7 @@ void Upkeep::run(Task work, bool thorough) {
                   // busy.
                   if (thorough && !compactor_.is_due(true))
                     next_thorough_ = loop_.now() + std::clamp<Duration>(20 * (loop_.now() - began), kIdleTick, 1min);
-                  alarm_.after(error ? kFailureDelay : 0s);
+                  alarm_.after(error ? kUpkeepFailureDelay : 0s);
                 });
 }
 

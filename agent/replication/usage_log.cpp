@@ -33,13 +33,13 @@ std::vector<SectorRange> decode_list(const Numbers& in) {
   return ranges;
 }
 
-void encode(const Usage& usage, wire::Usage* out) {
+void encode_usage(const Usage& usage, wire::Usage* out) {
   out->set_stamp(usage.stamp);
   encode_list(usage.boot, out->mutable_boot());
   encode_list(usage.recent, out->mutable_recent());
 }
 
-Usage decode(const wire::Usage& in) {
+Usage decode_usage(const wire::Usage& in) {
   return {in.stamp() % (uint64_t{1} << 59), decode_list(in.boot()), decode_list(in.recent())};
 }
 
@@ -57,7 +57,7 @@ UsageLog::UsageLog(const Services& services, Replica& replica)
       }) {
   attempt([&] {
     Query row = services.database.query("SELECT record FROM usage WHERE vm = ?", number(replica.vm()));
-    if (row.next()) usage_ = decode(parse<wire::Usage>(row.bytes(0), "usage"));
+    if (row.next()) usage_ = decode_usage(parse<wire::Usage>(row.bytes(0), "usage"));
   });
   replica.announce(&Report::usage_stamp, usage_.stamp);
 }
@@ -93,7 +93,7 @@ void UsageLog::save_run() {
 void UsageLog::keep(Usage usage) {
   usage_ = std::move(usage);
   wire::Usage stored;
-  encode(usage_, &stored);
+  encode_usage(usage_, &stored);
   const Outcome error = attempt([&] {
     services_.database.transaction(Database::Commit::lazy, [&] {
       services_.database.execute("INSERT OR REPLACE INTO usage VALUES (?, ?)", number(replica_.vm()),
@@ -113,7 +113,7 @@ void UsageLog::erase() {
 
 void UsageLog::answer(const Asker& asker) const {
   wire::Message message;
-  encode(usage_, message.mutable_usage());
+  encode_usage(usage_, message.mutable_usage());
   services_.mesh.reply(asker, message);
 }
 
@@ -129,7 +129,7 @@ void UsageLog::fetch_newer() {
       fetching_ = false;
       next_fetch_ = services_.loop.now() + 1s;
       wake();
-      if (!reply.error && reply.message.usage().stamp() > usage_.stamp) keep(decode(reply.message.usage()));
+      if (!reply.error && reply.message.usage().stamp() > usage_.stamp) keep(decode_usage(reply.message.usage()));
     }));
   }
 }

@@ -40,7 +40,7 @@ void RecordCodec::encode(RecordHeader header, ByteView data, LogPosition positio
 
   size_t offset = sizeof header;
   const auto add_frame = [&](ByteView part) {
-    const ByteSpan frame = out.subspan(offset, part.size() + kChecksumBytes);
+    const ByteSpan frame = out.subspan(offset).first(part.size() + kChecksumBytes);
     std::memcpy(frame.data(), part.data(), part.size());
     const uint64_t sum = checksum(frame.first(part.size())) ^ mask(position + offset);
     std::memcpy(&frame[part.size()], &sum, sizeof sum);

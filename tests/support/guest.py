@@ -185,6 +185,23 @@ def _end_guests(machine: Machine) -> None:
                 end_process(pid)
 
 
+def _share_capabilities(machine: Machine) -> None:
+    """Saves each new libvirt the seconds that it takes to probe QEMU. It checks that what it finds is current."""
+    shared, ours = CACHE / "capabilities", machine.folder / ".cache/libvirt/qemu/cache/capabilities"
+    ours.mkdir(parents=True)
+    for path in shared.glob("*.xml"):
+        shutil.copy(path, ours)
+    for path in [machine.folder / ".cache", *(machine.folder / ".cache").rglob("*")]:
+        machine.fleet.give(path)
+
+    def keep() -> None:
+        shared.mkdir(parents=True, exist_ok=True)
+        for path in ours.glob("*.xml"):
+            os.replace(shutil.copy(path, shared / f"{uuid.uuid4()}.draft"), shared / path.name)
+
+    machine.fleet.cleanups.callback(keep)
+
+
 def start_libvirt(*machines: Machine, wrapper: tuple[str, ...] = ()) -> None:
     for machine in machines:
         config = machine.folder / ".config/libvirt"
@@ -194,6 +211,8 @@ def start_libvirt(*machines: Machine, wrapper: tuple[str, ...] = ()) -> None:
             (config / "qemu.conf").write_text('stdio_handler = "file"\nmax_core = 0\n')
             for path in [config.parent, config, *config.iterdir()]:
                 machine.fleet.give(path)
+            if not wrapper:
+                _share_capabilities(machine)
             machine.fleet.callback(_end_guests, machine)
             machine.fleet.callback(machine.kill)
         with open(machine.folder / "libvirtd.log", "ab") as log:

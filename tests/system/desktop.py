@@ -1,3 +1,4 @@
+from tests.support.fleet import until
 from tests.support.guest import Console, check_file_system, import_guest, virsh
 
 
@@ -15,11 +16,12 @@ class Desktop:
         )
 
     def who(self):
-        return self.shell("cat /tmp/secret /proc/sys/kernel/random/boot_id")
+        return self.shell("cat /tmp/secret /proc/sys/kernel/random/boot_id || true")
 
     def runs_on(self, machine):
         """It is the same boot, and it can write."""
-        assert virsh(machine, "domstate", "desk") == "running"
+        # A guest whose agent was killed pauses until QEMU has reconnected.
+        until(lambda: virsh(machine, "domstate", "desk") == "running", "the guest runs")
         self.shell.close()
         self.shell = Console(machine)
         assert self.who() == self.identity

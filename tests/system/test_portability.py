@@ -16,10 +16,9 @@ QEMU = "/usr/bin/qemu-system-x86_64"
 def odd_qemu(fleet, script):
     """A libvirt wrapper under which QEMU's arguments first pass through a line of bash."""
     real = shutil.copy(QEMU, fleet.folder / "real-qemu")
-    wrapper = fleet.file(
-        "qemu",
-        f'#!/bin/bash\n{script}\nexec -a {QEMU} {real} -L /usr/share/qemu -L /usr/share/seabios -L /usr/lib/ipxe/qemu "$@"\n',
-    )
+    folders = "-L /usr/share/qemu -L /usr/share/seabios -L /usr/lib/ipxe/qemu"
+    modules = "export QEMU_MODULE_DIR=/usr/lib/x86_64-linux-gnu/qemu"
+    wrapper = fleet.file("qemu", f'#!/bin/bash\n{script}\n{modules}\nexec -a {QEMU} {real} {folders} "$@"\n')
     wrapper.chmod(0o755)
     return overlay((wrapper, QEMU))
 

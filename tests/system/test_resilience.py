@@ -60,7 +60,7 @@ def test_a_server_that_keeps_no_blocks_still_takes_a_parked_vm(trio):
     begin(home)
     work("sync", "desk")
     home("down")
-    assert (work("status", "desk")["primary"], server("status", "desk")["missing_bytes"]) == ("server", SIZE)
+    assert (work("status", "desk")["primary"], server("status", "desk")["missing_bytes"]) == (server.name, SIZE)
     put(work, 2, size=MiB)
     assert seen(work) == [2, 1] and server.store_bytes() < MiB
 

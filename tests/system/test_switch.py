@@ -158,7 +158,8 @@ MOUNT_VARIABLES = "mount -t efivarfs none /sys/firmware/efi/efivars"
 def tpm_boots(shell):
     """TPM2_ReadClock says how often this TPM has been reset."""
     answer = shell(
-        r"exec 7<>/dev/tpm0; printf '\200\1\0\0\0\12\0\0\1\201' >&7; dd bs=64 count=1 <&7 2>&- | xxd -p -c 64; exec 7>&-"
+        r"printf '\200\1\0\0\0\12\0\0\1\201' > /tmp/ask; exec 7<>/dev/tpm0; dd if=/tmp/ask >&7 2>/dev/null;"
+        " dd bs=64 count=1 <&7 2>/dev/null | xxd -p -c 64; exec 7>&-"
     )
     return int(answer[52:60], 16)
 

@@ -57,7 +57,11 @@ class Stage:
                 calm and views[0]["primary"] == views[1]["primary"] and sorted(self.states()) == ["running", "shut off"]
             )
 
-        until(settled, "the guest runs on exactly one machine", 60)
+        try:
+            until(settled, "the guest runs on exactly one machine", 60)
+        except TimeoutError as error:
+            error.add_note(f"{self.states()} {[machine.vmctl('status').stdout for machine in self.machines]}")
+            raise
         moved = self.states()[1] == "running"
         if moved:
             self.source, self.target = self.target, self.source

@@ -1,6 +1,7 @@
 #include <doctest/doctest.h>
 
 #include "agent/hypervisor/domain_xml.hpp"
+#include "agent/memory/lost_writes.hpp"
 #include "agent/memory/page_codec.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/wire/moving.pb.h"
@@ -19,7 +20,7 @@ struct Stream {
     put(0x01, 1).put(2, 4).name("ram").put(4, 8).put((pages.size() + 1) * kPageBytes | 0x04, 8);
     name("pc.ram").put(pages.size() * kPageBytes, 8).name("rom").put(kPageBytes, 8).put(0x10, 8).put(0x7e, 1).put(2, 4);
     for (int pass = 0; pass < passes; ++pass) {
-      put(0x02, 1).put(2, 4);
+      put(pass + 1 < passes ? 0x02 : 0x03, 1).put(2, 4);
       for (size_t index = 0; index < pages.size(); ++index) {
         put(index * kPageBytes | (pages[index].empty() ? 0x02 : 0x08) | (index == 0 ? 0 : 0x20), 8);
         if (index == 0) name("pc.ram");
@@ -45,7 +46,7 @@ std::vector<Bytes> random_pages(Random& random, size_t count) {
   return pages;
 }
 
-std::vector<MemoryBatch> split(ByteView stream, Random& random, StreamSplitter splitter = {}) {
+std::vector<MemoryBatch> split(ByteView stream, Random& random, StreamSplitter splitter = StreamSplitter()) {
   std::vector<MemoryBatch> batches;
   for (bool open = true; open;) {
     const size_t count = std::min<size_t>(stream.size(), random.between(1, random.percent(50) ? 9 : 20'000));
@@ -104,6 +105,38 @@ TEST_CASE("the codec gives back any stream byte for byte: whole, damaged, cut sh
     if (random.percent(30)) stream.resize(random.below(stream.size() + 1));
     carry(stream, from, to, random);
   }
+}
+
+TEST_CASE("writes that QEMU has lost are added to the end of its pages") {
+  Random random(1);
+  const std::vector<Bytes> sent = {
+      random.bytes(kPageBytes), random.bytes(kPageBytes), {}, random.bytes(kPageBytes), {}};
+  std::vector<Bytes> memory = sent;
+  memory[1][7] ^= 1;
+  memory[2] = random.bytes(kPageBytes);
+  memory[3].clear();
+  const auto visit_memory = [&](const LostWrites::Visit& visit) {
+    for (size_t number = 0; number < memory.size(); ++number) {
+      if (!memory[number].empty()) visit(number, memory[number]);
+    }
+  };
+  const Bytes stream = Stream(sent, 2).bytes;
+  LostWrites lost(memory.size() * kPageBytes, visit_memory);
+  Bytes mended;
+  for (const MemoryBatch& batch : split(stream, random, StreamSplitter(&lost))) append(mended, batch.joined());
+  CHECK(mended.size() == stream.size() + 3 * (8 + 7 + kPageBytes));
+
+  std::vector<Bytes> arrived(memory.size());
+  for (const MemoryBatch& batch : split(mended, random)) {
+    for (size_t index = 0; index < batch.numbers.size(); ++index) {
+      const ByteView page = batch.page(index);
+      arrived.at(batch.numbers[index]) = is_all_zeroes(page) ? Bytes() : Bytes(page.begin(), page.end());
+    }
+  }
+  CHECK((arrived == memory));
+
+  LostWrites of_other_memory(kMiB, visit_memory);
+  CHECK_THROWS_AS(split(stream, random, StreamSplitter(&of_other_memory)), Error);
 }
 
 TEST_CASE("pages that the target has do not cross, and those that changed a little go as differences") {

@@ -101,11 +101,15 @@ struct Torture : Bench {
       return model.flush();
     }
     const CheckpointPtr cut = store->cut(kVm, {});
-    const DiskModel::Stamps now = model.expected(model.whole());
-    // Only a durable checkpoint is ever announced, so only its id can be known to anyone.
-    if (announced.contains(cut->id) && contents.contains(cut->id)) REQUIRE(contents[cut->id] == now);
-    contents[cut->id] = now;
+    remember(cut->id);
     if (roll < 94) store->pin(kVm, fmt::format("pin{}", random.below(3)), roll < 92 ? cut : nullptr);
+  }
+
+  // Only a durable checkpoint is ever announced, so only its id can be known to anyone.
+  void remember(const CheckpointId& id) {
+    const DiskModel::Stamps now = model.expected(model.whole());
+    if (announced.contains(id) && contents.contains(id)) REQUIRE(contents[id] == now);
+    contents[id] = now;
   }
 
   void check_pins() {
@@ -140,6 +144,7 @@ TEST_CASE("the store matches a model through kills and power cuts at any point, 
       bench.store->open_head(kVm, {});
       bench.store->sync();
       bench.model.recover(bench.read(), !power_cut);
+      bench.remember(bench.store->pinned(kVm, kLatestPin)->id);
       bench.check_pins();
     }
     bench.settle();

@@ -1,0 +1,32 @@
+// Finds the writes that QEMU's migration has lost.
+//
+// Under software emulation, QEMU 7.2 misses a write that goes through a TLB entry older than its last look for dirty
+// pages, and the guest arrives with stale memory. So what went into the stream is compared with what the guest has once
+// it has stopped. KVM tracks writes itself, and needs none of this.
+#pragma once
+
+#include <functional>
+#include <map>
+
+#include "common/bytes.hpp"
+
+namespace vmroam {
+
+class LostWrites {
+ public:
+  using Visit = std::function<void(uint64_t number, ByteView page)>;
+  // Visits each page that is not all zeroes.
+  using Memory = std::function<void(const Visit&)>;
+
+  LostWrites(uint64_t size_bytes, Memory memory);
+
+  void note_sent(uint64_t number, ByteView page);
+  // The pages that differ from what was last sent, by number. `stream_bytes` is the stream's size for that memory.
+  std::map<uint64_t, Bytes> find(uint64_t stream_bytes) &&;
+
+ private:
+  const Memory memory_;
+  std::vector<uint64_t> sent_;  // hashes; 0 for a page of zeroes
+};
+
+}  // namespace vmroam
