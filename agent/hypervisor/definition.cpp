@@ -125,9 +125,9 @@ std::string desktop_definition(const std::string& name, const DesktopSpec& spec)
   return xml::text_of(document);
 }
 
-Adoption adopt_domain(std::string_view text, const std::string& name, const std::string& folder, bool new_uuid) {
+Adoption adopt_domain(std::string_view xml, const std::string& name, const std::string& folder, bool new_uuid) {
   pugi::xml_document document;
-  pugi::xml_node domain = xml::parse(document, plain_utf8(text), "domain");
+  pugi::xml_node domain = xml::parse(document, plain_utf8(xml), "domain");
   if (domain.attribute("type").empty() || domain.child("os").empty() ||
       (domain.child("memory").empty() && domain.child("cpu").child("numa").empty())) {
     fail("the XML lacks the domain's type, its <memory> or its <os>. 'virsh dumpxml NAME' prints a whole one.");

@@ -102,9 +102,9 @@ void place_devices(pugi::xml_node devices, const DomainPlace& place, std::vector
 
 }  // namespace
 
-Domain make_domain(const std::string& text, const DomainPlace& place) {
+Domain make_domain(const std::string& xml, const DomainPlace& place) {
   pugi::xml_document document;
-  pugi::xml_node domain = xml::parse(document, text, "domain");
+  pugi::xml_node domain = xml::parse(document, xml, "domain");
   Domain result;
   domain.remove_attribute("id");
   xml::child(domain, "name").text() = place.name.c_str();

@@ -300,7 +300,7 @@ std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patienc
       }
     }
   } catch (const Error& error) {
-    note_trouble(error.what());
+    note_trouble(host_.run_of(vm) ? error.what() : "");  // with no run, nobody would look again
     throw;
   }
   note_trouble("");

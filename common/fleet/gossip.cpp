@@ -53,7 +53,7 @@ void Gossip::note_session(MachineId id) {
 void Gossip::receive(const Incoming& incoming) {
   catalog_.merge(incoming.message.records(), incoming.from);
   const wire::Records& records = incoming.message.records();
-  const auto count = static_cast<size_t>(records.members_size() + records.vms_size() + records.reports_size());
+  const size_t count = records.members_size() + records.vms_size() + records.reports_size();
   if (const auto peer = peers_.find(incoming.from); peer != peers_.end() && count < kMaxRecordsPerMessage) {
     peer->second->heard = true;
   }

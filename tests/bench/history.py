@@ -1,10 +1,9 @@
 """What snapshots, clones and rewriting cost."""
 
-import time
 from collections.abc import Iterator
 
 from tests.bench.local import SIZE, speed
-from tests.bench.measure import Figure, fio, row, timed
+from tests.bench.measure import Figure, fio, row, timed, wait_until_steady
 from tests.bench.replication import scatter
 from tests.support.data import noise, write
 from tests.support.fleet import Fleet, GiB, KiB, Machine, MiB, connected
@@ -53,16 +52,6 @@ def snapshot_reads(runs: int) -> Iterator[Figure]:
         yield Figure("4 KiB random read with 100 snapshots", "/s", ours, "none", theirs, "at least 0.9x")
 
 
-def settled_mib(machine: Machine) -> float:
-    """The store's size once it has not changed for longer than a disk takes to count as quiet."""
-    size, since = machine.store_bytes(), time.monotonic()
-    while time.monotonic() - since < 8:
-        time.sleep(0.2)
-        if (now := machine.store_bytes()) != size:
-            size, since = now, time.monotonic()
-    return size / MiB
-
-
 def space_after_rewrites(live_mib: int) -> float:
     with Fleet() as fleet:
         [home] = fleet.add("home")
@@ -72,7 +61,7 @@ def space_after_rewrites(live_mib: int) -> float:
                 write(disk, noise(MiB, number) * live_mib)
                 if number == 0:
                     home("snapshot", "create", "desk", "first")
-        return settled_mib(home)
+        return wait_until_steady(home.store_bytes, 8) / MiB  # longer than a disk takes to count as quiet
 
 
 @row

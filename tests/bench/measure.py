@@ -58,6 +58,16 @@ def timed(work: Callable[[], object]) -> float:
     return time.monotonic() - began
 
 
+def wait_until_steady(value: Callable[[], int], seconds: float) -> int:
+    """Returns the value once it has not changed for that long."""
+    last, since = value(), time.monotonic()
+    while time.monotonic() - since < seconds:
+        time.sleep(0.2)
+        if (now := value()) != last:
+            last, since = now, time.monotonic()
+    return last
+
+
 def quick_status(machine: Machine, vm: str = "desk") -> Any:
     """Without the cost of starting vmctl."""
     with socket.socket(socket.AF_UNIX) as control:

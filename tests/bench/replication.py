@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
-from tests.bench.measure import Figure, fio, percentile, quick_status, row, timed
+from tests.bench.measure import Figure, fio, percentile, quick_status, row, timed, wait_until_steady
 from tests.support.data import noise, write
 from tests.support.fleet import LAN, WAN, Fleet, GiB, KiB, Link, Machine, MiB, connected, until
 
@@ -184,7 +184,8 @@ def small_change(runs: int) -> Iterator[Figure]:
         work("sync", "desk")
         link = fleet.separate([home], [work], WAN)
         sent, read = [], []
-        for run in range(runs + 1):  # the first also fills the index of hashes
+        for run in range(runs + 1):  # the first has the index of hashes filled, once and for all
+            wait_until_steady(lambda: bytes_read_by(home) // (4 * MiB), 2)
             before = link.carried(), bytes_read_by(home)
             scatter(home, 50 * GiB, 4 * KiB, 1024, 100 + run)
             work("sync", "desk")

@@ -17,7 +17,8 @@ READ_FILES = "cat /mnt/files/* > /dev/null"
 
 def programs() -> dict[str, bytes]:
     """128 MiB of the compiler's files, for the guest's page cache."""
-    files, room = {}, 128 * MiB
+    files: dict[str, bytes] = {}
+    room = 128 * MiB
     for path in sorted(Path("/usr/lib/gcc").rglob("*")):
         if room and path.is_file() and not path.is_symlink():
             files[f"files/{len(files)}"] = contents = path.read_bytes()[:room]
@@ -76,6 +77,7 @@ class Sites:
         Console(self.home)(READ_FILES)
 
     def switch(self, target: Machine) -> Move:
+        until(lambda: not virsh(target, "list", "--name"), "the QEMU of its last visit has ended")
         return self._measure(lambda: target("resume", "desk"))
 
     def warm(self) -> None:

@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import nbd
 
@@ -234,6 +234,10 @@ class Fleet(contextlib.ExitStack):
             if program.is_file():
                 shutil.copy(program, self.programs)
                 (self.programs / program.name).chmod(0o755)
+
+    def __exit__(self, *details: Any) -> Literal[False]:
+        super().__exit__(*details)
+        return False
 
     def _end_processes(self) -> None:
         for child in self.children:

@@ -18,7 +18,7 @@ class Internet:
     def _namespace(self, name: str) -> str:
         full = f"vmroam-{self.tag}-{name}"
         subprocess.run(["ip", "netns", "add", full], check=True)
-        self.fleet.cleanups.callback(subprocess.run, ["ip", "netns", "delete", full], check=True)
+        self.fleet.cleanups.callback(lambda: subprocess.run(["ip", "netns", "delete", full], check=True))
         self.run(full, "ip link set lo up")
         return full
 

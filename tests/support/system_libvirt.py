@@ -21,7 +21,8 @@ def start_system_libvirt(machine: Machine) -> int:
         (root / "etc" / name).write_text("\n".join([*known, f"libvirt-qemu:x:{entry}", ""]))
     (root / "etc/libvirt/libvirtd.conf").write_text('auth_unix_rw = "none"\nunix_sock_rw_perms = "0777"\n')
     (root / "etc/libvirt/qemu.conf").write_text(
-        'stdio_handler = "file"\nsecurity_driver = "none"\nnamespaces = []\ncgroup_controllers = []\nremember_owner = 0\n'
+        'stdio_handler = "file"\nsecurity_driver = "none"\n'
+        "namespaces = []\ncgroup_controllers = []\nremember_owner = 0\n"
     )
     fleet.folder.chmod(0o711)  # the guest's kernel lies there
 

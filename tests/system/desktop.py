@@ -12,7 +12,8 @@ class Desktop:
         self.shell("echo $RANDOM$RANDOM > /tmp/secret")
         self.identity = self.who()
         self.shell(
-            "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync; usleep 50000; done; touch /ended) & true"
+            "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync; usleep 50000; done;"
+            " touch /ended) & true"
         )
 
     def who(self):

@@ -51,7 +51,8 @@ def test_nbdcopy_and_qemu_img_agree_with_the_source(fleet, home, uri):
 
 
 def test_fio_verifies_what_it_wrote(home, uri):
-    job = "--name=verify --ioengine=nbd --rw=randwrite --bsrange=512-64k --iodepth=16 --size=24M --verify=crc32c --fsync=50"
+    job = "--name=verify --ioengine=nbd --rw=randwrite --bsrange=512-64k --iodepth=16 --size=24M"
+    job += " --verify=crc32c --fsync=50"
     assert "err= 0" in home.run(["fio", *job.split(), f"--uri={uri}"]).stdout
 
 
