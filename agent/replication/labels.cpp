@@ -40,7 +40,8 @@ void Labels::follow_record() {
       // A branch's earlier tip stays too, until we have all of the later one.
       if (pins.contains(name)) store.pin(vm, name + "/earlier", pins.at(name));
       if (same != pins.end()) return store.pin(vm, name, same->second);
-      for (const std::string& pin : {kCompletePin, kOwnPin}) {
+      // We may have the only copy of some of its blocks, and cannot tell until its map is here.
+      for (const std::string& pin : {kCompletePin, kOwnPin, kLatestPin}) {
         if (!safe_elsewhere && pins.contains(pin) && !pins.contains(name + "/" + pin))
           store.pin(vm, name + "/" + pin, pins.at(pin));
       }
@@ -93,7 +94,7 @@ void Labels::reconcile(const VmRecord& record) {
     const bool unwanted =
         (label.deleted && !mark_of(pinned).newer_than(label.mark)) || (is_cache && catalog.has_full_holder(label));
     const bool settled = mark_of(pinned).id == label.mark.id && label.holders.contains(catalog.self());
-    for (const char* suffix : {"/earlier", "/complete", "/own"}) {
+    for (const char* suffix : {"/earlier", "/complete", "/own", "/latest"}) {
       if (unwanted || settled) store.pin(record.id, name + suffix, nullptr);
     }
     if (unwanted) {

@@ -15,7 +15,12 @@ size_t index_of(Parcels::Ground ground) { return static_cast<size_t>(ground); }
 }  // namespace
 
 Parcels::Parcels(Loop& loop, Mesh& mesh, Links& links)
-    : loop_(loop), mesh_(mesh), links_(links), alarm_(loop, [this] { pump(); }) {
+    : loop_(loop),
+      mesh_(mesh),
+      links_(links),
+      // A late fragment from before a restart must never be taken for part of a new parcel.
+      last_parcel_(loop.random() >> 8),
+      alarm_(loop, [this] { pump(); }) {
   mesh.handle(wire::Message::kFragment, [this](const Incoming& incoming) { take_fragment(incoming); });
   mesh.handle(wire::Message::kFragmentAck, [this](const Incoming& incoming) { take_ack(incoming); });
   mesh.session_changed.connect([this](MachineId peer) {

@@ -1,6 +1,7 @@
 #include "tests/simulation/scenario.hpp"
 
 #include "agent/core.hpp"
+#include "common/log.hpp"
 #include "directory-server/directory.hpp"
 #include "tests/simulation/node.hpp"
 #include "tests/support/disk_model.hpp"
@@ -108,6 +109,7 @@ class Scenario {
   void act() {
     const uint64_t roll = random_.below(110);
     Machine& machine = any_machine();
+    log::debug("roll {} for {}{}", roll, machine.address(), describe());
     if (roll >= 108) return force(machine);
     if (roll >= 105) return snapshot();
     if (roll >= 103) return rewind();
@@ -179,7 +181,8 @@ class Scenario {
     const CheckpointPtr pinned = machine->replication.at(kVm).labels.find(newest_term().base);
     const std::optional<DiskModel::Stamps> found = gather(pinned);
     if (!found || !model_.was_ever(*found)) fail("a takeover began from a checkpoint that is torn or lost");
-    if (*found != before) kept_.push_back(before);
+    // Where the last takeover began is part of the branch that it left.
+    if (*found != before && before != std::exchange(branched_at_, *found)) kept_.push_back(before);
     model_.jump_to(*found);
     last_writer_ = nullptr;
     ++tally_.takeovers;
@@ -290,7 +293,10 @@ class Scenario {
     if (last_writer_ != &machine) return;
     // Promise 3. We look at once, since the model must know where to go on from.
     start(machine);
-    model_.recover(local_stamps(machine, machine->store.pinned(kVm, kLatestPin)), !cut);
+    const CheckpointPtr latest = machine->store.pinned(kVm, kLatestPin);
+    // A cache may have evicted what it wrote.
+    const std::optional<DiskModel::Stamps> gathered = machine.id() == cache_ ? gather(latest) : std::nullopt;
+    model_.recover(gathered ? *gathered : local_stamps(machine, latest), !cut);
     if (random_.percent(50)) machine.crash(false);
   }
 
@@ -369,8 +375,8 @@ class Scenario {
     };
     std::string all;
     for (Machine& machine : machines_) {
-      const VmRecord* record = machine->catalog.vm(kVm);
-      if (record == nullptr) continue;
+      const VmRecord* record = machine.is_up() ? machine->catalog.vm(kVm) : nullptr;
+      if (record == nullptr || machine->replication.find(kVm) == nullptr) continue;
       const Replica& replica = machine->replication.at(kVm).replica;
       all += fmt::format("\n  {}: term {}.{} of {} from {}, latest {}, complete {}, lacks {}, head {}, current {}",
                          machine.address(), record->term.rank.takeovers, record->term.rank.handovers,
@@ -379,6 +385,8 @@ class Scenario {
                          replica.latest().lacking().bytes(), machine->store.has_head(kVm), replica.is_current());
       for (const Report* report : machine->catalog.reports(kVm))
         all += fmt::format(" [{}: {} {}]", number(report->machine), text(report->latest), text(report->complete));
+      for (const auto& [id, label] : record->labels)
+        all += fmt::format(" {}={}*{}", label.name.substr(0, 10), text(label.mark), label.holders.size());
     }
     return all;
   }
@@ -446,6 +454,7 @@ class Scenario {
   MachineId cache_ = MachineId::none;
   Term newest_term_{{}, MachineId{1}, {}, {}};
   std::vector<DiskModel::Stamps> kept_;
+  DiskModel::Stamps branched_at_;
   Machine* last_writer_ = nullptr;
   std::map<MachineId, Mark> promised_;
   std::optional<Node<Directory>> directory_;

@@ -2,6 +2,8 @@
 // against every instant of the history.
 #pragma once
 
+#include <fmt/format.h>
+
 #include <cstring>
 #include <optional>
 #include <set>
@@ -57,7 +59,7 @@ class DiskModel {
       std::memcpy(&stamps.emplace_back(), found.data(), sizeof(uint32_t));
       fill(expected, sector, stamps.back());
       if (std::memcmp(found.data(), expected.data(), kSectorBytes) != 0)
-        fail("sector {} holds what nobody wrote there", sector);
+        fail("sector {} holds what nobody wrote there: {:02x}", sector, fmt::join(found.first(16), " "));
     }
     return stamps;
   }

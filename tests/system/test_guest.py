@@ -95,7 +95,9 @@ def test_of_two_machines_that_resume_at_once_one_runs_it(fleet, trio):
     import_guest(home, {})
     racers = [machine.begin("resume", "desk") for machine in (work, laptop)]
     assert 0 in [racer.wait() for racer in racers]
-    assert sorted(virsh(machine, "list", "--name") for machine in (work, laptop)) == ["", "desk"]
+    # The later one may have moved it live, and then the first one's paused QEMU takes a moment to end.
+    assert sorted(virsh(m, "list", "--name", "--state-running") for m in (work, laptop)) == ["", "desk"]
+    until(lambda: sorted(virsh(m, "list", "--name") for m in (work, laptop)) == ["", "desk"], "one guest is left")
     home("stop", "desk", "--force")
     assert "cannot connect to libvirt" in home.refusal(1, "resume", "desk")
     assert home("status", "desk")["primary"] != "home"
