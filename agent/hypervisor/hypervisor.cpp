@@ -1,5 +1,6 @@
 #include "agent/hypervisor/hypervisor.hpp"
 
+#include <fstream>
 #include <span>
 
 #include "agent/hypervisor/libvirt_handles.hpp"
@@ -66,6 +67,14 @@ HostAbilities ask_abilities(virConnect* libvirt) {
   const auto user = static_cast<uid_t>(std::strtoul(label.child_value(), nullptr, 10));
   if (!label.empty() && user != ::geteuid()) host.qemu_user = user;
   return host;
+}
+
+// Only a session's libvirt lets us read it.
+std::string session_log_of(const std::string& domain) {
+  const char* cache = std::getenv("XDG_CACHE_HOME");
+  const char* home = std::getenv("HOME");
+  const std::string folder = cache != nullptr ? cache : fmt::format("{}/.cache", home != nullptr ? home : "");
+  return fmt::format("{}/libvirt/qemu/log/{}.log", folder, domain);
 }
 
 }  // namespace
@@ -184,9 +193,20 @@ Guest Hypervisor::start(const std::string& xml, bool paused) {
           DomainTag::in_domain(xml).value_or(DomainTag())};
 }
 
-void Hypervisor::restore(const std::string& file) {
-  if (virDomainRestoreFlags(connection()->get(), file.c_str(), nullptr, VIR_DOMAIN_SAVE_PAUSED) != 0)
-    fail_libvirt("take in the guest");
+void Hypervisor::restore(const std::string& file, const std::string& xml) {
+  pugi::xml_document document;
+  const std::string log = session_log_of(xml::parse(document, xml, "domain").child_value("name"));
+  std::ifstream earlier(log, std::ios::ate);
+  if (virDomainRestoreFlags(connection()->get(), file.c_str(), nullptr, VIR_DOMAIN_SAVE_PAUSED) == 0) return;
+  std::string cause = virGetLastErrorMessage();
+  // If QEMU exits between two of libvirt's calls, libvirt says only that it is not running.
+  std::ifstream lines(log);
+  lines.seekg(std::max<std::streamoff>(earlier.tellg(), 0));
+  for (std::string line; cause.find("qemu-system-") == std::string::npos && std::getline(lines, line);) {
+    if (line.find("qemu-system-x86_64: ") != std::string::npos && line.find("warning: ") == std::string::npos)
+      cause += ": " + line;
+  }
+  fail("libvirt could not take in the guest: {}.", cause);
 }
 
 // That of libvirt's save files: a magic, then the version, the length of the XML, and fields that we leave at 0.

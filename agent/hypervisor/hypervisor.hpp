@@ -32,8 +32,8 @@ class Hypervisor {
 
   std::optional<Guest> find(VmId vm);
   Guest start(const std::string& xml, bool paused = false);
-  // `file` begins with restore_header(), and may be a FIFO. The guest stays paused.
-  void restore(const std::string& file);
+  // `file` begins with restore_header(xml), and may be a FIFO. The guest stays paused.
+  void restore(const std::string& file, const std::string& xml);
   static Bytes restore_header(const std::string& xml);
 
   // The domains that virsh and virt-manager list while they do not run.

@@ -32,7 +32,7 @@ class Loader {
       fail_system("create", path_);
     ::fcntl(fifo_.get(), F_SETPIPE_SZ, kMiB);
     header_ = Hypervisor::restore_header(xml);
-    restoring_ = std::async(std::launch::async, [this] { host_.hypervisor.restore(path_); });
+    restoring_ = std::async(std::launch::async, [this, xml] { host_.hypervisor.restore(path_, xml); });
   }
   Loader(const Loader&) = delete;
   Loader& operator=(const Loader&) = delete;

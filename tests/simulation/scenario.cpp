@@ -294,6 +294,12 @@ class Scenario {
     // Promise 3. We look at once, since the model must know where to go on from.
     start(machine);
     const CheckpointPtr latest = machine->store.pinned(kVm, kLatestPin);
+    if (cut && machine->catalog.vm(kVm)->term.primary == machine.id() &&
+        !machine->replication.at(kVm).replica.is_current()) {
+      // Nothing of its term had been flushed, not even the map that it began from, which it fetches again.
+      last_writer_ = nullptr;
+      return model_.lose_unflushed();
+    }
     // A cache may have evicted what it wrote.
     const std::optional<DiskModel::Stamps> gathered = machine.id() == cache_ ? gather(latest) : std::nullopt;
     model_.recover(gathered ? *gathered : local_stamps(machine, latest), !cut);

@@ -43,6 +43,11 @@ class DiskModel {
     acknowledged_ = 0;
   }
 
+  void lose_unflushed() {
+    now_ = durable_;
+    flush();
+  }
+
   // A takeover or a restore has gone back to an earlier instant.
   void jump_to(const Stamps& disk) {
     now_ = disk;

@@ -138,9 +138,13 @@ class Machine:
 
     def begin(self, *words: Word) -> "subprocess.Popen[str]":
         """Starts vmctl and does not wait."""
-        return self.start(
-            [self.fleet.programs / "vmctl", *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-        )
+        command: list[Word] = [
+            "env",
+            "--default-signal=INT",
+            self.fleet.programs / "vmctl",
+            *words,
+        ]  # a shell's & ignores it
+        return self.start(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
     def __call__(self, *words: Word) -> Any:
         """Runs vmctl, which must succeed, and returns its JSON."""
