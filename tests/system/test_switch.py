@@ -17,6 +17,7 @@ def hosts(pair):
     return pair
 
 
+@pytest.mark.long
 def test_twenty_switches_round_three_machines_lose_no_count(fleet, trio):
     start_libvirt(*trio)
     trio[2]("peer", "set", "home", "--link", "metered")

@@ -84,6 +84,7 @@ def stage(fleet):
     made.desktop.finish(made.source)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("victim", ["stopped", "other"])
 def test_an_agent_killed_at_any_step(stage, victim):
     outcomes = {}
@@ -100,6 +101,7 @@ def test_an_agent_killed_at_any_step(stage, victim):
     assert all(outcomes[name] for name in ["handed over", "forgotten", "primary", "arrived", "relinking", "settled"])
 
 
+@pytest.mark.long
 def test_the_link_cut_at_any_step(stage):
     for machine, step, name in stage.steps():
         moving = stage.switch_until(machine, step)
