@@ -120,7 +120,8 @@ class Machine:
     def start(self, command: Sequence[Word], **options: Any) -> "subprocess.Popen[Any]":
         """Starts any program as this machine's user."""
         options = {"stdin": subprocess.DEVNULL, "cwd": self.folder, "env": self.env, **options}
-        process = subprocess.Popen([*self.prefix, *self.fleet.as_user, *map(str, command)], **options)
+        interruptible = ["env", "--default-signal=INT"]  # whatever a shell starts with & ignores Ctrl-C
+        process = subprocess.Popen([*interruptible, *self.prefix, *self.fleet.as_user, *map(str, command)], **options)
         self.fleet.children.append(process)
         return process
 
@@ -138,13 +139,9 @@ class Machine:
 
     def begin(self, *words: Word) -> "subprocess.Popen[str]":
         """Starts vmctl and does not wait."""
-        command: list[Word] = [
-            "env",
-            "--default-signal=INT",
-            self.fleet.programs / "vmctl",
-            *words,
-        ]  # a shell's & ignores it
-        return self.start(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        return self.start(
+            [self.fleet.programs / "vmctl", *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        )
 
     def __call__(self, *words: Word) -> Any:
         """Runs vmctl, which must succeed, and returns its JSON."""
