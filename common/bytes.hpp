@@ -22,6 +22,15 @@ constexpr uint64_t kTiB = 1024 * kGiB;
 inline ByteView bytes_of(std::string_view text) { return {reinterpret_cast<const uint8_t*>(text.data()), text.size()}; }
 inline std::string_view text_of(ByteView bytes) { return {reinterpret_cast<const char*>(bytes.data()), bytes.size()}; }
 
+// To the start of `to`. GCC 12 turns std::ranges::copy of spans into a loop over single bytes.
+inline void copy_bytes(ByteView from, ByteSpan to) {
+  if (!from.empty()) std::memcpy(to.first(from.size()).data(), from.data(), from.size());
+}
+
+inline void clear_bytes(ByteSpan bytes) {
+  if (!bytes.empty()) std::memset(bytes.data(), 0, bytes.size());
+}
+
 inline bool is_all_zeroes(ByteView data) {
   return data.empty() || (data[0] == 0 && std::memcmp(data.data(), data.data() + 1, data.size() - 1) == 0);
 }

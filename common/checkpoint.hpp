@@ -75,6 +75,7 @@ struct Manifest {
   Layout layout;
   // The sequence at which a restore or a clone last put another checkpoint's map in the place of this history's.
   uint64_t rewritten_at = 0;
+  CheckpointId copied_from{};  // that other checkpoint
 
   bool operator==(const Manifest&) const = default;
 };
@@ -110,7 +111,12 @@ struct Checkpoint {
     return other.sequence >= manifest->rewritten_at && descends_from(other);
   }
 
-  // Calls `visit` with the extents written since `ancestor`, which it must extend.
+  // The same holds if its map began as a copy of `other`'s, though they then share no history.
+  bool builds_on(const CheckpointId& other) const {
+    return extends(other) || (other && other == manifest->copied_from);
+  }
+
+  // Calls `visit` with the extents written since `ancestor`, which it must build on.
   template <class Visit>
   void visit_changes_since(const Checkpoint& ancestor, Visit&& visit) const {
     map.visit_unshared(ancestor.map, [&](const Extent& extent) {

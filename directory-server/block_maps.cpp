@@ -37,7 +37,10 @@ BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Cat
     if (error) log::warning("{}", error->what());
   }
   fetched_ = saved_;
-  catalog.changed.connect([this](const RecordKey&, MachineId) { alarm_.at(next_round_); });
+  catalog.changed.connect([this](const RecordKey& key, MachineId) {
+    // The command that made a new VM is waiting.
+    key.kind == RecordKey::Kind::report && !saved_.contains(key.vm) ? alarm_.soon() : alarm_.at(next_round_);
+  });
   mesh.session_changed.connect([this](MachineId) { alarm_.at(next_round_); });
   publish();
 }
@@ -72,7 +75,12 @@ void BlockMaps::step() {
 void BlockMaps::follow(VmId vm) {
   const MachineId peer = exchange_.best_to_follow(vm, mark_of(latest(vm)));
   if (peer == MachineId::none || !following_.insert(vm).second) return;
-  exchange_.fetch(peer, vm, MapPurpose::follow, {latest(vm)}, [this, vm](const CheckpointPtr& checkpoint) {
+  // A VM that is new to us may be a clone of another.
+  std::vector<CheckpointPtr> bases;
+  for (const auto& [other, checkpoint] : saved_) {
+    if (other == vm || !saved_.contains(vm)) bases.push_back(checkpoint);
+  }
+  exchange_.fetch(peer, vm, MapPurpose::follow, bases, [this, vm](const CheckpointPtr& checkpoint) {
     following_.erase(vm);
     const VmRecord* record = catalog_.vm(vm);
     const Mark have = fetched_.contains(vm) ? fetched_.at(vm)->mark() : Mark{};

@@ -27,6 +27,8 @@ struct RetentionLimits {
     return quiet ? std::max(quiet_garbage_bytes, live_bytes / live_bytes_per_garbage_byte)
                  : std::max(busy_garbage_bytes, live_bytes);
   }
+  // Files that are garbage through and through, kept to be written over while the disk is busy.
+  uint64_t spare_bytes() const { return 2 * busy_garbage_bytes; }
   uint64_t history_bytes(uint64_t live_bytes) const { return std::max(min_history_bytes, live_bytes / 4); }
   uint64_t sweep_gap_bytes(uint64_t live_bytes) const { return std::max(busy_garbage_bytes, live_bytes / 4); }
   // A longer tail makes a restart slower; a shorter one rewrites the index more often.

@@ -60,7 +60,7 @@ void OutgoingBatch::deliver(const wire::PageAnswer& answer, int compression_leve
     if (forms[index] == kDifference && !bases_[index].empty()) {
       exclusive_or(page, bases_[index]);
       if (std::ranges::count(page, 0) > std::ranges::count(batch_.page(index), 0) + std::ssize(page) / 16) continue;
-      std::ranges::copy(batch_.page(index), page.begin());
+      copy_bytes(batch_.page(index), page);
     }
     forms[index] = kWhole;
   }
@@ -106,7 +106,7 @@ MemoryBatch IncomingBatch::assemble(const wire::PageDelivery& delivery, const Pa
     if (forms[index] == kLeftOut) continue;
     const ByteSpan page = ByteSpan(pages_).subspan(index * kPageBytes, kPageBytes);
     if (forms[index] == kWhole) {
-      std::ranges::copy(rest.first(kPageBytes), page.begin());
+      copy_bytes(rest.first(kPageBytes), page);
     } else {
       exclusive_or(page, rest.first(kPageBytes));
     }

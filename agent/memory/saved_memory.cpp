@@ -95,7 +95,7 @@ Bytes MemoryLoader::read_stream(uint64_t count) {
 std::optional<MemoryBatch> MemoryLoader::next() {
   if (stream_offset_ == stream_.size_bytes) return std::nullopt;
   uint32_t length = 0;
-  std::ranges::copy(read_stream(sizeof length), writable_memory_of(length).begin());
+  copy_bytes(read_stream(sizeof length), writable_memory_of(length));
   const auto saved = parse<wire::SavedBatch>(text_of(read_stream(length)), "the saved memory");
 
   MemoryBatch batch;

@@ -83,6 +83,11 @@ void Compactor::step(bool quiet) {
     return;
   }
   unfinished_ = false;
+  max_spare_bytes_ = quiet || store_.is_full() ? 0 : limits_.spare_bytes();
+  if (max_spare_bytes_ == 0) {
+    const std::lock_guard appending(store_.append_mutex_);
+    store_.log_.trim();
+  }
   swept_at_bytes_ = store_.log_.appended_bytes();
   // A sweep that was not allowed to be thorough does not count as one.
   swept_turnover_ = quiet ? std::optional(turnover()) : std::nullopt;
@@ -219,7 +224,7 @@ void Compactor::save_index() {
   indexed_ = image.position;
   indexed_at_bytes_ = appended_bytes;
   index_entries_ = image.state.content.size();
-  for (const uint32_t segment : unused) store_.log_.remove(segment);
+  for (const uint32_t segment : unused) store_.log_.retire(segment, max_spare_bytes_);
 }
 
 }  // namespace vmroam

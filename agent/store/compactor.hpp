@@ -36,6 +36,7 @@ class Compactor {
   std::optional<uint64_t> swept_turnover_;
   uint64_t swept_at_bytes_ = 0;
   uint64_t live_bytes_ = 0;
+  uint64_t max_spare_bytes_ = 0;
   bool unfinished_ = false;
   LogPosition indexed_;
   uint64_t indexed_at_bytes_ = 0;

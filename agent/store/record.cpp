@@ -103,7 +103,7 @@ void RecordCodec::unframe(const FrameSpan& span, ByteView frames, SectorRange ra
     const size_t size = framed_bytes(part);
     const SectorRange wanted = part.clipped_to(range);
     if (offset + size <= frames.size() && frame_is_intact(frames.subspan(offset, size), span.position + offset)) {
-      std::ranges::copy(slice(frames.subspan(offset), part, wanted), slice(out, range, wanted).begin());
+      copy_bytes(slice(frames.subspan(offset), part, wanted), slice(out, range, wanted));
     } else if (!damaged.empty() && damaged.back().end == wanted.start) {
       damaged.back().end = wanted.end;
     } else {

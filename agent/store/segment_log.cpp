@@ -60,6 +60,7 @@ void SegmentLog::commit() {
   try {
     active_->write(end_.offset, ByteView(batch_).first(size));
   } catch (const Error&) {
+    prepared_bytes_ = 0;
     // What got through must not turn up behind a later, shorter record.
     if (Outcome stuck = attempt([&] { active_->truncate(end_.offset); })) {
       const std::lock_guard lock(mutex_);
@@ -82,14 +83,21 @@ void SegmentLog::roll() {
   RecordHeader header;
   header.type = RecordType::begin;
   header.range.start = end_.packed();
+  std::optional<uint32_t> spare;
   {
     const std::lock_guard lock(mutex_);
     check_health();
     header.synced = synced_;
+    if (!spare_.empty()) {
+      spare = spare_.back();
+      spare_.pop_back();
+    }
   }
   std::array<uint8_t, sizeof header> bytes{};
   codec_.encode(header, {}, start, bytes);
   const std::string path = segment_path(directory_, start.segment);
+  // What it holds cannot pass for records, whose checksums depend on the segment's number.
+  if (spare) attempt([&] { files_.rename(segment_path(directory_, *spare), path); });
   std::shared_ptr<File> file = files_.open(path, FileSystem::IfMissing::create);
   try {
     file->write(0, bytes);
@@ -98,12 +106,30 @@ void SegmentLog::roll() {
     throw;
   }
 
+  prepared_bytes_ = file->size_bytes();
   const std::lock_guard lock(mutex_);
   active_ = std::move(file);
   end_ = needs_sync_ = start + bytes.size();
   segments_[start.segment] = end_.offset;
   unsynced_files_.push_back(active_);
   directory_unsynced_ = true;
+}
+
+void SegmentLog::prepare_ahead() {
+  const uint64_t step = segment_bytes_ / 32;
+  const bool in_small_steps = end_ < std::exchange(last_prepared_, end_) + step / 8;
+  const uint64_t from = std::max<uint64_t>(prepared_bytes_, end_.offset);
+  if (!active_ || !in_small_steps || from > end_.offset + step / 4 || from + step > segment_bytes_) return;
+  prepared_bytes_ = from + step;
+  attempt([&] { active_->write(from, Bytes(step)); });
+}
+
+void SegmentLog::trim() {
+  std::unique_lock lock(mutex_);
+  const std::vector<uint32_t> spare = std::exchange(spare_, {});
+  lock.unlock();
+  for (const uint32_t segment : spare) files_.remove(segment_path(directory_, segment));
+  if (std::exchange(prepared_bytes_, 0) > end_.offset) active_->truncate(end_.offset);
 }
 
 bool SegmentLog::sync() {
@@ -196,12 +222,13 @@ std::optional<LogPosition> SegmentLog::end_of_next(uint32_t segment) const {
   return LogPosition{found->first, static_cast<uint32_t>(found->second)};
 }
 
-void SegmentLog::remove(uint32_t segment) {
+void SegmentLog::retire(uint32_t segment, uint64_t max_spare_bytes) {
   std::shared_ptr<File> closing;  // freeing its blocks can take a while, so not under the lock
   {
     const std::lock_guard lock(mutex_);
     segments_.erase(segment);
     if (auto node = open_files_.extract(segment)) closing = std::move(node.mapped());
+    if ((spare_.size() + 1) * segment_bytes_ <= max_spare_bytes) return spare_.push_back(segment);
   }
   files_.remove(segment_path(directory_, segment));
 }

@@ -5,7 +5,7 @@
 // - Bytes that were committed never change, and a segment's number is never that of an earlier, durable one.
 // - After a failed sync nobody knows what is on the disk, so every later append and sync fails too.
 //
-// One thread at a time may stage, commit and roll. All else is safe on any thread.
+// One thread at a time may stage, commit, roll, prepare and trim. All else is safe on any thread.
 #pragma once
 
 #include <atomic>
@@ -37,6 +37,11 @@ class SegmentLog {
   void commit();
   // Starts a new segment.
   void roll();
+  // Writing over bytes that a file has costs no new pages and, at a sync, no commit of the file system. So a log that
+  // is synced in small steps fills the space ahead of it, and a segment that is retired becomes a later one.
+  void prepare_ahead();
+  // Gives all that space back.
+  void trim();
 
   // Makes durable all that was committed. Returns false if that was nothing new.
   bool sync();
@@ -53,7 +58,8 @@ class SegmentLog {
   // The first segment from `segment` on, with its size.
   std::optional<LogPosition> end_of_next(uint32_t segment) const;
   uint64_t appended_bytes() const { return appended_bytes_; }
-  void remove(uint32_t segment);
+  // No durable index may name it. Its file is kept for reuse if the spare ones then take no more than so much.
+  void retire(uint32_t segment, uint64_t max_spare_bytes);
   const RecordCodec& codec() const { return codec_; }
 
  private:
@@ -71,6 +77,8 @@ class SegmentLog {
   size_t batch_bytes_ = 0;
   bool batch_matters_ = false;
   std::shared_ptr<File> active_;
+  uint64_t prepared_bytes_ = 0;  // the size of its file, if that is beyond the end
+  LogPosition last_prepared_;
 
   std::mutex sync_mutex_;     // one sync at a time, so that those who waited find their work done
   mutable std::mutex mutex_;  // guards all below; the appender may read `end_` without it
@@ -78,6 +86,7 @@ class SegmentLog {
   LogPosition needs_sync_;  // the end of the last record that matters
   LogPosition synced_;
   SegmentSizes segments_;
+  std::vector<uint32_t> spare_;
   std::vector<std::shared_ptr<File>> unsynced_files_;
   bool directory_unsynced_ = false;
   std::map<uint32_t, std::shared_ptr<File>> open_files_;

@@ -68,7 +68,7 @@ CheckpointPtr StoreState::nearest_ancestor(const Checkpoint& checkpoint) const {
   CheckpointPtr best;
   for (const auto& [id, vm] : vms) {
     for (const auto& [name, pinned] : vm.pins) {
-      if ((!best || pinned->id.sequence > best->id.sequence) && checkpoint.extends(pinned->id)) best = pinned;
+      if ((!best || pinned->id.sequence > best->id.sequence) && checkpoint.builds_on(pinned->id)) best = pinned;
     }
   }
   return best;

@@ -56,7 +56,8 @@ Store::Store(FileSystem& files, const std::string& directory, const StoreOptions
     for (const auto& [name, checkpoint] : pins(vm)) track(checkpoint);
     if (has_head(vm)) close_head(vm, options.now);
   }
-  sync();
+  log_.sync();
+  if (log_.end() != indexed_at_start_) mark_synced();
 }
 
 void Store::log_change(VmId vm, const std::string& change) {
@@ -116,7 +117,8 @@ CheckpointPtr Store::graft(VmId vm, const TermRank& term, const Checkpoint& sour
   const std::lock_guard appending(append_mutex_);
   if (!state_.find_pinned(source.id)) fail("that checkpoint has just been deleted.");
   Checkpoint next = successor(vm, term, source.id.sequence);
-  next.manifest = std::make_shared<const Manifest>(Manifest{term, next.manifest->lineage, layout, next.id.sequence});
+  next.manifest =
+      std::make_shared<const Manifest>(Manifest{term, next.manifest->lineage, layout, next.id.sequence, source.id});
   next.time = time;
   next.map = source.map;
 
@@ -236,7 +238,7 @@ void Store::put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteVi
   Layout layout = state_.writable(vm).head->layout();
   const SectorRange range = layout.put(name, kind, data.size()).range();
   Bytes padded(range.bytes());
-  std::ranges::copy(data, padded.begin());
+  copy_bytes(data, padded);
   write_head(vm, range, padded);
   amend(vm, layout);
 }
@@ -296,14 +298,19 @@ void Store::drop(VmId vm) {
 
 void Store::sync() {
   if (!log_.sync()) return;
-  // Says how far the log is durable, so that rot in what we just synced is not taken for a torn write. If somebody is
-  // appending, a record of theirs soon says so. Without room for it we have still synced.
+  // If somebody is appending, a record of theirs soon says the same.
   if (const std::unique_lock appending(append_mutex_, std::try_to_lock); appending) {
-    attempt([&] {
-      log_.stage(RecordHeader(), {});
-      log_.commit();
-    });
+    mark_synced();
+    if (!is_full()) log_.prepare_ahead();
   }
+}
+
+// Says how far the log is durable, so that rot there is not taken for a torn write. With no room, it still is durable.
+void Store::mark_synced() {
+  attempt([&] {
+    log_.stage(RecordHeader(), {});
+    log_.commit();
+  });
 }
 
 }  // namespace vmroam

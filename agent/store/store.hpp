@@ -108,6 +108,7 @@ class Store {
   CheckpointPtr cut(VmId vm, WallTime time, bool close);
   Checkpoint successor(VmId vm, const TermRank& term, uint64_t after_sequence) const;
   void add_data(const Task& append);
+  void mark_synced();
   void log_change(VmId vm, const std::string& change);
   void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data);
   void write_head(VmId vm, SectorRange range, ByteView data);

@@ -101,7 +101,7 @@ ReadResult Store::read(const View& view, SectorRange range, ByteSpan out, Patien
     result = {};
     Sector next = range.start;
     for (const Placed& part : placed) {
-      std::ranges::fill(slice(out, range, {next, part.piece.range.start}), 0);
+      clear_bytes(slice(out, range, {next, part.piece.range.start}));
       next = part.piece.range.end;
       std::vector<SectorRange> damaged;
       if (!log_.read(part.location, part.piece.range, slice(out, range, part.piece.range), patience, damaged)) {
@@ -109,7 +109,7 @@ ReadResult Store::read(const View& view, SectorRange range, ByteSpan out, Patien
       }
       for (const SectorRange& bad : damaged) result.damaged.push_back({part.piece.version, bad});
     }
-    std::ranges::fill(slice(out, range, {next, range.end}), 0);
+    clear_bytes(slice(out, range, {next, range.end}));
     if (result.damaged.empty()) return result;
     result.status = ReadResult::Status::damaged;
     failed = placed;

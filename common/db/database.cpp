@@ -7,6 +7,8 @@
 namespace vmroam {
 namespace {
 
+constexpr int kCheckpointPages = 1000;
+
 [[noreturn]] void fail_sqlite(sqlite3* handle, const std::string& path) {
   throw Error(Failure::failed, fmt::format("cannot use {}: {}", path, sqlite3_errmsg(handle)),
               sqlite3_errcode(handle) == SQLITE_FULL ? ENOSPC : EIO);
@@ -61,6 +63,13 @@ Database::Database(FileSystem& files, std::string path, unsigned version, const 
   script("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 4194304");
   // A killed process may have left commits in the page cache alone, and we are about to act on them.
   script("PRAGMA synchronous = FULL; PRAGMA wal_checkpoint");
+  // As SQLite's own hook, which says nothing when it fails.
+  const auto checkpoint = [](void* self, sqlite3* connection, const char*, int pages) {
+    if (pages >= kCheckpointPages && sqlite3_wal_checkpoint(connection, nullptr) != SQLITE_OK)
+      static_cast<Database*>(self)->note_failure();
+    return SQLITE_OK;
+  };
+  sqlite3_wal_hook(handle, checkpoint, this);
   if (found == 0) {
     transaction(Commit::durable, [&] { script(fmt::format("{}; PRAGMA user_version = {}", schema, version)); });
   }
@@ -69,12 +78,29 @@ Database::Database(FileSystem& files, std::string path, unsigned version, const 
 
 Database::~Database() = default;
 
+void Database::note_failure() {
+  if (sqlite3_extended_errcode(handle_.get()) != SQLITE_IOERR_FSYNC) return;
+  sync_failed_ = true;
+  sqlite3_db_config(handle_.get(), SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, nullptr);
+}
+
+void Database::check_health() const {
+  if (!sync_failed_) return;
+  throw Error(Failure::failed,
+              fmt::format("{} could not be synced, and takes no more changes. Check the disk, then run 'vmctl down "
+                          "--force' and 'vmctl up'.",
+                          path_),
+              EIO);
+}
+
 void Database::transaction(Commit commit, const std::function<void()>& body) {
+  check_health();
   script(commit == Commit::durable ? "PRAGMA synchronous = FULL; BEGIN" : "PRAGMA synchronous = NORMAL; BEGIN");
   try {
     body();
     script("COMMIT");
   } catch (...) {
+    note_failure();
     sqlite3_exec(handle_.get(), "ROLLBACK", nullptr, nullptr, nullptr);
     throw;
   }

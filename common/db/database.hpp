@@ -60,6 +60,9 @@ class Database {
   }
 
   void transaction(Commit commit, const std::function<void()>& body);
+  // Throws once a sync has failed, as every transaction then does: that commit may yet turn up, and a later one could
+  // lie behind a hole in the journal.
+  void check_health() const;
   const std::string& path() const { return path_; }
 
  private:
@@ -70,8 +73,10 @@ class Database {
 
   sqlite3_stmt* prepared(const char* sql);
   void script(const std::string& sql);
+  void note_failure();
 
   std::string path_;
+  bool sync_failed_ = false;
   std::unique_ptr<sqlite3, Close> handle_;
   std::map<std::string, std::unique_ptr<sqlite3_stmt, Close>, std::less<>> statements_;
 };
