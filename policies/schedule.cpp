@@ -5,6 +5,9 @@
 namespace vmroam {
 namespace {
 
+constexpr Duration kQuietOnBattery = 1min;
+constexpr Duration kMaxLagWhileIdle = 5s;
+
 bool is_lan(const Neighbour& neighbour) { return neighbour.link == LinkKind::lan; }
 
 }  // namespace
@@ -39,7 +42,11 @@ Duration far_fetch_due_in(const Lag& lag, const std::vector<Neighbour>& neighbou
            (other.id == lag.primary && other.report->activity == Activity::stopped);
   });
   if (wanted_now || lag.eager || lag.transferring_far || lag.primary == lag.self || !lag.complete) return 0s;
-  return std::max<Duration>(0s, std::min(kQuietAfter - lag.since_last_change, lag.max_lag - lag.behind_for));
+  const auto primary = std::ranges::find(neighbours, lag.primary, &Neighbour::id);
+  const Haste haste = primary != neighbours.end() && primary->report != nullptr ? primary->report->haste : Haste::usual;
+  const Duration quiet = haste == Haste::on_battery ? kQuietOnBattery : kQuietAfter;
+  const Duration max_lag = haste == Haste::idle ? std::min(lag.max_lag, kMaxLagWhileIdle) : lag.max_lag;
+  return std::max<Duration>(0s, std::min(quiet - lag.since_last_change, max_lag - lag.behind_for));
 }
 
 std::vector<Neighbour> pull_sources(const Lag& lag, const std::vector<Neighbour>& neighbours) {

@@ -48,6 +48,8 @@ class Handover {
 
   // Hands each VM that is idle, and complete elsewhere, to a machine in reach, and takes no more.
   void park_all(Task done);
+  // Takes VMs again: this machine has woken, or is not going down after all.
+  void stay() { leaving_ = false; }
 
   // Answers with what we know of the VM's term, and with our report.
   void reply_with_records(const Asker& asker, VmId vm);

@@ -38,7 +38,9 @@ std::string new_export_group(const Services& services, VmId vm) {
 std::string export_name(const std::string& group, const std::string& disk) { return group + "-" + disk; }
 
 Runs::Runs(Replication& replication, nbd::Exports& exports)
-    : replication_(replication), services_(replication.services()), exports_(exports) {
+    : replication_(replication), services_(replication.services()), exports_(exports), alarm_(services_.loop, [this] {
+        for (const VmId vm : std::set(ending_)) attempt([&] { end(vm); });
+      }) {
   std::map<VmId, Run> left;
   for (Query rows = services_.database.query("SELECT vm, record FROM runs"); rows.next();) {
     left[VmId{rows.number(0)}] = decode_run(parse<wire::Run>(rows.bytes(1), services_.database.path()));
@@ -111,6 +113,7 @@ Run& Runs::add(VmId vm, Run run) {
   if (run.group.empty()) run.group = new_export_group(services_, vm);
   run.term = services_.catalog.vm(vm)->term.rank;
   save(vm, run);
+  ending_.erase(vm);
   return runs_[vm] = std::move(run);
 }
 
@@ -205,13 +208,16 @@ void Runs::cut_off(VmId vm) {
 }
 
 void Runs::end(VmId vm) {
-  if (find(vm) == nullptr) return;
+  if (find(vm) == nullptr && !ending_.contains(vm)) return;
+  ending_.insert(vm);
+  alarm_.after(1s);
   cut_off(vm);
-  forget(vm);
+  if (find(vm) != nullptr) forget(vm);
   replication_.tidy();
   ReplicatedVm* replicated = replication_.find(vm);
+  if (replicated != nullptr) replicated->replica.close_head();
+  ending_.erase(vm);
   if (replicated == nullptr) return;
-  replicated->replica.close_head();
   // Only with its last checkpoint does "stopped" tell peers that they have heard everything.
   replicated->replica.checkpoint([this, vm](const Outcome&, const Mark&) {
     if (find(vm) == nullptr) set_activity(vm, Activity::stopped);
@@ -245,10 +251,12 @@ void Runs::change_layout(VmId vm, const std::function<void(Layout&)>& change) {
     fail(Failure::in_use, "{} is moving or being saved. Try again in a moment.", services_.catalog.name_of(vm));
   }
   Replica& replica = replication_.at(vm).replica;
-  if (run == nullptr) replica.close_head();
-  if (run == nullptr) replica.open_head();
+  if (run != nullptr) return services_.store.change_layout(vm, change);
+  replica.close_head();
+  replica.open_head();
   const Outcome error = attempt([&] { services_.store.change_layout(vm, change); });
-  if (run == nullptr) replica.close_head();
+  ending_.insert(vm);
+  end(vm);
   if (error) throw Error(*error);
 }
 

@@ -71,7 +71,7 @@ class Runs {
 
   // Takes its disks away from any client.
   void cut_off(VmId vm);
-  // All that was acknowledged is in the latest checkpoint.
+  // All that was acknowledged is in the latest checkpoint. If it throws, it is tried again until it works.
   void end(VmId vm);
   // Makes way for another writer, or throws: ends a run that is not in use, or cuts off the guest of that live switch.
   void vacate(VmId vm, uint64_t switch_id = 0);
@@ -91,6 +91,8 @@ class Runs {
   const Services& services_;
   nbd::Exports& exports_;
   std::map<VmId, Run> runs_;
+  std::set<VmId> ending_;  // there was no room to record that they have ended
+  Alarm alarm_;
 };
 
 }  // namespace vmroam

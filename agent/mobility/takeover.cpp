@@ -1,19 +1,48 @@
 #include "agent/mobility/takeover.hpp"
 
 #include "common/log.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/messages.pb.h"
 
 namespace vmroam {
+namespace {
+
+// A holder may have to fetch the whole map first.
+constexpr Duration kKeepTimeout = 1min;
+
+PieceSet also_in(const PieceSet& set, const std::vector<Piece>& pieces) {
+  PieceSet both;
+  for (const Piece& piece : pieces)
+    set.visit(piece.range, piece.version,
+              [&](const PieceSet::Entry& entry) { both.assign(entry.range, {}, entry.space); });
+  return both;
+}
+
+}  // namespace
+
+struct Takeover::Bid {
+  VmId vm;
+  TermRank overruled;
+  std::function<void(const Outcome&)> done;  // until it has been called
+  Mark rejected{};
+  CheckpointPtr base{};
+  std::string hold{};
+  PieceSet unpromised{};  // of the base
+  size_t unanswered = 0;
+  Outcome silence{};
+};
 
 Takeover::Takeover(Replication& replication, Views& views)
     : replication_(replication), services_(replication.services()), views_(views) {}
 
-std::optional<Takeover::Plan> Takeover::plan(VmId vm) const {
+std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& before) const {
   const Catalog& catalog = services_.catalog;
   const Replica& replica = replication_.at(vm).replica;
   const CheckpointPtr& latest = replica.latest().checkpoint();
   Plan best;
   const auto consider = [&](const Mark& mark, MachineId holder) {
-    if (replica.is_on_main(mark) && mark.newer_than(best.base)) best = {mark, holder, 0};
+    if (replica.is_on_main(mark) && mark.newer_than(best.base) && (!before || before.newer_than(mark)))
+      best = {mark, holder, 0};
   };
   // Several machines may have all of the latest between them.
   if (latest && latest == replica.durable_latest() && !replication_.out_of_reach(vm, replica.latest()))
@@ -33,29 +62,85 @@ std::optional<Takeover::Plan> Takeover::plan(VmId vm) const {
 }
 
 void Takeover::force(VmId vm, const std::function<void(const Outcome&)>& done) {
-  const Replica& replica = replication_.at(vm).replica;
-  const std::optional<Plan> chosen = plan(vm);
+  const VmRecord* record = services_.catalog.vm(vm);
+  if (record == nullptr) fail("the VM has been deleted.");
+  choose_base(std::make_shared<Bid>(Bid{vm, record->term.rank, done}));
+}
+
+// An error ends the bid.
+void Takeover::step(const BidPtr& bid, const Task& work) {
+  const Outcome error = bid->done ? attempt(work) : std::nullopt;
+  if (!error || !bid->done) return;
+  attempt([&] { release(bid); });
+  std::exchange(bid->done, nullptr)(error);
+}
+
+void Takeover::release(const BidPtr& bid) {
+  if (!bid->hold.empty()) views_.release(bid->vm, std::exchange(bid->hold, ""));
+}
+
+void Takeover::choose_base(const BidPtr& bid) {
+  const ReplicatedVm& replicated = replication_.at(bid->vm);
+  const std::optional<Plan> chosen = plan(bid->vm, bid->rejected);
   if (!chosen) {
     fail(Failure::unreachable,
          "no machine in reach has a complete checkpoint of {0}. Switch on one that does, or save what survives: vmctl "
          "export {0} FILE --salvage",
-         services_.catalog.name_of(vm));
+         services_.catalog.name_of(bid->vm));
   }
-  const auto begin = [this, vm, done, overruled = services_.catalog.vm(vm)->term.rank](const CheckpointPtr& base) {
-    const Outcome error = attempt([&] {
+  bid->rejected = chosen->base;
+  const auto hold = [this, bid](const CheckpointPtr& base) {
+    step(bid, [&] {
       if (!base)
         fail(Failure::unreachable, "the machine that has the newest complete checkpoint does not answer. Try again.");
-      views_.hold_as_base(vm, base);
+      release(bid);
+      bid->hold = views_.hold_as_base(bid->vm, bid->base = base);
+      bid->unpromised = {};
+      for (const Piece& piece : services_.store.absent({bid->vm, base}, kEverywhere))
+        bid->unpromised.assign(piece.range, {}, piece.version);
       // Its map must outlive a power cut: nobody else may have it by then.
-      replication_.at(vm).replica.checkpoint([this, vm, done, overruled, base](const Outcome& unsynced, const Mark&) {
-        done(unsynced ? unsynced : attempt([&] { begin_term(vm, overruled, base); }));
+      replication_.at(bid->vm).replica.checkpoint([this, bid](const Outcome& unsynced, const Mark&) {
+        step(bid, [&] { unsynced ? throw Error(*unsynced) : ask_holders(bid); });
       });
     });
-    if (error) done(error);
   };
-  if (chosen->holder == services_.catalog.self()) return begin(replication_.at(vm).labels.find(chosen->base.id));
-  services_.maps.fetch(chosen->holder, vm, MapPurpose::transfer, {replica.latest().checkpoint(), replica.complete()},
-                       begin);
+  if (chosen->holder == services_.catalog.self()) return hold(replicated.labels.find(chosen->base.id));
+  services_.maps.fetch(chosen->holder, bid->vm, MapPurpose::transfer,
+                       {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, hold);
+}
+
+void Takeover::ask_holders(const BidPtr& bid) {
+  wire::Message message;
+  wire::Keep& keep = *message.mutable_keep();
+  keep.set_vm(number(bid->vm));
+  encode(bid->base->id, keep.mutable_checkpoint());
+  services_.catalog.add_to(*keep.mutable_records(), {RecordKey::Kind::report, bid->vm, services_.catalog.self()});
+  for (const Member* machine : services_.catalog.machines()) {
+    if (bid->unpromised.empty() || !services_.mesh.reachable(machine->id)) continue;
+    ++bid->unanswered;
+    services_.mesh.request(machine->id, message, kKeepTimeout, [this, bid](const Reply& reply) {
+      step(bid, [&] {
+        --bid->unanswered;
+        if (reply.error && reply.error->failure() == Failure::unreachable) bid->silence = reply.error;
+        if (reply.message.has_lacking()) bid->unpromised = also_in(bid->unpromised, decode(reply.message.lacking()));
+        decide(bid);
+      });
+    });
+  }
+  decide(bid);
+}
+
+void Takeover::decide(const BidPtr& bid) {
+  if (bid->unpromised.empty()) {
+    begin_term(bid->vm, bid->overruled, bid->base);
+    return std::exchange(bid->done, nullptr)(std::nullopt);
+  }
+  if (bid->unanswered != 0) return;
+  // An older checkpoint must not be chosen for want of an answer.
+  if (bid->silence)
+    fail(Failure::unreachable, "a machine that may have some of the newest checkpoint has not answered. Try again.");
+  log::info("no machine in reach can keep all of the newest checkpoint, so the takeover begins from an older one");
+  choose_base(bid);
 }
 
 void Takeover::begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base) {

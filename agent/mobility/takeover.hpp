@@ -3,6 +3,7 @@
 //
 // The new term outranks every one that the old primary can make or has made. It begins from the newest checkpoint whose
 // blocks are all in reach. Whatever was written after that stays where it is, and becomes a branch when it turns up.
+// Reports only suggest which that is. It counts once the machines that have its blocks have promised to keep them.
 #pragma once
 
 #include "agent/mobility/views.hpp"
@@ -20,12 +21,20 @@ class Takeover {
 
   Takeover(Replication& replication, Views& views);
 
-  // Nothing if no checkpoint is complete in reach.
-  std::optional<Plan> plan(VmId vm) const;
+  // Nothing if no checkpoint is complete in reach. With `before`, only older ones count.
+  std::optional<Plan> plan(VmId vm, const Mark& before = {}) const;
   // Calls `done` once the new term is durable. Handover::acquire() then waits for nothing out of reach.
   void force(VmId vm, const std::function<void(const Outcome&)>& done);
 
  private:
+  struct Bid;
+  using BidPtr = std::shared_ptr<Bid>;
+
+  void step(const BidPtr& bid, const Task& work);
+  void release(const BidPtr& bid);
+  void choose_base(const BidPtr& bid);
+  void ask_holders(const BidPtr& bid);
+  void decide(const BidPtr& bid);
   void begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base);
 
   Replication& replication_;

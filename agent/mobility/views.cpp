@@ -5,12 +5,31 @@ namespace {
 
 const std::string kViewPin = "view/";
 const std::string kReadingPin = "reading/";
-const std::string kBasePin = "base";
+const std::string kBasePin = "base/";
+// Past so many takeovers with one machine away, its branch may lack blocks that it never fetched.
+constexpr size_t kMaxBases = 16;
+
+// They sort by age.
+std::string base_prefix(const TermRank& overruled) {
+  return fmt::format("{}{:08x}.{:08x}/", kBasePin, overruled.takeovers, number(overruled.forcer));
+}
+
+bool has_all_branches(const Catalog& catalog, const VmRecord& record) {
+  const auto has_come_over = [&](const Member* machine) {
+    const Report* report = catalog.report(record.id, machine->id);
+    return report != nullptr && report->latest.term.same_reign(record.term.rank);
+  };
+  const auto is_whole = [&](const auto& entry) {
+    return entry.second.deleted || catalog.has_full_holder(entry.second);
+  };
+  return std::ranges::all_of(catalog.machines(), has_come_over) && std::ranges::all_of(record.labels, is_whole);
+}
 
 std::vector<CheckpointId> viewed(const Pins& pins) {
   std::set<CheckpointId> ids;
   for (const auto& [name, checkpoint] : pins) {
-    if (name.starts_with(kViewPin) || name.starts_with(kReadingPin) || name == kBasePin) ids.insert(checkpoint->id);
+    if (name.starts_with(kViewPin) || name.starts_with(kReadingPin) || name.starts_with(kBasePin))
+      ids.insert(checkpoint->id);
   }
   return {ids.begin(), ids.end()};
 }
@@ -18,28 +37,21 @@ std::vector<CheckpointId> viewed(const Pins& pins) {
 }  // namespace
 
 Views::Views(Replication& replication, nbd::Exports& exports)
-    : replication_(replication), services_(replication.services()), exports_(exports) {
+    : replication_(replication), services_(replication.services()), exports_(exports), alarm_(services_.loop, [this] {
+        for (const VmId vm : std::set(with_bases_)) attempt([&] { release_bases(vm); });
+      }) {
   for (const VmRecord* record : services_.catalog.vms()) {
     for (const auto& [name, checkpoint] : services_.store.pins(record->id)) {
       if (name.starts_with(kViewPin)) serve(record->id, name.substr(kViewPin.size()), checkpoint);
-      if (name.starts_with(kReadingPin)) attempt([&, pin = name] { services_.store.pin(record->id, pin, nullptr); });
+      if (name.starts_with(kBasePin)) with_bases_.insert(record->id);
+      // The second was for a takeover that never began.
+      if (name.starts_with(kReadingPin) || name.starts_with(base_prefix(record->term.rank)))
+        attempt([&, pin = name] { services_.store.pin(record->id, pin, nullptr); });
     }
     announce(record->id);
   }
-  replication.changed.connect([this](VmId vm) {
-    const CheckpointPtr base = services_.store.pinned(vm, kBasePin);
-    const VmRecord* record = services_.catalog.vm(vm);
-    if (!base || record == nullptr || record->term.rank.same_reign(base->manifest->term)) return;
-    // A cache has only to wait for some full replica.
-    const bool is_cache = services_.catalog.is_cache(services_.catalog.self());
-    const bool safe = std::ranges::any_of(services_.catalog.reports(vm), [&](const Report* report) {
-      return (is_cache ? report->complete.term.same_reign(record->term.rank)
-                       : report->machine == services_.catalog.self()) &&
-             report->complete.belongs_to(record->term);
-    });
-    if (safe) attempt([&] { release(vm, kBasePin); });
-  });
   services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
+    if (!with_bases_.empty()) alarm_.after(1s);
     if (key.kind != RecordKey::Kind::vm || !services_.catalog.was_deleted(key.vm)) return;
     for (const std::string& group : groups(key.vm)) exports_.remove(group);
     groups_.erase(key.vm);
@@ -69,10 +81,28 @@ std::string Views::hold(VmId vm, const CheckpointPtr& checkpoint) {
   return name;
 }
 
-void Views::hold_as_base(VmId vm, const CheckpointPtr& checkpoint) {
+std::string Views::hold_as_base(VmId vm, const CheckpointPtr& checkpoint) {
   make_room(vm);
-  services_.store.pin(vm, kBasePin, checkpoint);
+  const VmRecord* record = services_.catalog.vm(vm);
+  if (record == nullptr) fail("the VM has been deleted.");
+  std::string name = fmt::format("{}{:x}", base_prefix(record->term.rank), services_.loop.random());
+  services_.store.pin(vm, name, checkpoint);
+  with_bases_.insert(vm);
   announce(vm);
+  return name;
+}
+
+void Views::release_bases(VmId vm) {
+  const VmRecord* record = services_.catalog.vm(vm);
+  Pins bases = services_.store.pins(vm);
+  std::erase_if(bases, [](const auto& pin) { return !pin.first.starts_with(kBasePin); });
+  if (record == nullptr || bases.empty()) return static_cast<void>(with_bases_.erase(vm));
+  const size_t kept = has_all_branches(services_.catalog, *record) ? 0 : kMaxBases;
+  const std::string pending = base_prefix(record->term.rank);
+  size_t left = bases.size();
+  for (const auto& [name, checkpoint] : bases) {
+    if (left-- > kept && !name.starts_with(pending)) release(vm, name);
+  }
 }
 
 void Views::release(VmId vm, const std::string& hold) {

@@ -13,8 +13,9 @@ class Views {
 
   // Keeps a checkpoint readable until the result is given to release(), or the agent stops.
   std::string hold(VmId vm, const CheckpointPtr& checkpoint);
-  // The same, across restarts, until this machine has a complete checkpoint that builds on it.
-  void hold_as_base(VmId vm, const CheckpointPtr& checkpoint);
+  // The same for the checkpoint that a takeover is about to begin from, across restarts. Once it has, the hold ends by
+  // itself when all machines have come over and their branches are whole: those may need any block of it.
+  std::string hold_as_base(VmId vm, const CheckpointPtr& checkpoint);
   void release(VmId vm, const std::string& hold);
 
   // Serves its disks read-only, across restarts too. Returns the export group, which is the same for the same
@@ -27,6 +28,7 @@ class Views {
  private:
   void serve(VmId vm, const std::string& group, const CheckpointPtr& checkpoint);
   void make_room(VmId vm);
+  void release_bases(VmId vm);
   void detach(VmId vm, const std::string& group);
   void announce(VmId vm);
 
@@ -34,6 +36,8 @@ class Views {
   const Services& services_;
   nbd::Exports& exports_;
   std::map<VmId, std::vector<std::string>> groups_;  // the oldest first
+  std::set<VmId> with_bases_;
+  Alarm alarm_;
 };
 
 }  // namespace vmroam

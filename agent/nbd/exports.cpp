@@ -67,6 +67,11 @@ std::vector<std::string> Exports::names() const {
   return result;
 }
 
+bool Exports::is_full() const {
+  const std::lock_guard lock(mutex_);
+  return clients_.size() >= kMaxClients;
+}
+
 std::shared_ptr<Disk> Exports::find(const std::string& name) const {
   const std::lock_guard lock(mutex_);
   const auto found = exports_.find(name);

@@ -15,6 +15,8 @@ enum class Listing { shown, hidden };
 // The disks on offer, and who is connected to them. Disks come and go in groups. Safe on any thread.
 class Exports {
  public:
+  static constexpr size_t kMaxClients = 256;
+
   // A connection's hold on a disk.
   class Client {
    public:
@@ -42,6 +44,7 @@ class Exports {
   std::optional<pid_t> client_process(const std::string& group) const;
 
   std::vector<std::string> names() const;
+  bool is_full() const;
   // Both give null for an unknown name.
   std::shared_ptr<Disk> find(const std::string& name) const;
   std::unique_ptr<Client> connect(const std::string& name, int fd);

@@ -113,7 +113,7 @@ class Handshake {
   }
 
   bool choose_by_name(const std::string& name) {
-    const std::shared_ptr<Disk> disk = choose(name);
+    const std::shared_ptr<Disk> disk = exports_.is_full() ? nullptr : choose(name);
     if (!disk) return false;
     output_.put(disk->size_bytes(), flags_of(*disk));
     if ((client_flags_ & handshake_flag::kNoZeroes) == 0) output_.put_bytes(Bytes(124));
@@ -134,6 +134,9 @@ class Handshake {
     const std::string name = fields.text();
     fields.take(size_t{fields.number<uint16_t>()} * 2);  // what it asks for; it gets all that we have anyway
     if (!fields.fit()) return reply(OptionReply::invalid);
+    if (option_ == Option::go && exports_.is_full())
+      return reply(OptionReply::policy,
+                   fmt::format("{} clients are connected, which is the limit. Close some.", Exports::kMaxClients));
     const std::shared_ptr<Disk> disk = option_ == Option::go ? choose(name) : exports_.find(name);
     if (!disk) return reply(OptionReply::unknown_export, kUnknownExport);
     begin_reply(OptionReply::info, 12);

@@ -39,6 +39,7 @@ enum class OptionReply : uint32_t {
   info = 3,
   meta_context = 4,
   unsupported = 0x80000001,
+  policy = 0x80000002,
   invalid = 0x80000003,
   unknown_export = 0x80000006,
   too_big = 0x80000009,

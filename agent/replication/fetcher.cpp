@@ -173,8 +173,12 @@ void Fetcher::end(const RequestPtr& request, const std::vector<Piece>& stored) {
     got.visit_gaps(piece.range, piece.version, [&](SectorRange gap) { source.refused.assign(gap, {}, piece.version); });
     alarm_.at(source.refused_until);
   }
-  if (!stored.empty()) arrived(stored);
-  ended(!whole);
+  // A cache may have evicted some of it again already.
+  const std::vector<Piece> gone = store_.absent(stored);
+  PieceSet left = gone.empty() ? PieceSet() : set_of(stored);
+  for (const Piece& piece : gone) left.erase(piece.range, piece.version);
+  if (!stored.empty()) arrived(gone.empty() ? stored : pieces_in(left));
+  ended(!whole || !gone.empty());
 }
 
 Instant Fetcher::deadline_of(const Request& request) const {

@@ -1,11 +1,34 @@
 #include "agent/replication/holds.hpp"
 
-#include "agent/replication/replica.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/messages.pb.h"
 
 namespace vmroam {
 namespace {
 
 constexpr std::string_view kHoldPrefix = "held/";
+// So many fit into a frame.
+constexpr size_t kMaxLackingPieces = 100'000;
+
+std::string hold_pin(const CheckpointId& view) {
+  return fmt::format("{}{:x}.{:x}.{}/", kHoldPrefix, number(view.writer.machine), view.writer.epoch, view.sequence);
+}
+
+void keep_and_answer(Replication& replication, const Asker& asker, VmId vm, const CheckpointPtr& checkpoint) {
+  const Services& services = replication.services();
+  const Report* report = services.catalog.report(vm, asker.from);
+  if (!checkpoint) fail(Failure::unreachable, "the checkpoint's map has not arrived");
+  if (report == nullptr || std::ranges::count(report->views, checkpoint->id) == 0) fail("it is no longer wanted");
+  services.store.pin(vm, hold_pin(checkpoint->id), checkpoint);
+  const std::vector<Piece> lacking = services.store.absent({vm, checkpoint}, kEverywhere, kMaxLackingPieces);
+  if (lacking.size() >= kMaxLackingPieces) fail("too little of it is here");
+  replication.at(vm).replica.checkpoint([&mesh = services.mesh, asker, lacking](const Outcome& error, const Mark&) {
+    if (error) return mesh.reply_done(asker, error);
+    wire::Message reply;
+    encode(lacking, reply.mutable_lacking());
+    mesh.reply(asker, reply);
+  });
+}
 
 }  // namespace
 
@@ -15,8 +38,7 @@ void hold_views_of_peers(const Services& services, VmId vm) {
   for (const Report* report : services.catalog.reports(vm)) {
     if (report->machine == services.catalog.self()) continue;
     for (const CheckpointId& view : report->views) {
-      const std::string name =
-          fmt::format("{}{:x}.{:x}.{}/", kHoldPrefix, number(view.writer.machine), view.writer.epoch, view.sequence);
+      const std::string name = hold_pin(view);
       const auto held = pins.lower_bound(name);
       if (!wanted.insert(name).second || (held != pins.end() && held->first.starts_with(name))) continue;
 
@@ -37,6 +59,22 @@ void hold_views_of_peers(const Services& services, VmId vm) {
     if (pin.starts_with(kHoldPrefix) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
       services.store.pin(vm, pin, nullptr);
   }
+}
+
+void keep_for_peer(Replication& replication, const Incoming& incoming) {
+  const Services& services = replication.services();
+  const wire::Keep& request = incoming.message.keep();
+  const VmId vm{request.vm()};
+  const CheckpointId id = decode(request.checkpoint());
+  services.catalog.merge(request.records(), incoming.from);
+  const ReplicatedVm& replicated = replication.at(vm);
+  if (const CheckpointPtr known = replicated.labels.find(id)) return keep_and_answer(replication, incoming, vm, known);
+  const auto keep = [&replication, asker = static_cast<const Asker&>(incoming), vm](const CheckpointPtr& checkpoint) {
+    if (const Outcome error = attempt([&] { keep_and_answer(replication, asker, vm, checkpoint); }))
+      replication.services().mesh.reply_done(asker, error);
+  };
+  services.maps.fetch(incoming.from, vm, MapPurpose::label,
+                      {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, keep, id);
 }
 
 }  // namespace vmroam

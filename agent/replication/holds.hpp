@@ -1,11 +1,15 @@
 #pragma once
 
-#include "agent/replication/services.hpp"
+#include "agent/replication/replication.hpp"
 
 namespace vmroam {
 
 // Keeps the blocks of the fixed checkpoints that other machines are reading, for as long as their reports name them,
 // across restarts and absences too.
 void hold_views_of_peers(const Services& services, VmId vm);
+
+// Answers a Keep. Unlike a report, the answer is exact, and stays true: all else of that checkpoint is pinned and
+// durable.
+void keep_for_peer(Replication& replication, const Incoming& incoming);
 
 }  // namespace vmroam

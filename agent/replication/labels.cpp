@@ -100,6 +100,7 @@ void Labels::reconcile(const VmRecord& record) {
     if (unwanted) {
       store.pin(record.id, name, nullptr);
       lacking_.erase(id);
+      searches_.erase(id);
       checked_.erase(id);
     } else if (mark_of(pinned).id != label.mark.id) {
       if (!is_cache) fetch_map(id, label);
@@ -120,24 +121,28 @@ void Labels::fetch_map(LabelId id, const Label& label) {
   const auto likely = [&](const Neighbour& peer) {
     return label.holders.contains(peer.id) || label.mark.id.writer.machine == peer.id;
   };
-  if (std::ranges::any_of(peers, likely) && next_peer_ % 4 != 3) std::erase_if(peers, std::not_fn(likely));
+  const Search search = searches_[id];
+  if (std::ranges::any_of(peers, likely) && search.failures % 4 != 3) std::erase_if(peers, std::not_fn(likely));
   if (fetching_ || peers.empty()) return;
-  if (services_.loop.now() < next_fetch_) return retry_alarm_.at(next_fetch_);
-
+  if (services_.loop.now() < search.next) return retry_alarm_.at(search.next);
   std::vector<CheckpointPtr> bases;
   for (const auto& [name, checkpoint] : services_.store.pins(vm)) {
     if (checkpoint->id.sequence < label.mark.id.sequence) bases.push_back(checkpoint);
   }
   fetching_ = true;
-  services_.maps.fetch(peers[next_peer_ % peers.size()].id, vm, MapPurpose::label, bases,
+  services_.maps.fetch(peers[search.failures % peers.size()].id, vm, MapPurpose::label, bases,
                        lifetime_.guard([this, id, wanted = label.mark.id](const CheckpointPtr& checkpoint) {
                          fetching_ = false;
                          look_again();
+                         // A branch may have grown meanwhile, and its pin be the only one of the newer work.
+                         const VmRecord* record = services_.catalog.vm(replica_.vm());
+                         if (record == nullptr || record->labels.at(id).mark.id != wanted) return;
                          if (mark_of(checkpoint).id == wanted) {
-                           next_peer_ = 0;
+                           searches_.erase(id);
                            return services_.store.pin(replica_.vm(), label_pin(id), checkpoint);
                          }
-                         next_fetch_ = services_.loop.now() + std::min<Duration>(++next_peer_ * kMapRetry, 1min);
+                         Search& failed = searches_[id];
+                         failed.next = services_.loop.now() + std::min<Duration>(++failed.failures * kMapRetry, 1min);
                        }),
                        label.mark.id);
 }

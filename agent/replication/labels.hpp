@@ -27,6 +27,12 @@ class Labels {
     std::map<MachineId, Sector> cursors;
   };
 
+  // For a map. Each has its own, so that one that nobody has holds up no other.
+  struct Search {
+    size_t failures = 0;
+    Instant next;
+  };
+
   void step();
   void reconcile(const VmRecord& record);
   void fetch_map(LabelId id, const Label& label);
@@ -42,8 +48,7 @@ class Labels {
   std::map<LabelId, CheckpointId> whole_;  // to be entered, after a sync
   bool fetching_ = false;
   bool syncing_ = false;
-  size_t next_peer_ = 0;
-  Instant next_fetch_;
+  std::map<LabelId, Search> searches_;
   Alarm alarm_;
   Alarm retry_alarm_;
   Lifetime lifetime_;

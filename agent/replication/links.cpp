@@ -7,11 +7,6 @@ namespace {
 
 constexpr uint64_t kAutomatic = 3;
 
-void fill_wish(const PeerSettings& settings, wire::Message& out) {
-  out.mutable_link_wish()->set_metered(settings.link == LinkKind::metered);
-  out.mutable_link_wish()->set_limit_bytes_per_second(settings.limit_bytes_per_second);
-}
-
 PeerSettings wish_in(const wire::Message& message) {
   const wire::LinkWish& wish = message.link_wish();
   return {wish.metered() ? std::optional(LinkKind::metered) : std::nullopt, wish.limit_bytes_per_second(), ""};
@@ -51,10 +46,19 @@ Links::Links(Loop& loop, Database& database, Catalog& catalog, Mesh& mesh)
     link.theirs = wish_in(incoming.message);
     // It may have lost sight of us, and so our wish, without our noticing.
     wire::Message reply;
-    fill_wish(link.settings, reply);
+    fill_wish(link, reply);
     mesh_.reply(incoming, reply);
     changed();
   });
+}
+
+std::optional<LinkKind> Links::chosen_kind(const Link& link) const {
+  return circumstances_.metered ? link.settings.link.value_or(LinkKind::metered) : link.settings.link;
+}
+
+void Links::fill_wish(const Link& link, wire::Message& out) const {
+  out.mutable_link_wish()->set_metered(chosen_kind(link) == LinkKind::metered);
+  out.mutable_link_wish()->set_limit_bytes_per_second(link.settings.limit_bytes_per_second);
 }
 
 void Links::tell_wishes() {
@@ -64,7 +68,7 @@ void Links::tell_wishes() {
     if (!mesh_.reachable(peer) || link.telling || link.told == link.wish) continue;
     link.telling = true;
     wire::Message message;
-    fill_wish(link.settings, message);
+    fill_wish(link, message);
     mesh_.request(peer, message, 2s, [this, &link, wish = link.wish](const Reply& reply) {
       link.telling = false;
       alarm_.after(reply.error ? 200ms : 0ms);
@@ -105,6 +109,13 @@ void Links::set(MachineId peer, const PeerSettings& settings) {
   changed();
 }
 
+void Links::set(const Circumstances& circumstances) {
+  if (std::exchange(circumstances_, circumstances) == circumstances) return;
+  for (auto& [peer, link] : links_) ++link.wish;
+  alarm_.soon();
+  changed();
+}
+
 bool Links::is_known(MachineId peer) const {
   const auto found = links_.find(peer);
   return found != links_.end() && found->second.theirs && found->second.route != RouteId::none;
@@ -122,7 +133,7 @@ LinkKind Links::kind(MachineId peer) const {
   if (found == links_.end()) return LinkKind::wan;
   const Link& link = found->second;
   if (link.theirs && link.theirs->link == LinkKind::metered) return LinkKind::metered;
-  return link.settings.link.value_or(link.measured);
+  return chosen_kind(link).value_or(link.measured);
 }
 
 uint64_t Links::limit(MachineId peer) const {

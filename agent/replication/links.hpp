@@ -13,6 +13,13 @@ struct PeerSettings {
   std::string address;
 };
 
+// What the operating system says of this machine.
+struct Circumstances {
+  bool metered = false;  // its network; that holds for each link whose kind the user has not set
+  Haste haste = Haste::usual;
+  bool operator==(const Circumstances&) const = default;
+};
+
 class Links {
  public:
   static constexpr const char* kSchema =
@@ -23,6 +30,8 @@ class Links {
 
   PeerSettings settings(MachineId peer) const;
   void set(MachineId peer, const PeerSettings& settings);
+  const Circumstances& circumstances() const { return circumstances_; }
+  void set(const Circumstances& circumstances);
   // True when the peers in reach know our settings, and we theirs and the kind of each link.
   bool settled() const;
 
@@ -47,6 +56,9 @@ class Links {
     bool telling = false;
   };
 
+  // Our own end of it.
+  std::optional<LinkKind> chosen_kind(const Link& link) const;
+  void fill_wish(const Link& link, wire::Message& out) const;
   bool is_known(MachineId peer) const;
   void reclassify(Link& link);
   void tell_wishes();
@@ -56,6 +68,7 @@ class Links {
   Catalog& catalog_;
   Mesh& mesh_;
   std::map<MachineId, Link> links_;
+  Circumstances circumstances_;
   Alarm alarm_;
 };
 

@@ -23,7 +23,7 @@ void Protection::step() {
   const bool wanted = record != nullptr && record->settings.peer_protection && services_.store.has_head(record->id);
   std::optional<Mark> safe;  // nothing if there is no LAN peer
   for (const Neighbour& peer : services_.links.neighbours(replica_.vm())) {
-    if (peer.link != LinkKind::lan) continue;
+    if (peer.link != LinkKind::lan || services_.catalog.is_cache(peer.id)) continue;
     if (!safe) safe.emplace();
     if (peer.report != nullptr && peer.report->complete.newer_than(*safe)) safe = peer.report->complete;
   }

@@ -13,6 +13,14 @@ constexpr Duration kProgressGap = 1s;
 constexpr Duration kMapRetryDelay = 250ms;
 constexpr Duration kFailureDelay = 1s;
 
+std::vector<CheckpointPtr> pins_of_all(const Store& store, const std::string& name) {
+  std::vector<CheckpointPtr> found;
+  for (const VmId vm : store.vms()) {
+    if (CheckpointPtr checkpoint = store.pinned(vm, name)) found.push_back(std::move(checkpoint));
+  }
+  return found;
+}
+
 }  // namespace
 
 std::string label_pin(LabelId label) { return fmt::format("label/{:016x}", number(label)); }
@@ -64,6 +72,7 @@ void Replica::open_head() {
 }
 
 void Replica::reopen_head(const TermRank& term) {
+  services_.database.check_health();  // else its record may say that we have given the VM away
   end_transfer();
   services_.store.open_head(vm_, term);
   head_term_ = term;
@@ -105,6 +114,12 @@ void Replica::checkpoint(Checkpointed done) {
 void Replica::take_latest_from_store() {
   const CheckpointPtr latest = services_.store.pinned(vm_, kLatestPin);
   if (latest == latest_.checkpoint()) return;
+  // A clone of what is all here need not be looked through.
+  if (latest && !latest_.checkpoint() && !services_.catalog.is_cache(services_.catalog.self())) {
+    for (const CheckpointPtr& whole : pins_of_all(services_.store, kCompletePin)) {
+      if (latest->builds_on(whole->id)) latest_ = Shortfall(whole);
+    }
+  }
   latest_.move_to(services_.store, latest);
   wake();
   changed();
@@ -141,13 +156,15 @@ void Replica::follow() {
   if (peer == MachineId::none) return;
   if (services_.loop.now() < next_follow_) return alarm_.at(next_follow_);
   following_ = true;
-  services_.maps.fetch(peer, vm_, MapPurpose::follow, {latest_.checkpoint(), complete_},
-                       lifetime_.guard([this](const CheckpointPtr& checkpoint) {
-                         following_ = false;
-                         next_follow_ = services_.loop.now() + kMapRetryDelay;
-                         wake();
-                         if (checkpoint) adopt(checkpoint);
-                       }));
+  // A VM that is new to us may be a clone of another.
+  const std::vector<CheckpointPtr> bases =
+      latest_.checkpoint() ? std::vector{latest_.checkpoint(), complete_} : pins_of_all(services_.store, kLatestPin);
+  services_.maps.fetch(peer, vm_, MapPurpose::follow, bases, lifetime_.guard([this](const CheckpointPtr& checkpoint) {
+    following_ = false;
+    next_follow_ = services_.loop.now() + kMapRetryDelay;
+    wake();
+    if (checkpoint) adopt(checkpoint);
+  }));
 }
 
 void Replica::adopt(const CheckpointPtr& checkpoint) {

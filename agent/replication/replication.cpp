@@ -65,7 +65,7 @@ Replication::Replication(Loop& loop, const Config& config, Database& database, C
       vm->misses.wake();
       vm->puller.wake();
       if (incomplete) vm->puller.look_again();
-      vm->labels.wake();
+      incomplete ? vm->labels.look_again() : vm->labels.wake();
     }
   });
   serve_requests(mesh);
@@ -87,6 +87,7 @@ void Replication::serve_requests(Mesh& mesh) {
     at(VmId{incoming.message.sync().vm()}).puller.hurry(decode(incoming.message.sync().goal()));
     services_.mesh.reply_done(incoming, fetcher_.trouble());
   });
+  mesh.handle(wire::Message::kKeep, [this](const Incoming& incoming) { keep_for_peer(*this, incoming); });
   mesh.handle(wire::Message::kUsageRequest, [this](const Incoming& incoming) {
     at(VmId{incoming.message.usage_request().vm()}).usage.answer(incoming);
   });

@@ -5,7 +5,7 @@ namespace vmroam {
 void Shortfall::move_to(const Store& store, const CheckpointPtr& next) {
   const CheckpointPtr previous = std::exchange(checkpoint_, next);
   std::vector<Piece> absent;
-  if (next && previous && next->extends(previous->id)) {
+  if (next && previous && next->builds_on(previous->id)) {
     std::vector<Piece> changed;
     next->visit_changes_since(*previous, [&](const Extent& extent) {
       lacking_.erase(extent.range);

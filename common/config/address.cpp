@@ -12,10 +12,15 @@
 #include "common/error.hpp"
 #include "common/fleet/records.hpp"
 #include "common/os/descriptor.hpp"
+#include "common/os/event_loop.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
 namespace {
+
+// Below those that Linux gives to outgoing connections, one of which could take ours while we are down.
+constexpr uint16_t kFirstFreePort = 20000;
+constexpr uint16_t kFreePorts = 12000;
 
 using Lookup = std::unique_ptr<addrinfo, decltype(&freeaddrinfo)>;
 
@@ -94,18 +99,21 @@ Address parse_address(std::string_view text, std::optional<uint16_t> default_por
 
 Address bindable(const Address& address) { return address.host == "*" ? address : numeric(look_up(address)->ai_addr); }
 
-Address reserve(const Address& address) {
-  const Lookup found = look_up(address);
-  const Descriptor fd(::socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  const int on = 1;
-  sockaddr_storage bound{};
-  socklen_t size = sizeof bound;
-  if (!fd || ::setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
-      ::bind(fd.get(), found->ai_addr, found->ai_addrlen) != 0 ||
-      ::getsockname(fd.get(), reinterpret_cast<sockaddr*>(&bound), &size) != 0) {
-    fail_to_listen(address.text(), errno);
+Address reserve(const Address& address, uint16_t spoken_for) {
+  for (int tries = 1;; ++tries) {
+    Address chosen = address;
+    if (address.port == 0) chosen.port = static_cast<uint16_t>(kFirstFreePort + real_random() % kFreePorts);
+    if (address.port == 0 && chosen.port == spoken_for) continue;
+    const Lookup found = look_up(chosen);
+    const Descriptor fd(::socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
+    const int on = 1;
+    if (fd && ::setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) == 0 &&
+        ::bind(fd.get(), found->ai_addr, found->ai_addrlen) == 0) {
+      return chosen;
+    }
+    if (const int error = errno; address.port != 0 || error != EADDRINUSE || tries >= 100)
+      fail_to_listen(chosen.text(), error);
   }
-  return {address.host, numeric(reinterpret_cast<const sockaddr*>(&bound)).port};
 }
 
 void fail_to_listen(const std::string& address, int system_error) {

@@ -22,8 +22,8 @@ Address parse_address(std::string_view text, std::optional<uint16_t> default_por
 // The same with a host name looked up, which ZeroMQ does not do for listening.
 Address bindable(const Address& address);
 
-// Throws unless we could listen there. A port of 0 becomes a free one.
-Address reserve(const Address& address);
+// Throws unless we could listen there. A port of 0 becomes a free one other than `spoken_for`.
+Address reserve(const Address& address, uint16_t spoken_for = 0);
 [[noreturn]] void fail_to_listen(const std::string& address, int system_error);
 
 // Where others should dial something that listens on `listen`. `advertise` is "", or hosts with commas between them.

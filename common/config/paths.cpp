@@ -18,13 +18,7 @@ std::string variable(const char* name) {
   return value == nullptr ? "" : value;
 }
 
-std::string xdg_folder(const char* name, const char* below_home) {
-  if (const std::string folder = variable(name); folder.starts_with('/')) return folder + "/vmroam";
-  std::string home = variable("HOME");
-  if (const passwd* user = home.empty() ? getpwuid(geteuid()) : nullptr) home = user->pw_dir;
-  if (home.empty()) fail("cannot find your home folder. Set HOME or VMROAM_HOME.");
-  return fmt::format("{}/{}/vmroam", home, below_home);
-}
+std::string xdg_folder(const char* name, const char* below_home) { return user_folder(name, below_home) + "/vmroam"; }
 
 bool is_ours(const std::string& folder) {
   struct stat status {};
@@ -32,6 +26,14 @@ bool is_ours(const std::string& folder) {
 }
 
 }  // namespace
+
+std::string user_folder(const char* name, const char* below_home) {
+  if (std::string folder = variable(name); folder.starts_with('/')) return folder;
+  std::string home = variable("HOME");
+  if (const passwd* user = home.empty() ? getpwuid(geteuid()) : nullptr) home = user->pw_dir;
+  if (home.empty()) fail("cannot find your home folder. Set HOME or VMROAM_HOME.");
+  return fmt::format("{}/{}", home, below_home);
+}
 
 Paths Paths::from_environment() {
   if (const std::string given = variable("VMROAM_HOME"); !given.empty()) {

@@ -4,6 +4,9 @@
 
 namespace vmroam {
 
+// The XDG folder that this variable names, or its default.
+std::string user_folder(const char* name, const char* below_home);
+
 // Where one machine keeps its files: under VMROAM_HOME, or else in the XDG folders.
 struct Paths {
   std::string config;

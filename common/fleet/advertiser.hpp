@@ -5,7 +5,7 @@
 
 namespace vmroam {
 
-// Keeps this member's addresses in the catalog true, as a laptop goes from one network to another.
+// Keeps this member's version and addresses in the catalog true, as a laptop goes from one network to another.
 class Advertiser {
  public:
   Advertiser(Loop& loop, Catalog& catalog, Address listen, std::string advertise)
@@ -13,6 +13,7 @@ class Advertiser {
         listen_(std::move(listen)),
         advertise_(std::move(advertise)),
         alarm_(loop, [this] { refresh(); }) {
+    catalog.publish_self([](Member& self) { self.version = VMROAM_VERSION; });
     refresh();
   }
 

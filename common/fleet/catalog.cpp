@@ -45,6 +45,7 @@ void Catalog::merge(const Member& member, MachineId source) {
       merged.addresses = member.addresses;
       merged.host = member.host;
       merged.is_cache = member.is_cache;
+      merged.version = member.version;
     }
     if (merged == known) return;
   } else if (members_.size() >= kMaxMemberRecords) {
@@ -104,6 +105,20 @@ void Catalog::update(VmId id, const std::function<void(VmRecord&)>& change) {
   if (record.labels.size() > kMaxLabelRecords)
     fail("this VM has had {} snapshots and branches, which is the limit. Go on with a clone of it.", kMaxLabelRecords);
   merge(record);
+}
+
+void Catalog::remove(MachineId id) {
+  if (member(id) == nullptr) return;
+  Member removed = *member(id);
+  removed.removed = true;
+  merge(removed);
+}
+
+void Catalog::adopt_directory(const Member& directory) {
+  merge(directory);
+  for (const Member* other : members()) {
+    if (other->is_directory() && other->id != directory.id) remove(other->id);
+  }
 }
 
 void Catalog::publish(Report report) {

@@ -43,6 +43,9 @@ class Catalog {
   void merge(const VmRecord& record, MachineId source = MachineId::none);
   void merge(const wire::Records& records, MachineId source);
   void update(VmId id, const std::function<void(VmRecord&)>& change);
+  void remove(MachineId id);
+  // It takes the place of all others, whose keys, and so whose tokens, end.
+  void adopt_directory(const Member& directory);
   void publish(Report report);
   void publish_self(const std::function<void(Member&)>& change);
   // A stamp above `last`, and probably above any that this machine made before it was restored from a backup.

@@ -120,7 +120,7 @@ void MapExchange::serve(const Incoming& incoming) {
   CheckpointId base;
   for (const wire::CheckpointId& candidate : request.bases()) {
     const CheckpointId id = decode(candidate);
-    if (id.sequence > base.sequence && checkpoint->extends(id)) base = id;
+    if (id.sequence > base.sequence && checkpoint->builds_on(id)) base = id;
   }
   wire::Message message;
   wire::MapPage& page = *message.mutable_map_page();

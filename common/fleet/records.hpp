@@ -43,6 +43,7 @@ struct Member {
   MachineId directory_on = MachineId::none;        // for a directory, the machine that runs it
   std::optional<HostProfile> host = std::nullopt;  // once it has reached libvirt
   bool is_cache = false;                           // it may drop blocks, and never counts as a copy
+  std::string version{};                           // of its vmroam
 
   bool operator==(const Member&) const = default;
   bool is_directory() const { return directory_on != MachineId::none; }
@@ -101,6 +102,9 @@ struct VmRecord {
 
 enum class Activity { stopped, running, paused, attached, moving };
 
+// How soon a machine wants its work to cross a WAN: sooner while its user is away, and later on battery.
+enum class Haste { usual, idle, on_battery };
+
 // What one member has of one VM. It names only what is durable there.
 struct Report {
   VmId vm = VmId::none;
@@ -116,6 +120,7 @@ struct Report {
   std::vector<CheckpointId> views;  // it reads these, and asks holders to keep their blocks
   uint64_t usage_stamp = 0;
   bool unprotected = false;  // flushes should wait for a peer, and none is there
+  Haste haste = Haste::usual;
 
   bool operator==(const Report&) const = default;
 };

@@ -9,6 +9,9 @@ namespace {
 
 constexpr Duration kTick = 1s;
 constexpr Duration kSparePingGap = 10s;
+// A peer to which nothing but pings has gone for so long is pinged so many times less often.
+constexpr Duration kIdleAfter = 10s;
+constexpr int kIdleSlowdown = 5;
 constexpr Duration kAnswerTimeout = 3500ms;
 // libzmq gives up on some broken handshakes, and knows nothing of a network that swallows packets.
 constexpr Duration kRedialAfter = 6s;
@@ -139,10 +142,12 @@ void Routes::tick() {
     const Peer& peer = peers_.at(route.peer);
     const RouteId in_use = peer.best[index_of(Lane::urgent)];
     const bool in_doubt = !routes_.contains(in_use) || routes_.at(in_use).unanswered_since < now - kTick / 2;
+    const Duration gap =
+        (id == in_use ? kTick : kSparePingGap) * (now - peer.last_used > kIdleAfter ? kIdleSlowdown : 1);
     const bool timed_out = route.works && route.unanswered_since < now - kAnswerTimeout;
     if (timed_out || (!route.works && now - route.last_heard > kRedialAfter)) {
       drop(id);
-    } else if (id == in_use || in_doubt || now - route.last_pinged >= kSparePingGap) {
+    } else if (in_doubt || now - route.last_pinged > gap - kTick / 2) {
       ping(id);
     }
   }
@@ -190,6 +195,7 @@ void Routes::choose(MachineId id) {
 
 void Routes::fill(wire::Ping& ping, const Route& route) const {
   ping.set_incarnation(incarnation_);
+  ping.set_sender(number(catalog_.self()));
   ping.set_lane(static_cast<uint32_t>(route.lane));
   ping.set_relayed(route.relayed);
   ping.set_newest_protocol(kProtocolVersion);
@@ -228,6 +234,7 @@ bool Routes::send(MachineId peer, Lane lane, RouteId route, wire::Message& messa
     const auto found = routes_.find(id);
     if (found == routes_.end() || found->second.peer != peer || !found->second.works) return false;
     const Route& chosen = found->second;
+    peers_.at(peer).last_used = loop_.now();
     if (loop_.now() - std::max(chosen.last_heard, chosen.last_pinged) > kTick) ping(id);
     return transmit(id, message, payload);
   };
@@ -284,6 +291,10 @@ void Routes::take_ping(RouteId id, Route& route, const wire::Message& message) {
   const wire::Ping& theirs = message.has_ping() ? message.ping() : message.pong();
   const MachineId from = route.peer;
   Peer& peer = peers_.at(from);
+  if (theirs.sender() != number(from)) {
+    peer.trouble = "its key is used under another machine's name. Remove it, and let it join again.";
+    return drop(id);
+  }
   if (theirs.incarnation() == peer.departed_incarnation) return;
   if (const uint64_t last = std::exchange(peer.incarnation, theirs.incarnation());
       last != 0 && last != peer.incarnation) {
@@ -306,6 +317,8 @@ void Routes::take_ping(RouteId id, Route& route, const wire::Message& message) {
   const int64_t now_us = loop_.now().time_since_epoch().count();
   const Duration sample(now_us - std::clamp<int64_t>(theirs.sent_us(), now_us - kUnknownRoundTrip.count(), now_us));
   peer.last_answered = std::max(peer.last_answered, loop_.now() - sample);
+  // The path may have changed, and should be classed soon.
+  if (const Duration usual = least_of(route.samples); sample > 2 * usual + 5ms) peer.last_used = loop_.now();
   if (route.samples.size() == kSamples) route.samples.erase(route.samples.begin());
   route.samples.push_back(sample);
   if (route.samples.size() < kSamples) ping(id);

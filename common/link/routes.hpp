@@ -83,6 +83,7 @@ class Routes {
     uint64_t departed_incarnation = 0;
     bool reachable = false;
     Instant last_direct;
+    Instant last_used;
     Instant last_answered;  // when the ping was sent
     std::array<RouteId, 2> best{};
     Traffic traffic;

@@ -1,5 +1,7 @@
 #include "common/wire/codec.hpp"
 
+#include <google/protobuf/stubs/logging.h>
+
 #include <map>
 #include <set>
 
@@ -12,6 +14,9 @@ namespace {
 
 // Far above any real count, and far enough below 2^64 that arithmetic on it is safe.
 constexpr uint64_t kMaxCounter = uint64_t{1} << 60;
+
+// Protocol Buffers would print what it cannot parse, as often as a peer likes.
+[[maybe_unused]] auto* const kSilenced = google::protobuf::SetLogHandler(nullptr);
 
 void require(bool holds, const char* what) {
   if (!holds) fail("received a malformed {}", what);
@@ -107,6 +112,7 @@ void encode(const Manifest& value, wire::Manifest* out) {
   encode(value.term, out->mutable_term());
   for (const CheckpointId& id : value.lineage) encode(id, out->add_lineage());
   out->set_rewritten_at(value.rewritten_at);
+  if (value.copied_from) encode(value.copied_from, out->mutable_copied_from());
   out->set_definition(value.layout.definition);
   for (const Volume& volume : value.layout.volumes) {
     wire::Volume* added = out->add_volumes();
@@ -124,6 +130,7 @@ Manifest decode(const wire::Manifest& in) {
   manifest.term = decode(in.term());
   for (const wire::CheckpointId& id : in.lineage()) manifest.lineage.push_back(decode(id));
   manifest.rewritten_at = in.rewritten_at();
+  manifest.copied_from = decode(in.copied_from());
   manifest.layout.definition = in.definition();
   std::set<uint32_t> slots;
   for (const wire::Volume& volume : in.volumes()) {
@@ -176,7 +183,7 @@ std::vector<Piece> decode(const wire::Extents& in) {
 PublicKey decode_key(std::string_view bytes) {
   PublicKey key{};
   require(bytes.size() == key.size(), "key");
-  std::ranges::copy(bytes_of(bytes), key.begin());
+  copy_bytes(bytes_of(bytes), key);
   return key;
 }
 
@@ -189,6 +196,7 @@ void encode(const Member& value, wire::Member* out) {
   out->set_removed(value.removed);
   out->set_directory_on(number(value.directory_on));
   out->set_is_cache(value.is_cache);
+  out->set_version(value.version);
   if (!value.host) return;
   out->mutable_host()->set_kvm(value.host->kvm);
   out->mutable_host()->set_cpu(value.host->cpu);
@@ -208,6 +216,7 @@ Member decode(const wire::Member& in) {
   member.removed = in.removed();
   member.directory_on = MachineId{in.directory_on()};
   member.is_cache = in.is_cache();
+  member.version = printable(in.version().substr(0, kMaxNameLength));
   require(in.host().ByteSizeLong() <= 24 * kKiB, "member");
   const auto& types = in.host().machine_types();
   if (in.has_host()) member.host = {in.host().kvm(), in.host().cpu(), {types.begin(), types.end()}};
@@ -270,6 +279,7 @@ void encode(const Report& value, wire::Report* out) {
   for (const CheckpointId& id : value.views) encode(id, out->add_views());
   out->set_usage_stamp(value.usage_stamp);
   out->set_unprotected(value.unprotected);
+  out->set_haste(static_cast<wire::Report::Haste>(value.haste));
 }
 
 Report decode(const wire::Report& in) {
@@ -291,6 +301,7 @@ Report decode(const wire::Report& in) {
   for (const wire::CheckpointId& id : in.views()) report.views.push_back(decode(id));
   report.usage_stamp = in.usage_stamp();
   report.unprotected = in.unprotected();
+  if (wire::Report::Haste_IsValid(in.haste())) report.haste = static_cast<Haste>(in.haste());
   return report;
 }
 
