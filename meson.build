@@ -1,5 +1,6 @@
 project('vmroam', 'cpp', version: '0.1.0', license: 'MIT', meson_version: '>=1.0',
-  default_options: ['cpp_std=c++20', 'buildtype=release', 'optimization=2', 'warning_level=2', 'werror=true',
+  default_options: ['cpp_std=c++20', 'buildtype=release', 'optimization=2', 'prefix=/usr',
+    'warning_level=2', 'werror=true',
     # Parsing library headers is most of the compiler's and clang-tidy's work. -Dunity=off suits small edits better.
     'unity=on', 'unity_size=12'])
 
@@ -20,6 +21,7 @@ json = dependency('nlohmann_json')
 protobuf = dependency('protobuf-lite')
 sqlite = dependency('sqlite3')
 pugixml = dependency('pugixml')
+systemd = dependency('libsystemd')
 libnbd = dependency('libnbd')
 protoc = find_program('protoc')
 
@@ -30,6 +32,7 @@ subdir('directory-server')
 subdir('vmctl')
 subdir('qemu-hooks')
 subdir('bin')
+subdir('packaging')
 if get_option('tests')
   subdir('tests')
 endif

@@ -1,4 +1,5 @@
 #include "agent/control/server.hpp"
+#include "agent/laptop/laptop.hpp"
 #include "agent/nbd/connection.hpp"
 #include "agent/replication/tunnels.hpp"
 #include "common/fleet/advertiser.hpp"
@@ -10,8 +11,7 @@
 namespace vmroam {
 namespace {
 
-constexpr size_t kMaxControlConnections = 64;
-constexpr size_t kMaxNbdConnections = 256;
+constexpr size_t kMaxNbdConnections = nbd::Exports::kMaxClients + 64;  // with those that are yet to be told so
 constexpr Duration kFarewellPatience = 2s;
 
 // Parks what can be parked, waits until the others know, and stops the loop.
@@ -62,12 +62,15 @@ void serve(Daemon& daemon) {
   daemon.on_termination(loop, [&] { farewell.begin(); });
   {
     Guests guests(host);
+    const Laptop laptop(host, guests);
     // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
     std::optional<UnixServer> disks;
     std::optional<UnixServer> control;
     const Outcome error = attempt([&] {
       disks.emplace(paths.nbd_socket(), kMaxNbdConnections, [&](int fd) { nbd::serve_connection(fd, core.exports); });
-      control.emplace(paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, host, guests); });
+      control.emplace(
+          paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, host, guests); },
+          too_many_commands());
       log::info("{} is up", identity.self.name);
       daemon.ready();
     });

@@ -19,18 +19,19 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
 # All that needs the real world.
 agent_host = declare_dependency(dependencies: agent_core, link_with: static_library('agent_host',
   files(
-    'control/call.cpp', 'control/export_commands.cpp', 'control/fleet_commands.cpp', 'control/forcing.cpp',
+    'control/call.cpp', 'control/doctor.cpp', 'control/export_commands.cpp', 'control/fleet_commands.cpp', 'control/forcing.cpp',
     'control/history_commands.cpp', 'control/guest_commands.cpp', 'control/image.cpp',
     'control/image_commands.cpp',
     'control/points.cpp', 'control/server.cpp', 'control/status_commands.cpp', 'control/vm_commands.cpp',
     'control/whereabouts.cpp',
     'hypervisor/definition.cpp', 'hypervisor/domain.cpp', 'hypervisor/guest.cpp', 'hypervisor/hypervisor.cpp',
-    'hypervisor/portability.cpp', 'hypervisor/qemu_access.cpp', 'hypervisor/xml.cpp',
+    'hypervisor/portability.cpp', 'hypervisor/qemu_access.cpp', 'hypervisor/save_file.cpp', 'hypervisor/xml.cpp',
+    'laptop/laptop.cpp', 'laptop/system_bus.cpp',
     'memory/guest_ram.cpp', 'memory/page_cache.cpp', 'memory/page_codec.cpp', 'memory/page_flow.cpp',
     'mobility/arrival.cpp', 'mobility/departure.cpp', 'mobility/fetching.cpp', 'mobility/firmware.cpp',
     'mobility/guests.cpp', 'mobility/host.cpp', 'mobility/passage.cpp', 'mobility/standby.cpp', 'mobility/warmer.cpp',
     'replication/channels.cpp', 'replication/tunnels.cpp',
   ),
-  dependencies: [agent_core, json, libnbd, pugixml, dependency('libacl'), dependency('libvirt'),
+  dependencies: [agent_core, json, libnbd, pugixml, systemd, dependency('libacl'), dependency('libvirt'),
     dependency('libvirt-qemu')]))
 agent_main = files('main.cpp')

@@ -13,7 +13,10 @@ namespace {
 spdlog::logger& logger() {
   static spdlog::logger instance = [] {
     spdlog::logger made("vmroam", std::make_shared<spdlog::sinks::stderr_sink_mt>());
-    made.set_pattern("%Y-%m-%d %H:%M:%S.%e %l: %v");
+    // The journal has times of its own.
+    made.set_pattern(std::getenv("JOURNAL_STREAM") != nullptr && std::getenv("NOTIFY_SOCKET") != nullptr
+                         ? "%l: %v"
+                         : "%Y-%m-%d %H:%M:%S.%e %l: %v");
     if (const char* level = std::getenv("VMROAM_LOG")) made.set_level(spdlog::level::from_str(level));
     return made;
   }();

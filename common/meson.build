@@ -18,7 +18,7 @@ common_library = static_library('common', wire_sources, wire_headers,
   ),
   cpp_args: common_arguments,
   include_directories: [root, wire_includes],
-  dependencies: [threads, fmt, json, protobuf, pugixml, sqlite, xxhash, dependency('cppzmq'), dependency('libsodium'),
+  dependencies: [threads, fmt, json, protobuf, pugixml, sqlite, systemd, xxhash, dependency('cppzmq'), dependency('libsodium'),
     dependency('libzstd'), dependency('spdlog'), dependency('tomlplusplus')])
 
 common = declare_dependency(link_with: common_library, sources: wire_headers,

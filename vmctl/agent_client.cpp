@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "common/os/unix_socket.hpp"
+#include "vmctl/service.hpp"
 
 namespace vmroam {
 
@@ -38,8 +39,8 @@ Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& comman
     }
   }
   throw Error(Failure::failed,
-              fmt::format("the agent stopped before it answered. Run 'vmctl up', then 'vmctl status'. Its log is {}.",
-                          paths.agent_log()),
+              fmt::format("the agent stopped before it answered. Run 'vmctl up', then 'vmctl status'. See also {}.",
+                          Service::agent(paths).log()),
               kAgentGone);
 }
 

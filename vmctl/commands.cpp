@@ -1,12 +1,14 @@
 #include "vmctl/commands.hpp"
 
 #include <filesystem>
+#include <fstream>
 #include <nlohmann/json.hpp>
 
 #include "common/os/process.hpp"
 #include "common/text.hpp"
 #include "vmctl/editor.hpp"
 #include "vmctl/machine.hpp"
+#include "vmctl/pictures.hpp"
 #include "vmctl/reports.hpp"
 
 namespace vmroam {
@@ -71,6 +73,15 @@ Json invite(const Paths& paths, Terminal& terminal, const Json& arguments) {
   return ask_agent(paths, terminal, "invite", {{"expires", arguments.value("expires", "1h")}});
 }
 
+Json blocks(const Paths& paths, Terminal& terminal, const Json& arguments) {
+  Json result = ask_agent(paths, terminal, "blocks", arguments);
+  if (!arguments.contains("svg")) return result;
+  std::ofstream file(arguments["svg"].get<std::string>());
+  if (!(file << blocks_svg(result) << std::flush)) fail_system("write", arguments["svg"].get<std::string>());
+  result["svg"] = arguments["svg"];
+  return result;
+}
+
 std::vector<Parameter> operator+(std::vector<Parameter> left, const std::vector<Parameter>& right) {
   left.insert(left.end(), right.begin(), right.end());
   return left;
@@ -124,6 +135,12 @@ std::vector<Command> machine_commands() {
        {{"--directory-listen", Type::text, "HOST:PORT for it (default: port 7441)"}},
        say("The directory is on {name} now, at {directory_listen}. Older tokens no longer work."),
        found_directory},
+      {"doctor",
+       "Check this machine and its links, and say how to mend what is wrong",
+       "vmctl doctor",
+       {},
+       doctor_text,
+       doctor},
       {"config get",
        "Print one setting, or all",
        "vmctl config get max_lag",
@@ -250,9 +267,15 @@ std::vector<Command> vm_commands() {
        status_text},
       {"blocks",
        "Show who wrote and who holds each part of a disk",
-       "vmctl blocks desk --length 1G",
-       {vm, disk, {"--offset", Type::size, "From this byte on"}, {"--length", Type::size, "For this many bytes"}},
-       blocks_text},
+       "vmctl blocks desk --map",
+       {vm,
+        disk,
+        {"--offset", Type::size, "From this byte on"},
+        {"--length", Type::size, "For this many bytes"},
+        {"--map", Type::flag, "Draw it, by owner and by what is here"},
+        {"--svg", Type::path, "Draw it for each machine, into this file"}},
+       blocks_text,
+       blocks},
   };
 }
 

@@ -2,8 +2,10 @@
 
 #include <nlohmann/json.hpp>
 
+#include "common/checkup.hpp"
 #include "common/config/config.hpp"
 #include "common/os/daemon.hpp"
+#include "vmctl/service.hpp"
 
 namespace vmroam {
 namespace {
@@ -15,14 +17,6 @@ constexpr Duration kForcedPatience = 15s;
 
 bool exists(const std::string& path) { return ::access(path.c_str(), F_OK) == 0; }
 
-bool ensure_running(const std::string& program, const std::string& lock_file, const std::string& log_file) {
-  if (daemon_is_alive(lock_file)) return false;
-  const Outcome error = attempt([&] { start_daemon(program, log_file); });
-  // Another `vmctl up` may have been quicker.
-  if (error && !running_daemon(lock_file)) throw Error(*error);
-  return !error;
-}
-
 }  // namespace
 
 Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
@@ -33,13 +27,12 @@ Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
   Json started = Json::array();
   // The VMs need no directory, so its trouble must not keep the agent down.
   const Outcome directory_error = attempt([&] {
-    if (has_directory && ensure_running("vmroam-directory", paths.directory_lock(), paths.directory_log()))
-      started.push_back("directory");
+    if (has_directory && Service::directory(paths).start()) started.push_back("directory");
   });
   const Json hello = {
       {"needs_directory", (has_directory && !directory_error) || arguments.value("needs_directory", false)}};
   for (const Instant deadline = real_now() + kStartPatience;;) {
-    if (ensure_running("vmroam-agent", paths.agent_lock(), paths.agent_log())) started.push_back("agent");
+    if (Service::agent(paths).start()) started.push_back("agent");
     Json result;
     const Outcome error = attempt([&] { result = ask_agent(paths, terminal, "hello", hello, 30s); });
     if (!error && directory_error) throw Error(*directory_error);
@@ -56,17 +49,37 @@ Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
 Json take_down(const Paths& paths, Terminal& terminal, const Json& arguments) {
   const bool force = arguments.value("force", false);
   Json stopped = Json::array();
-  if (daemon_is_alive(paths.agent_lock())) {
-    const Outcome error = attempt([&] { ask_agent(paths, terminal, "down", arguments, force ? kForcedPatience : 0s); });
+  Outcome error;
+  if (Service::agent(paths).is_running()) {
+    error = attempt([&] { ask_agent(paths, terminal, "down", arguments, force ? kForcedPatience : 0s); });
     if (error && error->system_error() != kAgentGone && !force) throw Error(*error);
-    stop_daemon(paths.agent_lock(), error && force ? kForcedPatience : kStopPatience);
     stopped.push_back("agent");
   }
-  if (daemon_is_alive(paths.directory_lock())) {
-    stop_daemon(paths.directory_lock(), kForcedPatience);
-    stopped.push_back("directory");
-  }
+  Service::agent(paths).stop(error && force ? kForcedPatience : kStopPatience);
+  if (Service::directory(paths).is_running()) stopped.push_back("directory");
+  Service::directory(paths).stop(kForcedPatience);
   return {{"stopped", stopped}};
+}
+
+Json doctor(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
+  Checkup checkup;
+  if (const Outcome error = attempt([&] { Config::load(paths.config_file()); })) {
+    checkup.problem("config", error->what(), fmt::format("Mend {}.", paths.config_file()));
+  } else if (!exists(paths.agent_identity())) {
+    checkup.problem("agent", "this machine is in no fleet yet.",
+                    "Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.");
+  } else if (!Service::agent(paths).is_running()) {
+    checkup.problem("agent", "it is not running.",
+                    fmt::format("Run 'vmctl up'. If it ended by itself, see {}.", Service::agent(paths).log()));
+  } else {
+    Json result;
+    const Outcome silence = attempt([&] {
+      result = ask_agent(paths, terminal, "doctor", {{"version", VMROAM_VERSION}}, kStopPatience);
+    });
+    if (!silence) return result;
+    checkup.problem("agent", silence->what(), "vmctl down --force && vmctl up");
+  }
+  return checkup.result();
 }
 
 Json get_config(const Paths& paths, Terminal& /*terminal*/, const Json& arguments) {

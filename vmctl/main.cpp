@@ -7,6 +7,8 @@
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "vmctl/commands.hpp"
+#include "vmctl/manual.hpp"
+#include "vmctl/pictures.hpp"
 
 namespace vmroam {
 namespace {
@@ -132,20 +134,53 @@ void print(const std::string& text) {
     fail_system("write to", "standard output");
 }
 
+std::string text_for(const Parser& parser, const Invocation& invocation, const Json& result) {
+  if (parser.wants_json()) return json_text(result) + "\n";
+  if (!invocation.arguments.contains("map")) return printable(invocation.command->describe(result));
+  const char* kind = std::getenv("TERM");
+  const bool colour = ::isatty(STDOUT_FILENO) != 0 && std::getenv("NO_COLOR") == nullptr && kind != nullptr &&
+                      std::string_view(kind) != "dumb";
+  return blocks_map(result, {terminal_columns(STDOUT_FILENO), colour});
+}
+
+// Over the last, line by line, so that nothing flickers.
+std::string redrawn(std::string_view text) {
+  std::string out = "\033[H";
+  for (const char c : text) out += c == '\n' ? "\033[K\n" : std::string(1, c);
+  return out + "\033[J";
+}
+
 // Returns the exit status.
 int run(const Parser& parser, const Invocation& invocation) {
   const Command& command = *invocation.command;
   const Paths paths = Paths::from_environment();
   Terminal terminal(parser.assumes_yes());
-  const bool watching = invocation.arguments.contains("watch");
-  const bool redrawing = watching && !parser.wants_json() && ::isatty(STDOUT_FILENO) != 0;
-  for (std::string shown;; std::this_thread::sleep_for(kWatchGap)) {
-    const Json result = command.run ? command.run(paths, terminal, invocation.arguments)
-                                    : ask_agent(paths, terminal, command.name, invocation.arguments);
-    const std::string text = parser.wants_json() ? json_text(result) + "\n" : printable(command.describe(result));
-    if (std::exchange(shown, text) != text) print(redrawing ? "\033[H\033[J" + text : text);
-    if (!watching) return result.value("exit_status", 0);
+  const auto ask = [&] {
+    return command.run ? command.run(paths, terminal, invocation.arguments)
+                       : ask_agent(paths, terminal, command.name, invocation.arguments);
+  };
+  const Json first = ask();
+  std::string text = text_for(parser, invocation, first);
+  if (!invocation.arguments.contains("watch")) return print(text), first.value("exit_status", 0);
+
+  const bool redrawing = !parser.wants_json() && ::isatty(STDOUT_FILENO) != 0;
+  for (std::string shown;;) {
+    if (std::exchange(shown, text) != text) print(redrawing ? redrawn(text) : text);
+    std::this_thread::sleep_for(kWatchGap);
+    const Outcome error = attempt([&] { text = text_for(parser, invocation, ask()); });
+    // It may only be restarting.
+    if (error && (error->system_error() != kAgentGone || parser.wants_json())) throw Error(*error);
+    if (error) text = "Waiting for the agent, which is not running. 'vmctl up' starts it.\n";
   }
+}
+
+// For the build and the shells. Returns false for anything else.
+bool serve_tools(const std::vector<std::string>& words) {
+  if (words.empty() || (words[0] != "--manual" && words[0] != "--complete")) return false;
+  if (words[0] == "--manual") return print(manual_page()), true;
+  for (const std::string& word : completions(Paths::from_environment(), {words.begin() + 1, words.end()}))
+    print(printable(word) + "\n");
+  return true;
 }
 
 }  // namespace
@@ -156,6 +191,7 @@ int main(int argc, char** argv) {
   bool json = false;
   int partial_failure = 0;
   const Outcome error = attempt([&] {
+    if (serve_tools({argv + 1, argv + argc})) return;
     Parser parser;
     const Outcome failure = attempt([&] {
       if (const std::optional<Invocation> invocation = parser.parse(argc, argv))

@@ -7,12 +7,13 @@
 #include "common/fleet/token.hpp"
 #include "common/link/mesh.hpp"
 #include "common/link/zmq_transport.hpp"
-#include "common/os/daemon.hpp"
+#include "common/os/event_loop.hpp"
 #include "common/os/unix_socket.hpp"
 #include "common/text.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
 #include "vmctl/machine.hpp"
+#include "vmctl/service.hpp"
 
 namespace vmroam {
 namespace {
@@ -42,8 +43,8 @@ class Setup {
   ~Setup() {
     if (kept_) return;
     attempt([&] {
-      stop_daemon(paths_.agent_lock(), 10s);
-      stop_daemon(paths_.directory_lock(), 10s);
+      Service::agent(paths_).retire();
+      Service::directory(paths_).retire();
       for (const char* name : {"identity", "agent.db", "agent.db-wal", "store", "directory"})
         fs::remove_all(fs::path(paths_.data) / name);
       old_config_ ? replace_whole_file(paths_.config_file(), *old_config_)
@@ -96,7 +97,7 @@ Identity prepare_directory(ConfigFile& file, const Json& arguments, const Member
     if (listen.is_wildcard()) listen.host = config.listen.host;
     if (listen.port == config.listen.port || attempt([&] { reserve(listen); })) listen.port = 0;
   }
-  file.set("directory_listen", reserve(listen).text());
+  file.set("directory_listen", reserve(listen, config.listen.port).text());
   if (file.get("directory_listen") == file.get("listen"))
     fail(Failure::usage, "the agent and the directory need a port each. Give --directory-listen another.");
 
@@ -179,12 +180,12 @@ Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
 Json found_directory(const Paths& paths, Terminal& terminal, const Json& arguments) {
   ask_agent(paths, terminal, "hello", Json::object());
   const Member self = Identity::load(paths.agent_identity()).self;
-  const bool had_one = daemon_is_alive(paths.directory_lock());
-  stop_daemon(paths.directory_lock(), 15s);
+  const bool had_one = Service::directory(paths).is_running();
+  Service::directory(paths).stop(15s);
   ConfigFile file(paths.config_file());
   Identity directory;
   if (const Outcome error = attempt([&] { directory = prepare_directory(file, arguments, self); })) {
-    if (had_one) attempt([&] { start_daemon("vmroam-directory", paths.directory_log()); });
+    if (had_one) attempt([&] { Service::directory(paths).start(); });
     throw Error(*error);
   }
   file.save();

@@ -38,9 +38,17 @@ std::string replica_state(const Json& replica) {
   if (replica.at("current").get<bool>()) return "current";
   std::string state =
       replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
+  if (!replica.at("seconds_left").is_null()) return state;
   return state + (replica.at("lag_seconds").is_null()
                       ? "; no whole copy yet"
                       : fmt::format("; whole as of {} ago", seconds(replica, "lag_seconds")));
+}
+
+std::string fill_bar(const Json& replica, uint64_t data_bytes) {
+  constexpr uint64_t kCells = 10;
+  const uint64_t behind = replica.at("behind_bytes");
+  const uint64_t empty = behind == 0 ? 0 : std::min(kCells, behind * kCells / std::max<uint64_t>(data_bytes, 1) + 1);
+  return fmt::format("[{:#<{}}{:.<{}}]", "", kCells - empty, "", empty);
 }
 
 std::string vm_text(const Json& vm) {
@@ -49,8 +57,8 @@ std::string vm_text(const Json& vm) {
                   vm.at("primary_reachable").get<bool>() ? "" : " (out of reach)", size(vm, "data_bytes"));
   Table replicas;
   for (const Json& replica : vm.at("replicas")) {
-    replicas.add(
-        {text(replica, "machine"), replica_state(replica), replica.at("reachable").get<bool>() ? "" : "out of reach"});
+    replicas.add({text(replica, "machine"), fill_bar(replica, vm.at("data_bytes")), replica_state(replica),
+                  replica.at("reachable").get<bool>() ? "" : "out of reach"});
   }
   out += replicas.text("  ");
   if (vm.at("missing_bytes") != 0) out += fmt::format("  {} is not here yet{}\n", size(vm, "missing_bytes"), pace(vm));
@@ -117,6 +125,9 @@ std::string status_text(const Json& result) {
              ? "The fleet has no directory.\n"
              : fmt::format("The directory, on {}, is {}.\n", text(directory, "machine"),
                            directory.at("reachable").get<bool>() ? "in reach" : "out of reach");
+  if (result["machine"].value("metered", false)) out += "The network is metered: only what a guest reads is fetched.\n";
+  if (result["machine"].value("on_battery", false))
+    out += "On battery: changes cross a WAN later, and no warm memory is sent.\n";
   std::vector<std::string> unsafe;
   for (const Json& vm : result["vms"]) {
     out += "\n" + vm_text(vm);
@@ -129,6 +140,7 @@ std::string status_text(const Json& result) {
 }
 
 std::string blocks_text(const Json& result) {
+  if (result.contains("svg")) return fmt::format("Wrote {}.\n", text(result, "svg"));
   if (result.at("ranges").empty()) return "No data there.\n";
   Table table;
   table.add({"OFFSET", "LENGTH", "OWNER", "HOLDERS"});
@@ -168,6 +180,15 @@ std::string verify_text(const Json& result) {
   return fmt::format("{}: {} checked, {} repaired, {} damaged.\n{}", text(result, "name"),
                      size(result, "checked_bytes"), size(result, "repaired_bytes"), size(result, "damaged_bytes"),
                      damage_text(result.at("damaged"), SIZE_MAX));
+}
+
+std::string doctor_text(const Json& result) {
+  Table table;
+  for (const Json& check : result.at("checks")) {
+    table.add({text(check, "status"), text(check, "name"), text(check, "finding")});
+    if (!check.at("fix").is_null()) table.add({"", "", "Fix: " + text(check, "fix")});
+  }
+  return table.text();
 }
 
 std::string config_text(const Json& result) {

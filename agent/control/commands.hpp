@@ -16,6 +16,9 @@ Json peers(Call& call);
 Json peer_set(Call& call);
 Json peer_remove(Call& call);
 
+// doctor.cpp
+Json doctor(Call& call);
+
 // image_commands.cpp
 Json create(Call& call);
 Json import_vm(Call& call);

@@ -153,21 +153,10 @@ Json reload(Call& call) {
   return Json::object();
 }
 
-// The directory that vmctl has just made here takes the place of all others, whose keys, and so whose tokens, end.
+// The one that vmctl has just made here.
 Json adopt_directory(Call& call) {
-  Catalog& catalog = call.core.catalog;
   const Member directory = Identity::load(call.host.paths.directory_identity()).self;
-  call.loop.call([&] {
-    std::vector<Member> old;
-    for (const Member* member : catalog.members()) {
-      if (member->is_directory() && member->id != directory.id) old.push_back(*member);
-    }
-    catalog.merge(directory);
-    for (Member& member : old) {
-      member.removed = true;
-      catalog.merge(member);
-    }
-  });
+  call.loop.call([&] { call.core.catalog.adopt_directory(directory); });
   return Json::object();
 }
 
@@ -249,13 +238,8 @@ Json peer_remove(Call& call) {
           call.host.name_of(vm), name));
   }
   call.loop.call([&] {
-    for (const MachineId id : {peer, directory ? directory->id : peer}) {
-      const Member* member = core.catalog.member(id);
-      if (member == nullptr) continue;
-      Member removed = *member;
-      removed.removed = true;
-      core.catalog.merge(removed);
-    }
+    core.catalog.remove(peer);
+    if (directory) core.catalog.remove(directory->id);
   });
   call.settle();
   return {{"removed", name}};

@@ -121,9 +121,7 @@ Adoption adoption_of(Call& call, const std::string& name) {
 
 // Where libvirt keeps the state of a domain's emulated TPM, if it has ever run.
 std::optional<std::string> tpm_state_of(Call& call, const std::string& uuid) {
-  const char* config = std::getenv("XDG_CONFIG_HOME");
-  const char* home = std::getenv("HOME");
-  const std::string session = config != nullptr ? config : fmt::format("{}/.config", home != nullptr ? home : "");
+  const std::string session = user_folder("XDG_CONFIG_HOME", ".config");
   const bool system = call.host.hypervisor.uri().find("/system") != std::string::npos;
   const std::string path =
       fmt::format("{}/swtpm/{}/tpm2/tpm2-00.permall", system ? "/var/lib/libvirt" : session + "/libvirt/qemu", uuid);

@@ -9,11 +9,16 @@ namespace {
 
 constexpr size_t kMaxRequestBytes = 8 * kMiB;
 
+Json error_message(const Error& error) {
+  return {{"error", {{"status", static_cast<int>(error.failure())}, {"message", error.what()}}}};
+}
+
 Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
   using namespace commands;
   static const std::map<std::string, Json (*)(Call&)> kCommands = {
       {"hello", hello},
       {"down", down},
+      {"doctor", doctor},
       {"reload", reload},
       {"invite", invite},
       {"peers", peers},
@@ -61,13 +66,21 @@ Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
 
 }  // namespace
 
+std::string too_many_commands() {
+  const Error refusal(
+      Failure::failed,
+      fmt::format("{} commands are running on this machine, which is the limit. Try again when one has ended.",
+                  kMaxControlConnections));
+  return json_text(error_message(refusal)) + "\n";
+}
+
 void serve_control(int fd, Host& host, Guests& guests) {
   JsonLines client(fd);
   const Outcome error = attempt([&] {
     const Json request = client.receive(kMaxRequestBytes);
     if (!request.is_null()) client.send({{"result", run(host, guests, client, request)}});
   });
-  if (error) client.send({{"error", {{"status", static_cast<int>(error->failure())}, {"message", error->what()}}}});
+  if (error) client.send(error_message(*error));
 }
 
 }  // namespace vmroam

@@ -173,7 +173,13 @@ Json status(Call& call) {
   Core& core = call.core;
   Json result = call.loop.call([&] {
     const Member* directory = core.catalog.directory();
-    return Json{{"machine", {{"name", core.catalog.name_of(core.catalog.self())}, {"pid", ::getpid()}}},
+    const Circumstances& now = core.replication.services().links.circumstances();
+    return Json{{"machine",
+                 {{"name", core.catalog.name_of(core.catalog.self())},
+                  {"pid", ::getpid()},
+                  {"metered", now.metered},
+                  {"idle", now.haste == Haste::idle},
+                  {"on_battery", now.haste == Haste::on_battery}}},
                 {"directory",
                  {{"reachable", directory != nullptr && core.mesh.reachable(directory->id)},
                   {"machine", directory != nullptr ? Json(core.catalog.name_of(directory->directory_on)) : Json()}}}};

@@ -59,6 +59,18 @@ void give_mac_addresses(pugi::xml_node devices) {
   }
 }
 
+// libvirt knows these only in lower case.
+void lower_keywords(pugi::xml_node domain) {
+  constexpr const char* kKeywords =
+      "@type | os/type/@arch | os/type/text() | os/@firmware | os/boot/@dev | cpu/@mode | clock/@offset | "
+      "devices/*/@type | devices/disk/@device | devices/disk/target/@bus | devices/disk/driver/@* | "
+      "devices/video/model/@type";
+  for (const pugi::xpath_node& found : domain.select_nodes(kKeywords)) {
+    if (found.node().empty()) found.attribute().set_value(lowercase(found.attribute().value()).c_str());
+    if (!found.node().empty()) found.node().set_value(lowercase(found.node().value()).c_str());
+  }
+}
+
 std::string location_of(pugi::xml_node disk, const std::string& name, const std::string& folder) {
   const pugi::xml_node source = disk.child("source");
   if (!disk.child("encryption").empty() || !source.child("encryption").empty()) {
@@ -132,6 +144,7 @@ Adoption adopt_domain(std::string_view xml, const std::string& name, const std::
       (domain.child("memory").empty() && domain.child("cpu").child("numa").empty())) {
     fail("the XML lacks the domain's type, its <memory> or its <os>. 'virsh dumpxml NAME' prints a whole one.");
   }
+  lower_keywords(domain);
   Adoption adoption;
   domain.remove_attribute("id");
   xml::child(domain, "name").text() = name.c_str();
@@ -184,6 +197,7 @@ std::string check_edited(std::string_view edited, const std::string& original) {
   pugi::xml_document document;
   const pugi::xml_node old_domain = xml::parse(old_document, original, "domain");
   const pugi::xml_node domain = xml::parse(document, plain_utf8(edited), "domain");
+  lower_keywords(domain);
   if (disks_of(domain) != disks_of(old_domain))
     fail("the VM's disks must stay {}: an edit cannot add, remove or rename one.", disks_of(old_domain));
   if (trimmed(domain.child_value("uuid")).empty()) xml::set_uuid(domain, old_domain.child_value("uuid"));

@@ -53,6 +53,7 @@ Adoption adopt_domain(std::string_view xml, const std::string& name, const std::
 // What one machine's hypervisor offers.
 struct HostAbilities {
   HostProfile profile;
+  unsigned long qemu_version = 0;  // 7.2.1 is 7002001
   bool spice = false;
   std::optional<uid_t> qemu_user;  // if it is not us
 };

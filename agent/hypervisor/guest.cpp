@@ -30,7 +30,7 @@ Json monitor(const Guest::Handle& handle, const char* command, const Json& argum
 
 pugi::xml_node live_xml(const Guest::Handle& handle, pugi::xml_document& document) {
   const auto text = take_text(virDomainGetXMLDesc(handle.domain.get(), 0));
-  if (!text) fail_libvirt("live_xml the guest");
+  if (!text) fail_libvirt("describe the guest");
   return xml::parse(document, *text, "domain");
 }
 
@@ -158,6 +158,14 @@ Guest::Migration Guest::migration() const {
   if (status == "completed") result.status = Migration::Status::completed;
   if (status == "failed" || status == "cancelled") result.status = Migration::Status::failed;
   return result;
+}
+
+void Guest::touch_disks() const {
+  for (const Json& node : monitor(*handle_, "query-named-block-nodes", {{"flat", true}})) {
+    if (node.value("drv", "") != "nbd") continue;
+    const std::string command = fmt::format(R"(qemu-io {} "read -q 0 512")", node.value("node-name", ""));
+    monitor(*handle_, "human-monitor-command", {{"command-line", command}});
+  }
 }
 
 bool Guest::has_left() const { return monitor(*handle_, "query-status").value("status", "") == "postmigrate"; }

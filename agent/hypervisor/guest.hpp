@@ -56,6 +56,8 @@ class Guest {
   Descriptor begin_migration(Duration allowed_pause) const;
   void allow_pause(Duration pause) const;
   Migration migration() const;
+  // Has QEMU read from each disk, which it must do to take up a connection that has broken.
+  void touch_disks() const;
   // True if it has not run since its migration completed.
   bool has_left() const;
   // Returns when none is under way.

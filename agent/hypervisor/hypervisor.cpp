@@ -5,6 +5,7 @@
 
 #include "agent/hypervisor/libvirt_handles.hpp"
 #include "agent/hypervisor/xml.hpp"
+#include "common/config/paths.hpp"
 #include "common/hash.hpp"
 #include "common/text.hpp"
 
@@ -62,6 +63,7 @@ HostAbilities ask_abilities(virConnect* libvirt) {
        root.select_nodes("guest/arch[@name = 'x86_64']/machine[starts-with(., 'pc-')]")) {
     host.profile.machine_types.emplace_back(machine.node().child_value());
   }
+  virConnectGetVersion(libvirt, &host.qemu_version);
   // Like "+64055:+64055".
   const pugi::xml_node label = root.select_node("host/secmodel[model = 'dac']/baselabel").node();
   const auto user = static_cast<uid_t>(std::strtoul(label.child_value(), nullptr, 10));
@@ -71,10 +73,7 @@ HostAbilities ask_abilities(virConnect* libvirt) {
 
 // Only a session's libvirt lets us read it.
 std::string session_log_of(const std::string& domain) {
-  const char* cache = std::getenv("XDG_CACHE_HOME");
-  const char* home = std::getenv("HOME");
-  const std::string folder = cache != nullptr ? cache : fmt::format("{}/.cache", home != nullptr ? home : "");
-  return fmt::format("{}/libvirt/qemu/log/{}.log", folder, domain);
+  return fmt::format("{}/libvirt/qemu/log/{}.log", user_folder("XDG_CACHE_HOME", ".cache"), domain);
 }
 
 }  // namespace
@@ -209,15 +208,18 @@ void Hypervisor::restore(const std::string& file, const std::string& xml) {
   fail("libvirt could not take in the guest: {}.", cause);
 }
 
-// That of libvirt's save files: a magic, then the version, the length of the XML, and fields that we leave at 0.
-Bytes Hypervisor::restore_header(const std::string& xml) {
-  const std::array<uint32_t, 19> fields{2, static_cast<uint32_t>(xml.size() + 1)};
-  Bytes header;
-  for (const ByteView part :
-       {bytes_of("LibvirtQemudSave"), memory_of(fields), bytes_of({xml.c_str(), xml.size() + 1})}) {
-    header.insert(header.end(), part.begin(), part.end());
+std::optional<ManagedSave> Hypervisor::managed_save(const std::string& run) {
+  for (const DomainPtr& domain : list_domains(connection()->get(), VIR_CONNECT_LIST_DOMAINS_PERSISTENT)) {
+    if (auto save = ManagedSave::open(virDomainGetName(domain.get()), run)) return save;
   }
-  return header;
+  return std::nullopt;
+}
+
+void Hypervisor::remove_managed_save(const std::string& run) {
+  for (const DomainPtr& domain : list_domains(connection()->get(), VIR_CONNECT_LIST_DOMAINS_PERSISTENT)) {
+    if (ManagedSave::open(virDomainGetName(domain.get()), run) && virDomainManagedSaveRemove(domain.get(), 0) != 0)
+      fail_libvirt("remove a managed save");
+  }
 }
 
 void Hypervisor::define(const std::string& xml) {

@@ -8,6 +8,7 @@
 
 #include "agent/hypervisor/domain_xml.hpp"
 #include "agent/hypervisor/guest.hpp"
+#include "agent/hypervisor/save_file.hpp"
 #include "common/bytes.hpp"
 
 namespace vmroam {
@@ -32,9 +33,11 @@ class Hypervisor {
 
   std::optional<Guest> find(VmId vm);
   Guest start(const std::string& xml, bool paused = false);
-  // `file` begins with restore_header(xml), and may be a FIFO. The guest stays paused.
+  // `file` begins with save_file_header(xml), and may be a FIFO. The guest stays paused.
   void restore(const std::string& file, const std::string& xml);
-  static Bytes restore_header(const std::string& xml);
+  // `run` is the export group of the guest that was saved.
+  std::optional<ManagedSave> managed_save(const std::string& run);
+  void remove_managed_save(const std::string& run);
 
   // The domains that virsh and virt-manager list while they do not run.
   void define(const std::string& xml);

@@ -31,7 +31,7 @@ class Loader {
         !(fifo_ = Descriptor(::open(path_.c_str(), O_RDWR | O_NONBLOCK | O_CLOEXEC))))
       fail_system("create", path_);
     ::fcntl(fifo_.get(), F_SETPIPE_SZ, kMiB);
-    header_ = Hypervisor::restore_header(xml);
+    header_ = save_file_header(xml);
     restoring_ = std::async(std::launch::async, [this, xml] { host_.hypervisor.restore(path_, xml); });
   }
   Loader(const Loader&) = delete;

@@ -9,6 +9,7 @@
 #include "agent/memory/page_flow.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "agent/mobility/firmware.hpp"
+#include "common/log.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/moving.pb.h"
 #include "policies/convergence.hpp"
@@ -17,6 +18,8 @@ namespace vmroam {
 namespace {
 
 constexpr size_t kReadBytes = 256 * kKiB;
+// QEMU dials at most 16 s apart.
+constexpr Duration kReconnectPatience = 20s;
 constexpr Duration kSteeringGap = 40ms;
 // For the target to fetch the map and start its QEMU, and later to load the devices and ask for the disk.
 constexpr Duration kTargetPatience = 3min;
@@ -48,6 +51,18 @@ void seal(Host& host, VmId vm, const Guest& guest) {
   if (!guest.has_left()) fail("somebody has resumed the guest meanwhile.");
 }
 
+// A migration ends with a flush, and fails if QEMU has not yet found an agent that was restarted.
+void await_connection(Host& host, const Guest& guest) {
+  const auto is_connected = [&] { return host.core.exports.is_used(guest.tag().run); };
+  if (is_connected()) return;
+  const Instant deadline = host.loop.now() + kReconnectPatience;
+  do {
+    if (host.loop.now() > deadline) fail("QEMU has not connected to the guest's disks again. Try again in a moment.");
+    guest.touch_disks();
+  } while (!host.loop.wait_until(is_connected, host.loop.now() + 200ms));
+  guest.touch_disks();
+}
+
 Descriptor begin_stream(const Guest& guest, Duration pause, Audience& audience) {
   for (const std::string& name : guest.unplug_usb_devices())
     audience.notice(fmt::format("{} cannot come along, and has been unplugged from the guest.", name));
@@ -55,6 +70,19 @@ Descriptor begin_stream(const Guest& guest, Duration pause, Audience& audience) 
     return guest.begin_migration(pause);
   } catch (const Error& error) {
     fail("this guest can be neither saved nor moved while it runs. {}", error.what());
+  }
+}
+
+void save_stream(int stream, MemorySaver& saver, Audience& audience) {
+  StreamSplitter splitter;
+  uint64_t saved_bytes = 0;
+  for (bool open = true; open;) {
+    open = read_into(splitter, stream);
+    while (splitter.split(kMaxBatchPages) || (!open && !splitter.is_empty())) {
+      const MemoryBatch batch = splitter.take();
+      saver.add(batch);
+      audience.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
+    }
   }
 }
 
@@ -190,6 +218,7 @@ void await(Host& host, Channel& channel, const std::function<bool(const wire::Ta
 
 void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, const TermRank& term, Channel& channel) {
   Core& core = host.core;
+  await_connection(host, guest);
   const Firmware firmware(host, vm);
   firmware.pack();
   const bool running = guest.state() != Guest::State::paused;
@@ -231,6 +260,7 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
 }
 
 void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audience& audience) {
+  await_connection(host, guest);
   const bool running = guest.state() != Guest::State::paused;
   host.loop.call([&] {
     host.core.runs.set_passage(vm, {Phase::saving, running && may_go_on, MachineId::none, 0, {}});
@@ -238,20 +268,28 @@ void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audienc
   if (guest.state() == Guest::State::running) guest.pause();
 
   MemorySaver saver(host.core.store, vm);
-  StreamSplitter splitter;
-  uint64_t saved_bytes = 0;
-  const Descriptor stream = begin_stream(guest, kAnyPause, audience);
-  for (bool open = true; open;) {
-    open = read_into(splitter, stream.get());
-    while (splitter.split(kMaxBatchPages) || (!open && !splitter.is_empty())) {
-      const MemoryBatch batch = splitter.take();
-      saver.add(batch);
-      audience.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
-    }
-  }
+  save_stream(begin_stream(guest, kAnyPause, audience).get(), saver, audience);
   seal(host, vm, guest);
   Firmware(host, vm).pack();
   saver.finish({guest.xml(), running});
+}
+
+bool adopt_managed_save(Host& host, VmId vm, const Run& run) {
+  const std::optional<ManagedSave> save = host.hypervisor.managed_save(run.group);
+  if (!save) return false;
+  Store& store = host.core.store;
+  host.loop.call([&] { host.core.runs.cut_off(vm); });
+  const Outcome error = attempt([&] {
+    store.change_layout(vm, remove_memory);
+    MemorySaver saver(store, vm);
+    LogAudience nobody;
+    save_stream(save->stream.get(), saver, nobody);
+    saver.finish({save->xml, save->was_running});
+  });
+  if (!error) return true;
+  log::warning("libvirt has saved {}, and its memory cannot be kept: {}", host.name_of(vm), error->what());
+  store.change_layout(vm, remove_memory);
+  return false;
 }
 
 }  // namespace vmroam

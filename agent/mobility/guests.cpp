@@ -258,7 +258,7 @@ void Guests::suspend(VmId vm, Audience& audience) {
   const std::optional<Guest> guest = check(vm);
   if (!guest) {
     const CheckpointPtr latest = host_.core.store.pinned(vm, kLatestPin);
-    if (latest && has_saved_memory(latest->layout())) return;
+    if (latest && has_saved_memory(latest->layout())) return static_cast<void>(host_.checkpoint(vm));
     fail("{} is not running, so there is nothing to suspend.", host_.name_of(vm));
   }
   const Outcome error = attempt([&] { save_guest(host_, vm, *guest, true, audience); });
@@ -356,6 +356,9 @@ void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
     guest.resume();
     state = guest.state();
   }
+  // If libvirt died just after saving it, and it has run on since, that memory is not its disk's any more.
+  if (state == Guest::State::running && ManagedSave::open(guest.name(), run.group))
+    host_.hypervisor.remove_managed_save(run.group);
   host_.loop.call(
       [&] { host_.core.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
   if (is_new)

@@ -1,6 +1,7 @@
 #include "agent/mobility/passage.hpp"
 
 #include "agent/memory/saved_memory.hpp"
+#include "agent/mobility/departure.hpp"
 #include "agent/mobility/firmware.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
@@ -110,13 +111,15 @@ void greet(Host& host, VmId vm, const Run& run, const Guest& guest, Audience& au
 void finish_run(Host& host, VmId vm, const Run& run) {
   if (const std::optional<Guest> guest = host.guest_of(vm, run)) guest->pull_plug();
   const Firmware firmware(host, vm);
-  const Phase phase = run.passage.phase;
-  if (host.core.store.has_head(vm) && phase != Phase::saving) {
+  bool adopted = false;
+  if (host.core.store.has_head(vm) && !has_saved_memory(host.core.store.head_layout(vm))) {
     firmware.pack();
+    adopted = run.passage.phase != Phase::leaving && adopt_managed_save(host, vm, run);
     host.core.store.sync();  // before the files go
   }
   host.loop.call([&] { host.core.runs.end(vm); });
   firmware.remove();
+  if (adopted) host.hypervisor.remove_managed_save(run.group);
 }
 
 void advance_passage(Host& host, VmId vm, const Run& run, Audience& audience, Duration patience) {

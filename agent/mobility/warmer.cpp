@@ -59,6 +59,7 @@ void Warmer::consider(VmId vm) {
   // A peer's disk comes first: much of the memory is in it.
   const std::vector<Neighbour> peers = host_.loop.call([&] {
     std::vector<Neighbour> found = core.replication.services().links.neighbours(vm);
+    if (core.replication.services().links.circumstances().haste == Haste::on_battery) found.clear();
     std::erase_if(found, [&](const Neighbour& peer) {
       const Member* member = core.catalog.member(peer.id);
       return peer.link == LinkKind::metered || peer.report == nullptr || !peer.report->complete || member == nullptr ||

@@ -6,6 +6,7 @@
 #include <sys/signalfd.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <systemd/sd-daemon.h>
 
 #include <csignal>
 #include <filesystem>
@@ -103,6 +104,7 @@ void Daemon::on_termination(EventLoop& loop, Task handler) {
 }
 
 void Daemon::tell_starter(const std::string& text) {
+  ::sd_notify(0, (text == "ready" ? "READY=1" : "STATUS=" + text.substr(0, text.find('\n'))).c_str());
   if (starter_) std::ignore = ::write(starter_.get(), text.data(), text.size());
   starter_ = Descriptor();
 }

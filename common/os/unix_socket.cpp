@@ -75,10 +75,11 @@ void set_receive_timeout(int fd, Duration timeout) {
   ::setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &value, sizeof value);
 }
 
-UnixServer::UnixServer(std::string path, size_t max_connections, std::function<void(int)> serve)
+UnixServer::UnixServer(std::string path, size_t max_connections, std::function<void(int)> serve, std::string refusal)
     : path_(std::move(path)),
       max_connections_(max_connections),
       serve_(std::move(serve)),
+      refusal_(std::move(refusal)),
       listener_(listen_unix(path_)),
       acceptor_([this] { accept_connections(); }) {}
 
@@ -116,6 +117,7 @@ void UnixServer::accept_connections() {
     if (!admits(fd.get())) continue;
     if (connections_.size() >= max_connections_) {
       log::warning("{} has its limit of {} connections, and refused one more", path_, max_connections_);
+      send_all(fd.get(), bytes_of(refusal_));
       continue;
     }
     Connection& connection = connections_.emplace_back();

@@ -31,7 +31,8 @@ void set_receive_timeout(int fd, Duration timeout);
 // Accepts connections from this user and from root, and serves each on a thread of its own.
 class UnixServer {
  public:
-  UnixServer(std::string path, size_t max_connections, std::function<void(int fd)> serve);
+  // One connection too many gets `refusal`, which must be short.
+  UnixServer(std::string path, size_t max_connections, std::function<void(int fd)> serve, std::string refusal = {});
   // Shuts down all connections and waits for their threads.
   ~UnixServer();
 
@@ -51,6 +52,7 @@ class UnixServer {
   const std::string path_;
   const size_t max_connections_;
   const std::function<void(int)> serve_;
+  const std::string refusal_;
   const Descriptor listener_;
   std::atomic<uid_t> guest_user_ = 0;
   std::mutex mutex_;  // guards each connection's `fd` and `finished`

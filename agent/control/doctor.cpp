@@ -1,0 +1,201 @@
+// `vmctl doctor`, as far as it takes a running agent.
+#include <unistd.h>
+
+#include <filesystem>
+#include <future>
+
+#include "agent/control/commands.hpp"
+#include "agent/control/knock.hpp"
+#include "agent/control/whereabouts.hpp"
+#include "common/checkup.hpp"
+#include "common/os/process.hpp"
+#include "common/text.hpp"
+#include "common/units.hpp"
+
+namespace vmroam::commands {
+namespace {
+
+constexpr unsigned long kOldestQemu = 7'002'000;
+constexpr uint64_t kComfortableSpace = 2 * kGiB;
+constexpr const char* kHookFolder = "/etc/libvirt/hooks/qemu.d";
+
+void check_kvm(const HostAbilities& host, Checkup& checkup) {
+  const std::string slow = ", so guests run under software emulation, which is much slower.";
+  if (host.profile.kvm) return checkup.fine("kvm", "libvirt can use it.");
+  if (::access("/dev/kvm", F_OK) != 0) {
+    return checkup.warning("kvm", "there is no /dev/kvm" + slow,
+                           "Turn on virtualisation (VT-x or SVM) in the firmware's setup, and restart.");
+  }
+  if (::access("/dev/kvm", R_OK | W_OK) != 0)
+    return checkup.warning("kvm", "you may not use /dev/kvm" + slow,
+                           "sudo adduser $USER kvm, and then restart the machine.");
+  checkup.warning("kvm", "QEMU cannot use /dev/kvm" + slow,
+                  "Stop other hypervisors. Inside a VM, turn on nested virtualisation.");
+}
+
+void check_hook(Checkup& checkup) {
+  std::error_code none;
+  for (const auto& entry : std::filesystem::directory_iterator(kHookFolder, none)) {
+    if (entry.path().filename().string().find("vmroam") != std::string::npos &&
+        ::access(entry.path().c_str(), X_OK) == 0)
+      return checkup.fine("hook", fmt::format("it is in {}.", kHookFolder));
+  }
+  checkup.warning("hook", "it is not installed, so virt-manager cannot start your VMs. vmctl can.",
+                  fmt::format("sudo install -D {} {}/vmroam, and then restart libvirtd.",
+                              sibling_program("vmroam-qemu-hook"), kHookFolder));
+}
+
+std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
+  HostAbilities host;
+  if (const Outcome error = attempt([&] { host = call.host.abilities(); })) {
+    checkup.warning("libvirt", fmt::format("this machine can keep VMs but not run them: {}", error->what()),
+                    "sudo apt install libvirt-daemon qemu-system-x86; for qemu:///system also libvirt-daemon-system, "
+                    "and join the group libvirt.");
+    return std::nullopt;
+  }
+  checkup.fine("libvirt", fmt::format("it answers at {}.", call.host.hypervisor.uri()));
+  const std::string version =
+      fmt::format("it is version {}.{}.", host.qemu_version / 1'000'000, host.qemu_version / 1000 % 1000);
+  host.qemu_version >= kOldestQemu ? checkup.fine("qemu", version)
+                                   : checkup.problem("qemu", version, "Install QEMU 7.2 or later.");
+  check_kvm(host, checkup);
+  check_hook(checkup);
+  return host.profile;
+}
+
+void check_space(Call& call, Checkup& checkup) {
+  uint64_t coming = 0;
+  for (const Whereabouts& vm : whereabouts_of_all(call))
+    coming += vm.is_cache(vm.self) ? 0 : vm.bytes_missing_on(vm.self);
+  const uint64_t free = real_file_system().free_bytes(call.host.paths.data);
+  const std::string finding =
+      fmt::format("{} is free in {}{}.", format_size(free), call.host.paths.data,
+                  coming == 0 ? "" : fmt::format(", and {} is yet to come", format_size(coming)));
+  const std::string fix =
+      "Remove files there, delete snapshots, or make this machine a cache: vmctl config set max_space SIZE";
+  if (call.core.reserve.is_spent() || free < coming) return checkup.problem("space", finding, fix);
+  free < coming + kComfortableSpace ? checkup.warning("space", finding, fix) : checkup.fine("space", finding);
+}
+
+// A member, as the loop sees it.
+struct Contact {
+  Member member;
+  std::string machine;  // that it runs on
+  bool reachable;
+  bool relayed;
+  LinkKind link;
+  std::string trouble;
+  std::vector<std::future<Knock>> knocks;
+};
+
+std::vector<Contact> contacts_of(Call& call) {
+  Core& core = call.core;
+  std::vector<Contact> contacts;
+  call.loop.call([&] {
+    const Links& links = core.replication.services().links;
+    const Routes& routes = core.mesh.routes();
+    for (const Member* member : core.catalog.members()) {
+      const MachineId id = member->id;
+      if (id == core.catalog.self()) continue;
+      contacts.push_back({*member,
+                          core.catalog.name_of(member->is_directory() ? member->directory_on : id),
+                          routes.reachable(id),
+                          routes.relayed(id),
+                          links.kind(id),
+                          routes.trouble(id),
+                          {}});
+      if (const std::string fixed = links.settings(id).address; !fixed.empty())
+        contacts.back().member.addresses = {fixed};
+    }
+  });
+  for (Contact& contact : contacts) {
+    if (contact.reachable) continue;
+    for (const std::string& address : contact.member.addresses)
+      contact.knocks.push_back(std::async(std::launch::async, knock, parse_address(address), 2s));
+  }
+  std::ranges::stable_sort(
+      contacts, {}, [](const Contact& contact) { return std::pair(!contact.member.is_directory(), contact.machine); });
+  return contacts;
+}
+
+void check_contact(Contact& contact, Checkup& checkup) {
+  const std::string name = contact.member.is_directory() ? "directory" : "peer " + contact.machine;
+  const std::string where = joined(contact.member.addresses, " or ");
+  if (!contact.trouble.empty()) return checkup.problem(name, "it answers, but cannot be used.", contact.trouble);
+  if (contact.relayed) {
+    return checkup.warning(
+        name, "it is reached only through the directory, which is slower.",
+        fmt::format(
+            "Open or forward the TCP port of {}, and advertise that there: vmctl config set advertise HOST:PORT",
+            where));
+  }
+  if (contact.reachable) {
+    return checkup.fine(name, contact.member.is_directory()
+                                  ? fmt::format("it is in reach, on {}.", contact.machine)
+                                  : fmt::format("it is in reach, over a {} link.", name_of(contact.link)));
+  }
+  Knock best = Knock::unanswered;
+  for (std::future<Knock>& answer : contact.knocks) best = std::min(best, answer.get());
+  const std::string spare = contact.member.is_directory() ? " If it is gone for good: vmctl directory found" : "";
+  if (best == Knock::accepted) {
+    checkup.problem(
+        name, fmt::format("something listens at {}, but does not answer this machine.", where),
+        fmt::format("Run 'vmctl doctor' on {}. If this machine has been removed from the fleet, it must join again.",
+                    contact.machine));
+  } else if (best == Knock::refused) {
+    checkup.warning(name, fmt::format("nothing listens at {}.", where),
+                    fmt::format("Run 'vmctl up' on {}.{}", contact.machine, spare));
+  } else {
+    checkup.warning(name, fmt::format("no answer comes from {}: it is off, or that port is blocked.", where),
+                    fmt::format("Switch {} on, and let that TCP port through its firewall and its router.{}",
+                                contact.machine, spare));
+  }
+}
+
+void compare_with(const Member& peer, const std::optional<HostProfile>& ours, Checkup& checkup) {
+  const std::string name = "peer " + peer.name;
+  if (!peer.version.empty() && peer.version != VMROAM_VERSION) {
+    checkup.warning(name, fmt::format("it has vmroam {}, and this machine {}.", peer.version, VMROAM_VERSION),
+                    "Upgrade the older of the two.");
+  }
+  if (!ours || !peer.host) return;
+  if (ours->kvm != peer.host->kvm) {
+    checkup.warning(name, "only one of the two has KVM, so a running guest cannot always move between them.",
+                    "Run 'vmctl doctor' on the one without, or use 'vmctl resume VM --cold'.");
+  } else if (ours->cpu != peer.host->cpu) {
+    checkup.warning(name,
+                    "its CPU differs. Guests get what both have, but one that booted before the two met may not move.",
+                    "If a move is refused, boot the guest once more: vmctl resume VM --cold");
+  }
+  if (std::set(ours->machine_types.begin(), ours->machine_types.end()) !=
+      std::set(peer.host->machine_types.begin(), peer.host->machine_types.end())) {
+    checkup.warning(name, "its QEMU is another version, so a running guest may be refused there or here.",
+                    "Install the same QEMU on both.");
+  }
+}
+
+}  // namespace
+
+Json doctor(Call& call) {
+  Checkup checkup;
+  if (call.text("version") == VMROAM_VERSION) {
+    checkup.fine("agent", fmt::format("version {} is running.", VMROAM_VERSION));
+  } else {
+    checkup.warning("agent",
+                    fmt::format("version {} is running, and vmctl is {}.", VMROAM_VERSION, call.text("version")),
+                    "vmctl down --force && vmctl up; a running guest only pauses.");
+  }
+  const std::optional<HostProfile> ours = check_hypervisor(call, checkup);
+  check_space(call, checkup);
+  call.probe();
+  std::vector<Contact> contacts = contacts_of(call);
+  if (contacts.empty() || !contacts.front().member.is_directory())
+    checkup.problem("directory", "the fleet has none, so no machine can join.", "vmctl directory found");
+  for (Contact& contact : contacts) {
+    check_contact(contact, checkup);
+    if (!contact.member.is_directory()) compare_with(contact.member, ours, checkup);
+  }
+  return checkup.result();
+}
+
+}  // namespace vmroam::commands

@@ -1,0 +1,32 @@
+// Finds out why a member cannot be reached.
+#pragma once
+
+#include <netdb.h>
+#include <sys/socket.h>
+
+#include <memory>
+
+#include "common/config/address.hpp"
+#include "common/os/descriptor.hpp"
+#include "common/time.hpp"
+
+namespace vmroam {
+
+enum class Knock { accepted, refused, unanswered };
+
+// Connects, and hangs up. It blocks.
+inline Knock knock(const Address& address, Duration patience) {
+  addrinfo hints{};
+  hints.ai_socktype = SOCK_STREAM;
+  addrinfo* found = nullptr;
+  if (::getaddrinfo(address.host.c_str(), std::to_string(address.port).c_str(), &hints, &found) != 0)
+    return Knock::unanswered;
+  const std::unique_ptr<addrinfo, decltype(&freeaddrinfo)> owner(found, freeaddrinfo);
+  const Descriptor fd(::socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  const timeval timeout{patience / 1s, (patience % 1s).count()};
+  ::setsockopt(fd.get(), SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout);
+  if (::connect(fd.get(), found->ai_addr, found->ai_addrlen) == 0) return Knock::accepted;
+  return errno == ECONNREFUSED ? Knock::refused : Knock::unanswered;
+}
+
+}  // namespace vmroam

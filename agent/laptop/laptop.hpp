@@ -1,0 +1,33 @@
+// Follows the machine's power and network, and uses the last moments before it sleeps or shuts down. It has a thread of
+// its own, and does nothing where there is no system bus.
+#pragma once
+
+#include <thread>
+
+#include "agent/mobility/guests.hpp"
+#include "common/os/descriptor.hpp"
+
+namespace vmroam {
+
+class Laptop {
+ public:
+  // Made before the loop runs, and destroyed after it has stopped.
+  Laptop(Host& host, Guests& guests);
+  ~Laptop();
+
+ private:
+  // Returns true once it is time to stop.
+  bool rest(Duration span) const;
+  void follow_bus();
+  void suspend_guests(Instant deadline);
+  void send_last_changes(Instant deadline);
+  void park(Instant deadline);
+  void wake();
+
+  Host& host_;
+  Guests& guests_;
+  const Descriptor stop_;
+  std::thread thread_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,18 @@
+// The result of `blocks`, drawn.
+#pragma once
+
+#include "common/control_protocol.hpp"
+
+namespace vmroam {
+
+struct Screen {
+  size_t columns = 80;
+  bool colour = false;
+};
+
+// A letter for each owner, small where this machine lacks some of it. It is safe to print.
+std::string blocks_map(const Json& result, const Screen& screen);
+// A strip for each machine.
+std::string blocks_svg(const Json& result);
+
+}  // namespace vmroam
