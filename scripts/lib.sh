@@ -25,8 +25,8 @@ as_root() {
 
 need_compiler() {
   need g++ meson ninja-build pkg-config protobuf-compiler cppzmq-dev libacl1-dev libcli11-dev libfmt-dev libnbd-dev \
-    libprotobuf-dev libpugixml-dev libsodium-dev libspdlog-dev libsqlite3-dev libtomlplusplus-dev libvirt-dev \
-    libxxhash-dev libzmq3-dev libzstd-dev nlohmann-json3-dev doctest-dev librapidcheck-dev qemu-utils
+    libprotobuf-dev libpugixml-dev libsodium-dev libspdlog-dev libsqlite3-dev libsystemd-dev \
+    libtomlplusplus-dev libvirt-dev libxxhash-dev libzmq3-dev libzstd-dev nlohmann-json3-dev doctest-dev librapidcheck-dev qemu-utils
 }
 
 # For a real guest under a libvirt of its own.
@@ -37,12 +37,11 @@ need_guest() {
   [[ -e build/guest/vmlinuz ]] || as_root apt-get -qq update
 }
 
-# compile FOLDER [TARGET...]; MESON_OPTIONS apply when FOLDER is first set up.
+# compile FOLDER [TARGET...]
 compile() {
   local folder=$1
   shift
   need_compiler
-  # shellcheck disable=SC2086
-  [[ -e $folder/build.ninja ]] || meson setup ${MESON_OPTIONS:-} "$folder" >/dev/null
+  [[ -e $folder/build.ninja ]] || meson setup "$folder" >/dev/null
   ninja -j "$(nproc)" -C "$folder" "$@"
 }

@@ -7,7 +7,7 @@ import sys
 import time
 
 from tests.support.data import noise
-from tests.support.fleet import WAN, Fleet, Machine, MiB, Word, until
+from tests.support.fleet import ANY_PORT, WAN, Fleet, Machine, MiB, Word, until
 from tests.support.guest import Console, domain_xml, make_disk, start_libvirt
 
 ARCHIVE = noise(48 * MiB)
@@ -37,9 +37,9 @@ def in_guest(console: Console, command: str, expected: str = "") -> None:
 def pair_machines(fleet: Fleet) -> list[Machine]:
     say("Three machines pair up. Each has a folder and a libvirt of its own.")
     home, *others = [fleet.stranger(name) for name in ("home", "work", "laptop")]
-    vmctl(home, "init", "--name", "home", "--listen", "127.0.0.1:0", "--directory-listen", "127.0.0.1:0")
+    vmctl(home, "init", "--name", "home", "--listen", ANY_PORT, "--directory-listen", ANY_PORT)
     for machine in others:
-        vmctl(machine, "join", vmctl(home, "invite"), "--name", machine.name, "--listen", "127.0.0.1:0")
+        vmctl(machine, "join", vmctl(home, "invite"), "--name", machine.name, "--listen", ANY_PORT)
     start_libvirt(*fleet.machines)
     say("The links are metered for now, so that no block moves until it is read.")
     fleet.set_links("--link", "metered")

@@ -2,10 +2,11 @@
 
 import os
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from tests.bench.measure import Figure, fio, row
-from tests.support.fleet import Fleet, Machine, until
+from tests.bench.measure import Figure, fio, row, timed, wait_until_steady
+from tests.support.data import noise
+from tests.support.fleet import Fleet, GiB, Machine, MiB, until
 
 SIZE = "1G"
 JOBS = {
@@ -18,10 +19,19 @@ JOBS = {
 }
 
 
+def fill(machine: Machine, uri: str) -> str:
+    fio(machine, uri, f"--rw=write --bs=1M --size={SIZE} --refill_buffers --end_fsync=1")
+    return uri
+
+
+def start_vmroam(machine: Machine) -> str:
+    machine("create", "desk", "--size", SIZE)
+    return fill(machine, machine("attach", "desk")["uri"])
+
+
 def start_servers(machine: Machine) -> dict[str, str]:
     """URIs by name. Each disk is written once in full."""
-    machine("create", "desk", "--size", SIZE)
-    uris = {"vmroam": machine("attach", "desk")["uri"]}
+    uris = {"vmroam": start_vmroam(machine)}
     for name, kind in [("nbdkit file", "raw"), ("qemu-nbd raw", "raw"), ("qemu-nbd qcow2", "qcow2")]:
         image, socket = (machine.folder / f"{len(uris)}.{ending}" for ending in (kind, "sock"))
         machine.run(["qemu-img", "create", "-f", kind, image, SIZE])
@@ -30,9 +40,7 @@ def start_servers(machine: Machine) -> dict[str, str]:
         else:
             machine.start(["qemu-nbd", "-t", "-f", kind, "--cache=writeback", "-k", socket, image])
         until(socket.exists, f"{name} listens")
-        uris[name] = f"nbd+unix:///?socket={socket}"
-    for uri in uris.values():
-        fio(machine, uri, f"--rw=write --bs=1M --size={SIZE} --refill_buffers --end_fsync=1")
+        uris[name] = fill(machine, f"nbd+unix:///?socket={socket}")
     return uris
 
 
@@ -58,8 +66,86 @@ def local_fio(runs: int) -> Iterator[Figure]:
             for _ in range(runs):
                 for name, uri in uris.items():
                     samples[name].append(speed(home, uri, job))
+                    if name == "vmroam" and "write" in job:
+                        wait_until_steady(home.store_bytes, 6)  # so that no other is measured beside our compaction
             ours = samples.pop("vmroam")
             figures = [Figure(measure, unit_of(job), ours, name, theirs) for name, theirs in samples.items()]
             beside_nbdkit.append(figures[0].ratio())
             yield from figures
-        yield Figure("geometric mean of the six", "", [statistics.geometric_mean(beside_nbdkit)], "nbdkit file", [1])
+        mean = statistics.geometric_mean(beside_nbdkit)
+        yield Figure("geometric mean of the six", "", [mean], "nbdkit file", [1], "at least 1.25x")
+
+
+@row
+def aged_fio(runs: int) -> Iterator[Figure]:
+    """the same jobs on a fresh store, straight after ten minutes of random writes, and once that has settled"""
+    with Fleet() as fleet:
+        [home] = fleet.add("home")
+        uri = start_vmroam(home)
+
+        def speeds() -> dict[str, list[float]]:
+            # Sequential writes would undo the ageing, so they come last.
+            jobs = sorted(JOBS.items(), key=lambda entry: "--rw=write" in entry[1])
+            return {measure: [speed(home, uri, job) for _ in range(runs)] for measure, job in jobs}
+
+        def age(seconds: int) -> float:
+            result = fio(
+                home, uri, f"--rw=randwrite --bs=4k --iodepth=16 --size={SIZE} --time_based --runtime={seconds}"
+            )
+            return float(result["clat_ns"]["percentile"]["99.900000"] / 1e6)
+
+        fresh = speeds()
+        yield Figure("p99.9 of those ten minutes", "ms", [max(age(300), age(300))], "the bound", [100], "under 100 ms")
+        compacting = speeds()
+        age(30)
+        wait_until_steady(home.store_bytes, 10)
+        for stage, samples, target in [("compacting", compacting, "0.5x"), ("settled", speeds(), "0.8x")]:
+            for measure, job in JOBS.items():
+                yield Figure(f"{measure}, {stage}", unit_of(job), samples[measure], "fresh", fresh[measure], target)
+
+
+@row
+def qemu_bench(runs: int) -> Iterator[Figure]:
+    """`qemu-img bench` through our socket, beside a local qcow2 file, and that file through a socket"""
+    with Fleet() as fleet:
+        [home] = fleet.add("home")
+        uris = start_servers(home)
+        local = home.folder / "local.qcow2"
+        home.run(["qemu-img", "convert", "-O", "qcow2", uris["qemu-nbd qcow2"], local])
+        disks = [("raw", uris["vmroam"]), ("qcow2", str(local)), ("raw", uris["qemu-nbd qcow2"])]
+        for name, options in [("read", []), ("write", ["-w"])]:
+
+            def rate(kind: str, disk: str) -> float:
+                words = ["qemu-img", "bench", *options, "-f", kind, "-t", "writeback", "-c", "100000", "-d", "16", disk]
+                return 100_000 / float(home.run(words).stdout.split()[-2])
+
+            ours, file, socket = zip(*[[rate(*disk) for disk in disks] for _ in range(runs)])
+            yield Figure(f"QEMU's 4 KiB {name}s, depth 16", "/s", ours, "a local qcow2", file)
+            yield Figure("that qcow2 through qemu-nbd's socket", "/s", socket, "a local qcow2", file)
+
+
+@row
+def import_export(runs: int) -> Iterator[Figure]:
+    """a 1 GiB qcow2 image in and out, beside `qemu-img convert -t writeback`"""
+    with Fleet() as fleet:
+        [home] = fleet.add("home")
+        image, copy = home.folder / "in.qcow2", home.folder / "out.qcow2"
+        home.run(["qemu-img", "convert", "-O", "qcow2", fleet.file("in.raw", noise(64 * MiB) * 16), image])
+
+        def rate(work: Callable[[], object]) -> float:
+            copy.unlink(missing_ok=True)
+            os.sync()
+            return GiB / 1e6 / timed(work)
+
+        convert = ["qemu-img", "convert", "-t", "writeback", "-O", "qcow2", str(image), str(copy)]
+        samples = [
+            [
+                rate(lambda: home("import", f"vm{run}", image)),
+                rate(lambda: home("export", f"vm{run}", copy)),
+                rate(lambda: home.run(convert)),
+            ]
+            for run in range(runs)
+        ]
+        imports, exports, theirs = zip(*samples)
+        yield Figure("import", "MB/s", imports, "qemu-img convert", theirs, "at least 0.8x")
+        yield Figure("export", "MB/s", exports, "qemu-img convert", theirs, "at least 0.8x")

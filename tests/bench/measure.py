@@ -1,7 +1,6 @@
 """What the rows of the benchmark share."""
 
 import json
-import socket
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -66,14 +65,6 @@ def wait_until_steady(value: Callable[[], int], seconds: float) -> int:
         if (now := value()) != last:
             last, since = now, time.monotonic()
     return last
-
-
-def quick_status(machine: Machine, vm: str = "desk") -> Any:
-    """Without the cost of starting vmctl."""
-    with socket.socket(socket.AF_UNIX) as control:
-        control.connect(str(machine.home / "run/control"))
-        control.sendall(json.dumps({"version": 1, "command": "status", "arguments": {"vm": vm}}).encode() + b"\n")
-        return json.loads(control.makefile().readline())["result"]
 
 
 def fio(machine: Machine, uri: str, job: str) -> Any:

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
-from tests.bench.measure import Figure, fio, percentile, quick_status, row, timed, wait_until_steady
+from tests.bench.measure import Figure, fio, percentile, row, timed, wait_until_steady
 from tests.support.data import noise, write
-from tests.support.fleet import LAN, WAN, Fleet, GiB, KiB, Link, Machine, MiB, connected, until
+from tests.support.fleet import HOST, LAN, WAN, Fleet, GiB, KiB, Link, Machine, MiB, connected, until
 
 
 def scatter(machine: Machine, size: int, piece: int, count: int, seed: int = 0) -> dict[int, bytes]:
@@ -66,7 +66,11 @@ def lags_while_writing(home: Machine, seconds: float) -> tuple[list[float], list
     writer.start()
     lags: list[float] = []
     while writer.is_alive():
-        peers = [replica for replica in quick_status(home)["replicas"] if replica["machine"] != home.name]
+        peers = [
+            replica
+            for replica in home.ask("status", vm="desk")["result"]["replicas"]
+            if replica["machine"] != home.name
+        ]
         held = min(datetime.fromisoformat(peer["checkpoint_time"]).timestamp() for peer in peers)
         lags += [(time.time() - at) * 1000 for at in flushed[len(lags) :] if at <= held]
         time.sleep(0.01)
@@ -110,10 +114,8 @@ def stalled_peer(runs: int) -> Iterator[Figure]:
 
 def echo_delays(link: Link, seconds: float) -> list[float]:
     """The round trips, in ms, of somebody else's small messages on the same link."""
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        with socket.create_connection(("127.0.0.1", link.forward(server.getsockname()[1]))) as near, server.accept()[
-            0
-        ] as far:
+    with socket.create_server((HOST, 0)) as server:
+        with socket.create_connection((HOST, link.forward(server.getsockname()[1]))) as near, server.accept()[0] as far:
             delays = []
             for _ in range(int(seconds / 0.06)):
                 began = time.monotonic()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tests.bench.measure import Figure, row, timed
 from tests.support.data import noise, write
-from tests.support.fleet import LAN, WAN, Fleet, GiB, Machine, MiB, Profile, until
+from tests.support.fleet import HOST, LAN, NEXT_HOST, WAN, Fleet, GiB, Machine, MiB, Profile, until
 from tests.support.guest import Console, domain_xml, import_guest, start_libvirt, virsh
 
 READ_FILES = "cat /mnt/files/* > /dev/null"
@@ -65,7 +65,7 @@ class Sites:
         virsh(self.home, "create", self.stock_xml)
         Console(self.home, "original")(READ_FILES)
         target = f"qemu+unix:///session?socket={self.work.folder}/libvirt/libvirt-sock"
-        way = ["--migrateuri", f"tcp://127.0.0.1:{self.link.forward(0)}", "--listen-address", "127.0.0.2"]
+        way = ["--migrateuri", f"tcp://{HOST}:{self.link.forward(0)}", "--listen-address", NEXT_HOST]
         move = self._measure(
             lambda: virsh(self.home, "migrate", "--live", "--unsafe", *way, *options, "original", target)
         )

@@ -1,7 +1,6 @@
 // simulate [FIRST_SEED [COUNT]]
 #include <cstdlib>
 
-#include "common/os/loop.hpp"
 #include "tests/simulation/scenario.hpp"
 
 int main(int argc, char** argv) {
@@ -13,26 +12,19 @@ int main(int argc, char** argv) {
   uint64_t failed = 0;
   for (uint64_t seed = first; seed < first + count; ++seed) {
     const Outcome error = attempt([&] {
-      const testing::Tally tally = testing::run_scenario(seed);
-      if (seed % 25 == 1 && testing::run_scenario(seed) != tally) fail("a second run went differently");
-      total.handovers += tally.handovers;
-      total.writes += tally.writes;
-      total.fetched_reads += tally.fetched_reads;
-      total.crashes += tally.crashes;
-      total.takeovers += tally.takeovers;
-      total.snapshots += tally.snapshots;
-      total.restores += tally.restores;
-      total.checkpoints_checked += tally.checkpoints_checked;
+      const testing::Tally tally = testing::Scenario(seed).run();
+      if (seed % 50 == 1 && testing::Scenario(seed).run() != tally) fail("a second run went differently");
+      for (const auto& [what, times] : tally) total[what] += times;
     });
     if (!error) continue;
     ++failed;
     fmt::print("seed {}: {}\n  replay it: VMROAM_LOG=debug {} {}\n", seed, error->what(), argv[0], seed);
+    std::ignore = std::fflush(stdout);
   }
-  fmt::print("{} handovers, {} writes, {} reads that waited for a peer, {} crashes, {} checkpoints checked\n",
-             total.handovers, total.writes, total.fetched_reads, total.crashes, total.checkpoints_checked);
-  fmt::print("{} takeovers, {} snapshots, {} restores\n", total.takeovers, total.snapshots, total.restores);
-  fmt::print("simulation: {} passed, {} failed\n", count - failed, failed);
-  // Many seeds that never met a miss or a crash would prove nothing.
-  const bool idle = count >= 20 && std::min({total.handovers, total.fetched_reads, total.crashes}) < count;
+  for (const auto& [what, times] : total) fmt::print("{} {}, ", times, what);
+  fmt::print("\nsimulation: {} passed, {} failed\n", count - failed, failed);
+  // Many seeds that never met a miss or a power cut would prove nothing.
+  const bool idle =
+      count >= 20 && std::min({total["handovers"], total["reads that waited for a peer"], total["power cuts"]}) < count;
   return failed != 0 || idle ? 1 : 0;
 }

@@ -16,12 +16,18 @@ class Node {
   const std::string& address() const { return identity.self.addresses.at(0); }
   MachineId id() const { return identity.self.id; }
   bool is_up() const { return life_ != nullptr; }
+  bool is_awake() const { return is_up() && !disk.is_dead() && !life_->loop.is_asleep(); }
+  // True if its disk is to blame.
+  bool excuses(const Error& error) const {
+    return disk.is_dead() || disk.a_sync_has_failed || error.system_error() == ENOSPC;
+  }
   Program* operator->() const { return &life_->program; }
-  Loop& loop() const { return life_->loop; }
+  SimulatedLoop& loop() const { return life_->loop; }
 
   // The arguments are those of the program's constructor that follow the identity.
   template <class... Arguments>
   void start(const Arguments&... arguments) {
+    disk.fail_next_sync = disk.a_sync_has_failed = false;
     life_ = std::make_unique<Life>(*this, arguments...);
   }
 
@@ -33,7 +39,7 @@ class Node {
 
   const Identity identity;
   MemoryFileSystem disk;
-  // Errors that reached the loop while the disk was alive. A daemon logs them and goes on, but none should come.
+  // Errors that reached the loop with no excuse. A daemon logs them and goes on, but none should come.
   std::vector<std::string> surprises;
 
  private:
@@ -42,7 +48,7 @@ class Node {
     explicit Life(Node& node, const Arguments&... arguments)
         : loop(node.network_.world,
                [&node](const Error& error) {
-                 if (!node.disk.is_dead()) node.surprises.emplace_back(error.what());
+                 if (!node.excuses(error)) node.surprises.emplace_back(error.what());
                }),
           transport(node.network_, loop, node.address(), node.identity.self.key),
           program(loop, node.disk, transport, "/data", node.identity, arguments...) {}

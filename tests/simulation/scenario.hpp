@@ -1,25 +1,93 @@
 // A fleet's day from one seed: a user who writes a VM and carries it about while things break, and then the calm after.
 #pragma once
 
-#include <cstdint>
+#include "tests/simulation/fleet.hpp"
+#include "tests/support/disk_model.hpp"
 
 namespace vmroam::testing {
 
-struct Tally {
-  uint64_t events = 0;
-  uint64_t handovers = 0;
-  uint64_t writes = 0;
-  uint64_t fetched_reads = 0;
-  uint64_t crashes = 0;
-  uint64_t takeovers = 0;
-  uint64_t snapshots = 0;
-  uint64_t restores = 0;
-  uint64_t checkpoints_checked = 0;
+// How often each thing happened.
+using Tally = std::map<std::string, uint64_t>;
 
-  bool operator==(const Tally&) const = default;
+class Scenario {
+ public:
+  explicit Scenario(uint64_t seed);
+  // Throws if a promise is broken.
+  Tally run();
+
+ private:
+  using Stamps = DiskModel::Stamps;
+  // A disk that a snapshot or a branch must hold in the end.
+  struct Kept {
+    Stamps disk;
+    bool is_branch;
+  };
+
+  // scenario.cpp: the course of the day
+  void act();
+  // Runs the world, and checks it after each event. Returns whether `done` came to hold.
+  bool advance(
+      Duration span, const std::function<bool()>& done = [] { return false; });
+  Machine& any_machine();
+  SectorRange any_range();
+  // The newest that anybody has made.
+  const Term& newest_term();
+  bool is_on_main(const Machine& machine);
+  Machine* writer();
+  Machine* primary();
+  // Returns whether it was done. Only the machine's disk may make it fail.
+  static bool on(Machine& machine, const Task& action);
+
+  // user.cpp
+  void use_disk();
+  void write(Machine& machine, VmDisk& disk, SectorRange range, bool zeroes);
+  void read(Machine& machine, const std::shared_ptr<VmDisk>& disk, SectorRange range, int tries, uint64_t jumps);
+  void take(Machine& machine);
+  void end_run();
+  bool perform(Machine& machine, const std::function<void(const Handover::Done&)>& begin);
+  bool force(Machine& machine);
+  void snapshot();
+  void rewind();
+  void reserve();
+  void go_down(Machine& machine);
+  void set_link(Machine& machine);
+
+  // faults.cpp
+  void crash(Machine& machine);
+  void start(Machine& machine);
+  void start_all();
+  void fill_disk(Machine& machine);
+  bool rot(Machine& machine, const CheckpointPtr& checkpoint);
+  void sleep(Machine& machine);
+  void jump_clock(Machine& machine);
+  void lose_machine(Machine& victim);
+  void lose_directory(Machine& founder);
+  static void mend_disk(Machine& machine);
+  void stop_faults();
+
+  // promises.cpp
+  static Stamps local_stamps(Machine& machine, const CheckpointPtr& checkpoint);
+  std::optional<Stamps> gather(const CheckpointPtr& checkpoint);
+  void check_writers();
+  void check_replicas();
+  void check_report(Machine& machine);
+  bool is_settled(Machine& machine, const std::set<LabelId>& lost_labels);
+  std::set<LabelId> find_lost_labels();
+  void check_convergence();
+  void check_scrub();
+  void check_last_handover();
+
+  Fleet fleet_;
+  Random& random_;
+  DiskModel model_{kDeskSectors};
+  Tally tally_;
+  Term newest_term_{{}, MachineId{1}, {}, {}};
+  std::vector<Kept> kept_;
+  Stamps branched_at_;
+  Machine* last_writer_ = nullptr;
+  std::set<MachineId> rotting_;
+  std::map<MachineId, Mark> promised_;
+  const std::shared_ptr<char> interest_ = std::make_shared<char>();
 };
-
-// Throws if a promise is broken.
-Tally run_scenario(uint64_t seed);
 
 }  // namespace vmroam::testing

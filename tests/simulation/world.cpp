@@ -23,7 +23,7 @@ bool World::run(Duration span, const std::function<bool()>& done) {
 }
 
 SimulatedLoop::~SimulatedLoop() {
-  for (const TimerId& id : timers_) world_.cancel(id);
+  for (const auto& [id, timer] : timers_) world_.cancel(timer.event);
 }
 
 WallTime SimulatedLoop::wall_time() const {
@@ -40,18 +40,21 @@ void SimulatedLoop::offload(Urgency /*urgency*/, Task work, std::function<void(c
 }
 
 Loop::TimerId SimulatedLoop::start_timer(Instant when, Task task) {
-  const auto id = std::make_shared<TimerId>();
-  *id = world_.schedule(when, [this, id, task = std::move(task)] {
-    timers_.erase(*id);
-    if (const Outcome error = attempt(task)) on_error_(*error);
-  });
-  timers_.insert(*id);
-  return *id;
+  const TimerId id{when, next_timer_++};
+  timers_[id] = {std::move(task), world_.schedule(when, [this, id] { ring(id); })};
+  return id;
+}
+
+void SimulatedLoop::ring(const TimerId& id) {
+  if (is_asleep()) {
+    timers_.at(id).event = world_.schedule(asleep_until_, [this, id] { ring(id); });
+  } else if (const Outcome error = attempt(timers_.extract(id).mapped().task)) {
+    on_error_(*error);
+  }
 }
 
 void SimulatedLoop::cancel_timer(const TimerId& id) {
-  timers_.erase(id);
-  world_.cancel(id);
+  if (const auto node = timers_.extract(id)) world_.cancel(node.mapped().event);
 }
 
 SimulatedTransport::SimulatedTransport(Network& network, Loop& loop, std::string address, const PublicKey& key)
@@ -77,16 +80,18 @@ bool SimulatedTransport::send(RouteId route, ByteView header, ByteView payload) 
   if (!network_.listeners.contains(end.address)) return random.percent(50);
   if (network_.blocked.contains({address_, end.address}) || random.percent(network_.faults.lost_percent)) return true;
 
+  Bytes first(header.begin(), header.end());
+  if (network_.tap && !network_.tap(address_, first)) return true;
   const bool far = network_.sites[address_] != network_.sites[end.address];
   end.last_arrival = std::max(end.last_arrival, loop_.now() + (far ? 20ms : 0ms) + Duration(random.between(50, 500)));
   for (int copies = random.percent(network_.faults.repeated_percent) ? 2 : 1; copies > 0; --copies) {
     const Duration lateness(random.percent(network_.faults.late_percent) ? random.below(3'000'000) : 0);
-    network_.world.schedule(
-        end.last_arrival + lateness,
-        [&network = network_, from = address_, key = key_, to = end.address, route, dialled = end.dialled,
-         first = Bytes(header.begin(), header.end()), second = Bytes(payload.begin(), payload.end())] {
-          if (network.listeners.contains(to)) network.listeners[to]->arrive(from, key, route, dialled, first, second);
-        });
+    network_.world.schedule(end.last_arrival + lateness,
+                            [&network = network_, from = address_, key = key_, to = end.address, route,
+                             dialled = end.dialled, first, second = Bytes(payload.begin(), payload.end())] {
+                              if (network.listeners.contains(to))
+                                network.listeners[to]->arrive(from, key, route, dialled, first, second);
+                            });
   }
   return true;
 }

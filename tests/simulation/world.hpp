@@ -44,12 +44,25 @@ class SimulatedLoop final : public Loop {
   TimerId start_timer(Instant when, Task task) override;
   void cancel_timer(const TimerId& id) override;
 
+  // Nothing of it runs until then.
+  void sleep_until(Instant when) { asleep_until_ = std::max(asleep_until_, when); }
+  bool is_asleep() const { return now() < asleep_until_; }
+
   Duration clock_error{};
 
  private:
+  struct Timer {
+    Task task;
+    TimerId event;  // a later one, after a sleep
+  };
+
+  void ring(const TimerId& id);
+
   World& world_;
   std::function<void(const Error&)> on_error_;
-  std::set<TimerId> timers_;
+  std::map<TimerId, Timer> timers_;
+  uint64_t next_timer_ = 0;
+  Instant asleep_until_;
 };
 
 class SimulatedTransport;
@@ -69,6 +82,8 @@ struct Network {
   std::map<std::string, SimulatedTransport*> listeners;   // by address
   std::map<std::string, int> sites;                       // between two lies a WAN
   std::set<std::pair<std::string, std::string>> blocked;  // from, to
+  // Sees each message as it is sent, and may change it. It is lost unless this returns true.
+  std::function<bool(const std::string& from, Bytes& header)> tap;
 };
 
 class SimulatedTransport final : public Transport {

@@ -37,6 +37,12 @@ class DiskModel {
     return data;
   }
   void acknowledge() { acknowledged_ = unflushed_.size(); }
+  // The last write was refused.
+  void take_back() {
+    unflushed_.pop_back();
+    now_ = durable_;
+    for (const Write& write : unflushed_) apply(now_, write);
+  }
   void flush() {
     durable_ = now_;
     unflushed_.clear();

@@ -2,12 +2,14 @@
 
 import contextlib
 import fcntl
+import ipaddress
 import json
 import os
 import pwd
 import select
 import shutil
 import signal
+import socket
 import struct
 import subprocess
 import tempfile
@@ -21,6 +23,10 @@ import nbd
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = ROOT / os.environ.get("VMROAM_BUILD", "build")
+
+# Each process has two loopback addresses of its own, so that no other takes the port of a daemon that is down.
+HOST, NEXT_HOST = (str(ipaddress.IPv4Address("127.64.0.0") + 2 * os.getpid() + step) for step in (0, 1))
+ANY_PORT = f"{HOST}:0"
 
 KiB = 1 << 10
 MiB = 1 << 20
@@ -72,7 +78,7 @@ class Link:
 
     def __init__(self, profile: Profile) -> None:
         self.process = subprocess.Popen(
-            [str(BUILD / "tests/link_relay"), *profile.words()],
+            [str(BUILD / "tests/link_relay"), HOST, *profile.words()],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -91,6 +97,9 @@ class Link:
 
     def sent(self, side: int) -> int:
         return int(self.tell("stats").split()[side])
+
+    def accepted(self) -> int:
+        return int(self.tell("accepted"))
 
     def carried(self) -> int:
         return sum(map(int, self.tell("stats").split()))
@@ -114,6 +123,7 @@ class Machine:
             "XDG_RUNTIME_DIR": str(self.folder),
             "VMROAM_HOME": str(self.home),
             "LIBVIRT_AUTOSTART": "0",
+            "DBUS_SYSTEM_BUS_ADDRESS": f"unix:path={self.folder}/bus",
             **{key: value for key, value in os.environ.items() if key == "VMROAM_LOG" or key.endswith("SAN_OPTIONS")},
         }
 
@@ -146,6 +156,25 @@ class Machine:
     def __call__(self, *words: Word) -> Any:
         """Runs vmctl, which must succeed, and returns its JSON."""
         return json.loads(self.vmctl(*words, "--json").stdout)
+
+    def ask(self, command: str, **arguments: Any) -> Any:
+        """The agent's last line, without the cost of starting vmctl."""
+        with socket.socket(socket.AF_UNIX) as control:
+            control.settimeout(120)
+            control.connect(str(self.home / "run/control"))
+            control.sendall(json.dumps({"version": 1, "command": command, "arguments": arguments}).encode() + b"\n")
+            messages = map(json.loads, control.makefile())
+            return next(message for message in messages if message.keys() & {"result", "error", "confirm"})
+
+    def enter(self, founder: "Machine") -> None:
+        """Founds a fleet, or joins that of another machine."""
+        if founder is self:
+            self("init", "--name", self.name, "--listen", ANY_PORT, "--directory-listen", ANY_PORT)
+        else:
+            self("join", founder("invite")["token"], "--name", self.name, "--listen", ANY_PORT)
+
+    def memory_kib(self, field: str = "VmRSS") -> int:
+        return int(Path(f"/proc/{self.pid()}/status").read_text().split(f"{field}:")[1].split()[0])
 
     def refusal(self, status: int, *words: Word) -> str:
         return self.vmctl(*words, status=status).stderr
@@ -268,15 +297,9 @@ class Fleet(contextlib.ExitStack):
 
     def add(self, *names: str) -> list[Machine]:
         """The first machine founds the fleet."""
-        added = []
         for name in names:
-            machine = self.stranger(name)
-            if machine is self.machines[0]:
-                machine("init", "--name", name, "--listen", "127.0.0.1:0", "--directory-listen", "127.0.0.1:0")
-            else:
-                machine("join", self.machines[0]("invite")["token"], "--name", name, "--listen", "127.0.0.1:0")
-            added.append(machine)
-        return added
+            self.stranger(name).enter(self.machines[0])
+        return self.machines[-len(names) :]
 
     def set_links(self, *options: str) -> None:
         for machine in self.machines:
@@ -294,7 +317,7 @@ class Fleet(contextlib.ExitStack):
         link = self.link(profile)
         for side, (callers, callees) in enumerate([(here, there), (there, here)]):
             for callee in callees:
-                address = f"127.0.0.1:{link.forward(callee.port(), side)}"
+                address = f"{HOST}:{link.forward(callee.port(), side)}"
                 for caller in callers:
                     caller("peer", "set", callee.name, "--address", address)
         return link

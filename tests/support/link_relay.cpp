@@ -1,14 +1,15 @@
 // A slow link on loopback: forwards TCP ports through one shared queue for each direction, with a rate and a delay.
 //
-//   link_relay BITS_PER_SECOND ROUND_TRIP_MS QUEUE_MS
+//   link_relay HOST BITS_PER_SECOND ROUND_TRIP_MS QUEUE_MS
 //
 // It answers each line of its standard input with one line, and ends with that input.
 //   forward PORT SIDE   listens on a new port, which it prints, for clients on SIDE (0 or 1) of the link
-//                       With PORT 0 it forwards to the same port of 127.0.0.2, for peers that must agree on a number
+//                       With PORT 0 it forwards to the same port of the next host, for peers that must agree on one
 //   shape BITS MS MS    changes the link
 //   cut, heal           while it is cut, nothing moves, and nobody is told
 //   reset               breaks all connections
 //   stats               prints the bytes sent from side 0 and from side 1
+//   accepted            prints how many connections it has made
 //   record FILE         appends all that passes to FILE
 #include <arpa/inet.h>
 #include <fcntl.h>
@@ -29,14 +30,14 @@ namespace {
 
 constexpr size_t kMaxUnwrittenBytes = 16 * kMiB;
 
-sockaddr_in loopback(uint16_t port, uint32_t host = INADDR_LOOPBACK) {
-  return {AF_INET, htons(port), {htonl(host)}, {}};
-}
+sockaddr_in loopback(uint16_t port, uint32_t host) { return {AF_INET, htons(port), {htonl(host)}, {}}; }
 
 Descriptor tcp_socket() { return Descriptor(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)); }
 
 class Relay {
  public:
+  explicit Relay(uint32_t host) : host_(host) {}
+
   void shape(std::istream& words) {
     double bits = 0;
     double round_trip_ms = 0;
@@ -150,20 +151,21 @@ class Relay {
     const int on = 1;
     for (const End& end : ends) ::setsockopt(end.fd.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
     connections_.push_back(std::move(ends));
+    ++accepted_;
   }
 
   uint16_t forward(std::istream& words) {
     Listener listener{tcp_socket(), {}, 0};
     uint16_t port = 0;
     words >> port >> listener.side;
-    sockaddr_in address = loopback(0);
+    sockaddr_in address = loopback(0, host_);
     socklen_t size = sizeof address;
     if (::bind(listener.fd.get(), reinterpret_cast<const sockaddr*>(&address), size) != 0 ||
         ::listen(listener.fd.get(), SOMAXCONN) != 0 ||
         ::getsockname(listener.fd.get(), reinterpret_cast<sockaddr*>(&address), &size) != 0) {
       fail_system("listen on", "loopback");
     }
-    listener.target = port != 0 ? loopback(port) : loopback(ntohs(address.sin_port), INADDR_LOOPBACK + 1);
+    listener.target = port != 0 ? loopback(port, host_) : loopback(ntohs(address.sin_port), host_ + 1);
     listeners_.push_back(std::move(listener));
     return ntohs(address.sin_port);
   }
@@ -181,6 +183,7 @@ class Relay {
       if (command == "shape") shape(words);
       if (command == "cut" || command == "heal") cut_ = command == "cut";
       if (command == "reset") connections_.clear();
+      if (command == "accepted") std::cout << accepted_;
       if (command == "stats") std::cout << sent_bytes_[0] << ' ' << sent_bytes_[1];
       if (std::string path; command == "record" && words >> path)
         recording_.open(path, std::ios::binary | std::ios::app);
@@ -189,9 +192,11 @@ class Relay {
     return true;
   }
 
+  const uint32_t host_;
   double bytes_per_second_ = 1;
   Duration delay_{}, queue_{};
   bool cut_ = false;
+  uint64_t accepted_ = 0;
   std::array<Instant, 2> free_at_{};
   std::array<uint64_t, 2> sent_bytes_{};
   std::vector<Listener> listeners_;
@@ -204,9 +209,11 @@ class Relay {
 
 int main(int argc, char** argv) {
   const vmroam::Outcome error = vmroam::attempt([&] {
-    if (argc != 4) vmroam::fail("usage: link_relay BITS_PER_SECOND ROUND_TRIP_MS QUEUE_MS");
-    std::istringstream words(fmt::format("{} {} {}", argv[1], argv[2], argv[3]));
-    vmroam::Relay relay;
+    const uint32_t host = argc == 5 ? ntohl(::inet_addr(argv[1])) : 0;
+    if (host >> 24 != IN_LOOPBACKNET)
+      vmroam::fail("usage: link_relay 127.X.Y.Z BITS_PER_SECOND ROUND_TRIP_MS QUEUE_MS");
+    std::istringstream words(fmt::format("{} {} {}", argv[2], argv[3], argv[4]));
+    vmroam::Relay relay(host);
     relay.shape(words);
     relay.run();
   });

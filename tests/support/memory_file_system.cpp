@@ -25,14 +25,16 @@ struct MemoryFileSystem::Inode {
   Bytes current;
   Bytes durable;
   std::vector<Change> unsynced;
+  std::set<uint64_t> rotten;
 
   static void apply(Bytes& file, uint64_t offset, ByteView data) {
     file.resize(data.empty() ? offset : std::max<uint64_t>(file.size(), offset + data.size()));
-    std::ranges::copy(data, file.begin() + static_cast<ptrdiff_t>(offset));
+    copy_bytes(data, ByteSpan(file).subspan(offset));
   }
 
   void change(uint64_t offset, ByteView data) {
     apply(current, offset, data);
+    rotten.erase(rotten.lower_bound(offset), data.empty() ? rotten.end() : rotten.lower_bound(offset + data.size()));
     unsynced.push_back({offset, Bytes(data.begin(), data.end())});
   }
 
@@ -61,7 +63,10 @@ class MemoryFileSystem::OpenFile final : public File {
   size_t read(uint64_t offset, ByteSpan out) override {
     const ByteView rest = ByteView(inode_->current).subspan(std::min<uint64_t>(offset, inode_->current.size()));
     const size_t count = std::min(rest.size(), out.size());
-    std::ranges::copy(rest.first(count), out.begin());
+    copy_bytes(rest.first(count), out);
+    for (const uint64_t at : inode_->rotten) {
+      if (!system_.hides_rot && at >= offset && at < offset + count) out[at - offset] ^= 1;
+    }
     return count;
   }
 
@@ -94,6 +99,7 @@ class MemoryFileSystem::OpenFile final : public File {
   void sync() override {
     system_.count_change();
     if (std::exchange(system_.fail_next_sync, false)) {
+      system_.a_sync_has_failed = true;
       inode_->lose_power(system_.random_);  // and a second sync would succeed
       fail_system("sync", "a file in memory", EIO);
     }
@@ -161,10 +167,12 @@ uint64_t MemoryFileSystem::used_bytes() const {
   return total;
 }
 
-void MemoryFileSystem::flip_bit(const std::string& path, uint64_t offset) {
-  Inode& inode = *names_.at(path);
-  inode.current.at(offset) ^= 1;
-  if (offset < inode.durable.size()) inode.durable[offset] ^= 1;
+void MemoryFileSystem::flip_bit(const std::string& path, uint64_t offset) { names_.at(path)->rotten.insert(offset); }
+
+void MemoryFileSystem::mend_rot() {
+  for (const auto* names : {&names_, &durable_names_}) {
+    for (const auto& [path, inode] : *names) inode->rotten.clear();
+  }
 }
 
 void MemoryFileSystem::cut_power() {

@@ -28,8 +28,9 @@ class MemoryFileSystem final : public FileSystem {
 
   bool exists(const std::string& path) const { return names_.contains(path); }
   uint64_t used_bytes() const;
-  // What a reader sees, and what a power cut keeps.
+  // Readers see it flipped until that byte is written again, or the rot is mended.
   void flip_bit(const std::string& path, uint64_t offset);
+  void mend_rot();
 
   // After so many more changes the process is dead: nothing changes any more, and each attempt throws.
   void die_after(uint64_t changes) { changes_left_ = changes; }
@@ -41,6 +42,8 @@ class MemoryFileSystem final : public FileSystem {
   std::optional<uint64_t> capacity_bytes;
   std::optional<uint64_t> reported_free_bytes;  // whatever there is
   bool fail_next_sync = false;
+  bool a_sync_has_failed = false;
+  bool hides_rot = false;
 
  private:
   struct Inode;

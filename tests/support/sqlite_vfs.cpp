@@ -33,7 +33,7 @@ sqlite3_io_methods make_methods() {
   methods.xRead = [](sqlite3_file* file, void* buffer, int count, sqlite3_int64 offset) {
     const ByteSpan out(static_cast<uint8_t*>(buffer), static_cast<size_t>(count));
     const size_t got = ours(file).file->read(static_cast<uint64_t>(offset), out);
-    std::ranges::fill(out.subspan(got), 0);
+    clear_bytes(out.subspan(got));
     return got == out.size() ? SQLITE_OK : SQLITE_IOERR_SHORT_READ;
   };
   methods.xWrite = [](sqlite3_file* file, const void* buffer, int count, sqlite3_int64 offset) {
@@ -46,11 +46,12 @@ sqlite3_io_methods make_methods() {
     return status_of([&] { ours(file).file->truncate(static_cast<uint64_t>(size)); });
   };
   methods.xSync = [](sqlite3_file* file, int) {
-    return status_of([&] {
+    const int status = status_of([&] {
       ours(file).file->sync();
       if (!ours(file).unsynced_directory.empty())
         ours(file).files->sync_directory(std::exchange(ours(file).unsynced_directory, ""));
     });
+    return status == SQLITE_OK ? SQLITE_OK : SQLITE_IOERR_FSYNC;
   };
   methods.xFileSize = [](sqlite3_file* file, sqlite3_int64* size) {
     *size = static_cast<sqlite3_int64>(ours(file).file->size_bytes());

@@ -10,6 +10,7 @@ from tests.support.fleet import until
 from tests.support.guest import Console, domain_xml, import_guest, make_disk, overlay, start_libvirt, virsh
 from tests.support.system_libvirt import start_system_libvirt
 from tests.system.desktop import Desktop
+from tests.system.marks import needs_root
 
 
 def with_hook(fleet):
@@ -42,9 +43,10 @@ def test_with_the_hook_virsh_start_takes_the_vm_over_or_says_why_not(fleet, pair
     assert Console(work)("cat /mnt/note") == "from home"
     assert (home("status", "desk")["primary"], home("status", "desk")["state"]) == ("work", "running")
 
-    virsh(work, "managedsave", "desk")
+    # One that is not adopted, as under qemu:///system, can never be restored.
+    virsh(work, "save", "desk", work.folder / "desk.save")
     until(lambda: home("status", "desk")["state"] == "stopped" and standby_name(work) != first, "that run is over")
-    assert "managedsave-remove" in virsh(work, "start", "desk", status=1)
+    assert "managedsave-remove" in virsh(work, "restore", work.folder / "desk.save", status=1)
     home("delete", "desk", "--yes")
     until(lambda: not any(virsh(machine, "list", "--all", "--name") for machine in pair), "libvirt has forgotten it")
 
@@ -58,8 +60,11 @@ def test_without_the_hook_virsh_start_never_makes_a_second_writer(pair):
     desktop.runs_on(home)
 
     virsh(home, "managedsave", "desk")
-    until(lambda: home("status", "desk")["state"] == "stopped", "that run is over")
+    until(lambda: work("status", "desk")["state"] == "suspended", "the agent has adopted the save")
     assert "export" in virsh(home, "start", "desk", status=1)
+    work("resume", "desk")
+    desktop.runs_on(work)
+    desktop.finish(work)
 
 
 def test_the_hook_leaves_others_alone_and_outlasts_a_hung_agent(fleet, home):
@@ -79,7 +84,7 @@ def test_the_hook_leaves_others_alone_and_outlasts_a_hung_agent(fleet, home):
     assert "vmctl up" in virsh(home, "start", "desk", status=1)
 
 
-@pytest.mark.skipif(os.geteuid() != 0 and not os.environ.get("CI"), reason="a system libvirt needs root")
+@needs_root("a system libvirt")
 def test_a_guest_runs_as_another_user_under_the_system_libvirt(fleet, pair):
     home, work = pair
     qemu_user = start_system_libvirt(home)

@@ -5,8 +5,9 @@ import pytest
 from tests.support.data import noise, read, write
 from tests.support.fleet import MiB, until
 from tests.support.namespaces import Internet
+from tests.system.marks import needs_root
 
-pytestmark = pytest.mark.skipif(os.geteuid() != 0 and not os.environ.get("CI"), reason="network namespaces need root")
+pytestmark = needs_root("a network namespace")
 
 
 @pytest.fixture

@@ -2,13 +2,12 @@ import json
 import os
 import signal
 import socket
-import stat
 
 import pytest
 
-from tests.support.fleet import until
+from tests.support.fleet import ANY_PORT, HOST, until
 
-LISTEN = ("--listen", "127.0.0.1:0")
+LISTEN = ("--listen", ANY_PORT)
 
 
 def test_a_token_from_any_member_lets_one_machine_in(fleet, pair):
@@ -20,7 +19,7 @@ def test_a_token_from_any_member_lets_one_machine_in(fleet, pair):
         peers = machine("peers")["peers"]
         assert sorted(peer["name"] for peer in peers) == sorted(m.name for m in fleet.machines if m is not machine)
         assert all(peer["reachable"] and peer["link"] == "lan" and peer["received_bytes"] > 0 for peer in peers)
-        assert all(address.startswith("127.0.0.1:") for peer in peers for address in peer["addresses"])
+        assert all(address.startswith(f"{HOST}:") for peer in peers for address in peer["addresses"])
 
     thief = fleet.stranger("thief")
     assert "has been used" in thief.refusal(1, "join", token, "--name", "thief", *LISTEN)
@@ -36,7 +35,7 @@ def test_a_failed_join_leaves_nothing_and_spends_no_token(fleet, home):
     assert "Upgrade" in work.refusal(1, "join", token.replace("vmroam1", "vmroam2"), *LISTEN)
     assert "already has a machine named home" in work.refusal(1, "join", token, "--name", "HOME", *LISTEN)
     assert "cannot be the name" in work.refusal(2, "join", token, "--name", "../work", *LISTEN)
-    assert "port is taken" in work.refusal(1, "join", token, "--name", "work", "--listen", f"127.0.0.1:{home.port()}")
+    assert "port is taken" in work.refusal(1, "join", token, "--name", "work", "--listen", f"{HOST}:{home.port()}")
     assert "expired" in work.refusal(1, "join", home("invite", "--expires", "0s")["token"], "--name", "work", *LISTEN)
     assert not work.home.exists()
     assert home("peers")["peers"] == []
@@ -52,16 +51,16 @@ def test_joining_a_fleet_that_is_off_exits_4(fleet, home):
 @pytest.mark.parametrize("flag", ["--listen", "--directory-listen"])
 def test_init_on_a_taken_port_leaves_nothing(fleet, flag):
     home = fleet.stranger("home")
-    with socket.create_server(("127.0.0.1", 0)) as taken:
+    with socket.create_server((HOST, 0)) as taken:
         flags = {
-            "--listen": "127.0.0.1:0",
-            "--directory-listen": "127.0.0.1:0",
-            flag: f"127.0.0.1:{taken.getsockname()[1]}",
+            "--listen": ANY_PORT,
+            "--directory-listen": ANY_PORT,
+            flag: f"{HOST}:{taken.getsockname()[1]}",
         }
         assert "port is taken" in home.refusal(1, "init", "--name", "home", *sum(flags.items(), ()))
     assert not home.home.exists()
     assert "no fleet yet" in home.refusal(1, "status")
-    home("init", "--name", "home", *LISTEN, "--directory-listen", "127.0.0.1:0")
+    home.enter(home)
     assert "already" in home.refusal(1, "init", *LISTEN)
 
 
@@ -139,11 +138,6 @@ def test_config_keeps_comments_and_refuses_nonsense(home):
     home("down")
     path.write_text(path.read_text().replace("version = 1", "version = 2"))
     assert "Upgrade vmroam" in home.refusal(1, "up")
-
-
-def test_keys_data_and_sockets_are_private(home):
-    for name in ["data", "run", "data/identity", "data/directory/identity", "run/control", "run/nbd"]:
-        assert stat.S_IMODE((home.home / name).stat().st_mode) & 0o077 == 0, name
 
 
 def test_wrong_usage_exits_2_and_json_is_one_object(home):

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from tests.support.data import noise, read, stamped, stamps_in, write
-from tests.support.fleet import LAN, WAN, KiB, MiB, Profile, connected, until
+from tests.support.fleet import ANY_PORT, HOST, LAN, WAN, KiB, MiB, Profile, connected, until
 from tests.system.instants import damage
 
 FAST_WAN = Profile(100e6, 20, 100)
@@ -97,7 +97,7 @@ def test_a_machine_is_found_again_on_a_new_address(pair):
     work("config", "set", "listen", f"127.0.0.2:{work.port()}")
     work("up")
     until(lambda: home.peer(work)["addresses"] == [f"127.0.0.2:{work.port()}"], "home knows the new address")
-    work("peer", "set", "home", "--address", "127.0.0.1:1")
+    work("peer", "set", "home", "--address", f"{HOST}:1")
     work("down")
     work("up")
     until(lambda: work.peer(home)["reachable"] and not work.peer(home)["relayed"], "home has dialled it there")
@@ -283,15 +283,15 @@ def test_peer_protection_waits_for_a_lan_peer_and_falls_back_without_one(pair):
 @pytest.mark.parametrize("through_relay", [False, True])
 def test_a_recording_of_the_wire_holds_no_plaintext(fleet, through_relay):
     home = fleet.stranger("home")
-    home("init", "--name", "home", "--listen", "127.0.0.1:0", "--directory-listen", "127.0.0.1:0")
+    home.enter(home)
     link = fleet.link(LAN)
     link.tell(f"record {fleet.folder}/wire")
-    home("config", "set", "directory_advertise", f"127.0.0.1:{link.forward(home.port('directory_listen'))}")
-    home("config", "set", "advertise", f"127.0.0.1:{1 if through_relay else link.forward(home.port())}")
+    home("config", "set", "directory_advertise", f"{HOST}:{link.forward(home.port('directory_listen'))}")
+    home("config", "set", "advertise", f"{HOST}:{1 if through_relay else link.forward(home.port())}")
     home("down")
     home("up")
     work = fleet.stranger("work")
-    work("join", home("invite")["token"], "--name", "work", "--listen", "127.0.0.1:0", "--advertise", "127.0.0.1:1")
+    work("join", home("invite")["token"], "--name", "work", "--listen", ANY_PORT, "--advertise", f"{HOST}:1")
     until(lambda: work.peer(home)["reachable"], "they reach each other")
     assert work.peer(home)["relayed"] == through_relay
 

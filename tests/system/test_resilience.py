@@ -8,12 +8,13 @@ import nbd
 import pytest
 
 from tests.support.data import noise, read, stamped, write
-from tests.support.fleet import KiB, MiB, until
+from tests.support.fleet import ANY_PORT, KiB, MiB, until
 from tests.support.guest import start_libvirt, virsh
 from tests.system.desktop import Desktop
 from tests.system.instants import SIZE, begin, damage, put, seen
+from tests.system.marks import needs_root
 
-LISTEN = ("--listen", "127.0.0.1:0")
+LISTEN = ("--listen", ANY_PORT)
 
 
 def test_a_cache_evicts_only_what_a_full_replica_holds_and_never_counts_as_a_copy(fleet, pair):
@@ -62,7 +63,8 @@ def test_a_server_that_keeps_no_blocks_still_takes_a_parked_vm(trio):
     home("down")
     assert (work("status", "desk")["primary"], server("status", "desk")["missing_bytes"]) == (server.name, SIZE)
     put(work, 2, size=MiB)
-    assert seen(work) == [2, 1] and server.store_bytes() < MiB
+    assert seen(work) == [2, 1]
+    until(lambda: server.store_bytes() < MiB, "the server keeps no blocks")
 
 
 @pytest.mark.parametrize("mishap", ["lost", "restored"])
@@ -90,7 +92,7 @@ def test_the_directory_is_rebuilt_and_nothing_old_comes_back(fleet, pair, mishap
             fleet.give(path)
         home("up")
         founder = home
-    founder("directory", "found", "--directory-listen", "127.0.0.1:0")
+    founder("directory", "found", "--directory-listen", ANY_PORT)
     until(lambda: laptop("status")["directory"] == {"reachable": True, "machine": founder.name}, "all use it")
 
     again = fleet.stranger("again").begin("join", token, "--name", "again", *LISTEN)
@@ -139,9 +141,6 @@ def test_the_scrub_finds_and_mends_damage_that_nobody_reads(pair):
     work("verify", "desk")
 
 
-needs_root = pytest.mark.skipif(os.geteuid() != 0 and not os.environ.get("CI"), reason="a small file system needs root")
-
-
 @pytest.fixture
 def cramped(fleet):
     """A machine whose data lies on a file system of 160 MiB."""
@@ -152,7 +151,7 @@ def cramped(fleet):
     options = f"size=160m,uid={fleet.user.pw_uid},mode=700"
     subprocess.run(["mount", "-t", "tmpfs", "-o", options, "tmpfs", data], check=True)
     fleet.cleanups.callback(subprocess.run, ["umount", "--lazy", data], check=True)
-    home("init", "--name", "home", *LISTEN, "--directory-listen", "127.0.0.1:0")
+    home.enter(home)
     return home
 
 
@@ -164,7 +163,7 @@ def fill_up(machine):
     return filler
 
 
-@needs_root
+@needs_root("a small file system")
 def test_on_a_full_disk_writes_fail_cleanly_and_deleting_still_works(fleet, cramped):
     cramped("import", "old", fleet.file("old.raw", noise(70 * MiB)))
     cramped("create", "desk", "--size", "1G")
@@ -183,7 +182,7 @@ def test_on_a_full_disk_writes_fail_cleanly_and_deleting_still_works(fleet, cram
         assert read(disk, done * MiB) == b"".join(noise(MiB, n) for n in range(done))
 
 
-@needs_root
+@needs_root("a small file system")
 def test_a_full_disk_pauses_the_guest_until_there_is_room(cramped):
     start_libvirt(cramped)
     desktop = Desktop(cramped)

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -23,8 +24,8 @@ class Stage:
             machine.env["LD_PRELOAD"] = shutil.copy(BUILD / "tests/libtrap.so", fleet.programs)
             machine.env["VMROAM_TRAP"] = str(fleet.file(f"{machine.name}.trap", ""))
         home, work = self.machines
-        home("init", "--name", "home", "--listen", "127.0.0.1:0", "--directory-listen", "127.0.0.1:0")
-        work("join", home("invite")["token"], "--name", "work", "--listen", "127.0.0.1:0")
+        home.enter(home)
+        work.enter(home)
         start_libvirt(home, work)
         self.link = fleet.separate([home], [work], LAN)
         self.desktop = Desktop(home)
@@ -168,3 +169,12 @@ def test_an_agent_killed_while_it_saves_or_restores_loses_nothing(stage):
         here("resume", "desk")
         here("resume", "desk")
         stage.desktop.runs_on(here)
+
+
+def test_a_switch_waits_for_qemu_to_find_its_agent_again(stage):
+    stage.source.kill()
+    until(lambda: stage.states()[0] == "paused", "QEMU has noticed")
+    time.sleep(7.5)  # the length of the outage: QEMU dials again after 1, 3, 7 and 15 s
+    stage.source("up")
+    stage.target("resume", "desk")
+    assert stage.settle(stage.target.begin("resume", "desk"))

@@ -95,6 +95,13 @@ TEST_CASE_FIXTURE(Site, "data crosses the WAN only when it is due") {
   SUBCASE("the VM has stopped") { far.activity = Activity::stopped; }
   SUBCASE("max_lag has passed") { lag.behind_for = 10min; }
   SUBCASE("somebody at this site waits for it") { near.eager = true; }
+  SUBCASE("its user is away") { far.haste = Haste::idle; }
+  SUBCASE("it is on battery, and has been quiet for long") {
+    far.haste = Haste::on_battery;
+    lag.since_last_change = 5s;
+    CHECK_FALSE(crosses());
+    lag.since_last_change = 1min;
+  }
   SUBCASE("we have no whole copy") { lag.complete = {}; }
   CHECK(crosses());
 }

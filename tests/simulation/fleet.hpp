@@ -1,0 +1,40 @@
+// Machines and a directory in one World, with one small VM.
+#pragma once
+
+#include <list>
+
+#include "agent/core.hpp"
+#include "directory-server/directory.hpp"
+#include "tests/simulation/node.hpp"
+
+namespace vmroam::testing {
+
+using Machine = Node<Core>;
+
+constexpr VmId kDesk{7};
+constexpr Sector kDeskSectors = 384;
+
+struct Fleet {
+  explicit Fleet(uint64_t seed);
+
+  // Starts a directory and so many machines, numbered from 1, which know only that directory.
+  void found(uint32_t count);
+  // As `vmctl directory found` does. The old one is gone for good.
+  void replace_directory(Machine& founder);
+  void start(Machine& machine) const;
+  // Makes the VM on the first machine, with `data` at its start.
+  void create(ByteView data);
+  // Null if it has been lost.
+  Machine* find(MachineId id);
+  // What each machine knows of the VM.
+  std::string describe() const;
+
+  World world;
+  Network network{world};
+  Config config;
+  MachineId cache = MachineId::none;
+  std::optional<Node<Directory>> directory;
+  std::list<Machine> machines;
+};
+
+}  // namespace vmroam::testing

@@ -1,0 +1,105 @@
+"""Shows that the simulation can fail: plants bugs in a copy of the source, and requires that it finds each."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+COPY = ROOT / "build/planted"
+SEEDS = 400
+
+# The file, a piece of it, and what takes its place. BUG is true when this one is chosen.
+BUGS = {
+    "a flush skips its sync": (
+        "agent/replication/vm_disk.cpp",
+        "return store_.sync();",
+        "return BUG ? void() : store_.sync();",
+    ),
+    "a checkpoint is reported before it is durable": (
+        "agent/replication/replica.cpp",
+        "    store.sync();",
+        "    if (!BUG) store.sync();",
+    ),
+    "a handover checks no term": (
+        "agent/mobility/handover.cpp",
+        "  if (record->term.primary == catalog.self()) {",
+        "  if (BUG && replica.is_current()) services_.catalog.update(wish->vm, [&](VmRecord& vm) {"
+        " if (std::exchange(vm.term.primary, catalog.self()) != catalog.self()) {"
+        " ++vm.term.rank.handovers; vm.term.base = replica.latest().checkpoint()->id; } });"
+        " if (record->term.primary == catalog.self()) {",
+    ),
+    "a late fetch overwrites a newer write": (
+        "agent/store/state.cpp",
+        "  if (header.has_blocks()) content.assign(",
+        "  for (auto& [id, vm] : vms) if (BUG && vm.head) vm.head->map.assign(header.range, header.version);"
+        " if (header.has_blocks()) content.assign(",
+    ),
+    "a checkpoint counts as complete early": (
+        "agent/replication/replica.cpp",
+        "transfer_ && transfer_->is_complete()",
+        "transfer_ && (transfer_->is_complete() || (BUG && transfer_->lacking().size() < 2))",
+    ),
+    "a read checks no checksum": (
+        "agent/store/record.cpp",
+        "frames.size() && frame_is_intact(frames.subspan(offset, size), span.position + offset)",
+        "frames.size() && (BUG || frame_is_intact(frames.subspan(offset, size), span.position + offset))",
+    ),
+    "a takeover keeps no branch": (
+        "agent/replication/replica.cpp",
+        "if (!left || left->mark()",
+        "if (BUG || !left || left->mark()",
+    ),
+    "a segment goes before the index that drops it is saved": (
+        "agent/store/compactor.cpp",
+        "  store_.sync();",
+        "  for (const uint32_t segment : unused) if (BUG) store_.log_.retire(segment, 0); store_.sync();",
+    ),
+    "a cache evicts what nobody has confirmed": (
+        "agent/replication/eviction.cpp",
+        "vouched ? vouchers.at(vm).sequence : 0",
+        "vouched ? (BUG ? UINT64_MAX : vouchers.at(vm).sequence) : 0",
+    ),
+}
+
+
+def build() -> Path:
+    names = subprocess.check_output(["git", "ls-files", "-co", "--exclude-standard"], cwd=ROOT, text=True).splitlines()
+    for name in names:
+        (COPY / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy2(ROOT / name, COPY / name)
+    for bug, (name, right, wrong) in BUGS.items():
+        text = (COPY / name).read_text()
+        if text.count(right) != 1:
+            sys.exit(f"{name} has changed. Say anew in {__file__} how to plant that {bug}.")
+        chosen = f'(std::getenv("VMROAM_BUG") == std::string_view("{bug}"))'
+        (COPY / name).write_text(text.replace(right, wrong.replace("BUG", chosen)))
+    if not (COPY / "build").exists():
+        options = ["-Doptimization=1", "-Dwerror=false"]
+        subprocess.run(["meson", "setup", *options, "build"], cwd=COPY, check=True, stdout=subprocess.DEVNULL)
+    jobs = str(os.cpu_count())
+    subprocess.run(["ninja", "--quiet", "-j", jobs, "-C", "build", "tests/simulate"], cwd=COPY, check=True)
+    return COPY / "build/tests/simulate"
+
+
+def first_failure(simulate: Path, bug: str) -> str | None:
+    for seed in range(1, SEEDS + 1):
+        run = subprocess.run([simulate, str(seed)], env={"VMROAM_BUG": bug}, capture_output=True, text=True)
+        if run.returncode != 0:
+            return (run.stdout or f"seed {seed}: {run.stderr}").splitlines()[0]
+    return None
+
+
+def main() -> None:
+    simulate = build()
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        failures = list(pool.map(lambda bug: first_failure(simulate, bug), BUGS))
+    for bug, failure in zip(BUGS, failures):
+        print(f"{bug}: " + (f"caught by {failure}" if failure else f"NOT CAUGHT by {SEEDS} seeds"))
+    sys.exit(None in failures)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,148 @@
+// What must hold throughout, and once the faults have stopped.
+#include "agent/replication/scrub.hpp"
+#include "tests/simulation/scenario.hpp"
+
+namespace vmroam::testing {
+
+// As it would be with no rot.
+DiskModel::Stamps Scenario::local_stamps(Machine& machine, const CheckpointPtr& checkpoint) {
+  Stamps stamps(kDeskSectors, DiskModel::kUnknown);
+  if (!checkpoint) return stamps;
+  RangeSet absent;
+  for (const Piece& piece : machine->store.absent({kDesk, checkpoint}, kEverywhere)) absent.assign(piece.range);
+  machine.disk.hides_rot = true;
+  absent.visit_gaps({0, kDeskSectors}, {}, [&](SectorRange range) {
+    Bytes data(range.bytes());
+    if (machine->store.read({kDesk, checkpoint}, range, data, Patience::wait).status != ReadResult::Status::done)
+      fail("{} cannot read what it holds", machine.address());
+    std::ranges::copy(DiskModel::stamps_in(data, range), stamps.begin() + static_cast<ptrdiff_t>(range.start));
+  });
+  machine.disk.hides_rot = false;
+  return stamps;
+}
+
+// Puts a checkpoint together from all machines' stores, whether or not they are in reach.
+std::optional<DiskModel::Stamps> Scenario::gather(const CheckpointPtr& checkpoint) {
+  Stamps stamps(kDeskSectors, DiskModel::kUnknown);
+  start_all();
+  for (Machine& machine : fleet_.machines)
+    std::ranges::transform(stamps, local_stamps(machine, checkpoint), stamps.begin(),
+                           [](uint32_t a, uint32_t b) { return std::min(a, b); });
+  return std::ranges::count(stamps, DiskModel::kUnknown) == 0 ? std::optional(stamps) : std::nullopt;
+}
+
+// Promise 2. One that has been overruled, and has not heard so, writes only a branch.
+void Scenario::check_writers() {
+  std::vector<TermRank> terms;
+  for (const Machine& machine : fleet_.machines) {
+    const Run* run = machine.is_up() ? machine->runs.find(kDesk) : nullptr;
+    if (run == nullptr) continue;
+    if (std::ranges::any_of(terms, [&](const TermRank& other) { return other.same_reign(run->term); }))
+      fail("two machines can write at once");
+    terms.push_back(run->term);
+  }
+}
+
+// Promise 4.
+void Scenario::check_replicas() {
+  for (Machine& machine : fleet_.machines) {
+    const bool is_sound = machine.is_up() && !machine.disk.a_sync_has_failed;
+    const CheckpointPtr complete = is_sound ? machine->store.pinned(kDesk, kCompletePin) : nullptr;
+    if (!complete) continue;
+    if (!model_.was_ever(local_stamps(machine, complete)))
+      fail("the complete checkpoint of {} is torn", machine.address());
+    ++tally_["checkpoints checked"];
+  }
+}
+
+// Promise 6, as a machine starts: it was listed as holder only of what it had made durable.
+void Scenario::check_report(Machine& machine) {
+  const VmRecord* record = machine->catalog.vm(kDesk);
+  const Mark promised = promised_[machine.id()];
+  if (machine.id() == fleet_.cache || record == nullptr || !promised.belongs_to(record->term)) return;
+  const CheckpointPtr latest = machine->store.pinned(kDesk, kLatestPin);
+  const bool whole = latest && machine->store.absent({kDesk, latest}, kEverywhere).empty();
+  if (promised.newer_than(mark_of(whole ? latest : machine->store.pinned(kDesk, kCompletePin))))
+    fail("{} lost a checkpoint that it had reported", machine.address());
+}
+
+bool Scenario::is_settled(Machine& machine, const std::set<LabelId>& lost_labels) {
+  const Node<Directory>& directory = *fleet_.directory;
+  const VmRecord* record = machine->catalog.vm(kDesk);
+  if (record == nullptr || directory->catalog.vm(kDesk) == nullptr || *record != *directory->catalog.vm(kDesk) ||
+      !machine->replication.at(kDesk).replica.is_current() || machine->store.is_dirty(kDesk)) {
+    return false;
+  }
+  const CheckpointId latest = machine->store.pinned(kDesk, kLatestPin)->id;
+  if (latest != mark_of(directory->block_maps.latest(kDesk)).id) return false;
+  if (machine.id() == fleet_.cache) return true;
+  return latest == mark_of(machine->store.pinned(kDesk, kCompletePin)).id &&
+         std::ranges::all_of(record->labels, [&](const auto& entry) {
+           return entry.second.holders.contains(machine.id()) || lost_labels.contains(entry.first);
+         });
+}
+
+// Those of which a lost machine took some along.
+std::set<LabelId> Scenario::find_lost_labels() {
+  std::set<LabelId> lost;
+  if (!tally_.contains("lost machines")) return lost;
+  advance(30s);
+  for (const auto& [id, label] : fleet_.machines.front()->catalog.vm(kDesk)->labels) {
+    CheckpointPtr checkpoint;
+    for (const Machine& machine : fleet_.machines) {
+      if (!checkpoint) checkpoint = machine->replication.at(kDesk).labels.find(label.mark.id);
+    }
+    if (!gather(checkpoint)) lost.insert(id);
+  }
+  return lost;
+}
+
+void Scenario::check_convergence() {
+  const std::set<LabelId> lost_labels = find_lost_labels();
+  const auto settled = [&](Machine& machine) { return is_settled(machine, lost_labels); };
+  if (!advance(90s, [&] { return std::ranges::all_of(fleet_.machines, settled); }))
+    fail("the fleet did not converge{}", fleet_.describe());
+  for (Machine& machine : fleet_.machines) {
+    if (machine.id() == fleet_.cache) continue;
+    if (local_stamps(machine, machine->store.pinned(kDesk, kCompletePin)) != model_.expected(model_.whole()))
+      fail("{} ended with other data{}", machine.address(), fleet_.describe());
+    // Promise 6: each snapshot, and all that a takeover or a restore left behind, is still there.
+    std::vector<Stamps> labelled;
+    for (const auto& [id, label] : machine->catalog.vm(kDesk)->labels)
+      labelled.push_back(local_stamps(machine, machine->store.pinned(kDesk, label_pin(id))));
+    for (const Kept& kept : kept_) {
+      if (std::ranges::count(labelled, kept.disk) == 0)
+        fail("{} lacks a {}{}", machine.address(), kept.is_branch ? "branch" : "snapshot", fleet_.describe());
+    }
+  }
+}
+
+// With another copy in reach, rot is mended though nobody reads it.
+void Scenario::check_scrub() {
+  Machine& machine = any_machine();
+  const auto is_copy = [&](const Machine& other) { return &other != &machine && other.id() != fleet_.cache; };
+  if (!random_.percent(25) || machine.id() == fleet_.cache || std::ranges::none_of(fleet_.machines, is_copy)) return;
+  const CheckpointPtr complete = machine->store.pinned(kDesk, kCompletePin);
+  std::vector<Piece> pieces;
+  complete->map.visit_all([&](const Extent& extent) { pieces.push_back({extent.value, extent.range}); });
+  if (!rot(machine, complete)) return;
+  for (int seconds = 0; !find_damage(machine->store, pieces).empty(); advance(1s)) {
+    if (++seconds == 90) fail("the scrub of {} did not mend a rotten block", machine.address());
+  }
+  ++tally_["scrubs"];
+}
+
+// Whatever happened, the VM can still go anywhere.
+void Scenario::check_last_handover() {
+  if (Machine* machine = primary())
+    (*machine)->catalog.update(kDesk, [](VmRecord& record) { record.set_reserved(false); });
+  advance(12s);
+  Machine& last = any_machine();
+  const auto outcome = std::make_shared<std::optional<Outcome>>();
+  last->handover.acquire(
+      kDesk, {}, [] {}, [outcome](const Outcome& error) { outcome->emplace(error); });
+  if (!advance(6min, [&] { return outcome->has_value(); })) fail("a last handover never ended");
+  if (**outcome) fail("a last handover to {} failed: {}{}", last.address(), (**outcome)->what(), fleet_.describe());
+}
+
+}  // namespace vmroam::testing

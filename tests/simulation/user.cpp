@@ -1,0 +1,152 @@
+// What the user and the guest do.
+#include "tests/simulation/scenario.hpp"
+
+namespace vmroam::testing {
+
+void Scenario::use_disk() {
+  Machine* machine = writer();
+  if (machine == nullptr) return take(any_machine());
+  const std::shared_ptr<VmDisk> disk = (*machine)->runs.find(kDesk)->disks.at(0);
+  for (uint64_t count = random_.between(1, 6); count > 0; --count) {
+    const uint64_t roll = random_.below(10);
+    const SectorRange range = any_range();
+    on(*machine, [&] {
+      if (roll < 4) return read(*machine, disk, range, 0, model_.jumps());
+      if (roll != 4) return write(*machine, *disk, range, roll == 5);
+      disk->flush();
+      model_.flush();
+    });
+  }
+}
+
+void Scenario::write(Machine& machine, VmDisk& disk, SectorRange range, bool zeroes) {
+  const Bytes data = model_.begin_write(range, zeroes);
+  const Outcome error = attempt([&] { zeroes ? disk.zero(range) : disk.write(range, data); });
+  if (error && !machine.disk.is_dead()) model_.take_back();
+  if (error) throw Error(*error);
+  model_.acknowledge();
+  ++tally_["writes"];
+}
+
+// Promise 1. It goes on in the background for as long as it has to wait.
+void Scenario::read(Machine& machine, const std::shared_ptr<VmDisk>& disk, SectorRange range, int tries,
+                    uint64_t jumps) {
+  Bytes data(range.bytes());
+  nbd::Disk::Read result = tries == 0 ? disk->try_read(range, data) : nbd::Disk::Read::needs_disk;
+  if (result == nbd::Disk::Read::needs_disk) result = disk->read(range, data);
+  if (result == nbd::Disk::Read::done) {
+    if (model_.jumps() == jumps && DiskModel::stamps_in(data, range) != model_.expected(range))
+      machine.surprises.push_back(fmt::format("a read of sectors {} to {} gave old data", range.start, range.end));
+    tally_["reads that waited for a peer"] += tries > 0 ? 1 : 0;
+    return;
+  }
+  disk->fetch(range, interest_, [this, &machine, disk, range, tries, jumps](const Outcome& error) {
+    const Outcome failure = error ? error : attempt([&] { read(machine, disk, range, tries + 1, jumps); });
+    if (!failure || failure->system_error() == ESHUTDOWN || model_.jumps() != jumps) return;
+    if (failure->system_error() != EIO || !rotting_.contains(machine.id())) throw Error(*failure);
+  });
+}
+
+void Scenario::take(Machine& machine) {
+  const auto begin = [this, &machine] {
+    if (machine->runs.find(kDesk) != nullptr || !is_on_main(machine)) return;
+    if (std::exchange(last_writer_, &machine) != &machine) {
+      model_.flush();  // a handover makes all before it durable
+      ++tally_["handovers"];
+    }
+    machine->runs.begin(kDesk, RunKind::attached);
+  };
+  const auto blocks = random_.percent(70) ? Handover::Blocks::must_be_in_reach : Handover::Blocks::may_be_anywhere;
+  on(machine, [&] { machine->handover.acquire(kDesk, {blocks}, begin, [](const Outcome&) {}); });
+}
+
+void Scenario::end_run() {
+  if (Machine* machine = writer()) on(*machine, [&] { (*machine)->runs.end(kDesk); });
+}
+
+// The user waits for it, and this machine's disk is sound meanwhile. Returns whether it succeeded.
+bool Scenario::perform(Machine& machine, const std::function<void(const Handover::Done&)>& begin) {
+  if (!machine.is_awake() || machine.disk.a_sync_has_failed || machine->replication.find(kDesk) == nullptr)
+    return false;
+  mend_disk(machine);
+  const auto outcome = std::make_shared<std::optional<Outcome>>();
+  if (attempt([&] { begin([outcome](const Outcome& error) { outcome->emplace(error); }); })) return false;
+  if (!advance(6min, [&] { return outcome->has_value(); })) fail("a command on {} never ended", machine.address());
+  return !**outcome;
+}
+
+bool Scenario::force(Machine& machine) {
+  // So that we know what the branch must hold.
+  if (Machine* last = last_writer_; last != nullptr && last->is_up()) {
+    if (last->disk.a_sync_has_failed) crash(*last);
+    mend_disk(*last);
+    if (last->is_up()) (*last)->store.sync();
+  }
+  model_.flush();
+  const Stamps before = model_.expected(model_.whole());
+  if (!is_on_main(machine) || !perform(machine, [&](const auto& done) { machine->takeover.force(kDesk, done); }))
+    return false;
+  last_writer_ = nullptr;
+  const CheckpointPtr base = machine->replication.at(kDesk).labels.find(newest_term().base);
+  const std::optional<Stamps> found = base ? gather(base) : std::nullopt;
+  if (!found || !model_.was_ever(*found))
+    fail("a takeover began from a checkpoint that is torn or lost{}", fleet_.describe());
+  // Where the last takeover began is part of the branch that it left.
+  if (*found != before && before != std::exchange(branched_at_, *found)) kept_.push_back({before, true});
+  model_.jump_to(*found);
+  last_writer_ = writer();
+  ++tally_["takeovers"];
+  return true;
+}
+
+void Scenario::snapshot() {
+  Machine* machine = primary();
+  const LabelId id{random_.next() | 1};
+  const auto begin = [&](const auto& done) {
+    (*machine)->amendments.snapshot(kDesk, id, fmt::format("s{:x}", number(id)), done);
+  };
+  if (machine == nullptr || !perform(*machine, begin)) return;
+  model_.flush();
+  kept_.push_back({model_.expected(model_.whole()), false});
+  ++tally_["snapshots"];
+}
+
+// Restores a snapshot, or adopts a branch, that the primary has whole.
+void Scenario::rewind() {
+  Machine* machine = primary();
+  if (machine == nullptr || machine->id() == fleet_.cache || machine->disk.a_sync_has_failed) return;
+  Core& core = *machine->operator->();
+  const auto labels = core.catalog.vm(kDesk)->live_labels();
+  const CheckpointPtr source =
+      labels.empty() ? nullptr : core.store.pinned(kDesk, label_pin(labels[random_.below(labels.size())].first));
+  if (!source || !core.store.absent({kDesk, source}, kEverywhere).empty()) return;
+  const Stamps then = local_stamps(*machine, source);
+  const Label kept{false, fmt::format("undo{:x}", random_.next()), {}, false, {}};
+  if (!perform(*machine, [&](const auto& done) { core.amendments.rewind(kDesk, source, kept, done); })) return;
+  kept_.push_back({model_.expected(model_.whole()), false});
+  model_.jump_to(then);
+  last_writer_ = writer();
+  ++tally_["restores"];
+}
+
+void Scenario::reserve() {
+  const auto toggle = [](VmRecord& record) { record.set_reserved(!record.is_reserved()); };
+  if (Machine* machine = primary()) on(*machine, [&] { (*machine)->catalog.update(kDesk, toggle); });
+}
+
+void Scenario::go_down(Machine& machine) {
+  const auto parked = std::make_shared<bool>(false);
+  if (!on(machine, [&] { machine->handover.park_all([parked] { *parked = true; }); })) return;
+  advance(20s, [&] { return *parked || !machine.is_up(); });
+  on(machine, [&] { machine->mesh.routes().leave(); });
+  crash(machine);
+}
+
+void Scenario::set_link(Machine& machine) {
+  const MachineId peer = any_machine().id();
+  const PeerSettings settings{random_.percent(70) ? std::optional(LinkKind::metered) : std::nullopt,
+                              random_.below(2) * 50'000, ""};
+  if (peer != machine.id()) on(machine, [&] { machine->replication.services().links.set(peer, settings); });
+}
+
+}  // namespace vmroam::testing

@@ -1,0 +1,152 @@
+"""Sleep, shutdown, battery and metered networks, as python3-dbusmock's logind and NetworkManager announce them."""
+
+import contextlib
+import subprocess
+
+import dbus
+import pytest
+
+from tests.support.data import stamped
+from tests.support.fleet import WAN, until
+from tests.support.guest import start_libvirt
+from tests.system.desktop import Desktop
+from tests.system.instants import begin, put, seen
+
+LOGIND = ("org.freedesktop.login1", "/org/freedesktop/login1", "org.freedesktop.login1.Manager")
+NETWORKS = ("org.freedesktop.NetworkManager", "/org/freedesktop/NetworkManager", "org.freedesktop.NetworkManager")
+BUS = """<busconfig><type>system</type><listen>unix:path={}</listen><policy context="default">
+<allow user="*"/><allow own="*"/><allow send_destination="*"/><allow receive_sender="*"/></policy></busconfig>"""
+MOCK = "org.freedesktop.DBus.Mock"
+
+
+class System:
+    """A bus of the machine's own, which its agent finds when it has been started again."""
+
+    def __init__(self, machine):
+        socket = machine.folder / "bus"
+        config = machine.fleet.file(f"{machine.name}.conf", BUS.format(socket))
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        machine.start(["dbus-daemon", "--nofork", f"--config-file={config}"], **quiet)
+        until(socket.exists, "the bus listens")
+        self.bus = dbus.bus.BusConnection(f"unix:path={socket}")
+        self.bus.set_exit_on_disconnect(False)
+        machine.fleet.callback(self.bus.close)
+        for template, name in [("logind", LOGIND[0]), ("networkmanager", NETWORKS[0])]:
+            machine.start(["/usr/bin/python3", "-m", "dbusmock", "--system", "--template", template], **quiet)
+            until(lambda: self.bus.name_has_owner(name), f"{template} is there")
+        self.set(LOGIND, "InhibitDelayMaxUSec", dbus.UInt64(60_000_000))
+        self.count_delays()
+        machine.kill()
+        machine("up")
+        until(self.is_delayed, "the agent holds sleep back")
+
+    def count_delays(self):
+        """As logind's, each is a pipe, which the holder closes. This one has no need of the mock's main loop."""
+        inhibit = "r, w = os.pipe(); self.held = r; ret = dbus.types.UnixFd(w); os.close(w)"
+        held = "import select; ret = hasattr(self, 'held') and not select.select([self.held], [], [], 0)[0]"
+        self.call(LOGIND, MOCK, "AddMethod", "sssss", LOGIND[2], "Inhibit", "ssss", "h", inhibit)
+        self.call(LOGIND, MOCK, "AddMethod", "sssss", MOCK, "IsDelayed", "", "b", held)
+
+    def call(self, service, interface, method, signature, *arguments):
+        return self.bus.call_blocking(service[0], service[1], interface, method, signature, arguments)
+
+    def set(self, service, name, value):
+        with contextlib.suppress(dbus.DBusException):
+            self.call(service, MOCK, "AddProperty", "ssv", service[2], name, value)
+        self.call(service, "org.freedesktop.DBus.Properties", "Set", "ssv", service[2], name, value)
+
+    def is_delayed(self):
+        return bool(self.call(LOGIND, MOCK, "IsDelayed", ""))
+
+    def announce(self, signal, begins, meanwhile=lambda: None):
+        """Returns when the agent lets it happen, or holds the next one back."""
+        self.call(LOGIND, MOCK, "EmitSignal", "sssav", LOGIND[2], signal, "b", [dbus.Boolean(begins)])
+        meanwhile()
+        until(lambda: self.is_delayed() != begins, "the agent has done its part", 90)
+
+
+@pytest.fixture
+def system(pair):
+    return System(pair[1])
+
+
+def test_a_metered_network_carries_no_background_data(pair, system):
+    home, laptop = pair
+    system.set(NETWORKS, "Metered", dbus.UInt32(3))
+    until(lambda: home.peer(laptop)["link"] == "metered", "both ends know")
+    assert "metered" in laptop.vmctl("status").stdout
+    begin(home)
+    assert laptop("status", "desk")["missing_bytes"] > 0
+    laptop("peer", "set", "home", "--link", "wan")
+    assert home.peer(laptop)["link"] != "metered"
+    laptop("peer", "set", "home", "--link", "auto")
+    system.set(NETWORKS, "Metered", dbus.UInt32(4))
+    until(lambda: home.replica("desk", laptop)["current"], "the disk has followed")
+
+
+def test_an_idle_desktop_sends_what_a_busy_disk_would_hold_back(fleet, pair, system):
+    home, laptop = pair
+    begin(laptop)
+    home("sync", "desk")
+    fleet.set_links("--link", "wan")
+    first = home.replica("desk", home)["checkpoint_time"]
+    with laptop.attached("desk") as disk:
+        system.set(LOGIND, "IdleHint", dbus.Boolean(True))
+
+        def has_crossed():
+            disk.pwrite(b"x" * 512, 0)
+            return home.replica("desk", home)["checkpoint_time"] != first
+
+        until(has_crossed, "a checkpoint has crossed, long before max_lag")
+    assert laptop("status")["machine"]["idle"]
+    system.set(LOGIND, "OnExternalPower", dbus.Boolean(False))
+    until(lambda: "On battery" in laptop.vmctl("status").stdout, "the battery counts for more")
+
+
+def test_before_sleep_the_last_changes_are_sent_and_the_vm_is_parked(fleet, pair, system):
+    home, laptop = pair
+    begin(laptop)
+    home("sync", "desk")
+    fleet.separate([home], [laptop], WAN)
+    system.set(LOGIND, "OnExternalPower", dbus.Boolean(False))
+    with laptop.attached("desk") as disk:
+        disk.pwrite(stamped(0, 4096, 2), 0)
+    system.announce("PrepareForSleep", True)
+    with laptop.frozen():
+        assert seen(home) == [2, 1]
+        put(home, 3)
+    system.announce("PrepareForSleep", False)
+    put(laptop, 4, size=4096)
+    assert seen(laptop) == [4, 3] and laptop("branch", "list", "desk")["branches"] == []
+
+
+def test_on_waking_it_finds_that_it_has_been_overruled(pair, system):
+    home, laptop = pair
+    begin(laptop)
+    with laptop.attached("desk"):
+        system.announce("PrepareForSleep", True)
+        with laptop.frozen():
+            put(home, 2, "--force")
+        system.announce("PrepareForSleep", False)
+        until(lambda: laptop("status", "desk")["primary"] == "home", "it knows")
+    assert seen(laptop) == [2]
+
+
+@pytest.mark.parametrize("libvirt_hears", [False, True])
+def test_at_shutdown_a_running_guest_is_suspended_and_goes_on_elsewhere(pair, system, libvirt_hears):
+    home, laptop = pair
+    start_libvirt(home)
+    start_libvirt(laptop, wrapper=() if libvirt_hears else ("env", "DBUS_SYSTEM_BUS_ADDRESS=unix:path=/nowhere"))
+    desktop = Desktop(laptop)
+
+    def start_libvirt_on_demand():
+        if libvirt_hears:
+            laptop.libvirtd.wait(120)
+            start_libvirt(laptop)
+
+    system.announce("PrepareForShutdown", True, start_libvirt_on_demand)
+    laptop.kill()
+    assert home("status", "desk")["state"] == "suspended"
+    home("resume", "desk")
+    desktop.runs_on(home)
+    desktop.finish(home)
