@@ -84,6 +84,7 @@ Json doctor(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
 
 Json get_config(const Paths& paths, Terminal& /*terminal*/, const Json& arguments) {
   const ConfigFile file(paths.config_file());
+  file.parsed();  // a value that the agent would refuse is not in effect
   if (arguments.contains("key")) return {{"key", arguments["key"]}, {"value", file.get(arguments["key"])}};
   Json values = Json::object();
   for (const std::string& key : ConfigFile::keys()) values[key] = file.get(key);

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <nlohmann/json.hpp>
+#include <sstream>
 
 #include "common/text.hpp"
 #include "common/units.hpp"
@@ -21,6 +22,18 @@ std::string names(const Json& array) { return joined(array.get<std::vector<std::
 std::string pace(const Json& object) {
   if (object.at("seconds_left").is_null()) return "";
   return fmt::format(", {}/s, {} left", size(object, "rate_bytes_per_second"), seconds(object, "seconds_left"));
+}
+
+// For the last column of a table on 80 columns.
+std::vector<std::string> wrapped(const std::string& sentences) {
+  constexpr size_t kColumns = 56;
+  std::vector<std::string> lines(1);
+  std::istringstream words(sentences);
+  for (std::string word; words >> word;) {
+    if (!lines.back().empty() && lines.back().size() + word.size() >= kColumns) lines.emplace_back();
+    lines.back() += (lines.back().empty() ? "" : " ") + word;
+  }
+  return lines;
 }
 
 std::string damage_text(const Json& ranges, size_t most) {
@@ -185,8 +198,10 @@ std::string verify_text(const Json& result) {
 std::string doctor_text(const Json& result) {
   Table table;
   for (const Json& check : result.at("checks")) {
-    table.add({text(check, "status"), text(check, "name"), text(check, "finding")});
-    if (!check.at("fix").is_null()) table.add({"", "", "Fix: " + text(check, "fix")});
+    std::vector<std::string> lines = wrapped(text(check, "finding"));
+    table.add({text(check, "status"), text(check, "name"), lines.front()});
+    if (!check.at("fix").is_null()) std::ranges::copy(wrapped("Fix: " + text(check, "fix")), std::back_inserter(lines));
+    for (size_t index = 1; index < lines.size(); ++index) table.add({"", "", lines[index]});
   }
   return table.text();
 }

@@ -1,6 +1,8 @@
 #include "vmctl/service.hpp"
 
 #include <filesystem>
+#include <map>
+#include <sstream>
 
 #include "common/os/daemon.hpp"
 #include "common/os/process.hpp"
@@ -14,24 +16,22 @@ std::string systemctl(std::vector<std::string> words) {
   return std::string(trimmed(run_process(words)));
 }
 
-std::string value_in_environment(const char* name) {
-  const char* value = std::getenv(name);
-  return value != nullptr ? value : "";
-}
-
 bool sees_our_folders() {
-  const std::string theirs = "\n" + systemctl({"show-environment"}) + "\n";
-  return std::ranges::all_of(std::array{"HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"}, [&](const char* name) {
-    const std::string ours = value_in_environment(name);
-    const size_t found = theirs.find(fmt::format("\n{}={}", name, ours.empty() ? "" : ours + "\n"));
-    return ours.empty() == (found == std::string::npos);
-  });
+  std::map<std::string, std::string> theirs;
+  std::istringstream lines(systemctl({"show-environment"}));
+  for (std::string name, value; std::getline(lines, name, '=') && std::getline(lines, value);) theirs[name] = value;
+  const auto is_same = [&](const char* name, const char* below_home) {
+    return user_folder(name, below_home) ==
+           (theirs[name].starts_with('/') ? theirs[name] : theirs["HOME"] + "/" + below_home);
+  };
+  return is_same("XDG_CONFIG_HOME", ".config") && is_same("XDG_DATA_HOME", ".local/share");
 }
 
 }  // namespace
 
 bool Service::is_unit() const {
-  if (!value_in_environment("VMROAM_HOME").empty() || !std::filesystem::exists("/run/systemd/system")) return false;
+  const char* home = std::getenv("VMROAM_HOME");
+  if ((home != nullptr && *home != 0) || !std::filesystem::exists("/run/systemd/system")) return false;
   bool ours = false;
   attempt([&] {
     const std::string command = systemctl({"show", "--value", "--property=ExecStart", program_});

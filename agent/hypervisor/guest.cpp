@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "agent/hypervisor/libvirt_handles.hpp"
+#include "agent/hypervisor/save_file.hpp"
 #include "agent/hypervisor/xml.hpp"
 #include "common/os/process.hpp"
 
@@ -75,7 +76,13 @@ void Guest::pause() const {
   if (virDomainSuspend(handle_->domain.get()) != 0) fail_libvirt("pause the guest");
 }
 
+void Guest::forget_managed_save() const {
+  if (ManagedSave::open(name(), tag().run) && virDomainManagedSaveRemove(handle_->domain.get(), 0) != 0)
+    fail_libvirt("remove a managed save");
+}
+
 void Guest::resume() const {
+  forget_managed_save();
   if (virDomainResume(handle_->domain.get()) == 0) return;
   const std::string reason = virGetLastErrorMessage();
   if (state() != State::running) fail("libvirt could not resume the guest: {}", reason);

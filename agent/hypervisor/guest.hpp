@@ -38,6 +38,8 @@ class Guest {
   std::string nvram_template() const;
 
   void pause() const;
+  // If libvirt died just after saving it, that memory stops being its disk's as soon as it runs. resume() does this.
+  void forget_managed_save() const;
   void resume() const;
   void press_power_button() const;
   void pull_plug() const;

@@ -5,6 +5,7 @@
 
 #include <array>
 
+#include "agent/hypervisor/xml.hpp"
 #include "common/config/paths.hpp"
 #include "common/domain_tag.hpp"
 
@@ -20,10 +21,29 @@ struct SaveHeader {
   uint32_t text_bytes = 0;  // the XML, and more after its 0
   uint32_t was_running = 0;
   uint32_t compression = 0;
-  std::array<uint32_t, 15> rest{};
+  uint32_t cookie_offset = 0;
+  std::array<uint32_t, 14> unused{};
 };
 
 bool read_exactly(int fd, ByteSpan out) { return ::read(fd, out.data(), out.size()) == std::ssize(out); }
+
+std::string_view text_at(ByteView bytes, size_t offset) {
+  const std::string_view rest = text_of(bytes).substr(std::min(offset, bytes.size()));
+  return rest.substr(0, rest.find('\0'));
+}
+
+// The XML has the CPU that was asked for, and the cookie the one that the guest got.
+std::string with_actual_cpu(std::string_view domain_text, std::string_view cookie_text) {
+  pugi::xml_document document;
+  pugi::xml_document cookie;
+  pugi::xml_node domain = xml::parse(document, domain_text, "domain");
+  cookie.load_buffer(cookie_text.data(), cookie_text.size());
+  if (const pugi::xml_node cpu = cookie.child("cookie").child("cpu"); !cpu.empty()) {
+    xml::remove_children(domain, "cpu");
+    domain.append_copy(cpu);
+  }
+  return xml::text_of(document);
+}
 
 }  // namespace
 
@@ -47,9 +67,9 @@ std::optional<ManagedSave> ManagedSave::open(const std::string& domain, const st
   }
   Bytes text(header.text_bytes);
   if (!read_exactly(file.get(), text)) return std::nullopt;
-  const std::string xml(text_of(text).substr(0, text_of(text).find('\0')));
-  if (DomainTag::in_domain(xml).value_or(DomainTag()).run != run) return std::nullopt;
-  return ManagedSave{xml, header.was_running != 0, std::move(file)};
+  if (DomainTag::in_domain(text_at(text, 0)).value_or(DomainTag()).run != run) return std::nullopt;
+  return ManagedSave{with_actual_cpu(text_at(text, 0), text_at(text, header.cookie_offset)), header.was_running != 0,
+                     std::move(file)};
 }
 
 }  // namespace vmroam

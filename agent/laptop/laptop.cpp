@@ -35,6 +35,7 @@ std::vector<MachineId> peers_to_hurry(Core& core, VmId vm, const Mark& goal) {
 Laptop::Laptop(Host& host, Guests& guests) : host_(host), guests_(guests), stop_(::eventfd(0, EFD_CLOEXEC)) {
   thread_ = std::thread([this] {
     do {
+      attempt([&] { wake_if_overdue(); });
       if (const Outcome error = attempt([&] { follow_bus(); })) log::debug("{}", error->what());
       host_.loop.post([&core = host_.core] { core.replication.services().links.set(Circumstances()); });
     } while (!rest(kBusRetry));
@@ -54,15 +55,16 @@ bool Laptop::rest(Duration span) const {
 void Laptop::follow_bus() {
   SystemBus bus;
   Descriptor delay;
-  for (bool going = false; !rest(0s);) {
-    if (!going && !delay) delay = bus.delay();
+  while (!rest(0s)) {
+    wake_if_overdue();
+    if (!going_since_ && !delay) delay = bus.delay();
     host_.loop.post([&core = host_.core, now = bus.circumstances()] { core.replication.services().links.set(now); });
     for (const SystemBus::Event event : bus.wait(stop_.get(), kPowerLookGap)) {
-      going = event != SystemBus::Event::awake;
-      if (!going) {
+      if (event == SystemBus::Event::awake) {
         wake();
         continue;
       }
+      going_since_ = host_.loop.now();
       const bool for_good = event == SystemBus::Event::shutdown;
       const Instant deadline =
           host_.loop.now() + std::min(bus.longest_delay(), for_good ? kLongestBeforeShutdown : kLongestBeforeSleep);
@@ -119,8 +121,14 @@ void Laptop::park(Instant deadline) {
   host_.loop.wait_until([&] { return core.gossip.settled(); }, deadline);
 }
 
+// The word that we are awake is lost if logind or the bus restarts.
+void Laptop::wake_if_overdue() {
+  if (going_since_ && host_.loop.now() - *going_since_ > 3 * kLongestBeforeShutdown) wake();
+}
+
 // The first peer that answers says whether a VM has been taken over meanwhile.
 void Laptop::wake() {
+  going_since_.reset();
   host_.loop.call([&] {
     host_.core.handover.stay();
     host_.core.mesh.routes().probe();

@@ -22,11 +22,13 @@ class Laptop {
   void suspend_guests(Instant deadline);
   void send_last_changes(Instant deadline);
   void park(Instant deadline);
+  void wake_if_overdue();
   void wake();
 
   Host& host_;
   Guests& guests_;
   const Descriptor stop_;
+  std::optional<Instant> going_since_;
   std::thread thread_;
 };
 

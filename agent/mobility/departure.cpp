@@ -275,10 +275,10 @@ void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audienc
 }
 
 bool adopt_managed_save(Host& host, VmId vm, const Run& run) {
+  host.loop.call([&] { host.core.runs.cut_off(vm); });  // first, so that libvirt cannot restore it meanwhile
   const std::optional<ManagedSave> save = host.hypervisor.managed_save(run.group);
   if (!save) return false;
   Store& store = host.core.store;
-  host.loop.call([&] { host.core.runs.cut_off(vm); });
   const Outcome error = attempt([&] {
     store.change_layout(vm, remove_memory);
     MemorySaver saver(store, vm);
@@ -287,8 +287,9 @@ bool adopt_managed_save(Host& host, VmId vm, const Run& run) {
     saver.finish({save->xml, save->was_running});
   });
   if (!error) return true;
-  log::warning("libvirt has saved {}, and its memory cannot be kept: {}", host.name_of(vm), error->what());
   store.change_layout(vm, remove_memory);
+  if (store.is_full()) throw Error(*error);  // the run stays, and we try again
+  log::warning("libvirt has saved {}, and its memory cannot be kept: {}", host.name_of(vm), error->what());
   return false;
 }
 

@@ -356,9 +356,7 @@ void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
     guest.resume();
     state = guest.state();
   }
-  // If libvirt died just after saving it, and it has run on since, that memory is not its disk's any more.
-  if (state == Guest::State::running && ManagedSave::open(guest.name(), run.group))
-    host_.hypervisor.remove_managed_save(run.group);
+  if (state == Guest::State::running) guest.forget_managed_save();
   host_.loop.call(
       [&] { host_.core.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
   if (is_new)

@@ -27,7 +27,8 @@ struct Takeover::Bid {
   Mark rejected{};
   CheckpointPtr base{};
   std::string hold{};
-  PieceSet unpromised{};  // of the base
+  std::vector<MachineId> in_reach{};  // when it was chosen
+  PieceSet unpromised{};              // of the base
   size_t unanswered = 0;
   Outcome silence{};
 };
@@ -89,6 +90,10 @@ void Takeover::choose_base(const BidPtr& bid) {
          services_.catalog.name_of(bid->vm));
   }
   bid->rejected = chosen->base;
+  bid->in_reach.clear();
+  for (const Member* machine : services_.catalog.machines()) {
+    if (services_.mesh.reachable(machine->id)) bid->in_reach.push_back(machine->id);
+  }
   const auto hold = [this, bid](const CheckpointPtr& base) {
     step(bid, [&] {
       if (!base)
@@ -115,13 +120,18 @@ void Takeover::ask_holders(const BidPtr& bid) {
   keep.set_vm(number(bid->vm));
   encode(bid->base->id, keep.mutable_checkpoint());
   services_.catalog.add_to(*keep.mutable_records(), {RecordKey::Kind::report, bid->vm, services_.catalog.self()});
-  for (const Member* machine : services_.catalog.machines()) {
-    if (bid->unpromised.empty() || !services_.mesh.reachable(machine->id)) continue;
+  for (const MachineId machine : bid->in_reach) {
+    if (bid->unpromised.empty()) break;
     ++bid->unanswered;
-    services_.mesh.request(machine->id, message, kKeepTimeout, [this, bid](const Reply& reply) {
+    services_.mesh.request(machine, message, kKeepTimeout, [this, bid, machine](const Reply& reply) {
       step(bid, [&] {
         --bid->unanswered;
-        if (reply.error && reply.error->failure() == Failure::unreachable) bid->silence = reply.error;
+        if (reply.error) {
+          bid->silence =
+              Error(Failure::unreachable, fmt::format("{} may have some of the newest checkpoint, and cannot keep it: "
+                                                      "{} Try again, or switch it off to go on from an older one.",
+                                                      services_.catalog.name_of(machine), reply.error->what()));
+        }
         if (reply.message.has_lacking()) bid->unpromised = also_in(bid->unpromised, decode(reply.message.lacking()));
         decide(bid);
       });
@@ -137,9 +147,8 @@ void Takeover::decide(const BidPtr& bid) {
   }
   if (bid->unanswered != 0) return;
   // An older checkpoint must not be chosen for want of an answer.
-  if (bid->silence)
-    fail(Failure::unreachable, "a machine that may have some of the newest checkpoint has not answered. Try again.");
-  log::info("no machine in reach can keep all of the newest checkpoint, so the takeover begins from an older one");
+  if (bid->silence) throw Error(*bid->silence);
+  log::info("some of the newest checkpoint has been overwritten, so the takeover begins from an older one");
   choose_base(bid);
 }
 

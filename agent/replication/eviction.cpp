@@ -130,6 +130,7 @@ void Eviction::evict(const Vouchers& vouchers) {
   PieceSet warm;
   PieceSet needed;
   std::vector<ReplicatedVm*> affected;
+  bool holds_for_others = false;
   for (const VmId vm : store.vms()) {
     ReplicatedVm* replicated = replication_.find(vm);
     const CheckpointPtr latest = store.pinned(vm, kLatestPin);
@@ -140,6 +141,8 @@ void Eviction::evict(const Vouchers& vouchers) {
       for (const auto& [name, checkpoint] : replicated->history.checkpoints()) replicated->history.erase(name);
       if (mark_of(store.pinned(vm, kOwnPin)).id.sequence <= safe_through) store.pin(vm, kOwnPin, nullptr);
       affected.push_back(replicated);
+      for (const Report* report : services_.catalog.reports(vm))
+        holds_for_others = holds_for_others || !report->views.empty();
       add_data_after(*latest, 0, cold);
       const Usage usage = replicated->usage.so_far();
       for (const SectorRange& range : usage.recent) {
@@ -172,6 +175,10 @@ void Eviction::evict(const Vouchers& vouchers) {
   trouble_ = excess > budget_bytes() / 4 && !needed.empty() && vouchers.size() < services_.catalog.vms().size()
                  ? "this cache is over its size, because no full replica in reach confirms that it holds the blocks."
                  : "";
+  if (trouble_.empty() && excess > budget_bytes() / 4 && holds_for_others)
+    trouble_ =
+        "this cache is over its size, because it keeps a checkpoint for a reader, or for a takeover's branch. Switch "
+        "on or remove the machines that are away.";
   if (leaving.empty()) return;
   // First the claim goes, and then the blocks.
   for (ReplicatedVm* vm : affected) store.pin(vm->replica.vm(), kCompletePin, nullptr);

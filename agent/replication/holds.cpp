@@ -19,9 +19,10 @@ void keep_and_answer(Replication& replication, const Asker& asker, VmId vm, cons
   const Report* report = services.catalog.report(vm, asker.from);
   if (!checkpoint) fail(Failure::unreachable, "the checkpoint's map has not arrived");
   if (report == nullptr || std::ranges::count(report->views, checkpoint->id) == 0) fail("it is no longer wanted");
+  services.catalog.save_durably(*report);  // without it, the pin would go at the next start
   services.store.pin(vm, hold_pin(checkpoint->id), checkpoint);
   const std::vector<Piece> lacking = services.store.absent({vm, checkpoint}, kEverywhere, kMaxLackingPieces);
-  if (lacking.size() >= kMaxLackingPieces) fail("too little of it is here");
+  if (lacking.size() >= kMaxLackingPieces) return services.mesh.reply_done(asker);
   replication.at(vm).replica.checkpoint([&mesh = services.mesh, asker, lacking](const Outcome& error, const Mark&) {
     if (error) return mesh.reply_done(asker, error);
     wire::Message reply;
@@ -61,7 +62,7 @@ void hold_views_of_peers(const Services& services, VmId vm) {
   }
 }
 
-void keep_for_peer(Replication& replication, const Incoming& incoming) {
+void keep_for_peer(Replication& replication, const Incoming& incoming, std::set<MachineId>& fetching_from) {
   const Services& services = replication.services();
   const wire::Keep& request = incoming.message.keep();
   const VmId vm{request.vm()};
@@ -69,7 +70,11 @@ void keep_for_peer(Replication& replication, const Incoming& incoming) {
   services.catalog.merge(request.records(), incoming.from);
   const ReplicatedVm& replicated = replication.at(vm);
   if (const CheckpointPtr known = replicated.labels.find(id)) return keep_and_answer(replication, incoming, vm, known);
-  const auto keep = [&replication, asker = static_cast<const Asker&>(incoming), vm](const CheckpointPtr& checkpoint) {
+  // It is asking again. A second download would end the first.
+  if (!fetching_from.insert(incoming.from).second) return;
+  const auto keep = [&replication, &fetching_from, asker = static_cast<const Asker&>(incoming),
+                     vm](const CheckpointPtr& checkpoint) {
+    fetching_from.erase(asker.from);
     if (const Outcome error = attempt([&] { keep_and_answer(replication, asker, vm, checkpoint); }))
       replication.services().mesh.reply_done(asker, error);
   };

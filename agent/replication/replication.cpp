@@ -87,7 +87,8 @@ void Replication::serve_requests(Mesh& mesh) {
     at(VmId{incoming.message.sync().vm()}).puller.hurry(decode(incoming.message.sync().goal()));
     services_.mesh.reply_done(incoming, fetcher_.trouble());
   });
-  mesh.handle(wire::Message::kKeep, [this](const Incoming& incoming) { keep_for_peer(*this, incoming); });
+  mesh.handle(wire::Message::kKeep,
+              [this](const Incoming& incoming) { keep_for_peer(*this, incoming, fetching_to_keep_); });
   mesh.handle(wire::Message::kUsageRequest, [this](const Incoming& incoming) {
     at(VmId{incoming.message.usage_request().vm()}).usage.answer(incoming);
   });

@@ -74,6 +74,7 @@ class Replication {
   const Services services_;
   std::map<VmId, std::unique_ptr<ReplicatedVm>> vms_;
   std::map<std::pair<VmId, MachineId>, std::vector<CheckpointId>> held_views_;
+  std::set<MachineId> fetching_to_keep_;
   Alarm tidy_alarm_;
 };
 

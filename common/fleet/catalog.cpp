@@ -146,14 +146,20 @@ void Catalog::keep(const Report& report, MachineId source) {
   changed({RecordKey::Kind::report, report.vm, report.machine}, source);
 }
 
+void Catalog::write(const Report& report) {
+  database_.execute("INSERT OR REPLACE INTO reports VALUES (?, ?, ?)", number(report.vm), number(report.machine),
+                    serialized<wire::Report>(report));
+}
+
+void Catalog::save_durably(const Report& report) {
+  database_.transaction(Database::Commit::durable, [&] { write(report); });
+}
+
 void Catalog::save_reports() {
   if (unsaved_.empty()) return;
   database_.transaction(Database::Commit::lazy, [&] {
     for (const auto& [vm, machine] : unsaved_) {
-      if (const Report* saved = report(vm, machine)) {
-        database_.execute("INSERT OR REPLACE INTO reports VALUES (?, ?, ?)", number(vm), number(machine),
-                          serialized<wire::Report>(*saved));
-      }
+      if (const Report* saved = report(vm, machine)) write(*saved);
     }
   });
   unsaved_.clear();

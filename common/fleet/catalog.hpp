@@ -75,12 +75,15 @@ class Catalog {
   std::vector<RecordKey> keys() const;
   void add_to(wire::Records& out, const RecordKey& key) const;
   void save_reports();
+  // For one that a promise rests on.
+  void save_durably(const Report& report);
 
   Signal<const RecordKey&, MachineId> changed;
 
  private:
   void merge(const Report& report, MachineId source);
   void keep(const Report& report, MachineId source);
+  void write(const Report& report);
 
   Loop& loop_;
   Database& database_;

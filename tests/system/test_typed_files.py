@@ -43,7 +43,7 @@ def test_config_reads_the_same_however_it_was_saved(home):
     for mistake, cause in [(("false", "False"), "line 6"), (("max_lag", "max-lag"), "Did you mean 'max_lag'")]:
         path.write_text(clean.replace(*mistake))
         assert cause in home.refusal(1, "config", "set", "scrub_every", "1d")
-        assert cause in home.vmctl("doctor", status=1).stdout
+        assert cause in home.vmctl("doctor", "--json", status=1).stdout
 
 
 def test_domain_xml_reads_the_same_however_it_was_saved(fleet, home):

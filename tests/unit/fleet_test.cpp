@@ -167,16 +167,14 @@ TEST_CASE_FIXTURE(Pair, "the map of a branch's earlier tip does not replace a la
   };
   work().crash(false);
   write({0, 8});
-  set_tip(home());
-  write({0, 8});
+  const CheckpointId earlier = set_tip(home());
   write({0, 8});
   start(work());
-  tap([](wire::Message& message) { return !message.has_records(); });
-  pass(2s);
-  work()->replication.at(kDesk).replica.adopt(home()->store.pinned(kDesk, kLatestPin));
   CheckpointId later;
   tap([&](wire::Message& message) {
-    if (message.has_map_page() && !later && work()->catalog.vm(kDesk)->labels.contains(branch)) later = set_tip(work());
+    if (decode(message.map_page().delta().id()) != earlier) return true;
+    if (work()->store.pinned(kDesk, kLatestPin)->id.sequence <= earlier.sequence) return false;
+    later = set_tip(work());
     return true;
   });
   world.run(10s, [&] {
@@ -184,6 +182,21 @@ TEST_CASE_FIXTURE(Pair, "the map of a branch's earlier tip does not replace a la
     return false;
   });
   CHECK(static_cast<bool>(later));
+}
+
+TEST_CASE_FIXTURE(Pair, "a promise to keep a takeover's base outlasts a power cut") {
+  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  write({0, 8});
+  bool promised = false;
+  tap([&](wire::Message& message) { return promised = promised || message.has_lacking(), true; });
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  REQUIRE(world.run(2s, [&] { return promised; }));
+  home().crash(true);
+  work().crash(true);
+  directory->crash(true);
+  start(home());
+  pass(2s);
+  CHECK(std::ranges::any_of(home()->store.pins(kDesk), [](const auto& pin) { return pin.first.starts_with("held/"); }));
 }
 
 TEST_CASE_FIXTURE(Pair, "a channel whose closing message is lost still ends at once") {
