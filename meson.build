@@ -14,6 +14,9 @@ if cpp.get_id() == 'gcc'
   add_project_arguments('-Wno-subobject-linkage', language: 'cpp')
 endif
 
+# Optimising instrumented code takes minutes a file, so it is left to the code that the sanitizers' runs spend time in.
+cold = get_option('b_sanitize') == 'none' ? [] : ['optimization=0']
+
 root = include_directories('.')
 threads = dependency('threads')
 fmt = dependency('fmt')

@@ -33,5 +33,5 @@ agent_host = declare_dependency(dependencies: agent_core, link_with: static_libr
     'replication/channels.cpp', 'replication/tunnels.cpp',
   ),
   dependencies: [agent_core, json, libnbd, pugixml, systemd, dependency('libacl'), dependency('libvirt'),
-    dependency('libvirt-qemu')]))
+    dependency('libvirt-qemu')], override_options: cold))
 agent_main = files('main.cpp')

@@ -9,12 +9,13 @@ test_support = declare_dependency(dependencies: [agent_core, directory_core, sql
 
 executable('simulate', files('simulation/faults.cpp', 'simulation/main.cpp', 'simulation/promises.cpp',
     'simulation/scenario.cpp', 'simulation/user.cpp'),
-  dependencies: test_support, build_by_default: false)
+  dependencies: test_support, build_by_default: false, override_options: cold)
 
 fuzz_targets = declare_dependency(dependencies: [test_support, agent_host], link_with: static_library('fuzz_targets',
-  files('fuzz/local.cpp', 'fuzz/remote.cpp', 'fuzz/stored.cpp'), dependencies: [common, json], build_by_default: false))
+  files('fuzz/local.cpp', 'fuzz/remote.cpp', 'fuzz/stored.cpp'), dependencies: [common, json], build_by_default: false,
+  override_options: cold))
 executable('fuzz', 'fuzz/main.cpp', dependencies: fuzz_targets, link_args: '-fsanitize=fuzzer', build_by_default: false)
 
 executable('unit_tests', files('unit/main.cpp', 'unit/fleet_test.cpp', 'unit/fuzz_test.cpp', 'unit/memory_test.cpp',
     'unit/policies_test.cpp', 'unit/store_test.cpp', 'unit/values_test.cpp'),
-  dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false)
+  dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false, override_options: cold)

@@ -149,7 +149,8 @@ void Parcels::take_fragment(const Incoming& incoming) {
 
   Inbox& inbox = inboxes_[incoming.from];
   const size_t ground = index_of(fragment.background() ? Ground::background : Ground::foreground);
-  inbox.last_progress.at(ground) = loop_.now();
+  // With nothing behind it, it is no reason to go on waiting for a parcel that may be lost.
+  if (fragment.background() || fragment.backlogged()) inbox.last_progress.at(ground) = loop_.now();
   Parcel& partial = inbox.partial.at(ground);
   if (fragment.offset() == 0) {
     partial = {fragment.parcel(), 0, {}, 0};

@@ -94,7 +94,8 @@ DESKTOP = {
     "etc/systemd/system/desktop.service": "[Unit]\nAfter=systemd-udev-settle.service\nWants=systemd-udev-settle.service\n"
     "[Service]\nExecStart=/usr/bin/xinit /usr/local/bin/session -- vt7 -s 0 -dpms\n"
     "[Install]\nWantedBy=multi-user.target\n",
-    "usr/local/bin/session": "#!/bin/sh\nopenbox & xsetroot -solid steelblue\nmkfifo /run/window\n"
+    "usr/local/bin/session": "#!/bin/sh\nexec openbox --startup /usr/local/bin/window\n",
+    "usr/local/bin/window": "#!/bin/sh\nxsetroot -solid steelblue\nmkfifo /run/window\n"
     "exec xterm -geometry 60x16+200+150 -e 'while :; do cat /run/window; done'\n",
 }
 
