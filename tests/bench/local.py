@@ -113,7 +113,8 @@ def qemu_bench(runs: int) -> Iterator[Figure]:
         local = home.folder / "local.qcow2"
         home.run(["qemu-img", "convert", "-O", "qcow2", uris["qemu-nbd qcow2"], local])
         disks = [("raw", uris["vmroam"]), ("qcow2", str(local)), ("raw", uris["qemu-nbd qcow2"])]
-        for name, options in [("read", []), ("write", ["-w"])]:
+        jobs: dict[str, list[str]] = {"read": [], "write": ["-w"]}
+        for name, options in jobs.items():
 
             def rate(kind: str, disk: str) -> float:
                 words = ["qemu-img", "bench", *options, "-f", kind, "-t", "writeback", "-c", "100000", "-d", "16", disk]

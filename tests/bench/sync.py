@@ -119,7 +119,7 @@ def curve_rate(size: int) -> float:
         push.connect(f"tcp://{HOST}:{pull.bind_to_random_port(f'tcp://{HOST}')}")
         sender = threading.Thread(target=lambda: [push.send(message, copy=False) for _ in range(count)])
         sender.start()
-        seconds = timed(lambda: sum(len(pull.recv(copy=False)) for _ in range(count)))
+        seconds = timed(lambda: all(pull.recv(copy=False) is not None for _ in range(count)))
         sender.join()
     return size * 8 / 1e6 / seconds
 

@@ -91,7 +91,8 @@ DESKTOP = {
     "etc/systemd/network/all.network": "[Match]\nName=en*\n[Network]\nDHCP=ipv4\n",
     "etc/systemd/system/shell.service": "[Service]\nEnvironment=PS1=\nExecStart=/bin/sh -c 'stty -echo; exec sh'\n"
     "StandardInput=tty\nTTYPath=/dev/ttyS0\nRestart=always\n[Install]\nWantedBy=multi-user.target\n",
-    "etc/systemd/system/desktop.service": "[Unit]\nAfter=systemd-udev-settle.service\nWants=systemd-udev-settle.service\n"
+    "etc/systemd/system/desktop.service": "[Unit]\nAfter=systemd-udev-settle.service\n"
+    "Wants=systemd-udev-settle.service\n"
     "[Service]\nExecStart=/usr/bin/xinit /usr/local/bin/session -- vt7 -s 0 -dpms\n"
     "[Install]\nWantedBy=multi-user.target\n",
     "usr/local/bin/session": "#!/bin/sh\nexec openbox --startup /usr/local/bin/window\n",

@@ -1,7 +1,7 @@
 """What a release stored opens, whole, in every later one.
 
-`python3 -m tests.system.test_formats` adds this version's fixture: the files of one machine and its directory, with keys
-that were made for it and guard nothing. One that has been released is never made again.
+`python3 -m tests.system.test_formats` adds this version's fixture: the files of one machine and its directory, with
+keys that were made for it and guard nothing. One that has been released is never made again.
 """
 
 import sqlite3

@@ -1,10 +1,7 @@
 """Our VMs as virsh and virt-manager see them."""
 
-import os
 import re
 import subprocess
-
-import pytest
 
 from tests.support.fleet import until
 from tests.support.guest import Console, domain_xml, import_guest, make_disk, overlay, start_libvirt, virsh

@@ -139,7 +139,8 @@ def test_each_command_has_help_that_opens_with_an_example_and_a_place_in_the_doc
 SHELLS = {
     "bash": '. ./vmctl.bash; read -ra COMP_WORDS <<<"${LINE}_"; COMP_CWORD=$((${#COMP_WORDS[@]} - 1));'
     ' COMP_WORDS[-1]=${COMP_WORDS[-1]%_}; _vmctl; echo "${COMPREPLY[@]}"',
-    "zsh": 'words=("${(@s: :)LINE}"); CURRENT=$#words; compadd() { print -- ${(P)2} }; _files() { }; run() { . ./vmctl.zsh }; run',
+    "zsh": 'words=("${(@s: :)LINE}"); CURRENT=$#words; compadd() { print -- ${(P)2} };'
+    " _files() { }; run() { . ./vmctl.zsh }; run",
     "fish": 'set -p fish_complete_path $PWD; complete -C "$LINE"',
 }
 

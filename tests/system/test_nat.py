@@ -1,5 +1,3 @@
-import os
-
 import pytest
 
 from tests.support.data import noise, read, write

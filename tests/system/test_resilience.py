@@ -1,6 +1,5 @@
 """Small machines, a lost directory, damaged blocks and full disks."""
 
-import os
 import shutil
 import subprocess
 

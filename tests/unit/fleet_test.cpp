@@ -217,6 +217,20 @@ TEST_CASE_FIXTURE(Pair, "a channel whose closing message is lost still ends at o
   CHECK_THROWS_AS(theirs->receive(talk, 0s), Error);
 }
 
+TEST_CASE_FIXTURE(Pair, "lost blocks are asked for again while small parcels keep coming") {
+  tap([](wire::Message& message) { return !message.fragment().background(); });
+  const Piece lost = write({0, 8});
+  network.tap = nullptr;
+  REQUIRE(!work()->store.absent({lost}).empty());
+  for (int second = 0; second < 30; ++second) {
+    wire::Message chatter;
+    chatter.mutable_fragment_ack();
+    home()->replication.parcels().send(work().id(), RouteId::none, Parcels::Ground::foreground, chatter, {});
+    pass(1s);
+  }
+  CHECK(work()->store.absent({lost}).empty());
+}
+
 TEST_CASE_FIXTURE(Pair, "a newer peer that falls back is understood, and one that does not is named") {
   bool falls_back = true;
   tap([&](wire::Message& message) {
