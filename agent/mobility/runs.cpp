@@ -29,6 +29,11 @@ bool owns_head(const Passage& passage, const Term& term) {
 // False once this machine has gone on to follow a newer history.
 bool wrote_last(const Run& run, const CheckpointPtr& latest) { return latest && latest->manifest->term <= run.term; }
 
+TermRank rank_of(const Catalog& catalog, VmId vm) {
+  if (catalog.vm(vm) == nullptr) fail("the VM has been deleted.");
+  return catalog.vm(vm)->term.rank;
+}
+
 }  // namespace
 
 std::string new_export_group(const Services& services, VmId vm) {
@@ -111,7 +116,7 @@ void Runs::forget(VmId vm) {
 Run& Runs::add(VmId vm, Run run) {
   invariant(find(vm) == nullptr, "a VM has one run at a time");
   if (run.group.empty()) run.group = new_export_group(services_, vm);
-  run.term = services_.catalog.vm(vm)->term.rank;
+  run.term = rank_of(services_.catalog, vm);
   save(vm, run);
   ending_.erase(vm);
   return runs_[vm] = std::move(run);
@@ -142,7 +147,7 @@ const Run& Runs::begin_arrival(VmId vm, const Passage& passage, const Checkpoint
 }
 
 void Runs::take_up(VmId vm, Phase phase) {
-  if (Run& run = runs_.at(vm); run.passage.phase != phase) run.term = services_.catalog.vm(vm)->term.rank;
+  if (Run& run = runs_.at(vm); run.passage.phase != phase) run.term = rank_of(services_.catalog, vm);
   set_phase(vm, phase);
   if (Run& run = runs_.at(vm); run.disks.empty()) serve(vm, run);
 }
@@ -151,8 +156,8 @@ void Runs::serve(VmId vm, Run& run) {
   ReplicatedVm& replicated = replication_.at(vm);
   // An earlier run's head is still open if there was no room to close it.
   replicated.replica.close_head();
-  run.term.same_reign(services_.catalog.vm(vm)->term.rank) ? replicated.replica.open_head()
-                                                           : replicated.replica.reopen_head(run.term);
+  run.term.same_reign(rank_of(services_.catalog, vm)) ? replicated.replica.open_head()
+                                                      : replicated.replica.reopen_head(run.term);
   // In the log this comes before any write, so no checkpoint has memory with a disk that it does not belong to.
   const Layout& layout = replicated.replica.latest().checkpoint()->layout();
   if (run.passage.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);

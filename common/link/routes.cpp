@@ -251,7 +251,8 @@ void Routes::receive(RouteId id, const PublicKey& key, ByteView header, ByteView
   if (left_) return;
   const auto message = parse<wire::Message>(text_of(header), "a message from a peer");
   const auto known = ids_.find(key);
-  if (known == ids_.end()) {
+  // A removal holds from the moment that it is recorded, before ids_ has followed.
+  if (known == ids_.end() || catalog_.member(known->second) == nullptr) {
     if (visitors_.contains(key)) visited(key, id, message);
     return transport_.close(id);
   }

@@ -1,16 +1,36 @@
 // simulate [FIRST_SEED [COUNT]]
+#include <unistd.h>
+
+#include <csignal>
 #include <cstdlib>
 
 #include "tests/simulation/scenario.hpp"
+
+namespace {
+
+std::string& last_words() {
+  static std::string words;
+  return words;
+}
+
+void name_the_seed(int signal) {
+  std::ignore = write(STDOUT_FILENO, last_words().data(), last_words().size());
+  std::ignore = std::signal(signal, SIG_DFL);
+  std::ignore = std::raise(signal);
+}
+
+}  // namespace
 
 int main(int argc, char** argv) {
   using namespace vmroam;
   const uint64_t first = argc > 1 ? std::strtoull(argv[1], nullptr, 10) : 1;
   const uint64_t count = argc > 2 ? std::strtoull(argv[2], nullptr, 10) : 1;
   setenv("VMROAM_LOG", "off", 0);
+  for (const int signal : {SIGABRT, SIGSEGV}) std::ignore = std::signal(signal, name_the_seed);
   testing::Tally total;
   uint64_t failed = 0;
   for (uint64_t seed = first; seed < first + count; ++seed) {
+    last_words() = fmt::format("seed {}: it crashed\n", seed);
     const Outcome error = attempt([&] {
       const testing::Tally tally = testing::Scenario(seed).run();
       if (seed % 50 == 1 && testing::Scenario(seed).run() != tally) fail("a second run went differently");

@@ -231,6 +231,28 @@ TEST_CASE_FIXTURE(Pair, "lost blocks are asked for again while small parcels kee
   CHECK(work()->store.absent({lost}).empty());
 }
 
+TEST_CASE_FIXTURE(Pair, "a machine is not heard from the moment of its removal") {
+  int heard = 0;
+  home()->mesh.routes().received.connect([&](MachineId from, auto&&...) { heard += from == work().id() ? 1 : 0; });
+  wire::Message message;
+  message.mutable_fragment_ack();
+  work()->mesh.send(home().id(), Lane::urgent, message);
+  REQUIRE(world.run(1s, [&] { return heard > 0; }));
+
+  heard = 0;
+  for (int copy = 0; copy < 1000; ++copy) work()->mesh.send(home().id(), Lane::urgent, message);
+  REQUIRE(world.run(1s, [&] { return heard > 0; }));
+  home()->catalog.remove(work().id());
+  heard = 0;
+  pass(1s);
+  CHECK(heard == 0);
+}
+
+TEST_CASE_FIXTURE(Pair, "a VM that was deleted a moment ago does not begin to run") {
+  home()->catalog.update(kDesk, [](VmRecord& record) { record.deleted = true; });
+  CHECK_THROWS_WITH(home()->runs.begin(kDesk, RunKind::attached), "the VM has been deleted.");
+}
+
 TEST_CASE_FIXTURE(Pair, "a newer peer that falls back is understood, and one that does not is named") {
   bool falls_back = true;
   tap([&](wire::Message& message) {
