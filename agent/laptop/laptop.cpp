@@ -55,11 +55,14 @@ bool Laptop::rest(Duration span) const {
 void Laptop::follow_bus() {
   SystemBus bus;
   Descriptor delay;
+  Duration gap = 1s;
   while (!rest(0s)) {
     wake_if_overdue();
     if (!going_since_ && !delay) delay = bus.delay();
     host_.loop.post([&core = host_.core, now = bus.circumstances()] { core.replication.services().links.set(now); });
-    for (const SystemBus::Event event : bus.wait(stop_.get(), kPowerLookGap)) {
+    // logind asks polkit, which may take longer to start than we wait for an answer.
+    gap = delay ? kPowerLookGap : std::min(2 * gap, kPowerLookGap);
+    for (const SystemBus::Event event : bus.wait(stop_.get(), gap)) {
       if (event == SystemBus::Event::awake) {
         wake();
         continue;

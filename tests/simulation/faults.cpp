@@ -140,6 +140,9 @@ void Scenario::lose_machine(Machine& victim) {
   advance(30s, [&] { return (*heir)->catalog.knows(lost); });
   (*heir)->catalog.remove(lost);
   advance(10s);
+  // A directory whose founder was lost before it told anyone is lost too.
+  if (fleet_.directory->identity.self.directory_on == lost && !(*heir)->catalog.knows(fleet_.directory->id()))
+    fleet_.replace_directory(*heir);
   newest_term_ = (*heir)->catalog.vm(kDesk)->term;
   Machine* owner = primary();
   if (owner == nullptr || !(*owner)->replication.at(kDesk).replica.is_current() ||

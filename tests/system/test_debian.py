@@ -145,7 +145,7 @@ def check_units(shell, package):
     shell("systemctl start user@1000")
     shell(f"{me} vmctl init --name inner --listen 127.0.0.1:7440 && {me} vmctl create small --size 1M")
     assert shell(f"{me} systemctl --user is-active vmroam-agent vmroam-directory").split() == ["active"] * 2
-    until(lambda: "vmroam" in shell("systemd-inhibit --list --no-pager | cat"), "the agent holds sleep back")
+    until(lambda: "vmroam" in shell("systemd-inhibit --list --no-pager | cat"), "the agent holds sleep back", 120)
     assert "inner is up" in shell("journalctl --no-pager _SYSTEMD_USER_UNIT=vmroam-agent.service | cat")
     pid = f"{me} systemctl --user show --value -p MainPID vmroam-agent"
     for upset in [f"kill -9 $({pid})", f"dpkg -i /opt/{package.name}"]:

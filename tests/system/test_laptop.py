@@ -38,11 +38,12 @@ class System:
         self.count_delays()
         machine.kill()
         machine("up")
-        until(self.is_delayed, "the agent holds sleep back")
+        until(self.is_delayed, "the agent has asked again, and holds sleep back", 20)
 
     def count_delays(self):
-        """As logind's, each is a pipe, which the holder closes. This one has no need of the mock's main loop."""
-        inhibit = "r, w = os.pipe(); self.held = r; ret = dbus.types.UnixFd(w); os.close(w)"
+        """As logind's, each is a pipe, which the holder closes. The first request fails, as one may during boot."""
+        inhibit = "self.asked = getattr(self, 'asked', 0) + 1; assert self.asked > 1\n"
+        inhibit += "r, w = os.pipe(); self.held = r; ret = dbus.types.UnixFd(w); os.close(w)"
         held = "import select; ret = hasattr(self, 'held') and not select.select([self.held], [], [], 0)[0]"
         self.call(LOGIND, MOCK, "AddMethod", "sssss", LOGIND[2], "Inhibit", "ssss", "h", inhibit)
         self.call(LOGIND, MOCK, "AddMethod", "sssss", MOCK, "IsDelayed", "", "b", held)
