@@ -9,7 +9,7 @@ class Desktop:
         import_guest(machine, files, **options)
         machine("resume", "desk")
         self.shell = Console(machine)
-        self.shell("echo $RANDOM$RANDOM > /tmp/secret")
+        self.shell("touch /mnt/count; echo $RANDOM$RANDOM > /tmp/secret")
         self.identity = self.who()
         self.shell(
             "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync; usleep 50000; done;"

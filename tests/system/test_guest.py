@@ -62,6 +62,7 @@ def test_a_guest_outlives_its_agent_and_its_libvirt_and_loses_nothing(home):
     import_guest(home, {})
     home("resume", "desk")
     guest = Console(home)
+    guest("touch /mnt/count")
     guest("(i=0; while [ ! -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync; done; touch /ended) & true")
     for _ in range(2):
         home.kill()

@@ -63,7 +63,8 @@ def test_a_server_that_keeps_no_blocks_still_takes_a_parked_vm(trio):
     assert (work("status", "desk")["primary"], server("status", "desk")["missing_bytes"]) == (server.name, SIZE)
     put(work, 2, size=MiB)
     assert seen(work) == [2, 1]
-    until(lambda: server.store_bytes() < MiB, "the server keeps no blocks")
+    until(lambda: server("status", "desk")["missing_bytes"] == SIZE, "the server keeps no blocks")
+    until(lambda: server.store_bytes() < SIZE, "its log is little more than the 1 MiB that it may zero ahead")
 
 
 @pytest.mark.parametrize("mishap", ["lost", "restored"])
