@@ -57,7 +57,8 @@ def test_a_clone_shares_its_blocks_and_goes_its_own_way(fleet, pair):
     before = home.store_bytes(), work.peer(home)["received_bytes"]
     home("clone", "desk", "copy")
     work("sync", "copy")
-    assert home.store_bytes() - before[0] < MiB and work.peer(home)["received_bytes"] - before[1] < MiB / 8
+    assert home.store_bytes() - before[0] < 2 * MiB  # the log may zero 1 MiB ahead
+    assert work.peer(home)["received_bytes"] - before[1] < MiB / 8
     put(work, 2, vm="copy", size=MiB)
     assert seen(home) == [1]
     home("delete", "desk", "--yes")
