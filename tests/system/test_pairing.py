@@ -18,7 +18,13 @@ def test_a_token_from_any_member_lets_one_machine_in(fleet, pair):
     for machine in fleet.machines:
         peers = machine("peers")["peers"]
         assert sorted(peer["name"] for peer in peers) == sorted(m.name for m in fleet.machines if m is not machine)
-        assert all(peer["reachable"] and peer["link"] == "lan" and peer["received_bytes"] > 0 for peer in peers)
+        until(
+            lambda: all(
+                peer["reachable"] and peer["link"] == "lan" and peer["received_bytes"] > 0
+                for peer in machine("peers")["peers"]
+            ),
+            "each link has been measured",
+        )
         assert all(address.startswith(f"{HOST}:") for peer in peers for address in peer["addresses"])
 
     thief = fleet.stranger("thief")
