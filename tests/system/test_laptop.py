@@ -79,7 +79,7 @@ def test_a_metered_network_carries_no_background_data(pair, system):
     begin(home)
     assert laptop("status", "desk")["missing_bytes"] > 0
     laptop("peer", "set", "home", "--link", "wan")
-    assert home.peer(laptop)["link"] != "metered"
+    until(lambda: home.peer(laptop)["link"] != "metered", "both ends know that the user has overruled it")
     laptop("peer", "set", "home", "--link", "auto")
     system.set(NETWORKS, "Metered", dbus.UInt32(4))
     until(lambda: home.replica("desk", laptop)["current"], "the disk has followed")
