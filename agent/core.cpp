@@ -1,5 +1,7 @@
 #include "agent/core.hpp"
 
+#include "agent/mobility/lost_store.hpp"
+
 namespace vmroam {
 namespace {
 
@@ -18,7 +20,8 @@ Core::Core(Loop& loop, FileSystem& files, Transport& transport, const std::strin
       mesh(loop, transport, catalog),
       gossip(loop, mesh, catalog),
       store(files, data_directory + "/store",
-            {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes, &reserve}),
+            {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes, &reserve,
+             last_reported_epoch(catalog)}),
       hashes(files, data_directory + "/store/hashes", store.log()),
       replication(loop, config, database, catalog, mesh, store, hashes, limits.retention),
       upkeep(loop, replication.services().links, store, hashes, reserve, limits.retention),
@@ -28,6 +31,8 @@ Core::Core(Loop& loop, FileSystem& files, Transport& transport, const std::strin
       takeover(replication, views),
       amendments(replication, runs, handover),
       eviction(replication),
-      scrub(replication) {}
+      scrub(replication) {
+  end_terms_of_lost_store(catalog, store);
+}
 
 }  // namespace vmroam

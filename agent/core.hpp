@@ -6,8 +6,8 @@
 #include "agent/replication/eviction.hpp"
 #include "agent/replication/scrub.hpp"
 #include "agent/replication/upkeep.hpp"
-#include "common/fleet/gossip.hpp"
 #include "common/fleet/identity.hpp"
+#include "common/link/gossip.hpp"
 
 namespace vmroam {
 

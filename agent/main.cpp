@@ -1,4 +1,5 @@
 #include "agent/control/server.hpp"
+#include "agent/guests/peer_requests.hpp"
 #include "agent/laptop/laptop.hpp"
 #include "agent/nbd/connection.hpp"
 #include "agent/replication/tunnels.hpp"
@@ -62,6 +63,7 @@ void serve(Daemon& daemon) {
   daemon.on_termination(loop, [&] { farewell.begin(); });
   {
     Guests guests(host);
+    const PeerRequests peer_requests(host, guests);
     const Laptop laptop(host, guests);
     // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
     std::optional<UnixServer> disks;
@@ -72,7 +74,7 @@ void serve(Daemon& daemon) {
           paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, host, guests); },
           too_many_commands());
       log::info("{} is up", identity.self.name);
-      daemon.ready();
+      daemon.ready(loop);
     });
     if (error) loop.stop();
     loop.run();

@@ -49,7 +49,6 @@ struct Volume {
 
   bool operator==(const Volume&) const = default;
   SectorRange range() const { return {slot * kVolumeSectors, slot * kVolumeSectors + sectors_for(size_bytes)}; }
-  SectorRange whole_slot() const { return {slot * kVolumeSectors, (slot + 1) * kVolumeSectors}; }
 };
 
 // What a VM is made of.
@@ -94,6 +93,10 @@ struct Mark {
   // True if a machine that knows `current` may take this into the main history.
   bool belongs_to(const Term& current) const {
     return id && (id == current.base || (term.same_reign(current.rank) && term <= current.rank));
+  }
+  // True if it also holds all that was written before `current` began.
+  bool reaches(const Term& current) const {
+    return id && !current.store_lost && (id == current.base || term == current.rank);
   }
 };
 

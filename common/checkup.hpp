@@ -3,7 +3,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "common/control_protocol.hpp"
+#include "common/link/control_protocol.hpp"
 
 namespace vmroam {
 

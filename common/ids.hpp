@@ -52,6 +52,8 @@ struct Term {
   CheckpointId base;  // the checkpoint that it began from
   // The live switch that it came by, or went back by with the guest not having run; otherwise 0.
   uint64_t switch_id = 0;
+  // Its primary lost all that it held. Nobody knows how far it had written, so only a takeover can follow.
+  bool store_lost = false;
 
   bool operator==(const Term&) const = default;
 };

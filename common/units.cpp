@@ -1,5 +1,6 @@
 #include "common/units.hpp"
 
+#include <algorithm>
 #include <array>
 #include <charconv>
 #include <cmath>
@@ -100,6 +101,13 @@ std::string format_time(WallTime time) {
   std::array<char, 40> text{};
   const size_t length = std::strftime(text.data(), text.size(), "%FT%T", &parts);
   return fmt::format("{}.{:03}Z", std::string_view(text.data(), length), time.time_since_epoch().count() % 1000);
+}
+
+std::string format_time_compactly(WallTime time) {
+  std::string text = format_time(time);
+  std::erase_if(text, [](char c) { return c == '-' || c == ':' || c == 'Z'; });
+  std::ranges::replace(text, 'T', '-');
+  return text;
 }
 
 }  // namespace vmroam

@@ -20,5 +20,7 @@ std::string format_size(uint64_t bytes);
 std::string format_duration(Duration duration);
 // RFC 3339, in UTC.
 std::string format_time(WallTime time);
+// For names: 20270131-174502.318, in UTC.
+std::string format_time_compactly(WallTime time);
 
 }  // namespace vmroam

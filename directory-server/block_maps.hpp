@@ -3,7 +3,7 @@
 #pragma once
 
 #include "common/db/page_table.hpp"
-#include "common/fleet/map_exchange.hpp"
+#include "common/link/map_exchange.hpp"
 
 namespace vmroam {
 

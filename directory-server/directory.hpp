@@ -1,7 +1,7 @@
 // The directory: a member that hears everything, holds no blocks and decides only who may join. It lives on the loop.
 #pragma once
 
-#include "common/fleet/gossip.hpp"
+#include "common/link/gossip.hpp"
 #include "directory-server/block_maps.hpp"
 #include "directory-server/invitations.hpp"
 

@@ -25,7 +25,7 @@ void serve(Daemon& daemon) {
     directory.mesh.routes().leave();
     loop.stop();
   });
-  daemon.ready();
+  daemon.ready(loop);
   loop.run();
   directory.catalog.save_reports();
 }

@@ -56,12 +56,17 @@ uint64_t Holders::bytes_not_held(const std::vector<MachineId>& machines, const E
 
 std::vector<SectorRange> largest_gaps(const ExtentMap& lacking, size_t limit) {
   std::vector<SectorRange> gaps;
-  lacking.visit_gaps(kEverywhere, {}, [&](SectorRange gap) { gaps.push_back(gap); });
-  if (gaps.size() > limit) {
+  const auto drop_smallest = [&] {
+    if (gaps.size() <= limit) return;
     std::ranges::nth_element(gaps, gaps.begin() + static_cast<ptrdiff_t>(limit), std::greater(), &SectorRange::sectors);
     gaps.resize(limit);
-    std::ranges::sort(gaps, {}, &SectorRange::start);
-  }
+  };
+  lacking.visit_gaps(kEverywhere, {}, [&](SectorRange gap) {
+    gaps.push_back(gap);
+    if (gaps.size() > 8 * limit) drop_smallest();
+  });
+  drop_smallest();
+  std::ranges::sort(gaps, {}, &SectorRange::start);
   return gaps;
 }
 

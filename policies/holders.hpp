@@ -6,7 +6,7 @@
 
 #include <map>
 
-#include "common/fleet/records.hpp"
+#include "common/records.hpp"
 
 namespace vmroam {
 

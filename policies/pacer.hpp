@@ -24,9 +24,11 @@ class Pacer {
   Duration spacing(uint64_t bytes) const;
 
  private:
-  static constexpr double kMinWindow = 4 * kKiB;
   static constexpr double kMaxWindow = 16 * kMiB;
 
+  // Delay on so short a path is a busy processor's, and smaller fragments would only make that busier.
+  bool is_wired() const { return base_ < 1ms; }
+  double min_window() const { return is_wired() ? 64 * kKiB : 4 * kKiB; }
   void adjust(Duration round_trip);
 
   double window_ = 64 * kKiB;

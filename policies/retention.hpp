@@ -21,6 +21,8 @@ struct RetentionLimits {
   uint64_t move_bytes_per_step = 256 * kMiB;
   uint64_t live_bytes_per_garbage_byte = 8;
   uint64_t min_history_bytes = 128 * kMiB;
+  // A MiB of a disk that takes so many reads is copied into order. That writes at most eight times what scattered it.
+  size_t scattered_reads = 64;
 
   // While the guest writes, more garbage is allowed: each byte moved then competes with it.
   uint64_t garbage_bytes(uint64_t live_bytes, bool quiet) const {

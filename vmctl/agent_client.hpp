@@ -1,7 +1,7 @@
 #pragma once
 
 #include "common/config/paths.hpp"
-#include "common/control_protocol.hpp"
+#include "common/link/control_protocol.hpp"
 #include "vmctl/terminal.hpp"
 
 namespace vmroam {

@@ -237,7 +237,7 @@ std::vector<Command> vm_commands() {
         {"--size", Type::size, "Grow a disk to this size"},
         disk,
         {"--protection", Type::text, "What a flush waits for: local, or also a LAN peer"}},
-       say("{name} is set.")},
+       set_text},
       {"offline",
        "Fetch all of a VM, and reserve it for this machine",
        "vmctl offline desk",

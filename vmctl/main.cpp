@@ -44,11 +44,15 @@ class Parser {
   }
 
   // Nothing if it has printed the help or the version instead.
-  std::optional<Invocation> parse(int argc, char** argv) {
+  std::optional<Invocation> parse(std::vector<std::string> words) {
+    if (!words.empty() && words.front() == "help") {
+      words.erase(words.begin());
+      words.emplace_back("--help");
+    }
     try {
-      app_.parse(argc, argv);
+      app_.parse(std::vector(words.rbegin(), words.rend()));  // CLI11 takes them from the back
     } catch (const CLI::ParseError& error) {
-      if (error.get_exit_code() != 0) explain(error, {argv + 1, argv + argc});
+      if (error.get_exit_code() != 0) explain(error, words);
       app_.exit(error);
       return std::nullopt;
     }
@@ -194,7 +198,7 @@ int main(int argc, char** argv) {
     if (serve_tools({argv + 1, argv + argc})) return;
     Parser parser;
     const Outcome failure = attempt([&] {
-      if (const std::optional<Invocation> invocation = parser.parse(argc, argv))
+      if (const std::optional<Invocation> invocation = parser.parse({argv + 1, argv + argc}))
         partial_failure = run(parser, *invocation);
     });
     json = parser.wants_json();

@@ -27,7 +27,10 @@ class Setup {
  public:
   explicit Setup(const Paths& paths) : paths_(paths) {
     if (fs::exists(paths.agent_identity()))
-      fail("this machine is in a fleet already. 'vmctl up' starts it, and 'vmctl peers' shows the others.");
+      fail(
+          "this machine is in a fleet already. 'vmctl up' starts it, and 'vmctl peers' shows the others. To begin "
+          "anew, as a removed machine must, run 'vmctl down' and move {} away.",
+          paths.data);
     if (fs::exists(paths.data + "/store"))
       fail("{} holds the data of an earlier fleet. Move it away first.", paths.data);
     connect_unix(paths.control_socket());  // fails if the path is too long

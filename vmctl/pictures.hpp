@@ -1,7 +1,7 @@
 // The result of `blocks`, drawn.
 #pragma once
 
-#include "common/control_protocol.hpp"
+#include "common/link/control_protocol.hpp"
 
 namespace vmroam {
 

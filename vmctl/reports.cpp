@@ -53,8 +53,8 @@ std::string replica_state(const Json& replica) {
       replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
   if (!replica.at("seconds_left").is_null()) return state;
   return state + (replica.at("lag_seconds").is_null()
-                      ? "; no whole copy yet"
-                      : fmt::format("; whole as of {} ago", seconds(replica, "lag_seconds")));
+                      ? "; no complete copy yet"
+                      : fmt::format("; complete as of {} ago", seconds(replica, "lag_seconds")));
 }
 
 std::string fill_bar(const Json& replica, uint64_t data_bytes) {
@@ -164,11 +164,17 @@ std::string blocks_text(const Json& result) {
   return table.text();
 }
 
+std::string set_text(const Json& result) {
+  const std::string disk =
+      result.contains("size_bytes") ? fmt::format("a disk of {} and ", size(result, "size_bytes")) : "";
+  return fmt::format("{} has {}{} protection.\n", text(result, "name"), disk, text(result, "protection"));
+}
+
 std::string labels_text(const Json& result) {
   const bool branches = result.contains("branches");
   const auto time = [](const Json& label) { return text(label, "time").substr(0, 19).replace(10, 1, " "); };
   Table table;
-  table.add({"NAME", "TIME (UTC)", "WRITTEN ON", "WHOLE ON"});
+  table.add({"NAME", "TIME (UTC)", "WRITTEN ON", "COMPLETE ON"});
   const Json& labels = result.at(branches ? "branches" : "snapshots");
   const Json automatic = result.value("automatic", Json::array());
   for (const Json& label : labels)

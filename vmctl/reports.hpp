@@ -1,7 +1,7 @@
 // Results as people read them.
 #pragma once
 
-#include "common/control_protocol.hpp"
+#include "common/link/control_protocol.hpp"
 
 namespace vmroam {
 
@@ -12,6 +12,7 @@ std::string list_text(const Json& result);
 std::string status_text(const Json& result);
 std::string blocks_text(const Json& result);
 // Of snapshots, or of branches.
+std::string set_text(const Json& result);
 std::string labels_text(const Json& result);
 std::string export_text(const Json& result);
 std::string verify_text(const Json& result);

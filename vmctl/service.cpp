@@ -45,8 +45,11 @@ bool Service::is_running() const { return daemon_is_alive(lock_file_); }
 void Service::start_unit() const {
   attempt([&] { systemctl({"reset-failed", program_}); });
   systemctl({"enable", program_});
-  // Else it would run only while its user is logged in.
-  attempt([] { run_process({"loginctl", "--no-ask-password", "enable-linger"}); });
+  // Outside a login session, loginctl must be told who we are.
+  const std::string user = std::to_string(::getuid());
+  if (attempt([&] { run_process({"loginctl", "--no-ask-password", "enable-linger", user}); }))
+    fmt::print(stderr, "{} runs only while you are logged in. To start it at boot: sudo loginctl enable-linger {}\n",
+               program_, user);
   if (!attempt([&] { systemctl({"start", program_}); })) return;
   const std::string reason = systemctl({"show", "--value", "--property=StatusText", program_});
   systemctl({"stop", program_});

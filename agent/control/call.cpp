@@ -17,8 +17,13 @@ constexpr Duration kSettlePatience = 6s;
 
 bool Call::has(const char* name) const { return arguments_.contains(name); }
 std::string Call::text(const char* name) const { return arguments_.value(name, ""); }
-uint64_t Call::number(const char* name, uint64_t fallback) const { return arguments_.value(name, fallback); }
 bool Call::flag(const char* name) const { return arguments_.value(name, false); }
+
+uint64_t Call::number(const char* name, uint64_t fallback) const {
+  const Json value = arguments_.value(name, Json(fallback));
+  if (!value.is_number_unsigned()) fail(Failure::usage, "'{}' takes a whole number, from 0 up.", name);
+  return value.get<uint64_t>();
+}
 
 VmId Call::vm() {
   const std::string typed = text("vm");
@@ -112,7 +117,12 @@ wire::Message Call::request(MachineId peer, const wire::Message& message, Durati
     if (reply.has_failure() || loop.now() >= deadline) throw Error(*error);
     wait(kSlice, [&] { return !core.mesh.reachable(peer); });
   }
-  const std::string name = host.name_of(peer);
+  const std::string name = loop.call([&] {
+    const Member* member = core.catalog.member(peer);
+    return member != nullptr && member->is_directory()
+               ? fmt::format("the directory on {}", core.catalog.name_of(member->directory_on))
+               : core.catalog.name_of(peer);
+  });
   fail(Failure::unreachable, "{} is out of reach. Switch it on, or run 'vmctl up' there.", name);
 }
 

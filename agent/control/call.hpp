@@ -1,8 +1,8 @@
 // One command from a client. It runs on a thread of its own, and may block; it touches the core only through the loop.
 #pragma once
 
-#include "agent/mobility/guests.hpp"
-#include "common/control_protocol.hpp"
+#include "agent/guests/guests.hpp"
+#include "common/link/control_protocol.hpp"
 
 namespace vmroam {
 

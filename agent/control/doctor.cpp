@@ -49,8 +49,8 @@ std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
   HostAbilities host;
   if (const Outcome error = attempt([&] { host = call.host.abilities(); })) {
     checkup.warning("libvirt", fmt::format("this machine can keep VMs but not run them: {}", error->what()),
-                    "sudo apt install libvirt-daemon qemu-system-x86; for qemu:///system also libvirt-daemon-system, "
-                    "and join the group libvirt.");
+                    "sudo apt install libvirt-daemon qemu-system-x86. For qemu:///system, also install "
+                    "libvirt-daemon-system and join the group libvirt.");
     return std::nullopt;
   }
   checkup.fine("libvirt", fmt::format("it answers at {}.", call.host.hypervisor.uri()));

@@ -6,7 +6,7 @@
 #include "agent/control/image.hpp"
 #include "agent/control/points.hpp"
 #include "agent/control/whereabouts.hpp"
-#include "agent/mobility/fetching.hpp"
+#include "agent/guests/fetching.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 
@@ -142,6 +142,10 @@ Json export_vm(Call& call) {
       call.has("format") ? lowercase(call.text("format")) : (path.ends_with(".qcow2") ? "qcow2" : "raw");
   if (format != "raw" && format != "qcow2")
     fail(Failure::usage, "'{}' is not a format that export writes. Use raw or qcow2.", format);
+  if (const std::string ending = lowercase(fs::path(path).extension().string());
+      !call.has("format") && (ending == ".vmdk" || ending == ".vdi" || ending == ".vhdx"))
+    call.notice(fmt::format("the image is raw, whatever its name. 'qemu-img convert -O {}' makes that of it.",
+                            ending.substr(1)));
   if (fs::exists(path) && !fs::is_regular_file(path))
     fail("{} is not a file. Name a file to write the image to.", path);
   if (::access(fs::path(path).parent_path().c_str(), W_OK) != 0)

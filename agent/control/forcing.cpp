@@ -10,13 +10,20 @@ constexpr Duration kForcedPatience = 3s;
 
 bool is_all_in_reach(Core& core, VmId vm) {
   const VmRecord* record = core.catalog.vm(vm);
-  const Shortfall& latest = core.replication.at(vm).replica.latest();
-  return record != nullptr &&
+  const Replica& replica = core.replication.at(vm).replica;
+  const Shortfall& latest = replica.latest();
+  return record != nullptr && !record->term.store_lost && (replica.is_current() || replica.is_map_coming()) &&
          (record->term.primary == core.catalog.self() || core.mesh.reachable(record->term.primary)) &&
          latest.checkpoint() && !core.replication.out_of_reach(vm, latest);
 }
 
 std::string describe_plan(const Takeover::Plan& plan, WallTime now) {
+  if (plan.overruled) {
+    return fmt::format(
+        "The newest complete checkpoint in reach is {} old, and an earlier takeover passed it over. Going on from it "
+        "leaves behind all work since that takeover, which becomes a branch if it turns up.",
+        format_duration(now - plan.base.time));
+  }
   const std::string left =
       plan.left_behind_bytes == 0 ? "nothing that is known here" : "at least " + format_size(plan.left_behind_bytes);
   return fmt::format(

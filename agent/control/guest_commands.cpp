@@ -16,15 +16,9 @@ constexpr Duration kShutdownPatience = 2min;
 constexpr Duration kPressAgain = 3s;
 constexpr Duration kSuspendPatience = 30min;
 
-bool is_stopped(Core& core, VmId vm, MachineId primary) {
-  if (primary == core.catalog.self()) return core.runs.find(vm) == nullptr;
-  const Report* report = core.catalog.report(vm, primary);
-  return report == nullptr || report->activity == Activity::stopped;
-}
-
 bool await_stopped(Call& call, VmId vm, MachineId primary, Duration patience) {
   for (const Instant deadline = call.loop.now() + patience; call.loop.now() < deadline;) {
-    if (call.wait(200ms, [&] { return is_stopped(call.core, vm, primary); }))
+    if (call.wait(200ms, [&] { return call.core.runs.activity_on(primary, vm) == Activity::stopped; }))
       return call.host.record_of(vm).term.primary == primary;
     call.progress("waiting for the guest to shut down", 0, 0);
   }

@@ -4,7 +4,7 @@
 #include "agent/control/commands.hpp"
 #include "agent/control/points.hpp"
 #include "agent/control/whereabouts.hpp"
-#include "agent/mobility/fetching.hpp"
+#include "agent/guests/fetching.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "common/wire/messages.pb.h"
@@ -16,9 +16,7 @@ const char* noun(bool is_branch) { return is_branch ? "branch" : "snapshot"; }
 
 // Like STEM-20270131-174502, in UTC, with a number if that is taken.
 std::string dated_name(Call& call, VmId vm, const std::string& stem) {
-  std::string date = format_time(call.loop.wall_time()).substr(0, 19);
-  std::erase_if(date, [](char c) { return c == '-' || c == ':'; });
-  std::ranges::replace(date, 'T', '-');
+  const std::string date = format_time_compactly(call.loop.wall_time()).substr(0, 15);
   const auto labels = call.host.record_of(vm).live_labels();
   for (int count = 1;; ++count) {
     std::string name = fmt::format("{}-{}{}", stem, date, count == 1 ? "" : fmt::format("-{}", count));
@@ -81,7 +79,7 @@ Json snapshot_create(Call& call) {
   const VmId vm = call.vm();
   const std::string name = call.has("name") ? call.text("name") : dated_name(call, vm, "snapshot");
   require_valid_name("a snapshot", name);
-  if (name.starts_with("auto-"))
+  if (name.starts_with(kAutomaticPrefix))
     fail(Failure::usage, "names that begin with 'auto-' are for automatic checkpoints. Choose another.");
   const LabelId id{call.loop.random() | 1};
   if (call.host.record_of(vm).term.primary == call.core.catalog.self()) {
@@ -111,7 +109,7 @@ Json snapshot_list(Call& call) {
 Json snapshot_restore(Call& call) {
   const VmId vm = call.vm();
   const std::string name =
-      call.text("name").starts_with("auto-") ? call.text("name") : chosen_label(call, vm, false).second.name;
+      call.text("name").starts_with(kAutomaticPrefix) ? call.text("name") : chosen_label(call, vm, false).second.name;
   const std::string kept = rewind(call, vm, name, false);
   call.settle(vm);
   return {{"name", call.host.name_of(vm)}, {"restored", name}, {"undo", kept}};

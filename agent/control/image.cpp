@@ -1,5 +1,6 @@
 #include "agent/control/image.hpp"
 
+#include <fcntl.h>
 #include <libnbd.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -16,6 +17,7 @@ namespace {
 
 constexpr uint64_t kChunkBytes = kMiB;
 constexpr size_t kInFlight = 4;
+constexpr uint64_t kWritebackStepBytes = 8 * kMiB;
 constexpr uint64_t kStatusBytes = 2 * kGiB;
 
 void require_qemu_tools() {
@@ -63,7 +65,9 @@ void Image::check(int64_t result, const char* action) const {
 }
 
 void Image::serve_file(const std::string& format, bool writable) {
-  std::vector<std::string> words = {"qemu-nbd", "--format=" + format, "--cache=writeback", "--aio=threads"};
+  // It would spend most of its time mapping a new buffer for each request.
+  std::vector<std::string> words = {"env", "MALLOC_MMAP_THRESHOLD_=16777216", "MALLOC_TRIM_THRESHOLD_=67108864"};
+  words.insert(words.end(), {"qemu-nbd", "--format=" + format, "--cache=writeback", "--aio=threads"});
   if (!writable) words.emplace_back("--read-only");
   words.push_back(location_);
   std::vector<char*> arguments(words.size() + 1);
@@ -100,6 +104,7 @@ Image Image::create(const std::string& path, const std::string& format, uint64_t
   Image image(path);
   image.serve_file(format, true);
   image.size_bytes_ = size_bytes;
+  image.written_file_ = Descriptor(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
   return image;
 }
 
@@ -150,7 +155,13 @@ void Image::write(uint64_t offset, Bytes data) {
   }
   const int64_t cookie = nbd_aio_pwrite(handle_.get(), data.data(), data.size(), offset, {}, 0);
   check(cookie, "write");
+  unflushed_bytes_ += data.size();
   pending_.push_back({cookie, offset, std::move(data)});
+
+  // The disk works while we do. This is only a hint, where a flush would hold up the writes that follow it.
+  if (unflushed_bytes_ < kWritebackStepBytes) return;
+  unflushed_bytes_ = 0;
+  ::sync_file_range(written_file_.get(), 0, 0, SYNC_FILE_RANGE_WRITE);
 }
 
 void Image::flush() {

@@ -6,6 +6,7 @@
 #include <string>
 
 #include "common/bytes.hpp"
+#include "common/os/descriptor.hpp"
 
 struct nbd_handle;
 
@@ -52,6 +53,8 @@ class Image {
 
   std::string location_;
   uint64_t size_bytes_ = 0;
+  uint64_t unflushed_bytes_ = 0;
+  Descriptor written_file_;
   // libnbd uses the buffers until it is closed, so they come first.
   mutable std::vector<Pending> pending_;
   std::unique_ptr<nbd_handle, Close> handle_;

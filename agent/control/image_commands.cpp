@@ -1,11 +1,12 @@
 // The commands that make a new VM.
 #include <filesystem>
+#include <future>
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
 #include "agent/control/image.hpp"
 #include "agent/control/points.hpp"
-#include "agent/mobility/firmware.hpp"
+#include "agent/guests/firmware.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 
@@ -16,6 +17,7 @@ namespace fs = std::filesystem;
 
 constexpr uint64_t kMinMemoryBytes = 32 * kMiB;
 constexpr uint64_t kMaxCpus = 255;
+constexpr uint64_t kSyncStepBytes = 16 * kMiB;
 
 void require_free_name(Core& core, const std::string& name) {
   for (const VmRecord* record : core.catalog.vms()) {
@@ -177,10 +179,14 @@ Json import_vm(Call& call) {
   NewVm vm(call, name, layout);
   copy_firmware(call, vm.id(), adoption);
   uint64_t done = 0;
+  std::future<void> syncing;  // the disk works while we do
   for (size_t index = 0; index < sources.size(); ++index) {
     sources[index].first.read(sources[index].second, [&](uint64_t offset, ByteView data) {
       write_sparsely(call.core.store, vm.id(), layout.volumes[index].range().start + offset / kSectorBytes, data);
       call.progress("importing", done += data.size(), total);
+      if (done % kSyncStepBytes < data.size() &&
+          (!syncing.valid() || syncing.wait_for(0s) == std::future_status::ready))
+        syncing = std::async(std::launch::async, [&] { call.core.store.sync(); });
     });
   }
   sources.clear();

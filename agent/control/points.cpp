@@ -1,7 +1,7 @@
 #include "agent/control/points.hpp"
 
+#include "agent/guests/fetching.hpp"
 #include "agent/memory/saved_memory.hpp"
-#include "agent/mobility/fetching.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "common/wire/codec.hpp"
@@ -112,7 +112,8 @@ void ReadablePoint::take_newest() {
   Call& call = call_;
   Core& core = call.core;
   const VmId vm = vm_;
-  const MachineId primary = call.host.record_of(vm).term.primary;
+  const Term term = call.host.record_of(vm).term;
+  const MachineId primary = term.primary;
   const auto latest = [&] {
     return call.loop.call([&] {
       const Replica& replica = core.replication.at(vm).replica;
@@ -132,6 +133,9 @@ void ReadablePoint::take_newest() {
     if (silence)
       caveat_ = fmt::format("{} is out of reach and may have newer work. This is the checkpoint of {}.",
                             call.host.name_of(primary), format_time(checkpoint_->time));
+    else if (const Mark mark = checkpoint_->mark(); !mark.reaches(term) && mark.term < term.rank)
+      caveat_ = fmt::format("the last writes to {} may be on no machine in reach. This is the checkpoint of {}.",
+                            call.host.name_of(vm), format_time(checkpoint_->time));
     return;
   }
 

@@ -56,7 +56,7 @@ Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
       {"branch delete", branch_delete},
   };
   const auto command = kCommands.find(request.value("command", ""));
-  if (request.value("version", 0U) > kControlVersion || command == kCommands.end()) {
+  if (request.value("version", Json(0U)) > Json(kControlVersion) || command == kCommands.end()) {
     fail("the running agent is older than this vmctl. Restart it: vmctl down && vmctl up");
   }
   const Json arguments = request.value("arguments", Json::object());

@@ -4,6 +4,7 @@
 #include "agent/control/points.hpp"
 #include "agent/control/whereabouts.hpp"
 #include "agent/memory/saved_memory.hpp"
+#include "agent/mobility/lost_store.hpp"
 #include "common/os/daemon.hpp"
 #include "common/units.hpp"
 
@@ -29,10 +30,9 @@ Motion motion_of(Core& core, const Whereabouts& vm) {
   const ReplicatedVm& replicated = core.replication.at(vm.record.id);
   const Fetcher& fetcher = core.replication.services().fetcher;
   const MachineId primary = vm.record.term.primary;
-  if (const Report* report = primary == vm.self ? &replicated.replica.report() : vm.report(primary)) {
-    motion.activity = report->activity;
+  if (const Report* report = primary == vm.self ? &replicated.replica.report() : vm.report(primary))
     motion.unprotected = report->unprotected;
-  }
+  motion.activity = core.runs.activity_on(primary, vm.record.id);
   motion.used_here = core.runs.is_in_use(vm.record.id);
   motion.stuck = replicated.misses.is_stuck();
   motion.awaited = replicated.misses.awaited();
@@ -41,6 +41,8 @@ Motion motion_of(Core& core, const Whereabouts& vm) {
     motion.sending[machine.id] = core.replication.server().bytes_per_second(machine.id);
   }
   motion.trouble = core.eviction.trouble();
+  if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))
+    motion.trouble = fmt::format("{} To go on: vmctl resume {} --force", loss->what(), vm.name);
   if (fetcher.trouble() && fetcher.trouble()->system_error() != ENOSPC) motion.trouble = fetcher.trouble()->what();
   if (core.reserve.is_spent()) motion.trouble = core.reserve.complaint();
   // What has been overwritten since, and is in no kept checkpoint, is no longer anybody's concern.

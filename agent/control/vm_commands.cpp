@@ -51,11 +51,10 @@ bool has_all(Core& core, VmId vm, MachineId machine, const Mark& goal) {
   if (record == nullptr || report == nullptr || !report->complete.belongs_to(record->term) ||
       goal.newer_than(report->complete))
     return false;
-  const auto can_give = [&](MachineId holder) {
-    return !core.catalog.is_cache(holder) && (holder == core.catalog.self() || core.mesh.reachable(holder));
-  };
+  const auto can_give = [&](MachineId holder) { return holder == core.catalog.self() || core.mesh.reachable(holder); };
   return std::ranges::all_of(record->labels, [&](const auto& entry) {
-    return entry.second.holders.contains(machine) || std::ranges::none_of(entry.second.holders, can_give);
+    const std::set<MachineId> holders = core.catalog.holders(vm, entry.first);
+    return holders.contains(machine) || std::ranges::none_of(holders, can_give);
   });
 }
 
@@ -201,7 +200,13 @@ Json set(Call& call) {
   if (call.has("protection") ? protection != "local" && protection != "peer" : !call.has("size")) {
     fail(Failure::usage, "say what to set: --size, --protection local or --protection peer.");
   }
-  if (call.has("size")) grow(call, vm);
+  if (call.has("disk") && !call.has("size"))
+    call.notice("--disk goes with --size. Protection is for all of a VM's disks.");
+  Json result = {{"name", call.host.name_of(vm)}};
+  if (call.has("size")) {
+    grow(call, vm);
+    result["size_bytes"] = round_up(call.number("size"), kSectorBytes);
+  }
   if (call.has("protection")) {
     Catalog& catalog = call.core.catalog;
     call.loop.call([&] {
@@ -211,8 +216,8 @@ Json set(Call& call) {
     });
     call.settle(vm);
   }
-  return {{"name", call.host.name_of(vm)},
-          {"protection", call.host.record_of(vm).settings.peer_protection ? "peer" : "local"}};
+  result["protection"] = call.host.record_of(vm).settings.peer_protection ? "peer" : "local";
+  return result;
 }
 
 Json delete_vm(Call& call) {
@@ -233,8 +238,8 @@ Json delete_vm(Call& call) {
     core.catalog.merge(deleted);
   };
   // Becoming primary first is what proves that it runs nowhere.
-  const MachineId primary = call.host.record_of(vm).term.primary;
-  if (call.flag("force") && !call.loop.call([&] { return core.mesh.reachable(primary); })) {
+  const Term term = call.host.record_of(vm).term;
+  if (term.store_lost || (call.flag("force") && !call.loop.call([&] { return core.mesh.reachable(term.primary); }))) {
     call.loop.call(erase);
   } else {
     call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, erase);

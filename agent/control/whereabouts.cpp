@@ -24,7 +24,8 @@ Whereabouts gather(Core& core, const VmRecord& record) {
   Shortfall shortfall = core.replication.at(record.id).replica.latest();
   shortfall.move_to(core.store, result.current);
   result.lacking = shortfall.lacking();
-  for (const auto& [id, label] : record.live_labels()) {
+  for (auto& [id, label] : result.record.labels) label.holders = core.catalog.holders(record.id, id);
+  for (const auto& [id, label] : result.record.live_labels()) {
     const auto has_it = [&holders = label.holders](const Member& machine) {
       return machine.is_cache || holders.contains(machine.id);
     };
@@ -124,7 +125,7 @@ Json describe_labels(const Whereabouts& vm, bool branches) {
     if (label.is_branch != branches) continue;
     Json holders = Json::array();
     for (const Member& machine : vm.machines) {
-      if (label.holders.contains(machine.id) && !machine.is_cache) holders.push_back(machine.name);
+      if (label.holders.contains(machine.id)) holders.push_back(machine.name);
     }
     list.push_back({{"name", label.name},
                     {"time", format_time(label.mark.time)},

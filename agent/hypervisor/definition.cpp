@@ -6,7 +6,7 @@
 #include "agent/hypervisor/xml.hpp"
 #include "common/checkpoint.hpp"
 #include "common/error.hpp"
-#include "common/link/keys.hpp"
+#include "common/fleet/keys.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {

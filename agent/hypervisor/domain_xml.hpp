@@ -13,7 +13,7 @@
 #include <vector>
 
 #include "common/domain_tag.hpp"
-#include "common/fleet/records.hpp"
+#include "common/records.hpp"
 
 namespace vmroam {
 
@@ -74,6 +74,7 @@ struct DomainPlace {
   std::string fleet_cpu;
   bool replace_custom_cpu = false;
   bool warm_memory = false;
+  bool must_share_memory = false;  // for the agent to read it
 };
 
 struct Domain {
@@ -95,8 +96,6 @@ std::string cloned_definition(const std::string& definition, const std::string& 
 // Checks a definition that the user has edited, and returns it as we store it. Throws unless it has the same disks.
 std::string check_edited(std::string_view edited, const std::string& original);
 bool is_emulated(const std::string& guest_xml);
-// True if all of its memory is in a shared memfd.
-bool shares_memory(const std::string& guest_xml);
 // USB devices are unplugged before a guest's memory leaves it.
 std::string without_usb_devices(const std::string& guest_xml);
 // What would keep its guest from moving.

@@ -55,7 +55,7 @@ Guest::State Guest::state() const {
 std::string Guest::xml() const {
   const auto text =
       take_text(virDomainGetXMLDesc(handle_->domain.get(), VIR_DOMAIN_XML_MIGRATABLE | VIR_DOMAIN_XML_SECURE));
-  if (!text) fail_libvirt("live_xml the guest");
+  if (!text) fail_libvirt("describe the guest");
   // That holds the CPU as it was asked for. This is what the guest got, and what it must find wherever it goes.
   pugi::xml_document portable;
   pugi::xml_document live;
@@ -70,6 +70,18 @@ std::string Guest::xml() const {
 std::string Guest::nvram_template() const {
   pugi::xml_document document;
   return live_xml(*handle_, document).child("os").child("nvram").attribute("template").value();
+}
+
+std::optional<GuestRam::Place> Guest::main_memory() const {
+  const Json backends = monitor(*handle_, "query-memdev");
+  if (backends.size() != 1) return std::nullopt;
+  // "Host virtual address for 0x0 (pc.ram) is 0x7f3c53e00000"
+  const std::string answer = monitor(*handle_, "human-monitor-command", {{"command-line", "gpa2hva 0"}});
+  const std::string lead = fmt::format("({}) is ", backends[0].value("id", ""));
+  const size_t found = answer.find(lead);
+  if (found == std::string::npos) return std::nullopt;
+  return GuestRam::Place{std::strtoull(&answer[found + lead.size()], nullptr, 16),
+                         backends[0].value("size", uint64_t{0}), backends[0].value("share", false)};
 }
 
 void Guest::pause() const {

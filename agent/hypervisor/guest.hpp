@@ -4,6 +4,7 @@
 #include <memory>
 #include <vector>
 
+#include "agent/memory/guest_ram.hpp"
 #include "common/domain_tag.hpp"
 #include "common/os/descriptor.hpp"
 #include "common/time.hpp"
@@ -36,6 +37,8 @@ class Guest {
   std::string xml() const;
   // What libvirt fills a missing file of UEFI variables from, or "".
   std::string nvram_template() const;
+  // Nothing unless its memory is in one piece.
+  std::optional<GuestRam::Place> main_memory() const;
 
   void pause() const;
   // If libvirt died just after saving it, that memory stops being its disk's as soon as it runs. resume() does this.

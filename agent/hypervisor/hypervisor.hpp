@@ -2,7 +2,6 @@
 // made on the loop. Safe on any other thread.
 #pragma once
 
-#include <map>
 #include <memory>
 #include <mutex>
 

@@ -3,7 +3,6 @@
 #include <cstring>
 
 #include "common/error.hpp"
-#include "common/text.hpp"
 
 namespace vmroam {
 namespace {
@@ -85,7 +84,8 @@ void choose_hardware(pugi::xml_node domain, const DomainPlace& place, std::vecto
   pin_machine_type(domain.child("os").child("type"), place, notices);
   pin_cpu(domain.child("cpu"), place);
   // An emulated guest's memory is checked as it moves.
-  if (!place.host.qemu_user && (place.warm_memory || xml::keyword(domain, "type") == "qemu")) share_memory(domain);
+  const bool is_read = !place.host.qemu_user && (place.warm_memory || xml::keyword(domain, "type") == "qemu");
+  if (is_read && place.must_share_memory) share_memory(domain);
 }
 
 void require_hardware(pugi::xml_node domain, const HostAbilities& host) {
@@ -99,13 +99,6 @@ void require_hardware(pugi::xml_node domain, const HostAbilities& host) {
 bool is_emulated(const std::string& guest_xml) {
   pugi::xml_document document;
   return xml::keyword(xml::parse(document, guest_xml, "domain"), "type") == "qemu";
-}
-
-bool shares_memory(const std::string& guest_xml) {
-  pugi::xml_document document;
-  const pugi::xml_node backing = xml::parse(document, guest_xml, "domain").child("memoryBacking");
-  return xml::keyword(backing.child("source"), "type") == "memfd" &&
-         xml::keyword(backing.child("access"), "mode") == "shared";
 }
 
 std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml, const HostProfile& host) {

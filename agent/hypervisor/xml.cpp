@@ -28,8 +28,7 @@ pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const 
       document.load_buffer(text.data(), text.size(), pugi::parse_default | pugi::parse_comments, pugi::encoding_utf8);
   if (!result) {
     const auto line = 1 + std::ranges::count(text.substr(0, static_cast<size_t>(result.offset)), '\n');
-    fail("the XML is not well formed at line {}: {}. 'virsh dumpxml NAME' prints a good one.", line,
-         result.description());
+    fail("the XML is not well formed at line {}: {}. Mend it there, and try again.", line, result.description());
   }
   if (DepthCheck check; !document.traverse(check))
     fail("the XML is nested more than {} deep, which is the limit.", kMaxDepth);

@@ -54,14 +54,14 @@ bool Laptop::rest(Duration span) const {
 
 void Laptop::follow_bus() {
   SystemBus bus;
-  Descriptor delay;
+  std::vector<Descriptor> delay;
   Duration gap = 1s;
   while (!rest(0s)) {
     wake_if_overdue();
-    if (!going_since_ && !delay) delay = bus.delay();
+    if (!going_since_ && delay.empty()) delay = bus.delay();
     host_.loop.post([&core = host_.core, now = bus.circumstances()] { core.replication.services().links.set(now); });
     // logind asks polkit, which may take longer to start than we wait for an answer.
-    gap = delay ? kPowerLookGap : std::min(2 * gap, kPowerLookGap);
+    gap = delay.empty() ? std::min(2 * gap, kPowerLookGap) : kPowerLookGap;
     for (const SystemBus::Event event : bus.wait(stop_.get(), gap)) {
       if (event == SystemBus::Event::awake) {
         wake();
@@ -75,7 +75,7 @@ void Laptop::follow_bus() {
       if (const Outcome error = attempt([&] { send_last_changes(deadline - kTimeToPark); }))
         log::warning("{}", error->what());
       park(deadline);
-      delay = Descriptor();
+      delay.clear();
     }
   }
 }

@@ -4,7 +4,7 @@
 
 #include <thread>
 
-#include "agent/mobility/guests.hpp"
+#include "agent/guests/guests.hpp"
 #include "common/os/descriptor.hpp"
 
 namespace vmroam {

@@ -4,6 +4,8 @@
 #include <poll.h>
 #include <systemd/sd-bus.h>
 
+#include "common/log.hpp"
+
 namespace vmroam {
 namespace {
 
@@ -32,7 +34,10 @@ BusMessage call_method(sd_bus* bus, const BusObject& object, const char* method,
   if (sd_bus_message_new_method_call(bus, &question, object.service, object.path, object.interface, method) >= 0) {
     sd_bus_message_set_auto_start(question, 0);
     for (const char* argument : arguments) sd_bus_message_append_basic(question, 's', argument);
-    sd_bus_call(bus, question, kCallTimeout.count(), nullptr, &answer);
+    sd_bus_error error{};
+    if (sd_bus_call(bus, question, kCallTimeout.count(), &error, &answer) < 0)
+      log::debug("{} of {} failed: {}", method, object.service, error.message != nullptr ? error.message : "");
+    sd_bus_error_free(&error);
     sd_bus_message_unref(question);
   }
   return {answer, sd_bus_message_unref};
@@ -85,13 +90,18 @@ Circumstances SystemBus::circumstances() {
   return now;
 }
 
-Descriptor SystemBus::delay() {
-  const BusMessage answer =
-      call_method(bus_.get(), kLogind, "Inhibit",
-                  {"sleep:shutdown", "vmroam", "Sends your VMs' last changes to your other machines", "delay"});
-  int fd = -1;
-  return answer && sd_bus_message_read(answer.get(), "h", &fd) > 0 ? Descriptor(::fcntl(fd, F_DUPFD_CLOEXEC, 3))
-                                                                   : Descriptor();
+// logind would take one request for both as a wish to handle the lid, which only a user at the seat may.
+std::vector<Descriptor> SystemBus::delay() {
+  std::vector<Descriptor> locks;
+  for (const char* what : {"sleep", "shutdown"}) {
+    const BusMessage answer =
+        call_method(bus_.get(), kLogind, "Inhibit",
+                    {what, "vmroam", "Sends your VMs' last changes to your other machines", "delay"});
+    int fd = -1;
+    if (!answer || sd_bus_message_read(answer.get(), "h", &fd) <= 0) return {};
+    locks.emplace_back(::fcntl(fd, F_DUPFD_CLOEXEC, 3));
+  }
+  return locks;
 }
 
 Duration SystemBus::longest_delay() {

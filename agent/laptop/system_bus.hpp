@@ -20,8 +20,8 @@ class SystemBus {
   SystemBus();
 
   Circumstances circumstances();
-  // Holds sleep and shutdown back, for at most longest_delay(), until it is closed. With no logind there is none.
-  Descriptor delay();
+  // Holds sleep and shutdown back, for at most longest_delay(), until they are closed. With no logind there are none.
+  std::vector<Descriptor> delay();
   Duration longest_delay();
   // Returns when something may have changed, or `stop` can be read. Throws if the bus has gone.
   std::vector<Event> wait(int stop, Duration patience);

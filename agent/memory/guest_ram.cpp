@@ -1,39 +1,90 @@
 #include "agent/memory/guest_ram.hpp"
 
 #include <fcntl.h>
+#include <sys/uio.h>
 
 #include <filesystem>
 
 #include "common/error.hpp"
+#include "common/os/file_system.hpp"
+#include "common/os/loop.hpp"
 
 namespace vmroam {
+namespace {
 
-std::optional<GuestRam> GuestRam::of(pid_t qemu) {
+constexpr uint64_t kPagesPerLook = 4096;
+constexpr uint64_t kPagesPerRead = 64;
+// Bits of a page map's entry. A page that was only read is the kernel's one page of zeroes, and so not exclusive.
+constexpr uint64_t kExclusive = uint64_t{1} << 56, kSwapped = uint64_t{1} << 62;
+
+Descriptor open_memfd(pid_t qemu) {
   namespace fs = std::filesystem;
   std::error_code ignored;
-  std::optional<GuestRam> found;
   for (const fs::directory_entry& entry : fs::directory_iterator(fmt::format("/proc/{}/fd", qemu), ignored)) {
-    if (!fs::read_symlink(entry.path(), ignored).string().starts_with("/memfd:memory-backend-memfd")) continue;
-    Descriptor fd(::open(entry.path().c_str(), O_RDONLY | O_CLOEXEC));
-    if (!fd || found) return std::nullopt;
-    found = GuestRam(std::move(fd));
+    if (fs::read_symlink(entry.path(), ignored).string().starts_with("/memfd:memory-backend-memfd"))
+      return Descriptor(::open(entry.path().c_str(), O_RDONLY | O_CLOEXEC));
   }
-  return found;
+  return {};
 }
 
-uint64_t GuestRam::size_bytes() const {
-  return static_cast<uint64_t>(std::max<off_t>(::lseek(fd_.get(), 0, SEEK_END), 0));
+}  // namespace
+
+bool GuestRam::must_be_shared() {
+  std::string scope = "0";
+  attempt([&] { scope = read_whole_file("/proc/sys/kernel/yama/ptrace_scope", kKiB); });
+  return !scope.starts_with('0') || ::sysconf(_SC_PAGESIZE) != kPageBytes;
 }
 
-void GuestRam::visit(const std::function<void(uint64_t, ByteView)>& visit) const {
-  Bytes chunk(256 * kKiB);
-  // What the guest never touched is a hole.
-  for (off_t offset = 0; (offset = ::lseek(fd_.get(), offset, SEEK_DATA)) >= 0;) {
-    const ssize_t got = ::pread(fd_.get(), chunk.data(), chunk.size(), offset);
-    if (got < static_cast<ssize_t>(kPageBytes)) fail_system("read", "the guest's memory");
-    for (size_t at = 0; at + kPageBytes <= static_cast<size_t>(got); at += kPageBytes, offset += kPageBytes) {
-      const ByteView page = ByteView(chunk).subspan(at, kPageBytes);
-      if (!is_all_zeroes(page)) visit(static_cast<uint64_t>(offset) / kPageBytes, page);
+std::optional<GuestRam> GuestRam::of(pid_t qemu, const Place& place) {
+  if (!place.shared && ::sysconf(_SC_PAGESIZE) != kPageBytes) return std::nullopt;
+  GuestRam ram(qemu, place,
+               place.shared ? open_memfd(qemu)
+                            : Descriptor(::open(fmt::format("/proc/{}/pagemap", qemu).c_str(), O_RDONLY | O_CLOEXEC)));
+  Bytes page(kPageBytes);
+  return ram.fd_ && ram.read(0, page) ? std::optional(std::move(ram)) : std::nullopt;
+}
+
+void GuestRam::find_written(uint64_t first, std::vector<bool>& written) const {
+  if (place_.shared) {
+    const off_t data = ::lseek(fd_.get(), static_cast<off_t>(first * kPageBytes), SEEK_DATA);
+    for (size_t index = 0; index < written.size(); ++index)
+      written[index] = data >= 0 && first + index >= static_cast<uint64_t>(data) / kPageBytes;
+    return;
+  }
+  std::vector<uint64_t> entries(written.size());
+  const size_t size = entries.size() * sizeof(uint64_t);
+  const auto offset = static_cast<off_t>((place_.address / kPageBytes + first) * sizeof(uint64_t));
+  if (::pread(fd_.get(), entries.data(), size, offset) != static_cast<ssize_t>(size)) fail("the guest has ended.");
+  for (size_t index = 0; index < written.size(); ++index)
+    written[index] = (entries[index] & (kExclusive | kSwapped)) != 0;
+}
+
+bool GuestRam::read(uint64_t first, ByteSpan pages) const {
+  if (place_.shared)
+    return ::pread(fd_.get(), pages.data(), pages.size(), static_cast<off_t>(first * kPageBytes)) == std::ssize(pages);
+  const iovec ours{pages.data(), pages.size()};
+  // NOLINTNEXTLINE(performance-no-int-to-ptr): it points into another process
+  const iovec theirs{reinterpret_cast<void*>(place_.address + first * kPageBytes), pages.size()};
+  return ::process_vm_readv(qemu_, &ours, 1, &theirs, 1, 0) == std::ssize(pages);
+}
+
+void GuestRam::visit(const LostWrites::Visit& visit, const LostWrites::Expected& expected) const {
+  Bytes buffer(kPagesPerRead * kPageBytes);
+  std::vector<bool> written;
+  for (uint64_t first = 0, end = size_bytes() / kPageBytes; first < end; first += written.size()) {
+    written.resize(std::min(kPagesPerLook, end - first));
+    find_written(first, written);
+    const auto is_wanted = [&](uint64_t index) {
+      return index < written.size() && (written[index] || expected(first + index));
+    };
+    for (uint64_t start = 0, count = 0; start < written.size(); start += std::max<uint64_t>(count, 1)) {
+      for (count = 0; count < kPagesPerRead && is_wanted(start + count);) ++count;
+      if (count != 0 && !read(first + start, ByteSpan(buffer).first(count * kPageBytes)))
+        fail_system("read", "the guest's memory");
+      for (uint64_t index = 0; index < count; ++index) {
+        const ByteView page = ByteView(buffer).subspan(index * kPageBytes, kPageBytes);
+        if (!is_all_zeroes(page)) visit(first + start + index, page);
+      }
     }
   }
 }

@@ -1,11 +1,14 @@
-// A running guest's memory, read from the memfd that its QEMU shares with the user that it runs as.
-// It changes as it is read, which a cache of pages by content does not mind.
+// A running guest's memory, read from its QEMU. It changes as it is read, which a cache of pages by content does not
+// mind.
+//
+// Where the kernel lets one process of a user read another, the memory stays private to QEMU. Elsewhere QEMU must share
+// it as a memfd, which is the second choice: it gets no huge pages, and a migration allocates each page that the guest
+// has never touched.
 #pragma once
 
 #include <sys/types.h>
 
-#include <functional>
-
+#include "agent/memory/lost_writes.hpp"
 #include "agent/memory/stream.hpp"
 #include "common/os/descriptor.hpp"
 
@@ -13,17 +16,32 @@ namespace vmroam {
 
 class GuestRam {
  public:
-  // Nothing if that process has no such memory or several, or is another user's.
-  static std::optional<GuestRam> of(pid_t qemu);
+  // Where it lies in QEMU's process.
+  struct Place {
+    uint64_t address = 0;
+    uint64_t size_bytes = 0;
+    bool shared = false;
+  };
 
-  uint64_t size_bytes() const;
-  // Calls `visit` with each page that is not all zeroes.
-  void visit(const std::function<void(uint64_t number, ByteView page)>& visit) const;
+  static bool must_be_shared();
+  // Nothing if we may not read it.
+  static std::optional<GuestRam> of(pid_t qemu, const Place& place);
+
+  uint64_t size_bytes() const { return place_.size_bytes; }
+  // Calls `visit` with each page that is not all zeroes. The kernel says which were never written, and those are not
+  // read unless they are `expected`: pages that it has merged with others look the same.
+  void visit(const LostWrites::Visit& visit, const LostWrites::Expected& expected) const;
 
  private:
-  explicit GuestRam(Descriptor fd) : fd_(std::move(fd)) {}
+  GuestRam(pid_t qemu, const Place& place, Descriptor fd) : qemu_(qemu), place_(place), fd_(std::move(fd)) {}
 
-  Descriptor fd_;
+  // For the pages from `first` on.
+  void find_written(uint64_t first, std::vector<bool>& written) const;
+  bool read(uint64_t first, ByteSpan pages) const;
+
+  pid_t qemu_;
+  Place place_;
+  Descriptor fd_;  // the memfd, or else QEMU's page map
 };
 
 }  // namespace vmroam

@@ -28,10 +28,11 @@ std::map<uint64_t, Bytes> LostWrites::find(uint64_t stream_bytes) && {
     if (!fits) fail("QEMU's stream does not match the guest's memory. Suspend the guest, and then resume it.");
   };
   require(stream_bytes == sent_.size() * kPageBytes);
-  memory_([&](uint64_t number, ByteView page) {
+  const auto compare = [&](uint64_t number, ByteView page) {
     if (std::exchange(sent_.at(number), 0) != hash_of(page)) lost[number].assign(page.begin(), page.end());
     require(lost.size() <= kMaxLostPages);
-  });
+  };
+  memory_(compare, [&](uint64_t number) { return sent_.at(number) != 0; });
   for (uint64_t number = 0; number < sent_.size(); ++number) {
     if (sent_[number] != 0) lost[number].resize(kPageBytes);
     require(lost.size() <= kMaxLostPages);

@@ -15,8 +15,10 @@ namespace vmroam {
 class LostWrites {
  public:
   using Visit = std::function<void(uint64_t number, ByteView page)>;
+  // Whether a page is thought to hold more than zeroes.
+  using Expected = std::function<bool(uint64_t number)>;
   // Visits each page that is not all zeroes.
-  using Memory = std::function<void(const Visit&)>;
+  using Memory = std::function<void(const Visit&, const Expected&)>;
 
   LostWrites(uint64_t size_bytes, Memory memory);
 

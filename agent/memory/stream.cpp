@@ -71,20 +71,23 @@ ByteSpan StreamSplitter::room(size_t count) {
 bool StreamSplitter::split(size_t max_pages) {
   while (start_ < end_) {
     if (batch_.cuts.size() >= max_pages || batch_.literals.size() >= kMaxBatchLiterals / 2) return true;
-    if (lost_writes_ != nullptr && in_last_section_ && state_ == State::ram) add_lost_writes();
+    if (edits_.lost_writes != nullptr && in_last_section_ && state_ == State::ram) add_lost_writes();
     const ByteView rest = ByteView(input_).first(end_).subspan(start_);
     Cursor in(rest);
-    bool has_page = false;
+    Item item = Item::literal;
     if (state_ == State::opaque) {
       in.take(std::min(rest.size(), kMaxBatchLiterals / 2));
     } else {
-      has_page = parse(in);
+      item = parse(in);
     }
     if (in.is_short()) {
       if (!ended_) break;
       state_ = State::opaque;
       continue;
     }
+    start_ += in.used().size();
+    if (item == Item::omitted) continue;
+    const bool has_page = item == Item::page;
     const ByteView literal = in.used().first(in.used().size() - (has_page ? kPageBytes : 0));
     batch_.literals.insert(batch_.literals.end(), literal.begin(), literal.end());
     cut_ += static_cast<uint32_t>(literal.size());
@@ -94,13 +97,12 @@ bool StreamSplitter::split(size_t max_pages) {
       batch_.cuts.push_back(std::exchange(cut_, 0));
       batch_.numbers.push_back(page_number_);
     }
-    start_ += in.used().size();
   }
   return false;
 }
 
-// Reads one item, and returns true if it ends with a page. An item that is not all there yet changes nothing.
-bool StreamSplitter::parse(Cursor& in) {
+// An item that is not all there yet changes nothing.
+StreamSplitter::Item StreamSplitter::parse(Cursor& in) {
   if (state_ == State::ram) return parse_ram(in);
   if (state_ == State::section) {
     parse_section(in);
@@ -109,7 +111,7 @@ bool StreamSplitter::parse(Cursor& in) {
   } else if (const uint64_t magic = in.number(8); !in.is_short()) {
     state_ = magic == kMagicAndVersion ? State::section : State::opaque;
   }
-  return false;
+  return Item::literal;
 }
 
 void StreamSplitter::parse_section(Cursor& in) {
@@ -145,7 +147,7 @@ void StreamSplitter::add_lost_writes() {
   Cursor in(ByteView(input_).first(end_).subspan(start_));
   if (const uint64_t word = in.number(8); in.is_short() || word != ram::kEnd) return;
   Bytes added;
-  for (const auto& [number, page] : std::move(*std::exchange(lost_writes_, nullptr)).find(main_block_bytes_)) {
+  for (const auto& [number, page] : std::move(*std::exchange(edits_.lost_writes, nullptr)).find(main_block_bytes_)) {
     for (int shift = 56; shift >= 0; shift -= 8)
       added.push_back(static_cast<uint8_t>((number * kPageBytes | ram::kPage) >> shift));
     added.push_back(static_cast<uint8_t>(main_block_.size()));
@@ -156,26 +158,29 @@ void StreamSplitter::add_lost_writes() {
   end_ += added.size();
 }
 
-bool StreamSplitter::parse_ram(Cursor& in) {
+StreamSplitter::Item StreamSplitter::parse_ram(Cursor& in) {
   const uint64_t word = in.number(8);
   const uint64_t address = round_down(word, kPageBytes);
   const uint64_t kind = (word - address) & ~ram::kSameBlock;
-  if (in.is_short()) return false;
+  if (in.is_short()) return Item::literal;
   if (kind != ram::kPage && kind != ram::kZero) {
     unlisted_bytes_ = address;
     state_ =
         kind == ram::kEnd ? State::section : (kind == ram::kSizes && address != 0 ? State::ram_blocks : State::opaque);
-    return false;
+    return Item::literal;
   }
   const bool in_main = (word & ram::kSameBlock) != 0 ? in_main_block_ : in.name() == main_block_;
   in.take(kind == ram::kPage ? kPageBytes : 1);
-  if (in.is_short()) return false;
+  if (in.is_short()) return Item::literal;
   in_main_block_ = in_main;
   page_number_ = in_main ? address / kPageBytes : kUnnumbered;
-  if (lost_writes_ != nullptr)
-    lost_writes_->note_sent(page_number_, in.used().last(kind == ram::kPage ? kPageBytes : 0));
+  if (edits_.lost_writes != nullptr)
+    edits_.lost_writes->note_sent(page_number_, in.used().last(kind == ram::kPage ? kPageBytes : 0));
   if (in_main && std::exchange(last_address_, address) >= address) ++passes_;
-  return kind == ram::kPage;
+  if (kind == ram::kPage) return Item::page;
+  // One that names its block does so for those after it too.
+  const bool needless = in_main && passes_ == 0 && (word & ram::kSameBlock) != 0 && in.used().back() == 0;
+  return edits_.omit_zeroes && needless ? Item::omitted : Item::literal;
 }
 
 void StreamSplitter::parse_ram_block(Cursor& in) {

@@ -33,8 +33,17 @@ class LostWrites;
 
 class StreamSplitter {
  public:
-  // The one exception to "byte for byte": what `lost_writes` finds is added after the stream's last page.
-  explicit StreamSplitter(LostWrites* lost_writes = nullptr) : lost_writes_(lost_writes) {}
+  // The exceptions to "byte for byte", which a live move asks for.
+  struct Edits {
+    // A new QEMU's memory is all zeroes, and it would touch each page to make sure. So pages of zeroes are left out of
+    // the first pass.
+    bool omit_zeroes = false;
+    // What it finds is added after the stream's last page.
+    LostWrites* lost_writes = nullptr;
+  };
+
+  StreamSplitter() = default;
+  explicit StreamSplitter(const Edits& edits) : edits_(edits) {}
 
   // Room for the next bytes of the stream. Say how many you put there with fed().
   ByteSpan room(size_t count);
@@ -51,16 +60,17 @@ class StreamSplitter {
 
  private:
   enum class State { start, section, ram, ram_blocks, opaque };
+  enum class Item { literal, page, omitted };
   class Cursor;
 
-  bool parse(Cursor& in);
+  Item parse(Cursor& in);
   void parse_section(Cursor& in);
-  bool parse_ram(Cursor& in);
+  Item parse_ram(Cursor& in);
   void parse_ram_block(Cursor& in);
 
   void add_lost_writes();
 
-  LostWrites* lost_writes_;
+  Edits edits_;
   Bytes input_;
   size_t start_ = 0, end_ = 0;
   bool ended_ = false;

@@ -1,6 +1,7 @@
 #include "agent/mobility/amendments.hpp"
 
 #include "agent/memory/saved_memory.hpp"
+#include "agent/mobility/lost_store.hpp"
 #include "common/hash.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
@@ -46,6 +47,8 @@ Replica& Amendments::require_primary(VmId vm) {
   const Catalog& catalog = replication_.services().catalog;
   Replica& replica = replication_.at(vm).replica;
   const VmRecord* record = catalog.vm(vm);
+  if (const Outcome loss = loss_of_store(catalog, vm))
+    fail(Failure::unreachable, "{} First: vmctl resume {} --force", loss->what(), catalog.name_of(vm));
   if (record == nullptr || record->term.primary != catalog.self() || handover_.is_giving(vm) || !replica.is_current() ||
       replica.is_overruled()) {
     fail(Failure::in_use, "the VM is passing from one machine to another. Try again.");

@@ -1,5 +1,6 @@
 #include "agent/mobility/handover.hpp"
 
+#include "agent/mobility/lost_store.hpp"
 #include "common/log.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
@@ -14,6 +15,12 @@ constexpr Duration kLongestWait = 5min;
 // For word that a reservation has ended to reach an agent that has just started.
 constexpr Duration kNewsPatience = 1s;
 constexpr Duration kParkPatience = 3s;
+
+Error wanted_on(const Catalog& catalog, VmId vm, MachineId machine) {
+  return {Failure::in_use,
+          fmt::format("{} is being resumed on {} at this moment. 'vmctl status' shows where it ends up.",
+                      catalog.name_of(vm), catalog.name_of(machine))};
+}
 
 }  // namespace
 
@@ -70,12 +77,11 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
     throw Error(Failure::failed, "the move has been called off.", ECANCELED);
   }
   if (leaving_) fail("{} is going down.", catalog.name_of(catalog.self()));
+  if (Outcome loss = loss_of_store(catalog, wish->vm)) return loss;
   const std::string name = catalog.name_of(wish->vm);
   const std::string primary = catalog.name_of(record->term.primary);
-  const bool map_is_coming =
-      services_.maps.best_to_follow(wish->vm, mark_of(replica.latest().checkpoint())) != MachineId::none;
   const Error no_map(
-      map_is_coming ? Failure::failed : Failure::unreachable,
+      replica.is_map_coming() ? Failure::failed : Failure::unreachable,
       fmt::format(
           "the list of what last changed in {} has not arrived. Switch on the machine that ran it last, and try again.",
           name));
@@ -85,7 +91,7 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
     if (replica.is_overruled())
       return Error(Failure::in_use, fmt::format("{}'s earlier guest here is still being saved.", name));
-    return replica.is_current() ? check_blocks(*wish, wish->began) : no_map;
+    return replica.is_current() ? check_blocks(*wish, MachineId::none) : no_map;
   }
   if (wish->refusal) throw Error(*wish->refusal);
   if (!services_.mesh.reachable(record->term.primary) && services_.loop.now() - wish->began > kNewsPatience)
@@ -93,7 +99,7 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
   if (!services_.mesh.reachable(record->term.primary)) return primary_is_away(wish->vm);
   // Look before asking, so that a VM that cannot run here stays where it can.
   if (wish->terms.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
-  if (Outcome obstacle = check_blocks(*wish, {})) return obstacle;
+  if (Outcome obstacle = check_blocks(*wish, record->term.primary)) return obstacle;
   if (!wish->asking && services_.loop.now() >= wish->next_ask) ask(wish, record->term);
   return Error(Failure::failed, fmt::format("{} has not finished handing {} over. Try again.", primary, name));
 }
@@ -111,13 +117,14 @@ void Handover::require_unreserved(VmId vm, MachineId asker) const {
   const Catalog& catalog = services_.catalog;
   const VmRecord* record = catalog.vm(vm);
   if (record == nullptr || !record->is_reserved() || record->term.primary == asker) return;
-  fail(Failure::in_use, "{0} is reserved for offline work on {1}. When {1} is back, end that: vmctl online {0}",
+  fail(Failure::in_use, "{0} is reserved for offline work on {1}. With {1} in reach, end that: vmctl online {0}",
        catalog.name_of(vm), catalog.name_of(record->term.primary));
 }
 
-Outcome Handover::check_blocks(const Wish& wish, Instant answered_since) const {
+// A machine that has just died still looks reachable, so only an answer since the wish began counts.
+Outcome Handover::check_blocks(const Wish& wish, MachineId asked) const {
   if (wish.terms.blocks == Blocks::may_be_anywhere) return std::nullopt;
-  return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest(), answered_since);
+  return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest(), wish.began, asked);
 }
 
 void Handover::ask(const std::shared_ptr<Wish>& wish, const Term& term) {
@@ -147,16 +154,16 @@ void Handover::give(const Incoming& incoming) {
   if (record->term.primary != catalog.self() || decode(incoming.message.handover().term()) != rank)
     return reply_with_records(incoming, vm);
 
+  if (const Outcome loss = loss_of_store(catalog, vm))
+    fail(Failure::unreachable, "{} Resume it there, with --force.", loss->what());
   require_unreserved(vm, incoming.from);
   const uint64_t switch_id = incoming.message.handover().switch_id();
   const auto giving = giving_.find(vm);
   const bool wanted_here = std::ranges::any_of(
       wishes_, [&](const auto& wish) { return wish->vm == vm && wish->terms.blocks == Blocks::must_be_in_reach; });
   if (giving != giving_.end() && giving->second == incoming.from) return;  // it will hear
-  if (giving != giving_.end() || (wanted_here && switch_id == 0)) {
-    fail(Failure::in_use, "{} is being resumed on {} at this moment. 'vmctl status' shows where it ends up.",
-         catalog.name_of(vm), catalog.name_of(wanted_here ? catalog.self() : giving->second));
-  }
+  if (giving != giving_.end() || (wanted_here && switch_id == 0))
+    throw wanted_on(catalog, vm, wanted_here ? catalog.self() : giving->second);
   if (replica.is_overruled()) return reply_with_records(incoming, vm);
   if (!replica.is_current() && switch_id == 0) {
     // We got it with no map, and so have written nothing in our term: the next begins where ours did.
@@ -166,6 +173,10 @@ void Handover::give(const Incoming& incoming) {
                            });
     runs_.vacate(vm);
     if (!untouched || rank == TermRank()) return reply_with_records(incoming, vm);
+    // Whoever waits here for that map must not ask again, or the two would trade the VM and hold off a takeover.
+    for (const std::shared_ptr<Wish>& wish : wishes_) {
+      if (wish->vm == vm) wish->refusal = wanted_on(catalog, vm, incoming.from);
+    }
     return finish_giving(incoming, vm, rank, record->term.base, 0);
   }
 
@@ -234,8 +245,8 @@ void Handover::park_all(Task done) {
   const auto countdown = std::make_shared<Countdown>(Countdown{1, std::move(done)});
   for (const VmRecord* record : catalog.vms()) {
     const VmId vm = record->id;
-    if (record->term.primary != catalog.self() || record->is_reserved() || runs_.is_in_use(vm) ||
-        services_.store.is_dirty(vm))
+    if (record->term.primary != catalog.self() || record->term.store_lost || record->is_reserved() ||
+        runs_.is_in_use(vm) || services_.store.is_dirty(vm))
       continue;
     std::vector<const Report*> others = catalog.reports(vm);
     std::erase_if(others, [&](const Report* report) {

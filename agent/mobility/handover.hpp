@@ -79,7 +79,7 @@ class Handover {
   void step();
   // Returns why it must go on waiting, or nothing if it is fulfilled.
   Outcome pursue(const std::shared_ptr<Wish>& wish);
-  Outcome check_blocks(const Wish& wish, Instant answered_since) const;
+  Outcome check_blocks(const Wish& wish, MachineId asked) const;
   void ask(const std::shared_ptr<Wish>& wish, const Term& term);
   void give(const Incoming& incoming);
   void finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last, uint64_t switch_id);

@@ -92,6 +92,13 @@ bool Runs::is_in_use(VmId vm) const {
   return run != nullptr && (run->kind == RunKind::guest || exports_.is_used(run->group));
 }
 
+Activity Runs::activity_on(MachineId machine, VmId vm) const {
+  if (machine == services_.catalog.self())
+    return find(vm) != nullptr ? replication_.at(vm).replica.report().activity : Activity::stopped;
+  const Report* report = services_.catalog.report(vm, machine);
+  return report != nullptr ? report->activity : Activity::stopped;
+}
+
 void Runs::save(VmId vm, const Run& run) {
   wire::Run stored;
   stored.set_guest(run.kind == RunKind::guest);

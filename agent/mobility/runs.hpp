@@ -57,6 +57,8 @@ class Runs {
   std::vector<VmId> vms(RunKind kind) const;
   // A guest exists, or a client is connected.
   bool is_in_use(VmId vm) const;
+  // What the VM is doing on that machine. Here it has stopped as soon as its run ends; peers hear a checkpoint later.
+  Activity activity_on(MachineId machine, VmId vm) const;
 
   // This machine must be the current primary, and have no run of the VM. Saved memory is given up.
   const Run& begin(VmId vm, RunKind kind, std::string group = {});

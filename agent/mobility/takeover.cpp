@@ -36,14 +36,18 @@ struct Takeover::Bid {
 Takeover::Takeover(Replication& replication, Views& views)
     : replication_(replication), services_(replication.services()), views_(views) {}
 
-std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& before) const {
+std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) const {
   const Catalog& catalog = services_.catalog;
   const Replica& replica = replication_.at(vm).replica;
   const CheckpointPtr& latest = replica.latest().checkpoint();
   Plan best;
+  const auto is_better = [&](const Mark& one, const Mark& other) {
+    const bool on_main = replica.is_on_main(one);
+    return !other || (on_main == replica.is_on_main(other) ? one.newer_than(other) : on_main);
+  };
   const auto consider = [&](const Mark& mark, MachineId holder) {
-    if (replica.is_on_main(mark) && mark.newer_than(best.base) && (!before || before.newer_than(mark)))
-      best = {mark, holder, 0};
+    if (mark && is_better(mark, best.base) && (!rejected || is_better(rejected, mark)))
+      best = {mark, holder, !replica.is_on_main(mark), 0};
   };
   // Several machines may have all of the latest between them.
   if (latest && latest == replica.durable_latest() && !replication_.out_of_reach(vm, replica.latest()))

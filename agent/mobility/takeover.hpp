@@ -15,14 +15,16 @@ class Takeover {
   struct Plan {
     Mark base;
     MachineId holder = MachineId::none;  // who has its map
+    bool overruled = false;              // by an earlier takeover, of whose history nothing is complete in reach
     // As far as we know: the old primary may have written more.
     uint64_t left_behind_bytes = 0;
   };
 
   Takeover(Replication& replication, Views& views);
 
-  // Nothing if no checkpoint is complete in reach. With `before`, only older ones count.
-  std::optional<Plan> plan(VmId vm, const Mark& before = {}) const;
+  // Nothing if no checkpoint is complete in reach. With `rejected`, only those count that come after it: the main
+  // history's from the newest back, and then those that were overruled.
+  std::optional<Plan> plan(VmId vm, const Mark& rejected = {}) const;
   // Calls `done` once the new term is durable. Handover::acquire() then waits for nothing out of reach.
   void force(VmId vm, const std::function<void(const Outcome&)>& done);
 

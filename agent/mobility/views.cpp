@@ -20,7 +20,7 @@ bool has_all_branches(const Catalog& catalog, const VmRecord& record) {
     return report != nullptr && report->latest.term.same_reign(record.term.rank);
   };
   const auto is_whole = [&](const auto& entry) {
-    return entry.second.deleted || catalog.has_full_holder(entry.second);
+    return entry.second.deleted || !catalog.holders(record.id, entry.first).empty();
   };
   return std::ranges::all_of(catalog.machines(), has_come_over) && std::ranges::all_of(record.labels, is_whole);
 }

@@ -7,6 +7,7 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kTick = 1s;
+constexpr Duration kRoleRetry = 100ms;
 
 void add_data_after(const Checkpoint& checkpoint, uint64_t sequence, PieceSet& set) {
   checkpoint.map.visit_all([&](const Extent& extent) {
@@ -29,12 +30,27 @@ Eviction::Eviction(Replication& replication)
 }
 
 void Eviction::set_role(bool is_cache) {
-  if (services_.catalog.member(services_.catalog.self()) != nullptr)
-    services_.catalog.publish_self([&](Member& self) { self.is_cache = is_cache; });
+  Catalog& catalog = services_.catalog;
+  if (catalog.member(catalog.self()) == nullptr) return;
+  for (const VmRecord* record : catalog.vms()) {
+    const Report* report = catalog.report(record->id, catalog.self());
+    if (!is_cache && report != nullptr) catalog.save_durably(*report);
+  }
+  catalog.publish_self([&](Member& self) { self.is_cache = is_cache; });
+}
+
+// A full replica's reports are believed, so first they must tell of all that the cache has dropped.
+void Eviction::become_full_replica() {
+  if (!services_.catalog.is_cache(services_.catalog.self())) return;
+  const bool reported = std::ranges::all_of(services_.catalog.vms(), [&](const VmRecord* record) {
+    const ReplicatedVm* vm = replication_.find(record->id);
+    return vm == nullptr || vm->replica.is_published();
+  });
+  if (busy_ || !reported || attempt([&] { set_role(false); })) alarm_.after(kRoleRetry);
 }
 
 void Eviction::follow_config() {
-  if (!services_.config.wants_to_be_cache() && !busy_) set_role(false);
+  if (!services_.config.wants_to_be_cache()) become_full_replica();
   trouble_.clear();
   alarm_.soon();
 }
@@ -81,7 +97,7 @@ uint64_t Eviction::budget_bytes() const {
 }
 
 void Eviction::step() {
-  if (!services_.config.wants_to_be_cache()) return;
+  if (!services_.config.wants_to_be_cache()) return become_full_replica();
   alarm_.after(kTick);
   if (busy_) return;
   if (!services_.catalog.is_cache(services_.catalog.self())) {
@@ -131,6 +147,7 @@ void Eviction::evict(const Vouchers& vouchers) {
   PieceSet needed;
   std::vector<ReplicatedVm*> affected;
   bool holds_for_others = false;
+  bool holds_labels = false;
   for (const VmId vm : store.vms()) {
     ReplicatedVm* replicated = replication_.find(vm);
     const CheckpointPtr latest = store.pinned(vm, kLatestPin);
@@ -152,6 +169,7 @@ void Eviction::evict(const Vouchers& vouchers) {
       }
     }
     for (const auto& [name, checkpoint] : store.pins(vm)) {
+      holds_labels = holds_labels || name.starts_with(kLabelPins);
       if (name != kCompletePin || !vouched) add_data_after(*checkpoint, name == kLatestPin ? safe_through : 0, needed);
     }
   }
@@ -179,6 +197,10 @@ void Eviction::evict(const Vouchers& vouchers) {
     trouble_ =
         "this cache is over its size, because it keeps a checkpoint for a reader, or for a takeover's branch. Switch "
         "on or remove the machines that are away.";
+  if (trouble_.empty() && excess > budget_bytes() / 4 && holds_labels)
+    trouble_ =
+        "this cache is over its size, because no full replica confirms that it holds a snapshot or branch. Run 'vmctl "
+        "sync' on one, and upgrade vmroam there if it is older.";
   if (leaving.empty()) return;
   // First the claim goes, and then the blocks.
   for (ReplicatedVm* vm : affected) store.pin(vm->replica.vm(), kCompletePin, nullptr);

@@ -24,6 +24,7 @@ class Eviction {
   using Vouchers = std::map<VmId, CheckpointId>;
 
   void set_role(bool is_cache);
+  void become_full_replica();
   std::vector<MachineId> full_replicas_in_reach() const;
   void ask(VmId vm, std::vector<MachineId> peers, const std::function<void(const std::optional<Mark>&)>& done);
   void step();

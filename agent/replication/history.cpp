@@ -5,18 +5,9 @@
 namespace vmroam {
 namespace {
 
-constexpr std::string_view kAutomaticPrefix = "auto-";
 constexpr Duration kBoundingGap = 2s;
 // An extent that a checkpoint does not share takes memory, which is dearer than disk.
 constexpr uint64_t kExtentCostBytes = 512;
-
-// Like auto-20270131-174502.318, in UTC.
-std::string name_for(WallTime time) {
-  std::string text = format_time(time);
-  std::erase_if(text, [](char c) { return c == '-' || c == ':' || c == 'Z'; });
-  std::ranges::replace(text, 'T', '-');
-  return std::string(kAutomaticPrefix) + text;
-}
 
 }  // namespace
 
@@ -58,7 +49,7 @@ void History::step() {
 void History::take(const CheckpointPtr& complete) {
   considered_ = complete->id;
   last_taken_ = complete->time;
-  services_.store.pin(replica_.vm(), name_for(complete->time), complete);
+  services_.store.pin(replica_.vm(), std::string(kAutomaticPrefix) + format_time_compactly(complete->time), complete);
   auto kept = checkpoints();
   std::vector<WallTime> times(kept.size());
   std::ranges::transform(kept, times.begin(), [](const auto& pin) { return pin.second->time; });

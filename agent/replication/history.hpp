@@ -6,6 +6,9 @@
 
 namespace vmroam {
 
+// The names of automatic checkpoints begin so.
+constexpr std::string_view kAutomaticPrefix = "auto-";
+
 class History {
  public:
   History(const Services& services, Replica& replica);

@@ -1,10 +1,15 @@
 #include "agent/replication/labels.hpp"
 
+#include "common/wire/codec.hpp"
+#include "common/wire/messages.pb.h"
+
 namespace vmroam {
 namespace {
 
 constexpr Duration kMapRetry = 500ms;
 constexpr Duration kRetry = 5s;
+// Beside the label's own pin, once all of it is durable here.
+constexpr const char* kWhole = "/whole";
 
 }  // namespace
 
@@ -14,13 +19,6 @@ Labels::Labels(const Services& services, Replica& replica, Puller& puller)
       puller_(puller),
       alarm_(services.loop, [this] { step(); }),
       retry_alarm_(services.loop, [this] { look_again(); }) {
-  // What we were a holder of when we stopped is still here, and need not be looked through again.
-  if (const VmRecord* record = services.catalog.vm(replica.vm()); !services.catalog.is_cache(services.catalog.self())) {
-    for (const auto& [id, label] : record->labels) {
-      if (label.holders.contains(services.catalog.self()))
-        checked_[id] = mark_of(services.store.pinned(record->id, label_pin(id))).id;
-    }
-  }
   puller.hurried.connect([this] { wake(); });
   wake();
 }
@@ -34,7 +32,7 @@ void Labels::follow_record() {
   for (const auto& [id, label] : services_.catalog.vm(vm)->labels) {
     const std::string name = label_pin(id);
     if (label.deleted || (pins.contains(name) && pins.at(name)->id == label.mark.id)) continue;
-    const bool safe_elsewhere = services_.catalog.has_full_holder(label);
+    const bool safe_elsewhere = !services_.catalog.holders(vm, id).empty();
     const auto same = std::ranges::find(pins, label.mark.id, [](const auto& pin) { return pin.second->id; });
     attempt([&] {
       // A branch's earlier tip stays too, until we have all of the later one.
@@ -57,7 +55,42 @@ CheckpointPtr Labels::find(const CheckpointId& id) const {
 }
 
 void Labels::note_arrival(const std::vector<Piece>& pieces) {
-  for (auto& [id, lacking] : lacking_) lacking.shortfall.note_arrival(pieces);
+  for (auto& [id, lacking] : lacking_) {
+    if (lacking.shortfall.note_arrival(pieces) && services_.loop.now() - last_progress_ < kPostmasterPatience)
+      last_progress_ = services_.loop.now();
+  }
+}
+
+bool Labels::is_whole_here(LabelId id, const Label& label) const {
+  return mark_of(services_.store.pinned(replica_.vm(), label_pin(id) + kWhole)).id == label.mark.id;
+}
+
+void Labels::vouch(const Asker& asker) {
+  const VmRecord* record = services_.catalog.vm(replica_.vm());
+  if (record == nullptr || services_.catalog.is_cache(services_.catalog.self())) fail("it is a cache itself");
+  ++vouchings_;
+  vouched_.clear();
+  wire::Message reply;
+  wire::Vouched& vouched = *reply.mutable_vouched();
+  for (const auto& [id, label] : record->live_labels()) {
+    if (is_whole_here(id, label)) encode(label.mark.id, vouched.add_checkpoints());
+  }
+  services_.mesh.reply(asker, reply);
+}
+
+void Labels::ask_to_let_go(const std::vector<MachineId>& holders) {
+  if (holders.empty() || asking_) return;
+  asking_ = true;
+  wire::Message message;
+  message.mutable_vouch_labels()->set_vm(number(replica_.vm()));
+  const auto take = [this, vouchings = vouchings_](const Reply& reply) {
+    asking_ = false;
+    retry_alarm_.after(kRetry);
+    if (reply.error || vouchings != vouchings_) return;
+    for (const wire::CheckpointId& id : reply.message.vouched().checkpoints()) vouched_.insert(decode(id));
+    if (!vouched_.empty()) look_again();
+  };
+  services_.mesh.request(holders[asks_++ % holders.size()], message, 2s, lifetime_.guard(take));
 }
 
 void Labels::look_again() {
@@ -69,6 +102,7 @@ void Labels::look_again() {
 void Labels::step() {
   const VmRecord* found = services_.catalog.vm(replica_.vm());
   if (found == nullptr) return;
+  if (lacking_.empty()) last_progress_ = services_.loop.now();
   if (std::exchange(stale_, false) && attempt([&] { reconcile(VmRecord(*found)); })) retry_alarm_.after(kRetry);
   const bool is_cache = services_.catalog.is_cache(services_.catalog.self());
   for (auto it = lacking_.begin(); it != lacking_.end();) {
@@ -78,7 +112,7 @@ void Labels::step() {
       it = lacking_.erase(it);
       continue;
     }
-    pull(label->second, (it++)->second);
+    pull(services_.catalog.holders(found->id, label->first), (it++)->second);
     retry_alarm_.after(kRetry);
   }
   if (!whole_.empty() && !syncing_) enter_as_holder();
@@ -88,27 +122,50 @@ void Labels::reconcile(const VmRecord& record) {
   Store& store = services_.store;
   const Catalog& catalog = services_.catalog;
   const bool is_cache = catalog.is_cache(catalog.self());
+  // A word counts once: its holder may be gone by the time that another label names the same checkpoint.
+  const std::set<CheckpointId> vouched = std::exchange(vouched_, {});
+  const Pins pins = store.pins(record.id);
+  const auto is_unwanted = [&](LabelId id, const Label& label) {
+    return (label.deleted && !mark_of(store.pinned(record.id, label_pin(id))).newer_than(label.mark)) ||
+           (is_cache && vouched.contains(label.mark.id));
+  };
+  // First the claims go, since a full disk may end what follows.
+  std::vector<LabelId> lacked;
+  for (const auto& [id, label] : record.labels) {
+    if (label.holders.contains(catalog.self()) && (is_unwanted(id, label) || !is_whole_here(id, label)))
+      lacked.push_back(id);
+  }
+  replica_.announce(&Report::lacked_labels, lacked);
+
+  std::set<MachineId> to_ask;
   for (const auto& [id, label] : record.labels) {
     const std::string name = label_pin(id);
     const CheckpointPtr pinned = store.pinned(record.id, name);
-    const bool unwanted =
-        (label.deleted && !mark_of(pinned).newer_than(label.mark)) || (is_cache && catalog.has_full_holder(label));
-    const bool settled = mark_of(pinned).id == label.mark.id && label.holders.contains(catalog.self());
+    const bool unwanted = is_unwanted(id, label);
+    const bool listed = label.holders.contains(catalog.self());
+    const bool whole = !unwanted && is_whole_here(id, label);
+    if (!whole) store.pin(record.id, name + kWhole, nullptr);
     for (const char* suffix : {"/earlier", "/complete", "/own", "/latest"}) {
-      if (unwanted || settled) store.pin(record.id, name + suffix, nullptr);
+      if (unwanted || whole) store.pin(record.id, name + suffix, nullptr);
     }
     if (unwanted) {
       store.pin(record.id, name, nullptr);
       lacking_.erase(id);
       searches_.erase(id);
       checked_.erase(id);
+    } else if (is_cache) {
+      checked_.erase(id);
+      if (const auto pin = pins.lower_bound(name); pin != pins.end() && pin->first.starts_with(name))
+        to_ask.merge(catalog.holders(record.id, id));
     } else if (mark_of(pinned).id != label.mark.id) {
-      if (!is_cache) fetch_map(id, label);
-    } else if (!is_cache && std::exchange(checked_[id], label.mark.id) != label.mark.id) {
+      fetch_map(id, label);
+    } else if (!(whole && listed) && std::exchange(checked_[id], label.mark.id) != label.mark.id) {
       Shortfall& shortfall = (lacking_[id] = {Shortfall(replica_.complete()), {}}).shortfall;
       shortfall.move_to(store, pinned);
     }
   }
+  std::erase_if(to_ask, [&](MachineId holder) { return !services_.mesh.reachable(holder); });
+  if (vouched.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
 }
 
 void Labels::fetch_map(LabelId id, const Label& label) {
@@ -147,15 +204,18 @@ void Labels::fetch_map(LabelId id, const Label& label) {
                        label.mark.id);
 }
 
-void Labels::pull(const Label& label, Lacking& lacking) {
-  const std::vector<Neighbour> sources = puller_.label_sources();
-  const auto holds_all = [&](const Neighbour& source) {
-    return label.holders.contains(source.id) && !services_.catalog.is_cache(source.id);
-  };
+void Labels::pull(const std::set<MachineId>& holders, Lacking& lacking) {
+  const std::vector<Neighbour> sources = puller_.label_sources(services_.loop.now() - last_progress_);
+  const auto holds_all = [&](const Neighbour& source) { return holders.contains(source.id); };
   const auto best = std::ranges::find_if(sources, holds_all);
+  const bool holder_in_reach =
+      std::ranges::any_of(holders, [&](MachineId holder) { return services_.mesh.reachable(holder); });
+  const MachineId postmaster = puller_.current_postmaster();
   for (const Neighbour& source : sources) {
-    // Until somebody has all of it, everyone is asked for what they have.
     if (best != sources.end() && (!holds_all(source) || source.link != best->link)) continue;
+    // Until a source has all of it, we ask the postmaster, who is fetching it. With no holder in reach, everyone is
+    // asked for what they have.
+    if (best == sources.end() && holder_in_reach && source.id != postmaster) continue;
     FetchBatch batch(services_.fetcher, source.id, Priority::background,
                      source.link == LinkKind::lan ? Fetcher::Thrift::plain : Fetcher::Thrift::deduplicate);
     if (!batch.has_room()) continue;
@@ -175,8 +235,13 @@ void Labels::enter_as_holder() {
     look_again();
     const auto add_us = [&](VmRecord& record) {
       for (const auto& [id, checkpoint] : whole) {
-        if (record.labels.contains(id) && record.labels[id].mark.id == checkpoint)
-          record.labels[id].holders.insert(services_.catalog.self());
+        const CheckpointPtr pinned = services_.store.pinned(record.id, label_pin(id));
+        // Meanwhile a branch may have grown, or we may have become a cache.
+        if (checked_[id] != checkpoint || mark_of(pinned).id != checkpoint ||
+            record.labels.at(id).mark.id != checkpoint)
+          continue;
+        services_.store.pin(record.id, label_pin(id) + kWhole, pinned);
+        record.labels.at(id).holders.insert(services_.catalog.self());
       }
     };
     if (!error && !attempt([&] { services_.catalog.update(replica_.vm(), add_us); })) return;

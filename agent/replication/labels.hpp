@@ -1,5 +1,8 @@
 // Keeps one VM's snapshots and branches on this machine: pins each, fetches its map and its blocks, and then enters
 // this machine as a holder. It lives on the loop.
+//
+// A label's list of holders only grows, so it is no reason to drop anything. A cache lets a label go only once a full
+// replica has just said that it has all of it, as with blocks in eviction.hpp.
 #pragma once
 
 #include "agent/replication/puller.hpp"
@@ -15,6 +18,8 @@ class Labels {
   // The pinned checkpoint of a label, by its id; or null.
   CheckpointPtr find(const CheckpointId& id) const;
   void note_arrival(const std::vector<Piece>& pieces);
+  // Tells a cache which labels it may let go.
+  void vouch(const Asker& asker);
 
   void wake() {
     if (!lacking_.empty() || stale_) alarm_.soon();
@@ -36,7 +41,9 @@ class Labels {
   void step();
   void reconcile(const VmRecord& record);
   void fetch_map(LabelId id, const Label& label);
-  void pull(const Label& label, Lacking& lacking);
+  bool is_whole_here(LabelId id, const Label& label) const;
+  void ask_to_let_go(const std::vector<MachineId>& holders);
+  void pull(const std::set<MachineId>& holders, Lacking& lacking);
   void enter_as_holder();
 
   const Services services_;
@@ -46,6 +53,11 @@ class Labels {
   std::map<LabelId, CheckpointId> checked_;  // what we have looked at since we started
   std::map<LabelId, Lacking> lacking_;
   std::map<LabelId, CheckpointId> whole_;  // to be entered, after a sync
+  Instant last_progress_;  // of those that we lack; it stands still once we have given the postmaster up
+  std::set<CheckpointId> vouched_;
+  uint64_t vouchings_ = 0;  // ours: a word that we asked for before one of them counts for nothing
+  size_t asks_ = 0;
+  bool asking_ = false;
   bool fetching_ = false;
   bool syncing_ = false;
   std::map<LabelId, Search> searches_;

@@ -6,6 +6,8 @@ namespace vmroam {
 namespace {
 
 constexpr uint64_t kAutomatic = 3;
+// An earlier wish may arrive late and replace it, so each is told once more when those can no longer be on their way.
+constexpr Duration kRepeatWishAfter = 10s;
 
 PeerSettings wish_in(const wire::Message& message) {
   const wire::LinkWish& wish = message.link_wish();
@@ -65,6 +67,11 @@ void Links::tell_wishes() {
   for (const Member* member : catalog_.machines()) {
     const MachineId peer = member->id;
     Link& link = links_[peer];
+    if (link.repeat_at <= loop_.now()) {
+      link.repeat_at = kNever;
+      if (link.told == link.wish) link.repetition = ++link.wish;
+    }
+    alarm_.at(link.repeat_at);
     if (!mesh_.reachable(peer) || link.telling || link.told == link.wish) continue;
     link.telling = true;
     wire::Message message;
@@ -74,6 +81,7 @@ void Links::tell_wishes() {
       alarm_.after(reply.error ? 200ms : 0ms);
       if (reply.error || wish != link.wish) return;
       link.told = wish;
+      if (wish != link.repetition) link.repeat_at = loop_.now() + kRepeatWishAfter;
       if (!link.theirs) link.theirs = wish_in(reply.message);
       changed();
     });

@@ -53,6 +53,8 @@ class Links {
     LinkKind measured = LinkKind::wan;
     uint64_t wish = 1;  // counts what there is to tell
     uint64_t told = 0;
+    uint64_t repetition = 0;  // the last wish that only repeated the one before
+    Instant repeat_at = kNever;
     bool telling = false;
   };
 

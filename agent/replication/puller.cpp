@@ -5,6 +5,7 @@ namespace {
 
 constexpr Duration kEagerLease = 4s;
 constexpr Duration kPullRetryDelay = 250ms;
+constexpr Duration kStalledAfter = 10s;
 // Small, so that the first of a boot's blocks do not wait for the hundredth.
 constexpr uint64_t kHotRequestBytes = 64 * kKiB;
 
@@ -92,17 +93,37 @@ void Puller::step() {
     alarm_.at(next_look_);
   } else if (std::exchange(look_again_, false)) {
     cursors_.clear();
-    next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().lacking().size());
+    next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().lacking().size() * sources.size());
   }
   const Holders holders(*replica_.goal().checkpoint(), services_.catalog.reports(record->id));
   if (pull_hot(holders, sources) && !is_cache) pull_rest(holders, sources);
 }
 
-std::vector<Neighbour> Puller::label_sources() const {
+std::vector<Neighbour> Puller::label_sources(Duration idle_for) const {
   Lag lag = lag_;
+  lag.postmaster_idle_for = std::max(lag.postmaster_idle_for, idle_for);
   lag.complete = {};  // they do not change, so there is nothing to wait for
   lag.eager = services_.loop.now() < eager_until_;
   return pull_sources(lag, services_.links.neighbours(replica_.vm()));
+}
+
+bool Puller::refuses_next(const Neighbour& source) const {
+  const auto next = replica_.goal().lacking().first_in(kEverywhere);
+  return next && services_.fetcher.unrefused(source.id, {next->value, next->range}).empty();
+}
+
+// A cache's checkpoint may name blocks that nobody has any more. Then nobody is asked, or only those who refuse.
+bool Puller::has_stalled(const std::vector<Neighbour>& sources) {
+  const Instant now = services_.loop.now();
+  const auto& lacking = replica_.goal().lacking();
+  if (lacking.bytes() != headway_.lacking_bytes) headway_ = {now, lacking.bytes(), false};
+  if (std::ranges::any_of(sources, [&](const Neighbour& source) { return refuses_next(source); }))
+    headway_.refused = true;
+  const auto next = lacking.first_in(kEverywhere);
+  const bool asked = next && services_.fetcher.unrequested({next->value, next->range}, Priority::background) !=
+                                 std::vector{next->range};
+  if (asked && !headway_.refused) headway_.at = now;
+  return now - headway_.at > kStalledAfter;
 }
 
 // Returns false while we wait to hear what to aim at.
@@ -110,10 +131,10 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
   if (replica_.has_transfer()) {
     // A source that has restarted, or lost sight of us, has let go of its pin.
     const bool source_remains = std::ranges::count(sources, transfer_source_.id, &Neighbour::id) != 0;
-    const auto first = replica_.goal().lacking().first_in(kEverywhere);
-    const bool refusing =
-        first && services_.fetcher.unrefused(transfer_source_.id, {first->value, first->range}).empty();
-    if (source_remains && !refusing && replica_.goal().checkpoint()->mark().belongs_to(record.term)) return true;
+    const bool refusing = refuses_next(transfer_source_);
+    if (source_remains && !refusing && !has_stalled(sources) &&
+        replica_.goal().checkpoint()->mark().belongs_to(record.term))
+      return true;
     replica_.end_transfer();
     next_ask_ = services_.loop.now() + (refusing ? 1s : 0s);
   }
@@ -138,6 +159,7 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
                          next_ask_ = services_.loop.now() + kPullRetryDelay;
                          look_again();
                          if (!goal || goal->id == mark_of(replica_.complete()).id) return;
+                         headway_ = {services_.loop.now(), 0, false};
                          replica_.begin_transfer(goal);
                          if (replica_.has_transfer()) next_ask_ = {};
                        }));

@@ -19,8 +19,9 @@ class Puller {
   // Fetches first what the VM is likely to read: as it boots, or as it goes on from where it was.
   void prefetch(bool booting);
 
-  // Whom to fetch snapshots and branches from now.
-  std::vector<Neighbour> label_sources() const;
+  // Whom to fetch snapshots and branches from now, if none of their blocks has come for so long.
+  std::vector<Neighbour> label_sources(Duration idle_for) const;
+  MachineId current_postmaster() const { return postmaster(lag_, services_.links.neighbours(replica_.vm())); }
 
   void wake() { alarm_.soon(); }
   // Something may be fetchable that was not when we last looked.
@@ -29,8 +30,17 @@ class Puller {
   Signal<> hurried;
 
  private:
+  // The transfer's last sign of life.
+  struct Headway {
+    Instant at;
+    uint64_t lacking_bytes = 0;
+    bool refused = false;  // since then
+  };
+
   void step();
   Lag observe(const VmRecord& record, const std::vector<Neighbour>& neighbours);
+  bool refuses_next(const Neighbour& source) const;
+  bool has_stalled(const std::vector<Neighbour>& sources);
   bool manage_transfer(const VmRecord& record, const std::vector<Neighbour>& sources);
   bool pull_hot(const Holders& holders, const std::vector<Neighbour>& sources);
   void pull_rest(const Holders& holders, const std::vector<Neighbour>& sources);
@@ -52,6 +62,7 @@ class Puller {
 
   bool asking_ = false;
   Instant next_ask_, transfer_began_;
+  Headway headway_;
   Neighbour transfer_source_;
   bool source_has_all_ = false;
 

@@ -23,7 +23,7 @@ std::vector<CheckpointPtr> pins_of_all(const Store& store, const std::string& na
 
 }  // namespace
 
-std::string label_pin(LabelId label) { return fmt::format("label/{:016x}", number(label)); }
+std::string label_pin(LabelId label) { return fmt::format("{}{:016x}", kLabelPins, number(label)); }
 
 Replica::Replica(const Services& services, VmId vm)
     : services_(services),
@@ -43,14 +43,15 @@ Replica::Replica(const Services& services, VmId vm)
 bool Replica::is_current() const {
   const VmRecord* record = services_.catalog.vm(vm_);
   const Mark mine = mark_of(latest_.checkpoint());
-  if (record == nullptr || !mine.belongs_to(record->term) ||
-      (mine.id != record->term.base && mine.term != record->term.rank)) {
-    return false;
-  }
+  if (record == nullptr || !mine.reaches(record->term)) return false;
   return std::ranges::none_of(services_.catalog.reports(vm_), [&](const Report* report) {
     return report->machine != services_.catalog.self() && report->latest.belongs_to(record->term) &&
            report->latest.newer_than(mine);
   });
+}
+
+bool Replica::is_map_coming() const {
+  return services_.maps.best_to_follow(vm_, mark_of(latest_.checkpoint())) != MachineId::none;
 }
 
 bool Replica::is_on_main(const Mark& mark) const {
@@ -175,7 +176,7 @@ void Replica::adopt(const CheckpointPtr& checkpoint) {
     return;
   }
   Store& store = services_.store;
-  const bool wrote_current = current && current->id.writer.machine == services_.catalog.self();
+  const bool wrote_current = current && store.wrote(current->id);
   // A branch is announced as soon as it is made, so what it names must be durable first.
   if (current && !current->mark().belongs_to(record->term) && durable_.latest != current) return;
   for (const CheckpointPtr& left : {complete_, store.pinned(vm_, kOwnPin), wrote_current ? current : nullptr})

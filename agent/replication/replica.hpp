@@ -16,6 +16,7 @@ namespace vmroam {
 
 inline const std::string kCompletePin = "complete";
 inline const std::string kOwnPin = "own";
+inline const std::string kLabelPins = "label/";  // how their names begin
 
 std::string label_pin(LabelId label);
 
@@ -32,6 +33,8 @@ class Replica {
   const CheckpointPtr& durable_complete() const { return durable_.complete; }
   // True if we have the newest map that exists, as far as anyone has told us.
   bool is_current() const;
+  // True if a machine in reach has a newer one.
+  bool is_map_coming() const;
   // True if a takeover has passed over the head that is open here.
   bool is_overruled() const;
   // True if it is, or leads to, the main history.

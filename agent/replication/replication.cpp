@@ -87,6 +87,9 @@ void Replication::serve_requests(Mesh& mesh) {
     at(VmId{incoming.message.sync().vm()}).puller.hurry(decode(incoming.message.sync().goal()));
     services_.mesh.reply_done(incoming, fetcher_.trouble());
   });
+  mesh.handle(wire::Message::kVouchLabels, [this](const Incoming& incoming) {
+    at(VmId{incoming.message.vouch_labels().vm()}).labels.vouch(incoming);
+  });
   mesh.handle(wire::Message::kKeep,
               [this](const Incoming& incoming) { keep_for_peer(*this, incoming, fetching_to_keep_); });
   mesh.handle(wire::Message::kUsageRequest, [this](const Incoming& incoming) {
@@ -176,20 +179,20 @@ bool Replication::is_known_in_reach(VmId vm, const Mark& mark) const {
   });
 }
 
-Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant since) const {
+Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant since, MachineId asked) const {
   const Catalog& catalog = services_.catalog;
   if (catalog.vm(vm) == nullptr) return Error(Failure::failed, "the VM has been deleted.");
+  const auto answers = [&](MachineId peer) {
+    return peer == asked || services_.mesh.routes().has_answered_since(peer, since);
+  };
   for (const auto& [id, label] : catalog.vm(vm)->live_labels()) {
-    const auto in_reach = [&](MachineId holder) {
-      return services_.mesh.routes().has_answered_since(holder, since) && !catalog.is_cache(holder);
-    };
-    if (label.mark.id == shortfall.checkpoint()->id && std::ranges::any_of(label.holders, in_reach))
+    if (label.mark.id == shortfall.checkpoint()->id && std::ranges::any_of(catalog.holders(vm, id), answers))
       return std::nullopt;
   }
   const Holders holders(*shortfall.checkpoint(), catalog.reports(vm));
   std::vector<MachineId> in_reach;
   for (const Member* machine : catalog.machines()) {
-    if (services_.mesh.routes().has_answered_since(machine->id, since)) in_reach.push_back(machine->id);
+    if (answers(machine->id)) in_reach.push_back(machine->id);
   }
   const uint64_t bytes = holders.bytes_not_held(in_reach, shortfall.lacking());
   if (bytes == 0) return std::nullopt;

@@ -50,8 +50,9 @@ class Replication {
   // True if each member in reach has the map of `mark`, or a newer one.
   bool is_known_in_reach(VmId vm, const Mark& mark) const;
   // If no machine in reach has some of what we lack, an error that names those that do.
-  // Only those count that have answered a ping sent at `since` or later.
-  Outcome out_of_reach(VmId vm, const Shortfall& shortfall, Instant since = {}) const;
+  // Only those count that have answered a ping sent at `since` or later, and `asked`, whose answer will show.
+  Outcome out_of_reach(VmId vm, const Shortfall& shortfall, Instant since = {},
+                       MachineId asked = MachineId::none) const;
 
   const Services& services() const { return services_; }
   Parcels& parcels() { return parcels_; }

@@ -2,7 +2,7 @@
 
 #include "agent/replication/fetcher.hpp"
 #include "common/config/config.hpp"
-#include "common/fleet/map_exchange.hpp"
+#include "common/link/map_exchange.hpp"
 #include "policies/retention.hpp"
 
 namespace vmroam {

@@ -57,7 +57,7 @@ std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
 }  // namespace
 
 Compactor::Compactor(Store& store, RetentionLimits limits)
-    : store_(store), limits_(limits), indexed_(store.indexed_at_start_) {}
+    : store_(store), limits_(limits), scatter_(limits.scattered_reads), indexed_(store.indexed_at_start_) {}
 
 uint64_t Compactor::turnover() const {
   const std::shared_lock lock(store_.state_mutex_);
@@ -91,15 +91,34 @@ void Compactor::step(bool quiet) {
   swept_at_bytes_ = store_.log_.appended_bytes();
   // A sweep that was not allowed to be thorough does not count as one.
   swept_turnover_ = quiet ? std::optional(turnover()) : std::nullopt;
+  // Until all is in order, to compact as thoroughly would be to move blocks that are about to move again.
+  const bool ordering = quiet && put_in_order();
   forget_unused();
 
   const uint64_t size_before = total_bytes(store_.log_.segments());
-  const std::vector<uint32_t> victims = choose_victims(quiet);
+  const std::vector<uint32_t> victims = choose_victims(quiet && !ordering);
   // On a full disk the move fails, and saving the index still frees the segments that are garbage through and through.
   const Outcome error = attempt([&] { move_out_of(victims); });
   if (!victims.empty() || index_is_due(quiet)) save_index();
   if (error) throw Error(*error);
   unfinished_ = !victims.empty() && (total_bytes(store_.log_.segments()) < size_before);
+  if (ordering) swept_turnover_.reset();
+}
+
+// Returns whether more may be left. It gives way as soon as somebody writes, and never takes the disk's last room.
+bool Compactor::put_in_order() {
+  if (store_.reserve_ != nullptr && store_.reserve_->free_bytes() < 4 * limits_.move_bytes_per_step) return false;
+  std::shared_lock lock(store_.state_mutex_);
+  const StoreState state = store_.state_;
+  lock.unlock();
+  const uint64_t changes = store_.changes();
+  if (std::exchange(ordered_changes_, changes) != changes) scatter_.renew(state);
+  const uint64_t enough = store_.log_.appended_bytes() + limits_.move_bytes_per_step;
+  while (store_.log_.appended_bytes() < enough && store_.changes() == changes) {
+    const std::vector<Placed> stretch = scatter_.next(state);
+    if (stretch.empty() || attempt([&] { move(stretch); })) return false;
+  }
+  return true;
 }
 
 // The caller holds one of the store's locks.
@@ -163,28 +182,33 @@ void Compactor::move_out_of(const std::vector<uint32_t>& victims) {
   const ContentMap content = store_.state_.content;
   appending.unlock();
 
-  std::vector<Store::Placed> batch;
-  uint64_t batch_bytes = 0;
+  // In the log's order, so that what has been put in order stays so.
+  std::vector<const ContentMap::Entry*> entries;
   content.visit_all([&](const ContentMap::Entry& entry) {
-    if (!leaving.contains(entry.value.frames.segment)) return;
-    batch.push_back({{entry.space, entry.range}, entry.value});
-    if ((batch_bytes += entry.range.bytes()) < kMoveBatchBytes) return;
+    if (leaving.contains(entry.value.frames.segment)) entries.push_back(&entry);
+  });
+  std::ranges::sort(entries, {}, [](const auto* entry) { return std::pair(entry->value.frames, entry->value.skip); });
+  std::vector<Placed> batch;
+  uint64_t batch_bytes = 0;
+  for (const ContentMap::Entry* entry : entries) {
+    batch.push_back({{entry->space, entry->range}, entry->value});
+    if ((batch_bytes += entry->range.bytes()) < kMoveBatchBytes) continue;
     move(std::exchange(batch, {}));
     batch_bytes = 0;
-  });
+  }
   move(batch);
 }
 
-void Compactor::move(const std::vector<Store::Placed>& batch) {
+void Compactor::move(const std::vector<Placed>& batch) {
   std::vector<Piece> wanted;
   wanted.reserve(batch.size());
-  for (const Store::Placed& placed : batch) wanted.push_back(placed.piece);
+  for (const Placed& placed : batch) wanted.push_back(placed.piece);
   // What is damaged stays where it is: it may yet be repaired, or readable another day.
   Bytes data;
   const std::vector<Piece> read = store_.read_pieces(wanted, data);
 
   ContentMap was;
-  for (const Store::Placed& placed : batch) was.assign(placed.piece.range, placed.location, placed.piece.version);
+  for (const Placed& placed : batch) was.assign(placed.piece.range, placed.location, placed.piece.version);
 
   // A head overwrites its own version, so only what still lies where it lay may be moved.
   const std::lock_guard appending(store_.append_mutex_);

@@ -1,9 +1,11 @@
-// Keeps the store's restart quick and gives space back. One thread at a time uses it, while others use the store.
+// Keeps the store's restart and reads quick, and gives space back. One thread at a time uses it, beside the store's.
 //
 // A segment goes in three steps: the content map forgets what nothing uses, what is still used is copied to the end of
 // the log, and the file is removed once an index that does not name it is durable.
+// While the disk is quiet, what is scattered is first copied into order, so that it can be read in one go.
 #pragma once
 
+#include "agent/store/scatter.hpp"
 #include "agent/store/store.hpp"
 #include "policies/retention.hpp"
 
@@ -26,10 +28,11 @@ class Compactor {
   bool sweep_is_due(bool quiet) const;
   bool index_is_due(bool quiet) const;
   std::vector<CheckpointPtr> kept_checkpoints() const;
+  bool put_in_order();
   void forget_unused();
   std::vector<uint32_t> choose_victims(bool quiet);
   void move_out_of(const std::vector<uint32_t>& victims);
-  void move(const std::vector<Store::Placed>& batch);
+  void move(const std::vector<Placed>& batch);
 
   Store& store_;
   const RetentionLimits limits_;
@@ -38,6 +41,8 @@ class Compactor {
   uint64_t live_bytes_ = 0;
   uint64_t max_spare_bytes_ = 0;
   bool unfinished_ = false;
+  Scatter scatter_;
+  std::optional<uint64_t> ordered_changes_;
   LogPosition indexed_;
   uint64_t indexed_at_bytes_ = 0;
   uint64_t index_entries_ = 0;

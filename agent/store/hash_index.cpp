@@ -43,7 +43,7 @@ void HashIndex::catch_up(uint64_t budget_bytes) {
       continue;
     }
     chunk.resize(std::min<size_t>(kChunkBytes, end->offset - cursor.offset));
-    const size_t used = index_records(ByteView(chunk).first(log_.read_raw(cursor, chunk)), cursor);
+    const size_t used = index_records(ByteView(chunk).first(log_.read(cursor, chunk)), cursor);
     cursor = used == 0 ? *end : cursor + used;
     done += chunk.size();
   }
@@ -70,8 +70,7 @@ size_t HashIndex::index_records(ByteView bytes, LogPosition start) {
 
 bool HashIndex::find(uint64_t hash, ByteSpan block) {
   const uint64_t frame = table_.find(hash);
-  if (frame != 0 && log_.read_raw(LogPosition::unpack(frame), block) == kBlockBytes && checksum(block) == hash)
-    return true;
+  if (frame != 0 && log_.read(LogPosition::unpack(frame), block) == kBlockBytes && checksum(block) == hash) return true;
   return elsewhere && elsewhere(hash, block);
 }
 

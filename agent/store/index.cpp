@@ -36,6 +36,7 @@ std::optional<IndexImage> Index::load() {
 
   IndexImage image{root.salt(), LogPosition::unpack(root.position()), {}, {}};
   for (int i = 0; i < root.segments_size(); ++i) image.segments[root.segments(i)] = root.segment_sizes(i);
+  image.state.born_at_epoch = root.born_at_epoch();
   image.state.last_epoch = root.last_epoch();
   image.state.content = content_pages_.load(root.content_pages());
   std::vector<CheckpointPtr> checkpoints;
@@ -54,6 +55,7 @@ void Index::save(const IndexImage& image) {
   stored::Root root;
   root.set_salt(image.salt);
   root.set_position(image.position.packed());
+  root.set_born_at_epoch(image.state.born_at_epoch);
   root.set_last_epoch(image.state.last_epoch);
   for (const auto& [segment, size] : image.segments) {
     root.add_segments(segment);

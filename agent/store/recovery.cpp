@@ -63,6 +63,7 @@ SegmentSizes recover_log(FileSystem& files, const std::string& directory, const 
     if (segment >= start.segment)
       scan_segment(*open(segment), codec, std::max(start, LogPosition{segment, 0}), buffer, found);
   }
+  buffer = Bytes();  // the maps need the room
   LogPosition durable = start;
   for (const Found& record : found) durable = std::max(durable, record.header.synced);
 

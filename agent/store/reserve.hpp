@@ -18,6 +18,7 @@ class Reserve {
   void review();
   void spend();
   bool is_spent() const { return spent_; }
+  uint64_t free_bytes() const { return spent_ ? 0 : files_.free_bytes(directory_); }
   // Throws ENOSPC while it is spent.
   void require_room();
   // For the user, while it is spent.

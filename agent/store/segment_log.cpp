@@ -57,8 +57,13 @@ void SegmentLog::commit() {
     const std::lock_guard lock(mutex_);
     check_health();
   }
+  // To change part of a page that the file has, the kernel may first have to read it from the disk.
+  const size_t to_page_end = round_up(end_.offset + size, kBlockBytes) - end_.offset;
+  const size_t padded = end_.offset + to_page_end <= prepared_bytes_ ? to_page_end : size;
+  if (batch_.size() < padded) batch_.resize(padded);
+  clear_bytes(ByteSpan(batch_).first(padded).subspan(size));
   try {
-    active_->write(end_.offset, ByteView(batch_).first(size));
+    active_->write(end_.offset, ByteView(batch_).first(padded));
   } catch (const Error&) {
     prepared_bytes_ = 0;
     // What got through must not turn up behind a later, shorter record.
@@ -178,7 +183,7 @@ std::shared_ptr<File> SegmentLog::file_of(uint32_t segment) {
   return file;
 }
 
-size_t SegmentLog::read_raw(LogPosition position, ByteSpan out) {
+size_t SegmentLog::read(LogPosition position, ByteSpan out) {
   try {
     return file_of(position.segment)->read(position.offset, out);
   } catch (const Error&) {
@@ -186,23 +191,12 @@ size_t SegmentLog::read_raw(LogPosition position, ByteSpan out) {
   }
 }
 
-bool SegmentLog::read(const Location& location, SectorRange range, ByteSpan out, Patience patience,
-                      std::vector<SectorRange>& damaged) {
-  thread_local Bytes scratch;
-  const FrameSpan span(location, range);
-  if (scratch.size() < span.bytes) scratch.resize(span.bytes);
-  ByteSpan frames = ByteSpan(scratch).first(span.bytes);
-  if (patience == Patience::wait) {
-    frames = frames.first(read_raw(span.position, frames));
-  } else {
-    try {
-      if (!file_of(span.position.segment)->read_cached(span.position.offset, frames)) return false;
-    } catch (const Error&) {
-      return false;
-    }
+bool SegmentLog::read_cached(LogPosition position, ByteSpan out) {
+  try {
+    return file_of(position.segment)->read_cached(position.offset, out);
+  } catch (const Error&) {
+    return false;
   }
-  codec_.unframe(span, frames, range, out, damaged);
-  return true;
 }
 
 LogPosition SegmentLog::end() const {

@@ -23,9 +23,6 @@ using SegmentSizes = std::map<uint32_t, uint64_t>;
 
 std::string segment_path(const std::string& directory, uint32_t segment);
 
-// Whether a read may wait for the disk.
-enum class Patience { cached_only, wait };
-
 class SegmentLog {
  public:
   // `segments` are durable, and the last one is appended to.
@@ -46,11 +43,10 @@ class SegmentLog {
   // Makes durable all that was committed. Returns false if that was nothing new.
   bool sync();
 
-  // Returns false if it would have to wait. Otherwise what it could not read is appended to `damaged`.
-  bool read(const Location& location, SectorRange range, ByteSpan out, Patience patience,
-            std::vector<SectorRange>& damaged);
   // Returns how much it could read.
-  size_t read_raw(LogPosition position, ByteSpan out);
+  size_t read(LogPosition position, ByteSpan out);
+  // Returns false, at once, unless it can read all of it without waiting.
+  bool read_cached(LogPosition position, ByteSpan out);
 
   // Just after the last record that matters. A sync() makes all before it durable.
   LogPosition end() const;

@@ -27,6 +27,7 @@ struct VmState {
 struct StoreState {
   ContentMap content;
   std::map<VmId, VmState> vms;
+  uint32_t born_at_epoch = 0;  // those up to it were an earlier store's
   uint32_t last_epoch = 0;
 
   // Any record of the log.

@@ -6,6 +6,23 @@
 #include "common/wire/codec.hpp"
 
 namespace vmroam {
+namespace {
+
+// More than a machine can have used without anybody's hearing of it.
+constexpr int64_t kUnreportedEpochs = 1 << 16;
+constexpr uint64_t kEpochSpread = 1 << 24;
+
+// The log's own count is what keeps epochs apart. The rest is for a store that was restored or begun anew: the reports
+// if they tell of earlier epochs, and otherwise the clock and, since that may repeat itself, the store's salt.
+uint32_t lowest_epoch(const StoreOptions& options, const IndexImage& image) {
+  const int64_t by_reports =
+      options.reported_epoch > image.state.last_epoch ? options.reported_epoch + kUnreportedEpochs : 0;
+  const int64_t by_clock = std::clamp<int64_t>(options.now.time_since_epoch() / 1s, 0, UINT32_MAX - (1 << 28)) +
+                           static_cast<int64_t>(image.salt % kEpochSpread);
+  return static_cast<uint32_t>(std::min<int64_t>(std::max(by_reports, by_clock), UINT32_MAX - kEpochSpread));
+}
+
+}  // namespace
 
 struct Store::Recovered {
   std::unique_ptr<Index> index;
@@ -22,6 +39,7 @@ Store::Recovered Store::recover(FileSystem& files, const std::string& directory,
     } else {
       if (!list_segments(files, directory).empty()) fail("{}/index.db is missing or empty", directory);
       image.salt = options.salt;
+      image.state.born_at_epoch = image.state.last_epoch = lowest_epoch(options, image);
       result.index->save(image);
     }
     image.segments = recover_log(files, directory, RecordCodec(image.salt), image.position, image.segments,
@@ -32,7 +50,7 @@ Store::Recovered Store::recover(FileSystem& files, const std::string& directory,
     if (error.system_error() == ENOSPC) throw;
     fail(
         "{}. Nothing was changed. If other machines have your VMs, move {} away and run 'vmctl up' to fetch them "
-        "again.",
+        "again. One that was last here then needs --force.",
         error.what(), directory);
   }
   return result;
@@ -43,9 +61,7 @@ Store::Store(FileSystem& files, const std::string& directory, const StoreOptions
 
 Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options, Recovered recovered)
     : machine_(options.machine),
-      // The log's own count is what keeps epochs apart. The clock helps a store that was restored or begun anew.
-      first_epoch_(
-          static_cast<uint32_t>(std::clamp<int64_t>(options.now.time_since_epoch() / 1s, 0, UINT32_MAX - (1 << 28)))),
+      first_epoch_(lowest_epoch(options, recovered.image)),
       salt_(recovered.image.salt),
       reserve_(options.reserve),
       index_(std::move(recovered.index)),
@@ -268,16 +284,11 @@ void Store::pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoin
     change.mutable_pin()->set_name(name);
     if (checkpoint) {
       const CheckpointPtr base = state_.nearest_ancestor(*checkpoint);
-      std::vector<Piece> extents;
-      const auto add = [&](const Extent& extent) { extents.push_back({extent.value, extent.range}); };
-      if (base) {
-        checkpoint->visit_changes_since(*base, add);
-      } else {
-        checkpoint->map.visit_all(add);
-      }
       wire::CheckpointDelta* delta = change.mutable_pin()->mutable_checkpoint();
       encode_head(*checkpoint, base.get(), delta);
-      encode(extents, delta->mutable_extents());
+      ExtentEncoder extents(delta->mutable_extents());
+      const auto add = [&](const Extent& extent) { extents.add({extent.value, extent.range}); };
+      base ? checkpoint->visit_changes_since(*base, add) : checkpoint->map.visit_all(add);
     }
     log_change(vm, change.SerializeAsString());
   }

@@ -10,6 +10,7 @@
 #include <shared_mutex>
 
 #include "agent/store/index.hpp"
+#include "agent/store/placement.hpp"
 #include "agent/store/reserve.hpp"
 
 namespace vmroam {
@@ -19,6 +20,9 @@ struct View {
   VmId vm = VmId::none;
   CheckpointPtr checkpoint;
 };
+
+// Whether a read may wait for the disk.
+enum class Patience { cached_only, wait };
 
 struct ReadResult {
   enum class Status { done, would_wait, absent, damaged };
@@ -32,7 +36,8 @@ struct StoreOptions {
   uint64_t salt = 0;  // random; used if the store is new
   WallTime now;
   uint64_t segment_bytes = 32 * kMiB;
-  Reserve* reserve = nullptr;  // it must outlive the store
+  Reserve* reserve = nullptr;   // it must outlive the store
+  uint32_t reported_epoch = 0;  // the highest that this machine is known to have used, with this store or an earlier
 };
 
 class Store {
@@ -53,6 +58,8 @@ class Store {
   CheckpointPtr close_head(VmId vm, WallTime time) { return cut(vm, time, true); }
   bool has_head(VmId vm) const;
   bool is_dirty(VmId vm) const;
+  // False for other machines' checkpoints, and for those of a store that this machine had before.
+  bool wrote(const CheckpointId& id) const;
   // The head as it is now, or else the latest checkpoint, or null. A head's copy keeps no data alive.
   CheckpointPtr current(VmId vm) const;
 
@@ -94,13 +101,6 @@ class Store {
   friend class Compactor;
 
   struct Recovered;
-  // Compaction may move the data as soon as the lock is released, so a read that fails looks again.
-  struct Placed {
-    Piece piece;
-    Location location;
-
-    bool operator==(const Placed&) const = default;
-  };
 
   Store(FileSystem& files, const std::string& directory, const StoreOptions& options, Recovered recovered);
   static Recovered recover(FileSystem& files, const std::string& directory, const StoreOptions& options);
@@ -116,8 +116,8 @@ class Store {
   void track(const CheckpointPtr& checkpoint);
   const Checkpoint& head_of(VmId vm) const;
   const ExtentMap& map_of(const View& view) const;
-  bool place(const View& view, SectorRange range, std::vector<Placed>& placed) const;
-  std::vector<Placed> place(const std::vector<Piece>& pieces) const;
+  bool locate(const View& view, SectorRange range, std::vector<Placed>& placed) const;
+  std::vector<Placed> locate(const std::vector<Piece>& pieces) const;
 
   const MachineId machine_;
   const uint32_t first_epoch_;

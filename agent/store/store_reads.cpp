@@ -2,11 +2,48 @@
 #include "agent/store/store.hpp"
 
 namespace vmroam {
+namespace {
+
+// More take long even from the cache, and are better done side by side on threads that may wait.
+constexpr size_t kMaxQuickReads = 32;
+
+ByteSpan scratch(size_t size) {
+  thread_local Bytes buffer;
+  if (buffer.size() < size) buffer.resize(size);
+  return ByteSpan(buffer).first(size);
+}
+
+// Calls `visit` with each piece and as much of its frames as can be read. Returns false if it would have to wait.
+template <class Visit>
+bool read_frames(SegmentLog& log, std::span<const Placed> placed, Patience patience, const Visit& visit) {
+  while (!placed.empty()) {
+    const Neighbours near(placed);
+    const ByteSpan all = scratch(near.bytes);
+    const bool whole =
+        patience == Patience::wait ? log.read(near.position, all) == all.size() : log.read_cached(near.position, all);
+    if (!whole && patience != Patience::wait) return false;
+    for (const Placed& part : placed.first(near.count)) {
+      const FrameSpan span = part.frames();
+      const ByteSpan frames = all.subspan(span.position.offset - near.position.offset, span.bytes);
+      // What the disk cannot read must not take its neighbours along.
+      visit(part, whole ? frames : frames.first(log.read(span.position, frames)));
+    }
+    placed = placed.subspan(near.count);
+  }
+  return true;
+}
+
+}  // namespace
 
 bool Store::has_head(VmId vm) const {
   const std::shared_lock lock(state_mutex_);
   const auto found = state_.vms.find(vm);
   return found != state_.vms.end() && found->second.head;
+}
+
+bool Store::wrote(const CheckpointId& id) const {
+  const std::shared_lock lock(state_mutex_);
+  return id.writer.machine == machine_ && id.writer.epoch > state_.born_at_epoch;
 }
 
 bool Store::is_dirty(VmId vm) const {
@@ -63,29 +100,15 @@ Layout Store::head_layout(VmId vm) const {
   return head_of(vm).layout();
 }
 
-bool Store::place(const View& view, SectorRange range, std::vector<Placed>& placed) const {
+bool Store::locate(const View& view, SectorRange range, std::vector<Placed>& placed) const {
   const std::shared_lock lock(state_mutex_);
-  bool whole = true;
-  map_of(view).visit(range, [&](const Extent& extent) {
-    if (!has_data(extent.value)) return true;
-    Sector found = 0;
-    state_.content.visit(extent.range, extent.value, [&](const ContentMap::Entry& entry) {
-      placed.push_back({{entry.space, entry.range}, entry.value});
-      found += entry.range.sectors();
-    });
-    return whole = found == extent.range.sectors();
-  });
-  return whole;
+  return place(map_of(view), state_.content, range, placed);
 }
 
-std::vector<Store::Placed> Store::place(const std::vector<Piece>& pieces) const {
+std::vector<Placed> Store::locate(const std::vector<Piece>& pieces) const {
   const std::shared_lock lock(state_mutex_);
   std::vector<Placed> placed;
-  for (const Piece& piece : pieces) {
-    state_.content.visit(piece.range, piece.version, [&](const ContentMap::Entry& entry) {
-      placed.push_back({{entry.space, entry.range}, entry.value});
-    });
-  }
+  for (const Piece& piece : pieces) place(piece, state_.content, placed);
   return placed;
 }
 
@@ -95,20 +118,21 @@ ReadResult Store::read(const View& view, SectorRange range, ByteSpan out, Patien
   std::vector<Placed> failed;
   while (true) {
     placed.clear();
-    if (!place(view, range, placed)) return {ReadResult::Status::absent, {}};
+    if (!locate(view, range, placed)) return {ReadResult::Status::absent, {}};
     if (result.status == ReadResult::Status::damaged && placed == failed) return result;
+    if (patience == Patience::cached_only && placed.size() > kMaxQuickReads && reads_for(placed) > kMaxQuickReads)
+      return {ReadResult::Status::would_wait, {}};
 
     result = {};
     Sector next = range.start;
-    for (const Placed& part : placed) {
+    const bool done = read_frames(log_, placed, patience, [&](const Placed& part, ByteView frames) {
       clear_bytes(slice(out, range, {next, part.piece.range.start}));
       next = part.piece.range.end;
       std::vector<SectorRange> damaged;
-      if (!log_.read(part.location, part.piece.range, slice(out, range, part.piece.range), patience, damaged)) {
-        return {ReadResult::Status::would_wait, {}};
-      }
+      log_.codec().unframe(part.frames(), frames, part.piece.range, slice(out, range, part.piece.range), damaged);
       for (const SectorRange& bad : damaged) result.damaged.push_back({part.piece.version, bad});
-    }
+    });
+    if (!done) return {ReadResult::Status::would_wait, {}};
     clear_bytes(slice(out, range, {next, range.end}));
     if (result.damaged.empty()) return result;
     result.status = ReadResult::Status::damaged;
@@ -118,17 +142,17 @@ ReadResult Store::read(const View& view, SectorRange range, ByteSpan out, Patien
 
 std::vector<Piece> Store::read_pieces(const std::vector<Piece>& wanted, Bytes& data) {
   const size_t data_start = data.size();
-  for (std::vector<Placed> placed = place(wanted);;) {
+  for (std::vector<Placed> placed = locate(wanted);;) {
     std::vector<Piece> served;
     bool intact = true;
     data.resize(data_start);
-    for (const Placed& part : placed) {
+    read_frames(log_, placed, Patience::wait, [&](const Placed& part, ByteView frames) {
       const SectorRange range = part.piece.range;
       size_t kept = data.size();
       data.resize(kept + range.bytes());
       const ByteSpan read = ByteSpan(data).last(range.bytes());
       std::vector<SectorRange> damaged;
-      log_.read(part.location, range, read, Patience::wait, damaged);
+      log_.codec().unframe(part.frames(), frames, range, read, damaged);
       intact = intact && damaged.empty();
 
       damaged.push_back({range.end, range.end});
@@ -142,9 +166,9 @@ std::vector<Piece> Store::read_pieces(const std::vector<Piece>& wanted, Bytes& d
         next = bad.end;
       }
       data.resize(kept);
-    }
+    });
     if (intact) return served;
-    if (std::exchange(placed, place(wanted)) == placed) return served;
+    if (std::exchange(placed, locate(wanted)) == placed) return served;
   }
 }
 

@@ -83,7 +83,9 @@ void Catalog::merge(const VmRecord& record, MachineId source) {
 void Catalog::merge(const Report& report, MachineId source) {
   if (vm(report.vm) == nullptr || member(report.machine) == nullptr) return;
   const Report* known = this->report(report.vm, report.machine);
-  if (known != nullptr && report.stamp <= known->stamp) return;
+  // After a crash, with a clock that went back, we may have used a stamp a second time.
+  const bool reused = known != nullptr && report.machine == self_ && report.stamp == known->stamp && report != *known;
+  if (known != nullptr && report.stamp <= known->stamp && !reused) return;
   if (report.machine != self_) return keep(report, source);
   Report own = known != nullptr ? *known : Report{};
   own.vm = report.vm;
@@ -216,6 +218,16 @@ std::vector<const Report*> Catalog::reports(VmId vm) const {
     if (member(it->first.second) != nullptr) result.push_back(&it->second);
   }
   return result;
+}
+
+std::set<MachineId> Catalog::holders(VmId vm, LabelId label) const {
+  std::set<MachineId> listed = vms_.at(vm).labels.at(label).holders;
+  std::erase_if(listed, [&](MachineId holder) {
+    const Report* theirs = report(vm, holder);
+    return member(holder) == nullptr || is_cache(holder) ||
+           (theirs != nullptr && std::ranges::count(theirs->lacked_labels, label) != 0);
+  });
+  return listed;
 }
 
 bool Catalog::was_deleted(VmId id) const { return vms_.contains(id) && vm(id) == nullptr; }

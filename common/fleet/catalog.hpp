@@ -62,10 +62,8 @@ class Catalog {
   std::vector<const Report*> reports(VmId vm) const;
 
   bool is_cache(MachineId id) const { return member(id) != nullptr && member(id)->is_cache; }
-  bool has_full_holder(const Label& label) const {
-    return std::ranges::any_of(label.holders,
-                               [&](MachineId holder) { return member(holder) != nullptr && !is_cache(holder); });
-  }
+  // The full replicas that have all of a snapshot or branch.
+  std::set<MachineId> holders(VmId vm, LabelId label) const;
   bool was_deleted(VmId id) const;
   bool knows(MachineId id) const { return members_.contains(id); }
   std::string name_of(MachineId id) const;

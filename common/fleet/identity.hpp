@@ -3,8 +3,8 @@
 #include <string>
 #include <vector>
 
-#include "common/fleet/records.hpp"
-#include "common/link/keys.hpp"
+#include "common/fleet/keys.hpp"
+#include "common/records.hpp"
 
 namespace vmroam {
 

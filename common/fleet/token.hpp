@@ -6,7 +6,7 @@
 #include <string_view>
 #include <vector>
 
-#include "common/link/keys.hpp"
+#include "common/fleet/keys.hpp"
 
 namespace vmroam {
 

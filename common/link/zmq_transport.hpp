@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "common/link/keys.hpp"
+#include "common/fleet/keys.hpp"
 #include "common/link/transport.hpp"
 #include "common/os/event_loop.hpp"
 

@@ -1,6 +1,7 @@
 #include "common/os/daemon.hpp"
 
 #include <fcntl.h>
+#include <malloc.h>
 #include <poll.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
@@ -21,6 +22,7 @@ namespace {
 
 constexpr std::string_view kStartedByVmctl = "--notify-fd-3";
 constexpr uint64_t kMaxLogBytes = 8 * kMiB;
+constexpr Duration kHeapTidyGap = 10s;
 
 struct flock whole_file_lock() {
   struct flock lock {};
@@ -39,6 +41,11 @@ sigset_t termination_signals() {
 
 void prepare_process() {
   ::umask(077);
+  // Buffers of a megabyte come and go all the time, and each page that is mapped anew costs a fault. So the heap keeps
+  // them, until tidy_heap(). With one arena, what one thread has freed serves the others.
+  ::mallopt(M_MMAP_THRESHOLD, 4 * kMiB);
+  ::mallopt(M_TRIM_THRESHOLD, 32 * kMiB);
+  ::mallopt(M_ARENA_MAX, 1);
   std::ignore = std::signal(SIGPIPE, SIG_IGN);
   const sigset_t signals = termination_signals();
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
@@ -58,6 +65,13 @@ bool signal_and_wait(const std::string& lock_file, int signal, Duration patience
   if (signal != 0) ::syscall(SYS_pidfd_send_signal, process.get(), signal, nullptr, 0);
   pollfd request{.fd = process.get(), .events = POLLIN, .revents = 0};
   return ::poll(&request, 1, static_cast<int>(patience / 1ms)) > 0;
+}
+
+void tidy_heap(EventLoop& loop) {
+  loop.start_timer(loop.now() + kHeapTidyGap, [&loop] {
+    ::malloc_trim(0);
+    tidy_heap(loop);
+  });
 }
 
 }  // namespace
@@ -101,6 +115,11 @@ void Daemon::on_termination(EventLoop& loop, Task handler) {
     signalfd_siginfo info{};
     if (::read(signals_.get(), &info, sizeof info) > 0) handler();
   });
+}
+
+void Daemon::ready(EventLoop& loop) {
+  tidy_heap(loop);
+  tell_starter("ready");
 }
 
 void Daemon::tell_starter(const std::string& text) {

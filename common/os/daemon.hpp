@@ -23,7 +23,7 @@ class Daemon {
   // Calls `handler` on the loop for each SIGTERM and SIGINT.
   void on_termination(EventLoop& loop, Task handler);
   // Tells whoever started us.
-  void ready() { tell_starter("ready"); }
+  void ready(EventLoop& loop);
 
  private:
   Daemon() = default;

@@ -2,7 +2,6 @@
 
 #include <google/protobuf/stubs/logging.h>
 
-#include <map>
 #include <set>
 
 #include "common/config/address.hpp"
@@ -92,11 +91,13 @@ void encode(const Term& value, wire::Term* out) {
   encode(value.parent, out->mutable_parent());
   encode(value.base, out->mutable_base());
   out->set_switch_id(value.switch_id);
+  out->set_store_lost(value.store_lost);
 }
 
 Term decode(const wire::Term& in) {
   require(in.primary() != 0, "term");
-  return {decode(in.rank()), MachineId{in.primary()}, decode(in.parent()), decode(in.base()), in.switch_id()};
+  return {decode(in.rank()), MachineId{in.primary()}, decode(in.parent()),
+          decode(in.base()), in.switch_id(),          in.store_lost()};
 }
 
 void encode(const Mark& value, wire::Mark* out) {
@@ -144,19 +145,20 @@ Manifest decode(const wire::Manifest& in) {
   return manifest;
 }
 
+void ExtentEncoder::add(const Piece& piece) {
+  const Writer& writer = piece.version.writer;
+  const auto [index, added] = indexes_.try_emplace(writer, static_cast<uint32_t>(indexes_.size()));
+  if (added) out_->add_writers(uint64_t{number(writer.machine)} << 32 | writer.epoch);
+  out_->add_gaps(static_cast<int64_t>(piece.range.start - last_.range.end));
+  out_->add_lengths(piece.range.sectors());
+  out_->add_writer_indexes(index->second);
+  out_->add_sequence_steps(static_cast<int64_t>(piece.version.sequence - last_.version.sequence));
+  last_ = piece;
+}
+
 void encode(const std::vector<Piece>& value, wire::Extents* out) {
-  std::map<Writer, uint32_t> indexes;
-  Piece last;
-  for (const Piece& piece : value) {
-    const Writer& writer = piece.version.writer;
-    const auto [index, added] = indexes.try_emplace(writer, static_cast<uint32_t>(indexes.size()));
-    if (added) out->add_writers(uint64_t{number(writer.machine)} << 32 | writer.epoch);
-    out->add_gaps(static_cast<int64_t>(piece.range.start - last.range.end));
-    out->add_lengths(piece.range.sectors());
-    out->add_writer_indexes(index->second);
-    out->add_sequence_steps(static_cast<int64_t>(piece.version.sequence - last.version.sequence));
-    last = piece;
-  }
+  ExtentEncoder encoder(out);
+  for (const Piece& piece : value) encoder.add(piece);
 }
 
 std::vector<Piece> decode(const wire::Extents& in) {
@@ -280,6 +282,7 @@ void encode(const Report& value, wire::Report* out) {
   out->set_usage_stamp(value.usage_stamp);
   out->set_unprotected(value.unprotected);
   out->set_haste(static_cast<wire::Report::Haste>(value.haste));
+  for (const LabelId id : value.lacked_labels) out->add_lacked_labels(number(id));
 }
 
 Report decode(const wire::Report& in) {
@@ -302,6 +305,8 @@ Report decode(const wire::Report& in) {
   report.usage_stamp = in.usage_stamp();
   report.unprotected = in.unprotected();
   if (wire::Report::Haste_IsValid(in.haste())) report.haste = static_cast<Haste>(in.haste());
+  require(static_cast<size_t>(in.lacked_labels_size()) <= kMaxLabelRecords, "report");
+  for (const uint64_t id : in.lacked_labels()) report.lacked_labels.push_back(LabelId{id});
   return report;
 }
 

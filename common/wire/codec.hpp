@@ -1,13 +1,15 @@
 // Between our values and their Protocol Buffers. Decoding checks everything, and throws on nonsense.
 #pragma once
 
+#include <map>
+
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "common/checkpoint.hpp"
 #include "common/error.hpp"
-#include "common/fleet/records.hpp"
+#include "common/records.hpp"
 
 namespace vmroam {
 
@@ -47,6 +49,19 @@ Member decode(const wire::Member& in);
 VmRecord decode(const wire::Vm& in);
 Report decode(const wire::Report& in);
 PublicKey decode_key(std::string_view bytes);
+
+// For a list that is too long to make first.
+class ExtentEncoder {
+ public:
+  explicit ExtentEncoder(wire::Extents* out) : out_(out) {}
+
+  void add(const Piece& piece);
+
+ private:
+  wire::Extents* out_;
+  std::map<Writer, uint32_t> indexes_;
+  Piece last_;
+};
 
 // All of a delta but its extents. `base` may be null.
 void encode_head(const Checkpoint& checkpoint, const Checkpoint* base, wire::CheckpointDelta* out);

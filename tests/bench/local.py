@@ -1,10 +1,9 @@
 """One machine, beside servers that do not replicate."""
 
-import os
 import statistics
 from collections.abc import Callable, Iterator
 
-from tests.bench.measure import Figure, fio, row, timed, wait_until_steady
+from tests.bench.measure import Figure, fio, row, settle, timed, wait_until_steady
 from tests.support.data import noise
 from tests.support.fleet import Fleet, GiB, Machine, MiB, until
 
@@ -45,7 +44,7 @@ def start_servers(machine: Machine) -> dict[str, str]:
 
 
 def speed(machine: Machine, uri: str, job: str, seconds: int = 3) -> float:
-    os.sync()  # so that nobody pays for the one before
+    settle()
     result = fio(machine, uri, f"{job} --size={SIZE} --time_based --runtime={seconds}")
     return float(result["bw_bytes"] / 1e6 if "bs=1M" in job else result["iops"])
 
@@ -105,6 +104,22 @@ def aged_fio(runs: int) -> Iterator[Figure]:
 
 
 @row
+def scattered_read(runs: int) -> Iterator[Figure]:
+    """a sequential read in the very moment after 20 s of random writes, when nothing has been put in order"""
+    with Fleet() as fleet:
+        [home] = fleet.add("home")
+        uri = start_vmroam(home)
+        measure, job = next(iter(JOBS.items()))
+
+        def at_once() -> float:
+            fio(home, uri, f"--rw=randwrite --bs=4k --iodepth=16 --size={SIZE} --time_based --runtime=20")
+            return float(fio(home, uri, f"{job} --size={SIZE} --time_based --runtime=3")["bw_bytes"] / 1e6)
+
+        fresh = [speed(home, uri, job) for _ in range(runs)]
+        yield Figure(f"{measure}, scattered", "MB/s", [at_once() for _ in range(runs)], "fresh", fresh, "0.5x")
+
+
+@row
 def qemu_bench(runs: int) -> Iterator[Figure]:
     """`qemu-img bench` through our socket, beside a local qcow2 file, and that file through a socket"""
     with Fleet() as fleet:
@@ -135,7 +150,7 @@ def import_export(runs: int) -> Iterator[Figure]:
 
         def rate(work: Callable[[], object]) -> float:
             copy.unlink(missing_ok=True)
-            os.sync()
+            settle()
             return GiB / 1e6 / timed(work)
 
         convert = ["qemu-img", "convert", "-t", "writeback", "-O", "qcow2", str(image), str(copy)]

@@ -1,13 +1,15 @@
 """What the rows of the benchmark share."""
 
 import json
+import mmap
+import os
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from tests.support.fleet import Machine
+from tests.support.fleet import GiB, Machine
 
 
 @dataclass
@@ -36,6 +38,16 @@ ROWS: dict[str, Row] = {}
 def row(function: Row) -> Row:
     ROWS[function.__name__.replace("_", "-")] = function
     return function
+
+
+def settle() -> None:
+    """Before each side's turn, so that none pays for the one before: not for its dirty pages, and not for memory that a
+    virtual machine's host has taken back and must supply again at its first use."""
+    os.sync()
+    with mmap.mmap(-1, 4 * GiB, mmap.MAP_PRIVATE) as memory:
+        memory.madvise(mmap.MADV_HUGEPAGE)
+        for offset in range(0, len(memory), mmap.PAGESIZE):
+            memory[offset] = 1
 
 
 def rounded(value: float) -> str:

@@ -1,13 +1,12 @@
 """What the daemons cost when they are idle, and when there is much of everything."""
 
-import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import nbd
 
-from tests.bench.measure import Figure, fio, row, timed
+from tests.bench.measure import Figure, fio, row, settle, timed
 from tests.support.fleet import LAN, Fleet, Machine, connected, until
 
 
@@ -101,7 +100,7 @@ def costs(piece: int, extents: int, snapshots: int, machines: int) -> list[float
         for number in range(snapshots):
             home("snapshot", "create", "desk", f"s{number}")
         offset = home("blocks", "desk", "--length", piece * 2000)["ranges"][0]["offset"]
-        os.sync()
+        settle()
         with others[0].attached("desk") as disk:
             first_read = timed(lambda: disk.pread(4096, offset))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from tests.bench.measure import Figure, row, timed
+from tests.bench.measure import Figure, row, settle, timed
 from tests.support.data import noise, write
 from tests.support.fleet import HOST, LAN, NEXT_HOST, WAN, Fleet, GiB, Machine, MiB, Profile, until
 from tests.support.guest import Console, domain_xml, import_guest, start_libvirt, virsh
@@ -52,6 +52,7 @@ class Sites:
 
     def _measure(self, move: Callable[[], object]) -> Move:
         """The pause is from the source's Suspended event to the target's Resumed."""
+        settle()
         carried, logged = self.link.carried(), self.events.stat().st_size
         seconds = timed(move)
         pause = r"(\S+ \S+): event[^\n]*Suspended.*?(\S+ \S+): event[^\n]*Resumed"
@@ -155,23 +156,20 @@ def unsynced_switch(runs: int) -> Iterator[Figure]:
     yield Figure("WAN switch with 1 GiB unsynced: time", "s", behind, "none", current, "at most 1.2x")
 
 
-def peak_mib(machine: Machine) -> float:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{machine.pid()}/status").read_text())[0]) / 1024
-
-
-def time_and_peak(memory_mib: int) -> tuple[float, float]:
+def costs_with(memory_mib: int) -> tuple[float, float, float]:
+    """Our time, plain migration's, and the agents' peak memory."""
     with Fleet() as fleet:
         sites = Sites(fleet, LAN, memory_mib)
+        plain = sites.migrate().seconds
         sites.boot()
-        return sites.switch(sites.work).seconds, max(map(peak_mib, fleet.machines))
+        return sites.switch(sites.work).seconds, plain, max(m.memory_kib("VmHWM") for m in fleet.machines) / 1024
 
 
 @row
 def large_guest(runs: int) -> Iterator[Figure]:
     """LAN: a 4 GiB guest that has done the same as one of 512 MiB"""
-    large, small = zip(*[(time_and_peak(4096), time_and_peak(512)) for _ in range(runs)])
-    for index, (noun, unit, target) in enumerate(
-        [("time", "s", "grows with use"), ("agent", "MiB", "at most 300 MiB")]
-    ):
+    large, small = zip(*[(costs_with(4096), costs_with(512)) for _ in range(runs)])
+    kinds = [("time", "s", "grows with use"), ("plain migration's time", "s", ""), ("agent", "MiB", "at most 300 MiB")]
+    for index, (noun, unit, target) in enumerate(kinds):
         ours, theirs = ([sample[index] for sample in samples] for samples in (large, small))
         yield Figure(f"LAN switch of a 4 GiB guest: {noun}", unit, ours, "512 MiB guest", theirs, target)

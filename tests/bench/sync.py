@@ -1,7 +1,6 @@
 """How much of a link a sync uses."""
 
 import json
-import os
 import socket
 import subprocess
 import threading
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import zmq
 
-from tests.bench.measure import Figure, fio, row, timed
+from tests.bench.measure import Figure, fio, row, settle, timed
 from tests.support.data import noise
 from tests.support.fleet import FIBRE, HOST, LAN, SLOW_WAN, WAN, Fleet, Link, Machine, MiB, Profile, until
 
@@ -22,7 +21,7 @@ def apart(fleet: Fleet, image: Path, profile: Profile | None) -> tuple[Machine, 
     link = fleet.separate([home], [work], profile) if profile else None
     work("peer", "set", "home", "--link", "metered")
     home("import", "desk", image)
-    os.sync()
+    settle()
     return home, work, link
 
 
@@ -135,6 +134,7 @@ def far_read_rate(round_trip_ms: float) -> float:
     with Fleet() as fleet:
         _, work, _ = apart(fleet, fleet.file("disk.raw", noise(1024 * MiB)), Profile(1e12, round_trip_ms, 20))
         work("peer", "set", "home", "--link", "auto", "--limit", "1K")
+        settle()
         return float(
             fio(work, work("attach", "desk")["uri"], "--rw=read --bs=1M --iodepth=4 --size=1G")["bw_bytes"] / 1e6
         )

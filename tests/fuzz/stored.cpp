@@ -46,7 +46,7 @@ Bytes good_log() {
   store.drop(vm);
   store.sync();
   Bytes log(store.log().end().offset + sizeof(RecordHeader));
-  store.log().read_raw({1, 0}, log);
+  store.log().read({1, 0}, log);
   return log;
 }
 

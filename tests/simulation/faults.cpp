@@ -29,7 +29,7 @@ void Scenario::crash(Machine& machine) {
     return model_.lose_unflushed();
   }
   // A cache may have evicted what it wrote.
-  const std::optional<Stamps> gathered = machine.id() == fleet_.cache ? gather(latest) : std::nullopt;
+  const std::optional<Stamps> gathered = has_been_cache(machine) ? gather(latest) : std::nullopt;
   model_.recover(gathered ? *gathered : local_stamps(machine, latest), kept_page_cache);
   if (random_.percent(50)) machine.crash(false);
 }
@@ -107,15 +107,15 @@ void Scenario::jump_clock(Machine& machine) {
   ++tally_["clock jumps"];
 }
 
-// It is gone for good, with whatever only it had. The user removes it, and forces a takeover if it is missed.
-void Scenario::lose_machine(Machine& victim) {
+// Whatever only it had is gone for good. The user removes it, or starts it with no store, and forces a takeover if
+// anything is missed.
+void Scenario::lose(Machine& victim, Loss loss) {
   start_all();
   const auto heir = std::ranges::find_if(fleet_.machines, [&](const Machine& machine) {
     if (&machine == &victim || machine.id() == fleet_.cache || !is_on_main(machine)) return false;
-    const Replica& replica = machine->replication.at(kDesk).replica;
-    return replica.durable_complete() && replica.durable_complete()->mark().belongs_to(newest_term());
+    return machine->replication.at(kDesk).replica.durable_complete() != nullptr;
   });
-  if (heir == fleet_.machines.end() || fleet_.machines.size() == 2) return;
+  if (heir == fleet_.machines.end() || (loss == Loss::machine && fleet_.machines.size() == 2)) return;
 
   std::erase_if(kept_, [&](const Kept& kept) {
     return std::ranges::none_of(fleet_.machines, [&](Machine& machine) {
@@ -127,22 +127,11 @@ void Scenario::lose_machine(Machine& victim) {
       });
     });
   });
-  const MachineId lost = victim.id();
   crash(victim);
   victim.crash(true);
   if (last_writer_ == &victim) last_writer_ = nullptr;
-  fleet_.machines.remove_if([&](const Machine& machine) { return machine.id() == lost; });
-  ++tally_["lost machines"];
-
   const Network::Faults faults = fleet_.network.faults;
-  stop_faults();
-  // It may not have heard of the lost one yet.
-  advance(30s, [&] { return (*heir)->catalog.knows(lost); });
-  (*heir)->catalog.remove(lost);
-  advance(10s);
-  // A directory whose founder was lost before it told anyone is lost too.
-  if (fleet_.directory->identity.self.directory_on == lost && !(*heir)->catalog.knows(fleet_.directory->id()))
-    fleet_.replace_directory(*heir);
+  loss == Loss::machine ? remove_machine(victim, *heir) : wipe_store(victim);
   newest_term_ = (*heir)->catalog.vm(kDesk)->term;
   Machine* owner = primary();
   if (owner == nullptr || !(*owner)->replication.at(kDesk).replica.is_current() ||
@@ -155,6 +144,32 @@ void Scenario::lose_machine(Machine& victim) {
     branched_at_ = model_.expected(model_.whole());
   }
   fleet_.network.faults = faults;
+}
+
+void Scenario::remove_machine(Machine& victim, Machine& heir) {
+  const MachineId lost = victim.id();
+  fleet_.machines.remove_if([&](const Machine& machine) { return machine.id() == lost; });
+  ++tally_["lost machines"];
+  stop_faults();
+  // It may not have heard of the lost one yet.
+  advance(30s, [&] { return heir->catalog.knows(lost); });
+  heir->catalog.remove(lost);
+  advance(10s);
+  // A directory whose founder was lost before it had introduced it is lost too.
+  const Node<Directory>& directory = *fleet_.directory;
+  if (directory.identity.self.directory_on == lost &&
+      (!heir->catalog.knows(directory.id()) || !directory->catalog.knows(heir.id())))
+    fleet_.replace_directory(heir);
+}
+
+void Scenario::wipe_store(Machine& victim) {
+  mend_disk(victim);
+  for (const std::string& name : victim.disk.list("/data/store")) victim.disk.remove("/data/store/" + name);
+  victim.disk.sync_directory("/data/store");
+  promised_.erase(victim.id());
+  ++tally_["lost stores"];
+  stop_faults();
+  advance(10s);
 }
 
 void Scenario::lose_directory(Machine& founder) {

@@ -77,7 +77,7 @@ def build() -> Path:
         chosen = f'(std::getenv("VMROAM_BUG") == std::string_view("{bug}"))'
         (COPY / name).write_text(text.replace(right, wrong.replace("BUG", chosen)))
     if not (COPY / "build").exists():
-        options = ["-Doptimization=1", "-Dwerror=false"]
+        options = ["-Doptimization=1", "-Dwerror=false", "-Dwarning_level=0"]
         subprocess.run(["meson", "setup", *options, "build"], cwd=COPY, check=True, stdout=subprocess.DEVNULL)
     jobs = str(os.cpu_count())
     subprocess.run(["ninja", "--quiet", "-j", jobs, "-C", "build", "tests/simulate"], cwd=COPY, check=True)

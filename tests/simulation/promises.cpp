@@ -55,15 +55,37 @@ void Scenario::check_replicas() {
   }
 }
 
+// Promise 6: it has each snapshot and branch for which it lists itself.
+void Scenario::check_labels_held(Machine& machine, const VmRecord& record) {
+  for (const auto& [id, label] : record.live_labels()) {
+    if (!machine->catalog.holders(kDesk, id).contains(machine.id())) continue;
+    const CheckpointPtr pinned = machine->replication.at(kDesk).labels.find(label.mark.id);
+    if (!pinned || !machine->store.absent({kDesk, pinned}, kEverywhere, 1).empty())
+      fail("{} is listed for {}, which it lacks{}", machine.address(), label.name, fleet_.describe());
+  }
+}
+
 // Promise 6, as a machine starts: it was listed as holder only of what it had made durable.
 void Scenario::check_report(Machine& machine) {
   const VmRecord* record = machine->catalog.vm(kDesk);
   const Mark promised = promised_[machine.id()];
-  if (machine.id() == fleet_.cache || record == nullptr || !promised.belongs_to(record->term)) return;
+  if (record != nullptr && !tally_.contains("lost stores")) check_labels_held(machine, *record);
+  if (has_been_cache(machine) || record == nullptr || !promised.belongs_to(record->term)) return;
   const CheckpointPtr latest = machine->store.pinned(kDesk, kLatestPin);
   const bool whole = latest && machine->store.absent({kDesk, latest}, kEverywhere).empty();
   if (promised.newer_than(mark_of(whole ? latest : machine->store.pinned(kDesk, kCompletePin))))
     fail("{} lost a checkpoint that it had reported", machine.address());
+}
+
+// A machine keeps its last work as a branch even if a later branch grew out of it, since that one's writer may be lost.
+// What the later work overwrote may be gone by then.
+bool Scenario::is_superseded(Machine& machine, LabelId id) {
+  const auto& labels = machine->catalog.vm(kDesk)->labels;
+  const Label& label = labels.at(id);
+  return label.is_branch && label.holders.empty() && std::ranges::any_of(labels, [&](const auto& other) {
+           const CheckpointPtr later = machine->store.pinned(kDesk, label_pin(other.first));
+           return later && later->id != label.mark.id && later->descends_from(label.mark.id);
+         });
 }
 
 bool Scenario::is_settled(Machine& machine, const std::set<LabelId>& lost_labels) {
@@ -78,14 +100,15 @@ bool Scenario::is_settled(Machine& machine, const std::set<LabelId>& lost_labels
   if (machine.id() == fleet_.cache) return true;
   return latest == mark_of(machine->store.pinned(kDesk, kCompletePin)).id &&
          std::ranges::all_of(record->labels, [&](const auto& entry) {
-           return entry.second.holders.contains(machine.id()) || lost_labels.contains(entry.first);
+           return machine->catalog.holders(kDesk, entry.first).contains(machine.id()) ||
+                  lost_labels.contains(entry.first) || is_superseded(machine, entry.first);
          });
 }
 
-// Those of which a lost machine took some along.
+// Those of which a lost machine or store took some along.
 std::set<LabelId> Scenario::find_lost_labels() {
   std::set<LabelId> lost;
-  if (!tally_.contains("lost machines")) return lost;
+  if (!tally_.contains("lost machines") && !tally_.contains("lost stores")) return lost;
   advance(30s);
   for (const auto& [id, label] : fleet_.machines.front()->catalog.vm(kDesk)->labels) {
     CheckpointPtr checkpoint;

@@ -54,6 +54,7 @@ void Scenario::act() {
       {"reserve", 3, [&] { reserve(); }},
       {"go down", 8, [&] { go_down(machine); }},
       {"set a link", 12, [&] { set_link(machine); }},
+      {"change a role", 4, [&] { change_role(machine); }},
       {"start all", 44, [&] { start_all(); }},
       {"crash", 12, [&] { crash(machine); }},
       {"crash in the middle of a write", 16, [&] { machine.disk.die_after(random_.below(30)); }},
@@ -69,7 +70,8 @@ void Scenario::act() {
       {"heal all links", 12, [&] { fleet_.network.blocked.clear(); }},
       {"sleep", 5, [&] { sleep(machine); }},
       {"jump the clock", 6, [&] { jump_clock(machine); }},
-      {"lose the machine", 1, [&] { lose_machine(machine); }},
+      {"lose the machine", 1, [&] { lose(machine, Loss::machine); }},
+      {"lose the store", 1, [&] { lose(machine, Loss::store); }},
       {"lose the directory", 1, [&] { lose_directory(machine); }},
   };
   uint64_t roll = random_.below(

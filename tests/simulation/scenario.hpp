@@ -35,6 +35,9 @@ class Scenario {
   bool is_on_main(const Machine& machine);
   Machine* writer();
   Machine* primary();
+  bool has_been_cache(const Machine& machine) const {
+    return machine.id() == fleet_.cache || former_caches_.contains(machine.id());
+  }
   // Returns whether it was done. Only the machine's disk may make it fail.
   static bool on(Machine& machine, const Task& action);
 
@@ -51,6 +54,7 @@ class Scenario {
   void reserve();
   void go_down(Machine& machine);
   void set_link(Machine& machine);
+  void change_role(Machine& machine);
 
   // faults.cpp
   void crash(Machine& machine);
@@ -60,7 +64,10 @@ class Scenario {
   bool rot(Machine& machine, const CheckpointPtr& checkpoint);
   void sleep(Machine& machine);
   void jump_clock(Machine& machine);
-  void lose_machine(Machine& victim);
+  enum class Loss { machine, store };
+  void lose(Machine& victim, Loss loss);
+  void remove_machine(Machine& victim, Machine& heir);
+  void wipe_store(Machine& victim);
   void lose_directory(Machine& founder);
   static void mend_disk(Machine& machine);
   void stop_faults();
@@ -70,7 +77,9 @@ class Scenario {
   std::optional<Stamps> gather(const CheckpointPtr& checkpoint);
   void check_writers();
   void check_replicas();
+  void check_labels_held(Machine& machine, const VmRecord& record);
   void check_report(Machine& machine);
+  static bool is_superseded(Machine& machine, LabelId id);
   bool is_settled(Machine& machine, const std::set<LabelId>& lost_labels);
   std::set<LabelId> find_lost_labels();
   void check_convergence();
@@ -86,6 +95,7 @@ class Scenario {
   Stamps branched_at_;
   Machine* last_writer_ = nullptr;
   std::set<MachineId> rotting_;
+  std::set<MachineId> former_caches_;
   std::map<MachineId, Mark> promised_;
   const std::shared_ptr<char> interest_ = std::make_shared<char>();
 };

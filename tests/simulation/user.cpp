@@ -6,6 +6,7 @@ namespace vmroam::testing {
 void Scenario::use_disk() {
   Machine* machine = writer();
   if (machine == nullptr) return take(any_machine());
+  last_writer_ = machine;  // a restart may have brought back a run that seemed to have failed
   const std::shared_ptr<VmDisk> disk = (*machine)->runs.find(kDesk)->disks.at(0);
   for (uint64_t count = random_.between(1, 6); count > 0; --count) {
     const uint64_t roll = random_.below(10);
@@ -50,11 +51,15 @@ void Scenario::read(Machine& machine, const std::shared_ptr<VmDisk>& disk, Secto
 void Scenario::take(Machine& machine) {
   const auto begin = [this, &machine] {
     if (machine->runs.find(kDesk) != nullptr || !is_on_main(machine)) return;
-    if (std::exchange(last_writer_, &machine) != &machine) {
+    if (last_writer_ != &machine) {
+      last_writer_ = nullptr;
       model_.flush();  // a handover makes all before it durable
       ++tally_["handovers"];
     }
-    machine->runs.begin(kDesk, RunKind::attached);
+    // On a failing disk an error may come with a run, or with none.
+    const Outcome error = attempt([&] { machine->runs.begin(kDesk, RunKind::attached); });
+    if (machine->runs.find(kDesk) != nullptr) last_writer_ = &machine;
+    if (error) throw Error(*error);
   };
   const auto blocks = random_.percent(70) ? Handover::Blocks::must_be_in_reach : Handover::Blocks::may_be_anywhere;
   on(machine, [&] { machine->handover.acquire(kDesk, {blocks}, begin, [](const Outcome&) {}); });
@@ -93,6 +98,8 @@ bool Scenario::force(Machine& machine) {
     fail("a takeover began from a checkpoint that is torn or lost{}", fleet_.describe());
   // Where the last takeover began is part of the branch that it left.
   if (*found != before && before != std::exchange(branched_at_, *found)) kept_.push_back({before, true});
+  // Overruled work that it goes on from is the main history again.
+  std::erase_if(kept_, [&](const Kept& kept) { return kept.is_branch && kept.disk == *found; });
   model_.jump_to(*found);
   last_writer_ = writer();
   ++tally_["takeovers"];
@@ -147,6 +154,17 @@ void Scenario::set_link(Machine& machine) {
   const PeerSettings settings{random_.percent(70) ? std::optional(LinkKind::metered) : std::nullopt,
                               random_.below(2) * 50'000, ""};
   if (peer != machine.id()) on(machine, [&] { machine->replication.services().links.set(peer, settings); });
+}
+
+// The cache becomes a full replica, or `machine` becomes the cache, and hears of it when it next starts.
+void Scenario::change_role(Machine& machine) {
+  Machine* cache = fleet_.find(fleet_.cache);
+  if (cache == nullptr && fleet_.machines.size() == 2) return;
+  Machine& changing = cache != nullptr ? *cache : machine;
+  fleet_.cache = cache != nullptr ? MachineId::none : machine.id();
+  former_caches_.insert(changing.id());
+  crash(changing);
+  ++tally_["changed roles"];
 }
 
 }  // namespace vmroam::testing

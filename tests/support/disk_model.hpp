@@ -95,8 +95,8 @@ class DiskModel {
       if (same) match = candidate;
     }
     if (!match)
-      fail("after a crash the disk is no instant from the last {} on",
-           kept_page_cache ? "acknowledged write" : "flush");
+      fail("after a crash the disk is no instant from the last {} on. It has\n{}\nand had at the flush\n{}",
+           kept_page_cache ? "acknowledged write" : "flush", fmt::join(found, " "), fmt::join(durable_, " "));
     now_ = *match;
     flush();
   }

@@ -113,6 +113,7 @@ class Machine:
         self.fleet = fleet
         self.name = name
         self.prefix = list(prefix)  # what to run its commands under, such as a network namespace
+        self.programs = fleet.programs
         self.folder = fleet.make_folder(name)
         self.home = self.folder / "v"
         self.libvirtd: subprocess.Popen[bytes] | None = None
@@ -145,13 +146,11 @@ class Machine:
         return subprocess.CompletedProcess(process.args, process.returncode, out, errors)
 
     def vmctl(self, *words: Word, status: int | None = 0, stdin: str = "") -> subprocess.CompletedProcess[str]:
-        return self.run([self.fleet.programs / "vmctl", *words], status, stdin)
+        return self.run([self.programs / "vmctl", *words], status, stdin)
 
     def begin(self, *words: Word) -> "subprocess.Popen[str]":
         """Starts vmctl and does not wait."""
-        return self.start(
-            [self.fleet.programs / "vmctl", *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-        )
+        return self.start([self.programs / "vmctl", *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
     def __call__(self, *words: Word) -> Any:
         """Runs vmctl, which must succeed, and returns its JSON."""
@@ -258,12 +257,7 @@ class Fleet(contextlib.ExitStack):
         self.children: list[subprocess.Popen[Any]] = []
         self.cleanups = self.enter_context(contextlib.ExitStack())  # these run after the processes have ended
         self.callback(self._end_processes)
-        # That user may be unable to read the checkout.
-        self.programs = self.make_folder("bin")
-        for program in (BUILD / "bin").iterdir():
-            if program.is_file():
-                shutil.copy(program, self.programs)
-                (self.programs / program.name).chmod(0o755)
+        self.programs = self.install(BUILD, "bin")
 
     def __exit__(self, *details: Any) -> Literal[False]:
         super().__exit__(*details)
@@ -284,6 +278,14 @@ class Fleet(contextlib.ExitStack):
     def make_folder(self, name: str) -> Path:
         (self.folder / name).mkdir()
         return self.give(self.folder / name)
+
+    def install(self, build: Path, name: str) -> Path:
+        """The fleet's user may be unable to read the checkout."""
+        folder = self.make_folder(name)
+        for program in (build / "bin").iterdir():
+            if program.is_file():
+                Path(shutil.copy(program, folder)).chmod(0o755)
+        return folder
 
     def file(self, name: str, contents: bytes | str) -> Path:
         path = self.folder / name

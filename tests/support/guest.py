@@ -132,7 +132,7 @@ def domain_xml(
     kind: str = "qemu",
     devices: str = "",
     uefi: bool = False,
-    cpu: str = "",
+    more: str = "",
     usb: str = "none",
 ) -> str:
     install_kernel(fleet)
@@ -148,7 +148,7 @@ def domain_xml(
     <cmdline>console=ttyS0 quiet loglevel=1 nokaslr cryptomgr.notests no_timer_check panic=-1</cmdline>
   </os>
   <features><acpi/></features>
-  {cpu}
+  {more}
   <devices>
     <disk type='file' device='disk'>
       <driver name='qemu' type='raw'/>

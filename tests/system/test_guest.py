@@ -151,5 +151,5 @@ def test_a_start_that_fails_leaves_the_vm_stopped_and_whole(fleet, home):
     import_guest(home, {})
     (fleet.folder / "vmlinuz").unlink()
     assert "vmlinuz" in home.refusal(1, "resume", "desk")
-    until(lambda: home("status", "desk")["state"] == "stopped", "it counts as stopped")
+    assert home("status", "desk")["state"] == "stopped"
     check_file_system(home)

@@ -114,12 +114,13 @@ def test_a_vm_whose_blocks_are_out_of_reach_is_not_taken(fleet, trio):
     fleet.set_links("--link", "metered")
     start_with(home, noise(MiB))
     work("attach", "desk")
-    home.kill()
-    attempts = [laptop.begin(*words) for words in [("attach", "desk"), ("sync", "desk"), ("export", "desk", "out.raw")]]
-    for attempt in attempts:
-        assert "1 MiB of desk is only on home" in attempt.communicate()[1]
-        assert attempt.returncode == 4
-    assert laptop("status", "desk")["primary"] == "work"
+    # It goes silent with its connections open, so the others still take it to be in reach.
+    with home.frozen():
+        commands = [("attach", "desk"), ("sync", "desk"), ("export", "desk", "out.raw")]
+        for attempt in [laptop.begin(*words) for words in commands]:
+            assert "1 MiB of desk is only on home" in attempt.communicate()[1]
+            assert attempt.returncode == 4
+        assert laptop("status", "desk")["primary"] == "work"
     assert not (laptop.folder / "out.raw").exists()
 
 

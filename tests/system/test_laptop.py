@@ -41,10 +41,13 @@ class System:
         until(self.is_delayed, "the agent has asked again, and holds sleep back", 20)
 
     def count_delays(self):
-        """As logind's, each is a pipe, which the holder closes. The first request fails, as one may during boot."""
-        inhibit = "self.asked = getattr(self, 'asked', 0) + 1; assert self.asked > 1\n"
-        inhibit += "r, w = os.pipe(); self.held = r; ret = dbus.types.UnixFd(w); os.close(w)"
-        held = "import select; ret = hasattr(self, 'held') and not select.select([self.held], [], [], 0)[0]"
+        """As logind's, each is a pipe, which the holder closes, and outside a session each is for one thing. The first
+        request fails, as one may during boot."""
+        inhibit = "assert args[0] in ('sleep', 'shutdown')\n"
+        inhibit += "if not hasattr(self, 'held'): self.held = {}; assert False\n"
+        inhibit += "self.held[args[0]], w = os.pipe(); ret = dbus.types.UnixFd(w); os.close(w)"
+        held = "import select; held = list(getattr(self, 'held', {}).values())\n"
+        held += "ret = len(held) == 2 and not select.select(held, [], [], 0)[0]"
         self.call(LOGIND, MOCK, "AddMethod", "sssss", LOGIND[2], "Inhibit", "ssss", "h", inhibit)
         self.call(LOGIND, MOCK, "AddMethod", "sssss", MOCK, "IsDelayed", "", "b", held)
 

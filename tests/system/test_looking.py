@@ -129,6 +129,7 @@ def test_each_command_has_help_that_opens_with_an_example_and_a_place_in_the_doc
     assert len(commands) > 35
     manual = subprocess.run(["man", "--warnings", "-l", BUILD / "packaging/vmctl.1"], capture_output=True, text=True)
     assert manual.stderr == ""
+    assert home.vmctl("help", "peer", "set").stdout == home.vmctl("peer", "set", "--help").stdout
     for words in commands:
         assert re.match(rf"Example: .*vmctl {' '.join(words)}", home.vmctl(*words, "--help").stdout)
         assert f"vmctl {' '.join(words)}" in manual.stdout

@@ -46,7 +46,7 @@ def test_a_cpu_feature_that_the_target_lacks_is_named_and_the_memory_kept(fleet,
     start_libvirt(home)
     lacks_popcnt = 'for a; do shift; [[ $last == -cpu ]] && a+=,popcnt=off; last=$a; set -- "$@" "$a"; done'
     start_libvirt(work, wrapper=odd_qemu(fleet, lacks_popcnt))
-    desktop = Desktop(home, cpu="<cpu mode='host-passthrough'/>")
+    desktop = Desktop(home, more="<cpu mode='host-passthrough'/>")
     running = virsh(home, "dumpxml", "desk")
     assert "<cpu mode='custom'" in running and re.search("machine='pc-i440fx-[0-9.]+'", running)
     assert re.search("machine='pc-i440fx-[0-9.]+'", definition(work))
@@ -85,7 +85,7 @@ def test_a_guest_that_cannot_be_saved_gets_a_warning_and_goes_on_running(fleet, 
                 "import", warning, "--xml", fleet.file("x.xml", domain_xml(fleet, disk, devices=device))
             ).stderr
         )
-    xml = domain_xml(fleet, disk, cpu="<cpu mode='host-model'><feature policy='require' name='invtsc'/></cpu>")
+    xml = domain_xml(fleet, disk, more="<cpu mode='host-model'><feature policy='require' name='invtsc'/></cpu>")
     assert "invtsc" in home.vmctl("import", "tsc", "--xml", fleet.file("x.xml", xml)).stderr
 
     # QEMU cannot save this device either, and it needs nothing of the host.

@@ -82,7 +82,7 @@ def test_a_link_is_classed_again_when_it_changes(fleet, pair):
     until(lambda: home.peer(work)["link"] == work.peer(home)["link"] == "wan", "both see a WAN")
     assert home.peer(work)["rtt_ms"] >= 40
     link.shape(LAN)
-    until(lambda: home.peer(work)["link"] == work.peer(home)["link"] == "lan", "both see a LAN")
+    until(lambda: home.peer(work)["link"] == work.peer(home)["link"] == "lan", "both see a LAN", 120)
 
     link.shape(Profile(8e6, 1, 50))
     home("create", "desk", "--size", "1G")

@@ -45,7 +45,7 @@ def test_warm_memory_and_the_way_back_cost_few_bytes(fleet, hosts):
     until(lambda: "warm_memory_time" in home.replica("desk", work), "the memory has gone ahead", 90)
     for side, machine in enumerate([work, home]):
         before = link.sent(side)
-        machine("resume", "desk")
+        assert "paused while it moves" not in machine.vmctl("resume", "desk").stderr
         assert link.sent(side) - before < 6 * MiB
         desktop.runs_on(machine)
 
@@ -56,6 +56,16 @@ def test_warm_memory_and_the_way_back_cost_few_bytes(fleet, hosts):
     work("resume", "desk")
     assert 8 * MiB < link.sent(0) - before < 40 * MiB  # what is on the disk still does not cross
     assert (work.home / "data/memory/pages").stat().st_size <= MiB
+    desktop.runs_on(work)
+    desktop.finish(work)
+
+
+def test_memory_that_qemu_shares_goes_ahead_and_moves_too(fleet, hosts):
+    """As all guests' does where one process may not read another."""
+    home, work = hosts
+    desktop = Desktop(home, more="<memoryBacking><source type='memfd'/><access mode='shared'/></memoryBacking>")
+    until(lambda: "warm_memory_time" in home.replica("desk", work), "the memory has gone ahead", 90)
+    assert "paused while it moves" not in work.vmctl("resume", "desk").stderr
     desktop.runs_on(work)
     desktop.finish(work)
 

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import shutil
 
 import nbd
 import pytest
@@ -211,4 +212,117 @@ def test_a_guest_that_waits_for_a_dead_machine_can_be_forced_on(fleet, pair):
     desktop.shell.send("cat /mnt/late > /dev/null")
     until(lambda: work("status", "desk")["waiting_for"] == ["home"], "the guest is stuck")
     assert work("resume", "desk", "--force")["state"] == "running"
-    assert list(branches(work)) == ["work-1"] and work("status", "desk")["missing_bytes"] <= 2 * SIZE
+    assert list(branches(work)) == ["work-1"]
+    assert all("work" in stretch["holders"] for stretch in work("blocks", "desk")["ranges"])
+
+
+def lose_store(machine):
+    machine("down")
+    shutil.rmtree(machine.home / "data/store")
+    machine("up")
+
+
+def test_a_primary_that_lost_its_store_goes_on_only_by_force_and_newer_work_becomes_a_branch(trio):
+    home, work, laptop = trio
+    begin(home)
+    home("offline", "desk")  # so that it is not parked
+    work("sync", "desk")
+    work("down")
+    put(home, 2)
+    laptop("sync", "desk")
+    laptop("down")
+    put(home, 9)  # only its map gets out, to the directory
+    lose_store(home)
+    work("up")
+    until(lambda: "home lost its store" in work("status", "desk").get("trouble", ""), "all say so")
+    assert "First: vmctl resume desk --force" in work.refusal(4, "snapshot", "create", "desk", "now")
+    refusal = home.refusal(4, "attach", "desk")
+    assert "the last writes may be gone" in refusal and "--force" in refusal
+
+    put(home, 3, "--force", size=MiB)
+    laptop("up")
+    until(lambda: branches(home) == {"home-1": ["home", "laptop", "work"]}, "all have the branch")
+    assert (seen(laptop), seen(home, "desk@home-1")) == ([3, 1], [2])
+    assert "trouble" not in home("status", "desk")
+
+
+def test_when_a_takeovers_work_is_lost_the_history_that_it_overruled_goes_on(pair):
+    home, work = pair
+    begin(home)
+    # In the midst of a run, so that home's automatic history does not keep what work has.
+    with home.attached("desk") as disk:
+        write(disk, stamped(0, SIZE, 9))
+        work("sync", "desk")
+        work("down")
+    put(home, 2)
+    home("down", "--force")
+    work("up")
+    put(work, 3, "--force")
+    lose_store(work)
+    home("up")
+    until(lambda: "work lost its store" in home("status", "desk").get("trouble", ""), "home has heard")
+    assert "an earlier takeover passed it over" in home.vmctl("attach", "desk", "--force").stderr
+    put(home, 4, size=MiB)
+    assert seen(work) == [4, 2]
+
+
+def test_an_old_copy_of_the_store_is_noticed(home):
+    begin(home)
+    home("down")
+    home.run(["cp", "-r", home.home / "data/store", home.folder / "before"])
+    home("up")
+    put(home, 2)
+    home("down")
+    shutil.rmtree(home.home / "data/store")
+    (home.folder / "before").rename(home.home / "data/store")
+    home("up")
+    assert "lost its store" in home("status", "desk")["trouble"]
+    put(home, 3, "--force", size=MiB)
+    assert seen(home) == [3, 1]
+
+
+def test_a_copy_of_a_vm_whose_primary_lost_its_store_comes_with_a_warning(pair):
+    home, work = pair
+    begin(home)
+    work("sync", "desk")
+    home("offline", "desk")
+    lose_store(home)
+    assert "may be on no machine in reach" in home.vmctl("export", "desk", home.folder / "old.raw").stderr
+    assert runs_of((home.folder / "old.raw").read_bytes()) == [1]
+    work("delete", "desk", "--yes")
+
+
+def test_force_helps_a_primary_that_was_handed_a_vm_whose_map_is_lost(pair):
+    home, work = pair
+    begin(home)
+    work("sync", "desk")
+    work("down")
+    work.run(["cp", "-r", work.home / "data/store", work.folder / "before"])
+    work("up")
+    put(home, 2)
+    work("sync", "desk")
+    home("down")
+    assert work("status", "desk")["primary"] == "work"
+    work("down")
+    # As a power cut leaves it, if it comes between the record of the term and that of the map.
+    shutil.rmtree(work.home / "data/store")
+    work.run(["cp", "-r", work.folder / "before", work.home / "data/store"])
+    work("up")
+    put(work, 3, "--force", size=MiB)
+    assert seen(work) == [3, 1]
+    home("up")
+    until(lambda: branches(work) == {"home-1": ["home", "work"]}, "both have the branch")
+    assert seen(work, "desk@home-1") == [2]
+
+
+def test_another_machine_that_lost_its_store_fetches_all_again(pair):
+    home, work = pair
+    begin(home)
+    home("snapshot", "create", "desk", "first")
+    put(home, 2)
+    work("sync", "desk")
+    lose_store(work)
+    work("sync", "desk")
+    home("down")
+    put(work, 3, size=MiB)
+    assert (seen(work), seen(work, "desk@first")) == ([3, 2], [1])

@@ -45,6 +45,25 @@ TEST_CASE("the codec gives back any stream byte for byte: whole, damaged, cut sh
   }
 }
 
+TEST_CASE("pages of zeroes are left out of the first pass, and of no other") {
+  Random random(1);
+  const Bytes stream = Stream({{}, random.bytes(kPageBytes), {}, {}}, 2).bytes;
+  Bytes expected = stream;
+  const Bytes omitted = [] {
+    Stream records({});
+    records.bytes.clear();
+    return records.put(2 * kPageBytes | 0x22, 8).put(0, 1).put(3 * kPageBytes | 0x22, 8).put(0, 1).bytes;
+  }();
+  const auto first = std::search(expected.begin(), expected.end(), omitted.begin(), omitted.end());
+  REQUIRE((first != expected.end()));
+  expected.erase(first, first + std::ssize(omitted));
+
+  Bytes edited;
+  for (const MemoryBatch& batch : split(stream, random, StreamSplitter({.omit_zeroes = true})))
+    append(edited, batch.joined());
+  CHECK((edited == expected));
+}
+
 TEST_CASE("writes that QEMU has lost are added to the end of its pages") {
   Random random(1);
   const std::vector<Bytes> sent = {
@@ -53,7 +72,7 @@ TEST_CASE("writes that QEMU has lost are added to the end of its pages") {
   memory[1][7] ^= 1;
   memory[2] = random.bytes(kPageBytes);
   memory[3].clear();
-  const auto visit_memory = [&](const LostWrites::Visit& visit) {
+  const auto visit_memory = [&](const LostWrites::Visit& visit, const LostWrites::Expected&) {
     for (size_t number = 0; number < memory.size(); ++number) {
       if (!memory[number].empty()) visit(number, memory[number]);
     }
@@ -61,7 +80,8 @@ TEST_CASE("writes that QEMU has lost are added to the end of its pages") {
   const Bytes stream = Stream(sent, 2).bytes;
   LostWrites lost(memory.size() * kPageBytes, visit_memory);
   Bytes mended;
-  for (const MemoryBatch& batch : split(stream, random, StreamSplitter(&lost))) append(mended, batch.joined());
+  for (const MemoryBatch& batch : split(stream, random, StreamSplitter({.lost_writes = &lost})))
+    append(mended, batch.joined());
   CHECK(mended.size() == stream.size() + 3 * (8 + 7 + kPageBytes));
 
   std::vector<Bytes> arrived(memory.size());
@@ -74,7 +94,7 @@ TEST_CASE("writes that QEMU has lost are added to the end of its pages") {
   CHECK((arrived == memory));
 
   LostWrites of_other_memory(kMiB, visit_memory);
-  CHECK_THROWS_AS(split(stream, random, StreamSplitter(&of_other_memory)), Error);
+  CHECK_THROWS_AS(split(stream, random, StreamSplitter({.lost_writes = &of_other_memory})), Error);
 }
 
 TEST_CASE("pages that the target has do not cross, and those that changed a little go as differences") {

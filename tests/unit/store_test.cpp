@@ -11,7 +11,7 @@ namespace {
 
 constexpr VmId kVm{1};
 constexpr Sector kSectors = 256;
-constexpr RetentionLimits kTight{8 * kKiB, 64 * kKiB, 128 * kKiB, 128 * kKiB};
+constexpr RetentionLimits kTight{8 * kKiB, 64 * kKiB, 128 * kKiB, 128 * kKiB, 8, 128 * kKiB, 8};
 const Version kForeign{{MachineId{9}, 1}, 1};
 
 struct Bench {
@@ -172,6 +172,38 @@ TEST_CASE("compaction keeps what is pinned or held, and gives back the rest") {
   bench.store->drop(kVm);
   bench.settle();
   CHECK(bench.log_bytes() < 9 * kKiB);
+}
+
+TEST_CASE("a quiet store puts a scattered disk in order, and clones do not undo each other's for ever") {
+  Bench bench;
+  const auto reads = [&](VmId vm) {
+    std::vector<Placed> placed;
+    REQUIRE(place(bench.store->current(vm)->map, bench.store->content(), bench.model.whole(), placed));
+    return reads_for(placed);
+  };
+  for (Sector end = kSectors; end > 0; end -= kBlockSectors) {
+    bench.write({end - kBlockSectors, end});
+    bench.store->cut(kVm, {});
+  }
+  CHECK(reads(kVm) == kSectors / kBlockSectors);
+  bench.settle();
+  CHECK(reads(kVm) == 1);
+  CHECK(bench.read() == bench.model.expected(bench.model.whole()));
+  CHECK(bench.log_bytes() < bench.model.whole().bytes() * 13 / 10);
+
+  const VmId clone{2};
+  bench.store->pin(clone, kLatestPin, bench.store->cut(kVm, {}));
+  bench.store->open_head(clone, {});
+  for (Sector start = 0; start < kSectors; start += 2 * kBlockSectors)
+    bench.store->write(clone, {start, start + kBlockSectors}, Bytes(kBlockBytes, 1));
+  bench.store->cut(clone, {});
+  bench.settle();
+  CHECK(reads(clone) == 1);
+  const uint64_t appended = bench.store->log().appended_bytes();
+  bench.store->pin(kVm, "another change", bench.store->current(kVm));
+  bench.settle();
+  CHECK(bench.store->log().appended_bytes() - appended < kBlockBytes);
+  CHECK(bench.read() == bench.model.expected(bench.model.whole()));
 }
 
 TEST_CASE("a clone shares its blocks, and outlives the VM that it came from") {

@@ -1,0 +1,75 @@
+#include "agent/guests/fetching.hpp"
+
+#include "common/units.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kRepairPatience = 1min;
+constexpr Duration kMapPatience = 5min;
+
+}  // namespace
+
+void fetch_all(Host& host, const View& view, SectorRange range, Audience& audience) {
+  Core& core = host.core;
+  EventLoop& loop = host.loop;
+  const uint64_t total = bytes_in(core.store.absent(view, range));
+  if (total == 0) return;
+  const auto outcome = std::make_shared<std::optional<Outcome>>();
+  loop.call([&] {
+    core.replication.at(view.vm).misses.demand(view, range, outcome,
+                                               [weak = std::weak_ptr(outcome)](const Outcome& error) {
+                                                 if (const auto strong = weak.lock()) strong->emplace(error);
+                                               });
+  });
+  uint64_t left = total;
+  for (Instant last_hopeful = loop.now(); !loop.wait_until([&] { return outcome->has_value(); }, loop.now() + 500ms);) {
+    const uint64_t now_left = bytes_in(core.store.absent(view, range));
+    if (std::exchange(left, now_left) != now_left ||
+        !loop.call([&] { return core.replication.at(view.vm).misses.is_stuck(); }))
+      last_hopeful = loop.now();
+    if (loop.now() - last_hopeful > kReachPatience) {
+      fail(Failure::unreachable, "{} of the VM is only on machines that are out of reach. 'vmctl status' shows which.",
+           format_size(left));
+    }
+    audience.progress("fetching", total - std::min(left, total), total);
+  }
+  if (**outcome) throw Error(***outcome);
+}
+
+Bytes read_fetching(Host& host, const View& view, SectorRange range) {
+  Bytes data(range.bytes());
+  const auto interest = std::make_shared<char>();
+  for (const Instant deadline = host.loop.now() + kRepairPatience;;) {
+    const ReadResult result = host.core.store.read(view, range, data, Patience::wait);
+    if (result.status == ReadResult::Status::done) return data;
+    if (LogAudience nobody; result.damaged.empty()) {
+      fetch_all(host, view, range, nobody);
+      continue;
+    }
+    if (host.loop.now() > deadline)
+      fail("a block is damaged again each time that it is fetched. Check this machine's disk.");
+    host.complete([&](const auto& done) { host.core.replication.repair(view.vm, result.damaged, interest, done); });
+  }
+}
+
+void await_map(Host& host, VmId vm, const Mark& mark) {
+  Core& core = host.core;
+  const auto have = [&] {
+    const VmRecord* record = core.catalog.vm(vm);
+    const Mark latest = mark_of(core.replication.at(vm).replica.latest().checkpoint());
+    return record != nullptr && latest.belongs_to(record->term) ? latest : Mark{};
+  };
+  const Instant deadline = host.loop.now() + kMapPatience;
+  while (!host.loop.wait_until([&] { return have() && !mark.newer_than(have()); }, host.loop.now() + kReachPatience)) {
+    if (host.loop.now() > deadline || host.loop.call([&] {
+          return core.replication.services().maps.best_to_follow(vm, have()) == MachineId::none;
+        })) {
+      fail(Failure::unreachable,
+           "the list of what last changed in {} has not arrived. Switch on the machine that ran it last.",
+           host.name_of(vm));
+    }
+  }
+}
+
+}  // namespace vmroam

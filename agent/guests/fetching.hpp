@@ -1,0 +1,17 @@
+// Reading a VM from a thread that may wait for peers.
+#pragma once
+
+#include "agent/guests/host.hpp"
+
+namespace vmroam {
+
+// Returns when all of `range` is here. Throws once some of it has been out of reach for too long.
+void fetch_all(Host& host, const View& view, SectorRange range, Audience& audience);
+
+// Fetches what is not here, or is damaged.
+Bytes read_fetching(Host& host, const View& view, SectorRange range);
+
+// Returns when the map of `mark`, or a newer one, is here.
+void await_map(Host& host, VmId vm, const Mark& mark);
+
+}  // namespace vmroam

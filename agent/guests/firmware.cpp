@@ -1,0 +1,70 @@
+#include "agent/guests/firmware.hpp"
+
+#include <filesystem>
+
+#include "agent/guests/fetching.hpp"
+#include "common/os/process.hpp"
+
+namespace vmroam {
+
+void Firmware::prepare(const CheckpointPtr& checkpoint, bool with_tpm) const {
+  remove();
+  host_.access.make_firmware_folder(vm_);
+  for (const auto& [name, path] : {std::pair(kNvramVolume, nvram_file()), std::pair(kTpmVolume, tpm_file())}) {
+    const Volume* volume = checkpoint->layout().find(name);
+    if (volume == nullptr || volume->size_bytes > kMaxFirmwareBytes) continue;
+    replace_whole_file(path,
+                       text_of(read_fetching(host_, {vm_, checkpoint}, volume->range())).substr(0, volume->size_bytes));
+    if (name == kNvramVolume) host_.access.share(path);
+  }
+  if (with_tpm) start_tpm();
+}
+
+void Firmware::start_nvram_from(const std::string& template_file) const {
+  replace_whole_file(nvram_file(), read_whole_file(template_file, kMaxFirmwareBytes));
+  host_.access.share(nvram_file());
+}
+
+void Firmware::pack() const {
+  Store& store = host_.core.store;
+  for (const auto& [name, path] : {std::pair(kNvramVolume, nvram_file()), std::pair(kTpmVolume, tpm_file())}) {
+    if (::access(path.c_str(), R_OK) != 0) continue;
+    const std::string now = read_whole_file(path, kMaxFirmwareBytes);
+    const Layout layout = store.head_layout(vm_);
+    if (const Volume* volume = layout.find(name); volume != nullptr && volume->size_bytes == now.size()) {
+      Bytes stored(volume->range().bytes());
+      const bool read =
+          store.read({vm_, nullptr}, volume->range(), stored, Patience::wait).status == ReadResult::Status::done;
+      if (read && text_of(stored).starts_with(now)) continue;
+    }
+    if (!now.empty()) store.put_volume(vm_, name, VolumeKind::firmware, bytes_of(now));
+  }
+}
+
+void Firmware::start_tpm() const {
+  const std::string socket = host_.access.tpm_socket(vm_);
+  // libvirt takes no TPM of any kind unless it finds the tools too.
+  if (!is_on_path("swtpm") || !is_on_path("swtpm_setup"))
+    fail("this VM has a TPM, which needs swtpm. Install it: sudo apt install swtpm swtpm-tools");
+  if ((folder_ + socket).find(',') != std::string::npos)
+    fail("swtpm cannot use a path with a comma, like {}. Move VMROAM_HOME.", folder_);
+  run_process({"swtpm", "socket", "--daemon", "--terminate", "--tpm2", "--tpmstate", "dir=" + folder_ + ",mode=0600",
+               "--ctrl", "type=unixio,mode=0600,path=" + socket, "--pid", "file=" + folder_ + "/swtpm.pid"});
+  host_.access.share(socket);
+}
+
+void Firmware::remove() const {
+  // A TPM whose QEMU never came is still there. It answers, and tidies up, before it hangs up.
+  constexpr std::array<uint8_t, 4> kShutdown = {0, 0, 0, 3};
+  const std::string socket = host_.access.tpm_socket(vm_);
+  if (const Descriptor control = connect_unix(socket); control && send_all(control.get(), kShutdown)) {
+    set_receive_timeout(control.get(), 2s);
+    for (std::array<uint8_t, 16> answer{}; receive_some(control.get(), answer) != 0;) {
+    }
+  }
+  ::unlink(socket.c_str());
+  std::error_code ignored;  // swtpm may be removing its own files
+  std::filesystem::remove_all(folder_, ignored);
+}
+
+}  // namespace vmroam

@@ -1,0 +1,36 @@
+// A guest's UEFI variables and TPM state. They are files while it runs, and small volumes of its checkpoints, so that
+// they travel with the disk. It blocks, so it is used off the loop, and it never calls libvirt.
+#pragma once
+
+#include "agent/guests/host.hpp"
+
+namespace vmroam {
+
+// The names of their volumes.
+inline const std::string kNvramVolume = "uefi.vars";
+inline const std::string kTpmVolume = "tpm.state";
+constexpr uint64_t kMaxFirmwareBytes = 64 * kMiB;
+
+class Firmware {
+ public:
+  Firmware(Host& host, VmId vm) : host_(host), vm_(vm), folder_(host.access.firmware_folder(vm)) {}
+
+  std::string nvram_file() const { return folder_ + "/uefi.vars"; }
+
+  // Writes the checkpoint's files, and starts a TPM that ends when QEMU lets go of it.
+  void prepare(const CheckpointPtr& checkpoint, bool with_tpm) const;
+  void start_nvram_from(const std::string& template_file) const;
+  // Puts into the open head what has changed in the files.
+  void pack() const;
+  void remove() const;
+
+ private:
+  std::string tpm_file() const { return folder_ + "/tpm2-00.permall"; }
+  void start_tpm() const;
+
+  Host& host_;
+  VmId vm_;
+  std::string folder_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,354 @@
+#include "agent/guests/guests.hpp"
+
+#include "agent/guests/arrival.hpp"
+#include "agent/guests/departure.hpp"
+#include "agent/guests/firmware.hpp"
+#include "agent/guests/passage.hpp"
+#include "agent/memory/saved_memory.hpp"
+#include "common/log.hpp"
+#include "common/wire/moving.pb.h"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kWatchGap = 500ms;
+constexpr Duration kIdleGap = 2s;
+constexpr Duration kLongestLibvirtRetry = 1min;
+constexpr Duration kUnstallGap = 400ms;
+
+bool guest_is_elsewhere(const Core& core, VmId vm) {
+  const VmRecord* record = core.catalog.vm(vm);
+  const Report* report = record != nullptr ? core.catalog.report(vm, record->term.primary) : nullptr;
+  return report != nullptr && report->machine != core.catalog.self() && report->activity != Activity::stopped &&
+         report->activity != Activity::attached;
+}
+
+[[noreturn]] void fail_offering_cold(const Error& error, const std::string& name, const char* what_stays) {
+  if (error.failure() != Failure::failed) throw error;
+  fail("{} {} To boot it here afresh: vmctl resume {} --cold", error.what(), what_stays, name);
+}
+
+}  // namespace
+
+Guests::Guests(Host& host) : host_(host), standby_(host), warmer_(host) {
+  // QEMU's leaving is the first sign that a guest has shut itself down.
+  host.core.exports.client_left.connect([this] { poke(); });
+  host.core.catalog.changed.connect([this](const RecordKey& key, MachineId) {
+    if (key.kind == RecordKey::Kind::vm) poke();
+  });
+  watcher_ = std::thread([this] { watch(); });
+}
+
+Guests::~Guests() {
+  {
+    const std::lock_guard guard(mutex_);
+    stopping_ = true;
+  }
+  wake_.notify_all();
+  watcher_.join();
+}
+
+void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel) {
+  const std::unique_lock only_us(host_.mutex_of(vm), 30s);
+  if (!only_us)
+    fail(Failure::in_use,
+         "{} is starting, stopping or moving at this moment. Try again when 'vmctl status' shows that it has.",
+         host_.name_of(vm));
+  const std::optional<Guest> guest = check(vm);
+  if (!guest) {
+    wire::Talk talk;
+    talk.set_end(true);
+    return channel.send(talk);
+  }
+  const Outcome error = attempt([&] { send_guest(host_, vm, *guest, switch_id, term, channel); });
+  if (error) log::info("{} did not move: {}", host_.name_of(vm), error->what());
+  attempt([&] { check(vm); });
+  if (error) throw Error(*error);
+}
+
+Guests::Started Guests::start(VmId vm, bool cold, Audience& audience) {
+  const std::lock_guard only_us(host_.mutex_of(vm));
+  std::optional<Guest> guest = check(vm, audience, kReachPatience);
+  if (guest) {
+    if (guest->state() != Guest::State::running) guest->resume();
+    check(vm);
+  } else {
+    host_.abilities();  // before the VM leaves a machine that can run it
+    const Outcome error = attempt([&] {
+      if (!cold && move_here(vm, audience)) return;
+      const Outcome refusal = attempt([&] { boot_or_restore(vm, cold, audience); });
+      // A machine that has just woken may not have heard that it runs elsewhere, and where.
+      const auto runs_elsewhere = [&] {
+        return host_.core.runs.find(vm) == nullptr && guest_is_elsewhere(host_.core, vm);
+      };
+      const bool stale = refusal && !cold && refusal->failure() == Failure::in_use &&
+                         host_.loop.wait_until(runs_elsewhere, host_.loop.now() + 500ms);
+      if (refusal && !(stale && move_here(vm, audience))) throw Error(*refusal);
+    });
+    poke();
+    if (error) attempt([&] { check(vm); });
+    if (error) throw Error(*error);
+    const std::optional<Run> run = host_.run_of(vm);
+    guest = run ? host_.guest_of(vm, *run) : std::nullopt;
+    if (!guest)
+      fail("the guest of {} ended as soon as it had started. libvirt's log of its domain may say why.",
+           host_.name_of(vm));
+  }
+  return {guest->name(), guest->state() != Guest::State::paused};
+}
+
+// Returns false if no guest is running elsewhere.
+bool Guests::move_here(VmId vm, Audience& audience) {
+  Core& core = host_.core;
+  Term term;
+  const auto has_guest_elsewhere = [&] {
+    const VmRecord* record = core.catalog.vm(vm);
+    term = record != nullptr ? record->term : Term();
+    return guest_is_elsewhere(core, vm) && !record->is_reserved();
+  };
+  const Instant probed = host_.loop.now();
+  host_.loop.call([&] { core.mesh.routes().probe(); });
+  const auto decided = [&] {
+    return !has_guest_elsewhere() || core.mesh.routes().has_answered_since(term.primary, probed) ||
+           (core.mesh.reachable(term.primary) && host_.loop.now() > probed + 5s);
+  };
+  if (!host_.loop.wait_until(decided, probed + kReachPatience))
+    throw host_.loop.call([&] { return core.handover.primary_is_away(vm); });
+  if (!host_.loop.call(has_guest_elsewhere)) return false;
+
+  const std::shared_ptr<Channel> channel =
+      host_.loop.call([&] { return host_.channels.open(term.primary, Parcels::Ground::foreground); });
+  try {
+    if (!receive_guest(host_, vm, term, *channel, audience)) return false;
+  } catch (const Error& error) {
+    channel->send_failure(error);
+    fail_offering_cold(error, host_.name_of(vm), "The guest goes on where it was.");
+  }
+  check(vm, audience, kReachPatience, Phase::relinking);
+  wire::Talk talk;
+  talk.set_end(true);
+  channel->send(talk);
+  return true;
+}
+
+void Guests::boot_or_restore(VmId vm, bool cold, Audience& audience) {
+  Core& core = host_.core;
+  CheckpointPtr checkpoint;
+  bool restoring = false;
+  host_.acquire(vm, {}, [&] {
+    core.runs.vacate(vm);
+    checkpoint = core.store.pinned(vm, kLatestPin);
+    restoring = !cold && has_saved_memory(checkpoint->layout());
+    restoring ? core.runs.begin_arrival(vm, {Phase::arriving, false, MachineId::none, 0, {}}, checkpoint)
+              : core.runs.begin(vm, RunKind::guest);
+  });
+  if (!restoring) {
+    boot(vm, checkpoint, audience);
+    check(vm);  // which pins its machine type, before the user can edit that
+    return;
+  }
+  try {
+    restore_guest(host_, vm, checkpoint, audience);
+  } catch (const Error& error) {
+    fail_offering_cold(error, host_.name_of(vm), "Its saved memory is kept.");
+  }
+  check(vm, audience, 0s, Phase::relinking);
+}
+
+void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, Audience& audience) {
+  // A QEMU of an earlier run has no disk, and can never get one.
+  if (const std::optional<Guest> forgotten = host_.hypervisor.find(vm)) forgotten->pull_plug();
+  const Firmware firmware(host_, vm);
+  const std::string group = host_.run_of(vm).value().group;
+  const auto start = [&](Host::Start how) {
+    const Domain domain = host_.domain_for(vm, group, checkpoint->layout().definition, how);
+    std::string nvram_template;
+    // libvirt would make the variables' file as one that we may not read, so we ask what it would make it of.
+    if (domain.has_nvram && host_.access.is_another_user() && checkpoint->layout().find(kNvramVolume) == nullptr) {
+      firmware.prepare(checkpoint, domain.has_tpm);
+      const Guest trial = host_.hypervisor.start(domain.xml, true);
+      nvram_template = trial.nvram_template();
+      trial.pull_plug();
+    }
+    firmware.prepare(checkpoint, domain.has_tpm);
+    if (!nvram_template.empty()) firmware.start_nvram_from(nvram_template);
+    host_.hypervisor.start(domain.xml);
+    for (const std::string& text : domain.notices) audience.notice(text);
+  };
+  const Outcome error = attempt([&] { start(Host::Start::boot); });
+  if (!error) return;
+  if (error->system_error() != kIncompatibleCpu) throw Error(*error);
+  start(Host::Start::boot_with_fleet_cpu);
+  audience.notice(fmt::format("the VM runs with the CPU that the fleet shares, because {}", error->what()));
+}
+
+void Guests::stop(VmId vm, bool force) {
+  Core& core = host_.core;
+  // A QEMU that is starting, and waits for a block that is out of reach, gives up only when it loses its disk.
+  std::unique_lock only_us(host_.mutex_of(vm), force ? 3s : 1h);
+  if (!only_us) {
+    host_.loop.call([&] { core.runs.cut_off(vm); });
+    const std::optional<Run> run = host_.run_of(vm);
+    if (const std::optional<Guest> guest = run ? host_.guest_of(vm, *run) : std::nullopt) guest->pull_plug();
+    only_us.lock();
+  }
+  if (const std::optional<Run> run = host_.run_of(vm); force && run && run->kind == RunKind::guest) {
+    if (const std::optional<Guest> guest = host_.guest_of(vm, *run)) guest->pull_plug();
+  }
+  if (const std::optional<Guest> guest = check(vm)) {
+    if (guest->state() == Guest::State::paused) guest->resume();
+    guest->press_power_button();
+    return;
+  }
+  host_.loop.call([&] { force ? core.runs.end(vm) : core.runs.vacate(vm); });
+}
+
+void Guests::suspend(VmId vm, Audience& audience) {
+  const std::lock_guard only_us(host_.mutex_of(vm));
+  const std::optional<Guest> guest = check(vm);
+  if (!guest) {
+    const CheckpointPtr latest = host_.core.store.pinned(vm, kLatestPin);
+    if (latest && has_saved_memory(latest->layout())) return static_cast<void>(host_.checkpoint(vm));
+    fail("{} is not running, so there is nothing to suspend.", host_.name_of(vm));
+  }
+  const Outcome error = attempt([&] { save_guest(host_, vm, *guest, true, audience); });
+  check(vm);
+  if (error) fail(error->failure(), "{} The guest goes on as it was.", error->what());
+  host_.checkpoint(vm);
+}
+
+void Guests::refresh(VmId vm) {
+  if (const std::unique_lock only_us(host_.mutex_of(vm), 1s); only_us) attempt([&] { check(vm); });
+}
+
+std::optional<Guest> Guests::check(VmId vm) {
+  LogAudience audience;
+  return check(vm, audience);
+}
+
+// Brings a guest's run into line with its domain, and returns the guest if there is one. The caller has the VM's lock.
+std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patience, Phase good_enough) {
+  const auto note_trouble = [&](const std::string& text) {
+    const std::lock_guard guard(mutex_);
+    if (std::exchange(watched_[vm].trouble, text) != text && !text.empty()) log::warning("{}", text);
+  };
+  try {
+    for (std::optional<Run> run; (run = host_.run_of(vm)) && run->kind == RunKind::guest;) {
+      host_.abilities();
+      if (run->passage.phase != Phase::settled && run->passage.phase != good_enough) {
+        advance_passage(host_, vm, *run, audience, patience);
+      } else if (std::optional<Guest> guest = host_.guest_of(vm, *run)) {
+        if (host_.loop.call([&] { return host_.core.replication.at(vm).replica.is_overruled(); })) {
+          save_overruled(vm, *run, *guest);
+          continue;
+        }
+        if (run->passage.phase == Phase::settled) tend(vm, *run, *guest);
+        note_trouble("");
+        return guest;
+      } else {
+        finish_run(host_, vm, *run);
+      }
+    }
+  } catch (const Error& error) {
+    note_trouble(host_.run_of(vm) ? error.what() : "");  // with no run, nobody would look again
+    throw;
+  }
+  note_trouble("");
+  return std::nullopt;
+}
+
+// Its memory goes with its disk into the branch.
+void Guests::save_overruled(VmId vm, const Run& run, const Guest& guest) {
+  std::unique_lock guard(mutex_);
+  Watched& watched = watched_[vm];
+  const bool first_try = std::exchange(watched.overruled_run, run.group) != run.group;
+  const std::string last_error = watched.save_error;
+  guard.unlock();
+  const std::string name = host_.name_of(vm);
+  if (!first_try) {
+    if (guest.state() == Guest::State::running) guest.pause();
+    fail(Failure::in_use,
+         "{0} has been taken over by another machine, and its guest here is paused and could not be saved: {1} To end "
+         "it, keeping its disk as a branch: vmctl stop {0} --force",
+         name, last_error);
+  }
+  log::warning("{} has been taken over; its guest here is being saved to a branch", name);
+  LogAudience audience;
+  const Outcome error = attempt([&] { save_guest(host_, vm, guest, false, audience); });
+  guard.lock();
+  watched.save_error = error ? error->what() : "";
+}
+
+void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Audience& audience) {
+  const std::unique_lock only_us(host_.mutex_of(vm), kReachPatience);
+  if (!only_us)
+    fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", host_.name_of(vm));
+  const std::optional<Guest> guest = check(vm);
+  const bool running = guest && guest->state() == Guest::State::running;
+  if (running && !guest->freeze_file_systems())
+    audience.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
+  const Outcome error =
+      attempt([&] { host_.complete([&](const auto& done) { host_.core.amendments.snapshot(vm, id, name, done); }); });
+  if (running) guest->thaw_file_systems();
+  if (error) throw Error(*error);
+}
+
+void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
+  Guest::State state = guest.state();
+  std::unique_lock guard(mutex_);
+  Watched& watched = watched_[vm];
+  const bool unstall = state == Guest::State::stalled && host_.loop.now() >= watched.next_unstall;
+  if (unstall) watched.next_unstall = host_.loop.now() + kUnstallGap;
+  const bool is_new = std::exchange(watched.noted_run, run.group) != run.group;
+  guard.unlock();
+
+  if (unstall) {
+    guest.resume();
+    state = guest.state();
+  }
+  if (state == Guest::State::running) guest.forget_managed_save();
+  host_.loop.call(
+      [&] { host_.core.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
+  if (is_new)
+    host_.core.store.change_layout(vm, [xml = guest.xml(), host = host_.abilities().profile](Layout& layout) {
+      layout.definition = with_machine_type_of(layout.definition, xml, host);
+    });
+  // The last agent may have been killed in the middle of a snapshot.
+  if (is_new && state == Guest::State::running) guest.thaw_file_systems();
+  Firmware(host_, vm).pack();
+}
+
+std::string Guests::trouble(VmId vm) const {
+  const std::lock_guard guard(mutex_);
+  return watched_.contains(vm) ? watched_.at(vm).trouble : "";
+}
+
+void Guests::poke() {
+  const std::lock_guard guard(mutex_);
+  poked_ = true;
+  wake_.notify_all();
+}
+
+void Guests::watch() {
+  std::vector<VmId> vms;
+  Duration libvirt_retry = kIdleGap;
+  Instant next_standby;
+  for (std::unique_lock guard(mutex_); !stopping_; guard.lock()) {
+    const bool poked = wake_.wait_for(guard, vms.empty() ? kIdleGap : kWatchGap, [&] { return poked_ || stopping_; });
+    poked_ = false;
+    guard.unlock();
+    attempt([&] { vms = host_.loop.call([&] { return host_.core.runs.vms(RunKind::guest); }); });
+    for (const VmId vm : vms) {
+      // After a poke it is too soon for a guest to have noticed that its links are down.
+      LogAudience audience;
+      const std::unique_lock only_us(host_.mutex_of(vm), std::try_to_lock);
+      if (only_us) attempt([&] { check(vm, audience, 0s, poked ? Phase::relinking : Phase::settled); });
+    }
+    if (!poked && host_.loop.now() < next_standby) continue;
+    const bool failed = attempt([&] { standby_.refresh(); }).has_value();
+    libvirt_retry = failed ? std::min(libvirt_retry + 1s, kLongestLibvirtRetry) : kIdleGap;
+    next_standby = host_.loop.now() + libvirt_retry;
+  }
+}
+
+}  // namespace vmroam

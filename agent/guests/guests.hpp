@@ -1,0 +1,71 @@
+// Starts, watches, moves and stops the guests on this machine. It calls libvirt, so it is used off the loop.
+//
+// A guest's run begins before its domain and ends after it. In between, only libvirt's word that the domain is gone
+// ends the run: if libvirt cannot be asked, the guest may well be running.
+#pragma once
+
+#include "agent/guests/standby.hpp"
+#include "agent/guests/warmer.hpp"
+
+namespace vmroam {
+
+class Guests {
+ public:
+  struct Started {
+    std::string domain;
+    bool running = false;
+  };
+
+  // Made before the loop runs, and destroyed after it has stopped.
+  explicit Guests(Host& host);
+  ~Guests();
+
+  // Brings the VM here: as it runs, from its saved memory, or by a boot. `cold` gives up saved memory.
+  Started start(VmId vm, bool cold, Audience& audience);
+  // To the machine at the other end, which has asked for it.
+  void send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel);
+  // Asks the guest to shut down, or pulls its plug. An attachment just ends.
+  void stop(VmId vm, bool force);
+  void suspend(VmId vm, Audience& audience);
+  // Of its disks, with their file systems frozen if the guest has an agent.
+  void snapshot(VmId vm, LabelId id, const std::string& name, Audience& audience);
+  // Finds out now whether a guest has shut itself down.
+  void refresh(VmId vm);
+  // Why the VM's guest is stuck here, or "".
+  std::string trouble(VmId vm) const;
+  void poke();
+
+  Standby& standby() { return standby_; }
+  Warmer& warmer() { return warmer_; }
+
+ private:
+  struct Watched {
+    std::string noted_run;
+    Instant next_unstall;
+    std::string overruled_run;
+    std::string save_error;
+    std::string trouble;
+  };
+
+  bool move_here(VmId vm, Audience& audience);
+  void boot_or_restore(VmId vm, bool cold, Audience& audience);
+  void boot(VmId vm, const CheckpointPtr& checkpoint, Audience& audience);
+  std::optional<Guest> check(VmId vm, Audience& audience, Duration patience = 0s, Phase good_enough = Phase::settled);
+  std::optional<Guest> check(VmId vm);
+  void save_overruled(VmId vm, const Run& run, const Guest& guest);
+  void tend(VmId vm, const Run& run, const Guest& guest);
+  void watch();
+
+  Host& host_;
+  Standby standby_;
+  Warmer warmer_;
+
+  mutable std::mutex mutex_;  // guards all below
+  std::map<VmId, Watched> watched_;
+  std::condition_variable wake_;
+  bool poked_ = true;
+  bool stopping_ = false;
+  std::thread watcher_;
+};
+
+}  // namespace vmroam

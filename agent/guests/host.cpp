@@ -1,0 +1,136 @@
+#include "agent/guests/host.hpp"
+
+#include "agent/guests/firmware.hpp"
+#include "agent/nbd/connection.hpp"
+#include "common/log.hpp"
+
+namespace vmroam {
+namespace {
+
+// There may be gigabytes to sync.
+constexpr Duration kSyncPatience = 10min;
+
+}  // namespace
+
+void LogAudience::notice(const std::string& text) { log::info("{}", text); }
+
+Host::Host(EventLoop& loop_in, Core& core_in, Paths paths_in)
+    : loop(loop_in),
+      core(core_in),
+      paths(std::move(paths_in)),
+      hypervisor(core.config.libvirt_uri, paths.control_socket()),
+      access(paths, core.catalog.self(),
+             [this](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); }),
+      pages(real_file_system(), paths.data + "/memory", core.config.memory_cache_bytes),
+      channels(loop, core.catalog, core.mesh, core.replication.parcels()) {
+  core.hashes.elsewhere = [this](uint64_t hash, ByteSpan page) { return pages.find(hash, page); };
+}
+
+std::timed_mutex& Host::mutex_of(VmId vm) {
+  const std::lock_guard lock(mutex_);
+  return vm_mutexes_[vm];
+}
+
+std::pair<std::unique_lock<std::timed_mutex>, PageHistory*> Host::history_of(VmId vm, MachineId peer,
+                                                                             Duration patience) {
+  std::unique_lock lock(mutex_);
+  auto& [mutex, history] = histories_[{vm, peer}];
+  lock.unlock();
+  std::unique_lock ours(mutex, patience);
+  PageHistory* result = ours ? &history : nullptr;
+  return {std::move(ours), result};
+}
+
+std::optional<Run> Host::run_of(VmId vm) {
+  return loop.call([&] {
+    const Run* run = core.runs.find(vm);
+    return run == nullptr ? std::nullopt : std::optional(*run);
+  });
+}
+
+VmRecord Host::record_of(VmId vm) {
+  return loop.call([&] {
+    const VmRecord* record = core.catalog.vm(vm);
+    if (record == nullptr) fail("the VM has been deleted.");
+    return *record;
+  });
+}
+
+std::string Host::name_of(VmId vm) {
+  return loop.call([&] { return core.catalog.name_of(vm); });
+}
+std::string Host::name_of(MachineId machine) {
+  return loop.call([&] { return core.catalog.name_of(machine); });
+}
+Config Host::config() {
+  return loop.call([&] { return core.config; });
+}
+
+HostAbilities Host::abilities() {
+  HostAbilities host = hypervisor.abilities();
+  access.open_to(host.qemu_user);
+  loop.call([&] { core.catalog.publish_self([&](Member& self) { self.host = host.profile; }); });
+  return host;
+}
+
+std::optional<Guest> Host::guest_of(VmId vm, const Run& run) {
+  std::optional<Guest> guest = hypervisor.find(vm);
+  return guest && guest->tag().run == run.group && guest->state() != Guest::State::gone ? guest : std::nullopt;
+}
+
+std::optional<GuestRam> Host::ram_of(const Guest& guest) const {
+  const std::optional<pid_t> qemu = core.exports.client_process(guest.tag().run);
+  const std::optional<GuestRam::Place> place = qemu ? guest.main_memory() : std::nullopt;
+  return qemu && place ? GuestRam::of(*qemu, *place) : std::nullopt;
+}
+
+Domain Host::domain_for(VmId vm, const std::string& group, const std::string& xml, Start start) {
+  DomainPlace place;
+  place.host = abilities();
+  place.tag = {vm, group, paths.control_socket()};
+  const Firmware firmware(*this, vm);
+  place.nbd_socket = access.nbd_socket();
+  place.nvram_file = firmware.nvram_file();
+  place.tpm_socket = access.tpm_socket(vm);
+  place.has_network = [this](const std::string& name) { return hypervisor.has_network(name); };
+  const CheckpointPtr latest = core.store.pinned(vm, kLatestPin);
+  hypervisor.find_room(name_of(vm), uuid_in(latest ? latest->layout().definition : xml), place);
+
+  place.booting = start != Start::arrive;
+  if (place.booting) {
+    loop.call([&] {
+      for (const Member* machine : core.catalog.machines()) {
+        if (machine->host) place.fleet.push_back(*machine->host);
+      }
+      place.warm_memory = core.config.warm_memory;
+    });
+    place.must_share_memory = GuestRam::must_be_shared();
+    place.fleet_cpu = hypervisor.common_cpu(place.fleet);
+    place.replace_custom_cpu = start == Start::boot_with_fleet_cpu;
+  }
+  return make_domain(xml, place);
+}
+
+void Host::complete(const std::function<void(const Handover::Done&)>& start) {
+  const std::optional<Outcome> outcome = loop.await<Outcome>(loop.now() + kSyncPatience, start);
+  if (!outcome) fail("that has not finished within ten minutes. Is this machine's disk hanging?");
+  if (*outcome) throw Error(**outcome);
+}
+
+void Host::acquire(VmId vm, const Handover::Terms& terms, const Task& then) {
+  // With no deadline of our own, for `then` may refer to our caller's variables.
+  const Outcome error =
+      *loop.await<Outcome>(kNever, [&](const auto& done) { core.handover.acquire(vm, terms, then, done); });
+  if (error) throw Error(*error);
+}
+
+Mark Host::checkpoint(VmId vm) {
+  const auto made = loop.await<std::pair<Outcome, Mark>>(loop.now() + kSyncPatience, [&](const auto& done) {
+    core.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& mark) { done({error, mark}); });
+  });
+  if (!made) fail("this machine's disk has not finished syncing. Try again.");
+  if (made->first) throw Error(*made->first);
+  return made->second;
+}
+
+}  // namespace vmroam

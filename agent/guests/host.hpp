@@ -1,0 +1,76 @@
+// What everything that handles guests on this machine shares. It is used off the loop, by threads that may block.
+#pragma once
+
+#include "agent/core.hpp"
+#include "agent/hypervisor/hypervisor.hpp"
+#include "agent/hypervisor/qemu_access.hpp"
+#include "agent/memory/page_codec.hpp"
+#include "agent/replication/channels.hpp"
+#include "common/os/event_loop.hpp"
+
+namespace vmroam {
+
+// Whoever waits for long work.
+class Audience {
+ public:
+  virtual ~Audience() = default;
+
+  virtual void notice(const std::string& text) = 0;
+  // `total` is 0 if there is no telling. It throws if the work is no longer wanted.
+  virtual void progress(const std::string& label, uint64_t done, uint64_t total) = 0;
+};
+
+// For work that nobody waits for.
+class LogAudience final : public Audience {
+ public:
+  void notice(const std::string& text) override;
+  void progress(const std::string& /*label*/, uint64_t /*done*/, uint64_t /*total*/) override {}
+};
+
+class Host {
+ public:
+  enum class Start { boot, boot_with_fleet_cpu, arrive };
+
+  // Made before the loop runs.
+  Host(EventLoop& loop_in, Core& core_in, Paths paths_in);
+
+  // One operation at a time on each VM's guest.
+  std::timed_mutex& mutex_of(VmId vm);
+  std::optional<Run> run_of(VmId vm);
+  VmRecord record_of(VmId vm);
+  std::string name_of(VmId vm);
+  std::string name_of(MachineId machine);
+  Config config();
+  // Also lets QEMU in, and tells the fleet what this machine can run.
+  HostAbilities abilities();
+  // The guest of this run, if it exists.
+  std::optional<Guest> guest_of(VmId vm, const Run& run);
+  // Nothing if we may not read it.
+  std::optional<GuestRam> ram_of(const Guest& guest) const;
+  Domain domain_for(VmId vm, const std::string& group, const std::string& xml, Start start);
+  // Calls `start` on the loop with a callback, waits for that, and throws the error that it gets.
+  void complete(const std::function<void(const Handover::Done&)>& start);
+  // Throws what Handover::acquire() fails with.
+  void acquire(VmId vm, const Handover::Terms& terms, const Task& then);
+  // Returns when all that is written so far is a durable checkpoint.
+  Mark checkpoint(VmId vm);
+
+  PageShelf shelf() { return {core.hashes, pages}; }
+  // It is for the holder of the lock that comes with it.
+  std::pair<std::unique_lock<std::timed_mutex>, PageHistory*> history_of(VmId vm, MachineId peer, Duration patience);
+
+  EventLoop& loop;
+  Core& core;
+  const Paths paths;
+  Hypervisor hypervisor;
+  QemuAccess access;
+  PageCache pages;
+  Channels channels;
+
+ private:
+  std::mutex mutex_;  // guards the maps, whose entries stay
+  std::map<VmId, std::timed_mutex> vm_mutexes_;
+  std::map<std::pair<VmId, MachineId>, std::pair<std::timed_mutex, PageHistory>> histories_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,59 @@
+#include "agent/guests/peer_requests.hpp"
+
+#include "agent/guests/passage.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/messages.pb.h"
+#include "common/wire/moving.pb.h"
+
+namespace vmroam {
+
+PeerRequests::PeerRequests(Host& host, Guests& guests) : host_(host), guests_(guests) {
+  Mesh& mesh = host.core.mesh;
+  mesh.handle(wire::Message::kStop, [this](const Incoming& incoming) {
+    const VmId vm{incoming.message.stop().vm()};
+    serve(incoming, vm, [this, vm, force = incoming.message.stop().force()] { guests_.stop(vm, force); });
+  });
+  mesh.handle(wire::Message::kSuspend, [this](const Incoming& incoming) {
+    const VmId vm{incoming.message.suspend().vm()};
+    serve(incoming, vm, [this, vm] {
+      LogAudience audience;
+      guests_.suspend(vm, audience);
+    });
+  });
+  mesh.handle(wire::Message::kSnapshot, [this](const Incoming& incoming) {
+    const wire::Snapshot& request = incoming.message.snapshot();
+    serve(incoming, VmId{request.vm()}, [this, request] {
+      LogAudience audience;
+      guests_.snapshot(VmId{request.vm()}, LabelId{request.id()}, request.name(), audience);
+    });
+  });
+  answer_fate_requests(host.core);
+  host.channels.accepted.connect([this](const std::shared_ptr<Channel>& channel) {
+    threads_.submit([this, channel] {
+      if (const Outcome error = attempt([&] { serve_channel(*channel); })) channel->send_failure(*error);
+    });
+  });
+}
+
+void PeerRequests::serve(const Asker& asker, VmId vm, Task work) {
+  if (!serving_.insert({asker.from, asker.request}).second) return;  // it is asking again
+  threads_.submit([this, asker, vm, work = std::move(work)] {
+    const Outcome error = attempt(work);
+    host_.loop.post([this, asker, vm, error] {
+      serving_.erase({asker.from, asker.request});
+      error ? host_.core.mesh.reply_done(asker, error) : host_.core.handover.reply_with_records(asker, vm);
+    });
+  });
+}
+
+void PeerRequests::serve_channel(Channel& channel) {
+  wire::Talk talk;
+  if (!channel.receive(talk, kReachPatience) || !talk.has_opening()) return;
+  const wire::Opening& opening = talk.opening();
+  if (opening.purpose() == wire::Opening::WARM) return guests_.warmer().receive(channel);
+  if (opening.purpose() != wire::Opening::SWITCH)
+    fail("that machine does not know this request. Upgrade vmroam there.");
+  guests_.send(host_.record_of(VmId{opening.vm()}).id, opening.switch_id(), decode(opening.term()), channel);
+}
+
+}  // namespace vmroam

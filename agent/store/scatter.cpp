@@ -1,0 +1,36 @@
+#include "agent/store/scatter.hpp"
+
+namespace vmroam {
+
+std::vector<Placed> Scatter::next(const StoreState& state) {
+  std::vector<Placed> placed;
+  for (auto& [id, pass] : passes_) {
+    const auto vm = state.vms.find(id);
+    if (vm == state.vms.end() || !vm->second.head) continue;
+    const ExtentMap& map = vm->second.head->map;
+    while (pass.next < kAddressEnd || pass.owes_another) {
+      if (pass.next == kAddressEnd) pass = {pass.began_at, vm->second.head->id.sequence, 0, false};
+      const SectorRange rest{std::exchange(pass.next, kAddressEnd), kAddressEnd};
+      map.visit(rest, [&pass = pass](const Extent& extent) {
+        if (!has_data(extent.value) || extent.value.sequence < pass.since) return true;
+        pass.next = round_down(extent.range.start, kMaxRecordSectors);
+        return false;
+      });
+      if (pass.next == kAddressEnd) continue;
+      const SectorRange stretch{pass.next, pass.next + kMaxRecordSectors};
+      pass.next = stretch.end;
+      placed.clear();
+      if (place(map, state.content, stretch, placed) && reads_for(placed) >= min_reads_) return placed;
+    }
+  }
+  return {};
+}
+
+void Scatter::renew(const StoreState& state) {
+  std::erase_if(passes_, [&](const auto& entry) { return !state.vms.contains(entry.first); });
+  for (const auto& [id, vm] : state.vms) {
+    if (vm.head) passes_[id].owes_another = true;
+  }
+}
+
+}  // namespace vmroam

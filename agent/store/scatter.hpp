@@ -1,0 +1,33 @@
+// Finds the stretches of running VMs' disks that small writes have scattered over the log.
+//
+// A pass over a disk looks only at what was written since the pass before. So clones, which share blocks and would each
+// like them in its own order, cannot keep each other busy.
+#pragma once
+
+#include "agent/store/placement.hpp"
+
+namespace vmroam {
+
+class Scatter {
+ public:
+  // A stretch is scattered if it takes at least so many reads.
+  explicit Scatter(size_t min_reads) : min_reads_(min_reads) {}
+
+  // The pieces of the next such stretch, in the disk's order. Nothing once each disk has been gone through.
+  std::vector<Placed> next(const StoreState& state);
+  // Has next() go through each disk once more, after the pass that it is in.
+  void renew(const StoreState& state);
+
+ private:
+  struct Pass {
+    uint64_t since = 0;     // a sequence
+    uint64_t began_at = 0;  // the head's sequence then
+    Sector next = kAddressEnd;
+    bool owes_another = false;
+  };
+
+  const size_t min_reads_;
+  std::map<VmId, Pass> passes_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,137 @@
+#include "common/link/gossip.hpp"
+
+#include "common/wire/messages.pb.h"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kReplyTimeout = 3s;
+constexpr Duration kRetryDelay = 250ms;
+// A report goes back to its author too, who may have forgotten it in a crash and must then outdo it.
+constexpr Duration kEchoDelay = 30s;
+constexpr size_t kMaxRecordsPerMessage = 128;
+
+// Others' reports mostly arrive from their authors, so passing them on can wait. Each goes to each peer, so a large
+// fleet waits longer.
+Duration hearsay_delay(size_t peers) { return std::clamp<Duration>(static_cast<int>(peers * peers) * 40ms, 1s, 30s); }
+
+// Our own reports go at once to near peers, and about twice a second to far ones.
+Duration report_gap(Duration round_trip) { return round_trip < 5ms ? 0s : std::min<Duration>(10 * round_trip, 1s); }
+
+}  // namespace
+
+Gossip::Gossip(Loop& loop, Mesh& mesh, Catalog& catalog)
+    : loop_(loop), mesh_(mesh), catalog_(catalog), alarm_(loop, [this] { step(); }) {
+  catalog.changed.connect([this](const RecordKey& key, MachineId source) { note_change(key, source); });
+  mesh.session_changed.connect([this](MachineId id) { note_session(id); });
+  mesh.handle(wire::Message::kRecords, [this](const Incoming& incoming) { receive(incoming); });
+}
+
+bool Gossip::is_hearsay(const RecordKey& key) const {
+  return key.kind == RecordKey::Kind::report && key.machine != catalog_.self();
+}
+
+void Gossip::note_change(const RecordKey& key, MachineId source) {
+  ++changes_;
+  for (auto& [id, peer] : peers_) {
+    const bool is_echo = is_hearsay(key) && id == key.machine;
+    if (id == source && !is_echo) continue;
+    Unsent unsent{loop_.now(), changes_};
+    if (is_hearsay(key)) {
+      unsent = {loop_.now() + (is_echo ? kEchoDelay : hearsay_delay(peers_.size())), 0};
+    } else if (key.kind == RecordKey::Kind::report) {
+      unsent.due = peer->last_sent + report_gap(mesh_.round_trip(id));
+    } else if (merging_ && key.kind == RecordKey::Kind::vm) {
+      unsent.due += hearsay_delay(peers_.size()) - hearsay_delay(0);  // a small fleet passes it on at once
+    }
+    Instant& due = peer->unsent.try_emplace(key, unsent).first->second.due;
+    if (key.kind == RecordKey::Kind::vm) due = std::min(due, unsent.due);
+    alarm_.at(due);
+  }
+}
+
+void Gossip::note_session(MachineId id) {
+  peers_.erase(id);
+  if (!mesh_.reachable(id)) return;
+  auto peer = std::make_shared<Peer>();
+  for (const RecordKey& key : catalog_.keys()) peer->unsent[key] = {loop_.now(), 1};
+  peers_[id] = peer;
+  alarm_.soon();
+}
+
+void Gossip::receive(const Incoming& incoming) {
+  const wire::Records& records = incoming.message.records();
+  merging_ = true;
+  const Outcome error = attempt([&] { catalog_.merge(records, incoming.from); });
+  merging_ = false;
+  if (error) throw Error(*error);
+  const size_t count = records.members_size() + records.vms_size() + records.reports_size();
+  if (const auto peer = peers_.find(incoming.from); peer != peers_.end() && count < kMaxRecordsPerMessage) {
+    peer->second->heard = true;
+  }
+  mesh_.reply_done(incoming);
+}
+
+void Gossip::hurry() {
+  awaited_change_ = changes_;
+  for (auto& [id, peer] : peers_) {
+    for (auto& [key, unsent] : peer->unsent) {
+      if (unsent.change != 0) unsent.due = loop_.now();
+    }
+  }
+  alarm_.soon();
+}
+
+bool Gossip::settled() const {
+  const auto awaited = [&](const auto& entry) {
+    return entry.second.change != 0 && entry.second.change <= awaited_change_;
+  };
+  return std::ranges::none_of(peers_, [&](const auto& peer) {
+    return std::ranges::any_of(peer.second->unsent, awaited) || std::ranges::any_of(peer.second->in_flight, awaited);
+  });
+}
+
+bool Gossip::heard_from(MachineId peer) const {
+  const auto found = peers_.find(peer);
+  return found != peers_.end() && found->second->heard;
+}
+
+void Gossip::step() {
+  for (auto& [id, peer] : peers_) {
+    if (!peer->in_flight.empty()) continue;
+    Instant due = kNever;
+    for (const auto& [key, unsent] : peer->unsent) due = std::min(due, unsent.due);
+    if (due <= loop_.now()) {
+      send(id, *peer);
+    } else {
+      alarm_.at(due);
+    }
+  }
+}
+
+void Gossip::send(MachineId id, Peer& peer) {
+  // Keys sort members before VMs before reports, so a record never arrives ahead of those that it names.
+  wire::Message message;
+  wire::Records& records = *message.mutable_records();
+  const bool with_hearsay = std::ranges::any_of(
+      peer.unsent, [&](const auto& entry) { return is_hearsay(entry.first) && entry.second.due <= loop_.now(); });
+  for (auto it = peer.unsent.begin(); it != peer.unsent.end() && peer.in_flight.size() < kMaxRecordsPerMessage;) {
+    if (is_hearsay(it->first) && !with_hearsay) {
+      ++it;
+      continue;
+    }
+    catalog_.add_to(records, it->first);
+    peer.in_flight.insert(peer.unsent.extract(it++));
+  }
+  peer.last_sent = loop_.now();
+  mesh_.request(id, message, kReplyTimeout, [this, weak = std::weak_ptr(peers_.at(id))](const Reply& reply) {
+    const std::shared_ptr<Peer> same_session = weak.lock();
+    if (!same_session) return;
+    for (const auto& [key, unsent] : std::exchange(same_session->in_flight, {})) {
+      if (reply.error) same_session->unsent[key] = {loop_.now() + kRetryDelay, unsent.change};
+    }
+    alarm_.soon();
+  });
+}
+
+}  // namespace vmroam

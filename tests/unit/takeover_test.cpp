@@ -1,0 +1,98 @@
+// What a takeover begins from, and what it leaves behind.
+#include <doctest/doctest.h>
+
+#include "tests/unit/staged_fleet.hpp"
+
+namespace vmroam::testing {
+
+TEST_CASE_FIXTURE(Pair, "the base of a second takeover is held until its term has begun") {
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(5s);
+  REQUIRE(work()->catalog.vm(kDesk)->term.rank.takeovers == 1);
+  const std::string hold = work()->views.hold_as_base(kDesk, work()->store.pinned(kDesk, kLatestPin));
+  write(work(), {0, 8});
+  CHECK(work()->store.pinned(kDesk, hold));
+}
+
+TEST_CASE_FIXTURE(Pair,
+                  "a branch is whole, though its machine lacked blocks that the main history has overwritten since") {
+  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  const Piece shared = write({0, 8});
+  work()->handover.acquire(
+      kDesk, {}, [] {}, [](const Outcome&) {});
+  pass(2s);
+  network.blocked = {{home().address(), work().address()},
+                     {directory->address(), work().address()},
+                     {work().address(), directory->address()},
+                     {work().address(), home().address()}};
+  write(work(), {8, 16});
+  pass(5s);
+  home()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(1s);
+  write({0, 8});
+  for (const auto& [name, checkpoint] : home()->replication.at(kDesk).history.checkpoints())
+    home()->replication.at(kDesk).history.erase(name);
+  pass(1min);
+  CHECK(home()->store.absent({shared}).empty());
+
+  network.blocked.clear();
+  work()->replication.services().links.set(home().id(), {});
+  pass(30s);
+  REQUIRE(home()->catalog.vm(kDesk)->labels.size() == 1);
+  CHECK(home()->catalog.vm(kDesk)->labels.begin()->second.holders.size() == 2);
+  CHECK(home()->replication.at(kDesk).replica.report().views.empty());
+}
+
+TEST_CASE_FIXTURE(Pair, "a takeover does not begin from a checkpoint whose holder has overwritten some of it") {
+  const CheckpointId whole = work()->store.pinned(kDesk, kCompletePin)->id;
+  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  const Piece overwritten = write({0, 8});
+  REQUIRE(work()->takeover.plan(kDesk)->base.id == overwritten.version);
+  // It hears no more, and so goes on thinking that home has that.
+  tap([](wire::Message& message) { return !message.has_records(); });
+  write({0, 8});
+  home()->store.evict({overwritten});
+  work()->takeover.force(kDesk, [](const Outcome& error) { CHECK(!error); });
+  pass(2s);
+  CHECK(work()->catalog.vm(kDesk)->term.primary == work().id());
+  CHECK(work()->catalog.vm(kDesk)->term.base == whole);
+}
+
+TEST_CASE_FIXTURE(Pair, "a promise to keep a takeover's base outlasts a power cut") {
+  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  write({0, 8});
+  bool promised = false;
+  tap([&](wire::Message& message) { return promised = promised || message.has_lacking(), true; });
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  REQUIRE(world.run(2s, [&] { return promised; }));
+  home().crash(true);
+  work().crash(true);
+  directory->crash(true);
+  start(home());
+  pass(2s);
+  CHECK(std::ranges::any_of(home()->store.pins(kDesk), [](const auto& pin) { return pin.first.starts_with("held/"); }));
+}
+
+TEST_CASE_FIXTURE(Trio, "two machines that want a VM whose map is gone do not hand it back and forth") {
+  tap([](wire::Message& message) { return !message.has_map_page(); });
+  write({0, 8});
+  int refused = 0;
+  const auto want = [&](Machine& machine) {
+    machine->handover.acquire(
+        kDesk, {Handover::Blocks::may_be_anywhere}, [] {}, [&](const Outcome& error) { refused += error ? 1 : 0; });
+    pass(1s);
+    REQUIRE(!machine->replication.at(kDesk).replica.is_current());
+  };
+  want(work());
+  home().crash(true);
+  const TermRank before = work()->catalog.vm(kDesk)->term.rank;
+  want(third());
+  pass(1min);
+  CHECK(refused == 2);
+  CHECK(work()->catalog.vm(kDesk)->term.rank.handovers == before.handovers + 1);
+  work()->takeover.force(kDesk, [](const Outcome& error) { CHECK(!error); });
+  pass(5s);
+  CHECK(work()->catalog.vm(kDesk)->term.rank.takeovers == 1);
+}
+
+}  // namespace vmroam::testing
