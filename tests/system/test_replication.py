@@ -177,6 +177,9 @@ def test_a_limited_transfer_shows_its_pace_and_goes_on_where_it_was_cut_off(flee
 def test_data_crosses_to_a_site_once_even_if_its_postmaster_goes(fleet, trio):
     home, work, laptop = trio
     link = fleet.separate([home], [work, laptop], Profile(40e6, 20, 100))
+    # On a busy machine even loopback can measure as a WAN for a moment, which would make two sites of them.
+    work("peer", "set", "laptop", "--link", "lan")
+    laptop("peer", "set", "work", "--link", "lan")
     home("import", "desk", fleet.file("disk.raw", noise(20 * MiB)))
     until(lambda: max(m("status", "desk")["missing_bytes"] for m in (work, laptop)) < 14 * MiB, "both have some")
     postmaster, other = sorted([work, laptop], key=lambda machine: -machine.peer(home)["received_bytes"])
