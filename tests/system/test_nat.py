@@ -31,6 +31,7 @@ def test_machines_behind_two_nats_switch_through_the_directory(fleet, internet):
     work = join(fleet, server, "work", internet.host_behind_nat("work", 3))
 
     # The server cannot dial home, and fetches from it over the connection that home made.
+    until(lambda: server.peer(home)["reachable"] and not server.peer(home)["relayed"], "home has dialled the server")
     home("import", "small", fleet.file("small.raw", noise(MiB)))
     server("sync", "small")
     assert not server.peer(home)["relayed"]

@@ -295,8 +295,7 @@ def test_a_recording_of_the_wire_holds_no_plaintext(fleet, through_relay):
     home("up")
     work = fleet.stranger("work")
     work("join", home("invite")["token"], "--name", "work", "--listen", ANY_PORT, "--advertise", f"{HOST}:1")
-    until(lambda: work.peer(home)["reachable"], "they reach each other")
-    assert work.peer(home)["relayed"] == through_relay
+    until(lambda: work.peer(home)["reachable"] and work.peer(home)["relayed"] == through_relay, "they use that route")
 
     home("import", "secret-plans", fleet.file("disk.raw", noise(4 * MiB)))
     with work.attached("secret-plans") as disk:
