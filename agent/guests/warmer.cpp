@@ -16,6 +16,14 @@ constexpr Duration kLeastGap = 20s;
 constexpr Duration kThoroughGap = 1h;
 constexpr Duration kSenderSilence = 5min;
 
+// Asked on the loop, before a round and all through it. A switch needs the history, and the link.
+bool may_warm(Core& core, VmId vm, MachineId peer) {
+  const Links& links = core.replication.services().links;
+  const Run* run = core.runs.find(vm);
+  return core.config.warm_memory && run != nullptr && run->passage.phase == Phase::settled &&
+         links.kind(peer) != LinkKind::metered && links.circumstances().haste != Haste::on_battery;
+}
+
 }  // namespace
 
 Warmer::Warmer(Host& host) : host_(host), thread_([this] { work(); }) {}
@@ -52,16 +60,14 @@ void Warmer::consider(VmId vm) {
   Core& core = host_.core;
   const Config config = host_.config();
   const std::optional<Run> run = host_.run_of(vm);
-  if (!config.warm_memory || !run || !core.exports.client_process(run->group) || run->passage.phase != Phase::settled)
-    return;
+  if (!run || !core.exports.client_process(run->group)) return;
 
   // A peer's disk comes first: much of the memory is in it.
   const std::vector<Neighbour> peers = host_.loop.call([&] {
     std::vector<Neighbour> found = core.replication.services().links.neighbours(vm);
-    if (core.replication.services().links.circumstances().haste == Haste::on_battery) found.clear();
     std::erase_if(found, [&](const Neighbour& peer) {
       const Member* member = core.catalog.member(peer.id);
-      return peer.link == LinkKind::metered || peer.report == nullptr || !peer.report->complete || member == nullptr ||
+      return !may_warm(core, vm, peer.id) || peer.report == nullptr || !peer.report->complete || member == nullptr ||
              !member->host;
     });
     return found;
@@ -104,13 +110,7 @@ void Warmer::send_round(VmId vm, const Run& run, MachineId peer, bool thorough) 
 
   PageSender sender(*channel, host_.shelf(), *history.second, 6);
   const auto listen = [&] {
-    // A switch needs the history, and the link.
-    const bool wanted = host_.loop.call([&] {
-      const Run* now = host_.core.runs.find(vm);
-      return now != nullptr && now->passage.phase == Phase::settled && host_.core.config.warm_memory &&
-             host_.core.replication.services().links.kind(peer) != LinkKind::metered;
-    });
-    if (!wanted) fail("it is no longer wanted");
+    if (!host_.loop.call([&] { return may_warm(host_.core, vm, peer); })) fail("it is no longer wanted");
     if (channel->receive(talk, 100ms)) sender.handle(talk);
   };
   MemoryBatch batch;

@@ -7,7 +7,7 @@ import dbus
 import pytest
 
 from tests.support.data import stamped
-from tests.support.fleet import WAN, until
+from tests.support.fleet import WAN, MiB, until
 from tests.support.guest import start_libvirt
 from tests.system.desktop import Desktop
 from tests.system.instants import begin, put, seen
@@ -105,6 +105,23 @@ def test_an_idle_desktop_sends_what_a_busy_disk_would_hold_back(fleet, pair, sys
     assert laptop("status")["machine"]["idle"]
     system.set(LOGIND, "OnExternalPower", dbus.Boolean(False))
     until(lambda: "On battery" in laptop.vmctl("status").stdout, "the battery counts for more")
+
+
+def test_warm_memory_stops_in_the_middle_of_a_round_when_the_plug_is_pulled(fleet, pair):
+    home, laptop = pair
+    laptop.env["VMROAM_LOG"] = "debug"
+    system = System(laptop)
+    start_libvirt(*pair)
+    laptop("config", "set", "warm_memory", "false")
+    laptop("config", "set", "max_lag", "2s")
+    Desktop(laptop).shell("head -c 24000000 /dev/urandom > /tmp/noise")
+    home("sync", "desk")
+    link = fleet.separate([laptop], [home], WAN)
+    laptop("config", "set", "warm_memory", "true")
+    until(lambda: link.sent(0) > 4 * MiB, "memory is crossing", 90)
+    system.set(LOGIND, "OnExternalPower", dbus.Boolean(False))
+    until(lambda: "no warm memory for home: it is no longer wanted" in laptop.log(), "the round is given up")
+    assert "warm_memory_time" not in laptop.replica("desk", home)
 
 
 def test_before_sleep_the_last_changes_are_sent_and_the_vm_is_parked(fleet, pair, system):
