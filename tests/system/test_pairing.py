@@ -152,5 +152,7 @@ def test_wrong_usage_exits_2_and_json_is_one_object(home):
     assert "vmctl create desk" in home.refusal(2, "create", "desk")
     assert "not a size" in home.refusal(2, "create", "desk", "--size", "big")
     assert json.loads(home.vmctl("--json", "list").stdout) == {"vms": []}
+    home("create", "desk", "--size", "1G")
+    assert "Did you mean 'desk'" in home.refusal(1, "status", "deks")
     assert json.loads(home.vmctl("--json", "status", "nothing", status=1).stdout)["status"] == 1
     assert home.vmctl("attach", "--help").stdout.startswith("Example: ")

@@ -61,6 +61,18 @@ def test_a_cpu_feature_that_the_target_lacks_is_named_and_the_memory_kept(fleet,
     assert "popcnt" not in Console(work)("cat /proc/cpuinfo")
 
 
+def test_the_doctor_names_another_cpu_and_other_machine_types(fleet, pair):
+    home, work = pair
+    wrapper = odd_qemu(fleet, 'set -- "$@" -global max-x86_64-cpu.popcnt=off')
+    real = fleet.folder / "real-qemu"
+    real.write_bytes(real.read_bytes().replace(b"pc-i440fx-2.3", b"pc-i440fx-0.3"))
+    start_libvirt(home)
+    start_libvirt(work, wrapper=wrapper)
+    for machine in pair:
+        until(lambda: "its CPU differs" in machine.vmctl("doctor").stdout, "it has heard what the other has")
+        assert "its QEMU is another version" in machine.vmctl("doctor").stdout
+
+
 def test_a_rom_of_another_size_is_refused_before_the_source_stops(fleet, pair):
     home, work = pair
     start_libvirt(home)

@@ -29,6 +29,11 @@ def mixed(request, fleet, release):
     return home, work
 
 
+def test_the_doctor_names_the_older_machine(mixed, release):
+    (newer,) = [machine for machine in mixed if machine.programs != release]
+    until(lambda: "Upgrade the older of the two" in newer.vmctl("doctor", status=None).stdout, "it has heard")
+
+
 def test_disks_snapshots_and_clones_go_both_ways(fleet, mixed):
     home, work = mixed
     fleet.separate([home], [work], WAN)
