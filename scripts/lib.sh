@@ -7,9 +7,15 @@ export PYTHONDONTWRITEBYTECODE=1
 # Debian's own, which sees the python3-* packages.
 export PYTHON=/usr/bin/python3
 
+has_apt() { command -v apt-get >/dev/null && command -v dpkg-query >/dev/null; }
+
 # Installs those of the Debian packages that are missing.
 need() {
   local package missing=()
+  if ! has_apt; then
+    echo "This system has no apt. It must have what Debian calls: $*" >&2
+    return
+  fi
   for package in "$@"; do
     [[ $(dpkg-query -W -f='${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
   done
@@ -23,10 +29,29 @@ as_root() {
   if ((EUID == 0)); then "$@"; else sudo "$@"; fi
 }
 
+# What the build takes, each as its name on any system and its Debian package.
+BUILD_PROGRAMS=(c++:g++ meson:meson ninja:ninja-build pkg-config:pkg-config protoc:protobuf-compiler qemu-img:qemu-utils)
+BUILD_LIBRARIES=(CLI11:libcli11-dev cppzmq:cppzmq-dev fmt:libfmt-dev libacl:libacl1-dev libnbd:libnbd-dev
+  libsodium:libsodium-dev libsystemd:libsystemd-dev libvirt:libvirt-dev libxxhash:libxxhash-dev libzmq:libzmq3-dev
+  libzstd:libzstd-dev nlohmann_json:nlohmann-json3-dev protobuf-lite:libprotobuf-dev pugixml:libpugixml-dev
+  spdlog:libspdlog-dev sqlite3:libsqlite3-dev tomlplusplus:libtomlplusplus-dev)
+
 need_compiler() {
-  need g++ meson ninja-build pkg-config protobuf-compiler cppzmq-dev libacl1-dev libcli11-dev libfmt-dev libnbd-dev \
-    libprotobuf-dev libpugixml-dev libsodium-dev libspdlog-dev libsqlite3-dev libsystemd-dev \
-    libtomlplusplus-dev libvirt-dev libxxhash-dev libzmq3-dev libzstd-dev nlohmann-json3-dev doctest-dev librapidcheck-dev qemu-utils
+  local entry missing=()
+  if has_apt; then
+    need "${BUILD_PROGRAMS[@]#*:}" "${BUILD_LIBRARIES[@]#*:}"
+    return
+  fi
+  for entry in "${BUILD_PROGRAMS[@]}"; do
+    command -v "${entry%:*}" >/dev/null || missing+=("the program ${entry%:*} (Debian's ${entry#*:})")
+  done
+  for entry in "${BUILD_LIBRARIES[@]}"; do
+    pkg-config --exists "${entry%:*}" 2>/dev/null || missing+=("the library ${entry%:*}, with its headers (Debian's ${entry#*:})")
+  done
+  ((${#missing[@]} > 0)) || return 0
+  echo "This system has no apt. Install these with its own package manager, and run $0 again:" >&2
+  printf '  %s\n' "${missing[@]}" >&2
+  exit 1
 }
 
 # For a real guest under a libvirt of its own.
@@ -34,7 +59,16 @@ need_guest() {
   need busybox-static cpio e2fsprogs libvirt-clients libvirt-daemon libvirt-daemon-driver-qemu python3 python3-libnbd \
     qemu-system-x86 util-linux xz-utils
   # The guest's kernel is downloaded by name, which takes fresh package lists.
-  [[ -e build/guest/vmlinuz ]] || as_root apt-get -qq update
+  [[ -e build/guest/modules ]] || ! has_apt || as_root apt-get -qq update
+}
+
+# For the system tests that have a guest.
+need_guest_tests() {
+  need_guest
+  need bubblewrap dbus-daemon iproute2 libnbd-bin ovmf procps python3-dbusmock python3-pytest python3-pytest-xdist \
+    qemu-utils swtpm swtpm-tools
+  # Up to Debian 12, SPICE is a part of QEMU's own package.
+  if [[ $(apt-cache show qemu-system-modules-spice 2>/dev/null) ]]; then need qemu-system-modules-spice; fi
 }
 
 # compile FOLDER [TARGET...]

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import lzma
 import os
 import re
 import select
@@ -18,15 +19,14 @@ from xml.sax.saxutils import escape
 from tests.support.fleet import ROOT, Fleet, Machine, end_process, until
 
 CACHE = ROOT / "build/guest"
-MODULES = "virtio_ring virtio virtio_pci_legacy_dev virtio_pci_modern_dev virtio_pci virtio_blk evdev button efivarfs"
-MODULES += " failover net_failover virtio_net virtio_console"
+MODULES = "virtio_pci virtio_blk evdev button efivarfs virtio_net virtio_console".split()
 
-INIT = f"""#!/bin/busybox sh
+INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
-for module in {MODULES}; do insmod /modules/$module.ko; done
+for module in /modules/*; do insmod $module; done
 until [ -b /dev/vda ]; do usleep 10000; done
 mount /dev/vda /mnt
 acpid -l /dev/null
@@ -43,25 +43,44 @@ poweroff -f
 """
 
 
+def _copy_modules(package: Path, target: Path) -> None:
+    """With all that they depend on, and named in the order in which they load. A kernel may have some built in."""
+    built_in = {Path(line).stem for line in next(package.rglob("modules.builtin")).read_text().split()}
+    files = {path.name.split(".")[0].replace("-", "_"): path for path in package.rglob("*.ko*")}
+    copied: list[str] = []
+
+    def copy(name: str) -> None:
+        if name in built_in or name in copied:
+            return
+        code = lzma.decompress(files[name].read_bytes()) if files[name].suffix == ".xz" else files[name].read_bytes()
+        for other in filter(None, re.findall(rb"\0depends=([^\0]*)", code)[0].decode().split(",")):
+            copy(other.replace("-", "_"))
+        (target / f"{len(copied):02}-{name}.ko").write_bytes(code)
+        copied.append(name)
+
+    target.mkdir()
+    for module in MODULES:
+        copy(module)
+
+
 def _download_kernel() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
         depends = subprocess.check_output(["apt-cache", "depends", "linux-image-cloud-amd64"], text=True)
         package = re.findall(r"Depends: (linux-image-\S+)", depends)[0]
         subprocess.run(["apt-get", "-qq", "download", package], cwd=scratch, check=True, stderr=subprocess.DEVNULL)
         subprocess.run(["dpkg-deb", "-x", str(next(Path(scratch).glob("*.deb"))), scratch], check=True)
-        for module in MODULES.split():
-            shutil.copy(next(Path(scratch).rglob(f"{module}.ko")), CACHE)
         shutil.copy(next(Path(scratch).glob("boot/vmlinuz-*")), CACHE / "vmlinuz")
+        _copy_modules(Path(scratch), Path(scratch) / "chosen")
+        (Path(scratch) / "chosen").rename(CACHE / "modules")
 
 
 def _make_initramfs(target: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        for folder in "bin dev proc sys mnt tmp modules etc/acpi/PWRF var/run".split():
+        for folder in "bin dev proc sys mnt tmp etc/acpi/PWRF var/run".split():
             (root / folder).mkdir(parents=True)
         shutil.copy("/bin/busybox", root / "bin")
-        for module in MODULES.split():
-            shutil.copy(CACHE / f"{module}.ko", root / "modules")
+        shutil.copytree(CACHE / "modules", root / "modules")
         for name, text in [("init", INIT), ("etc/acpi/PWRF/00000080", POWER_BUTTON)]:
             (root / name).write_text(text)
             (root / name).chmod(0o755)
@@ -83,7 +102,7 @@ def install_kernel(fleet: Fleet) -> None:
     CACHE.mkdir(parents=True, exist_ok=True)
     with open(CACHE / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not all((CACHE / name).exists() for name in ["vmlinuz", *(f"{module}.ko" for module in MODULES.split())]):
+        if not (CACHE / "modules").exists():
             _download_kernel()
     fleet.give(Path(shutil.copy(CACHE / "vmlinuz", fleet.folder)))
     _make_initramfs(fleet.folder / "initramfs")

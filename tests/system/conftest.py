@@ -6,12 +6,15 @@ pytest.register_assert_rewrite("tests.system.desktop", "tests.system.instants")
 
 
 @pytest.fixture
-def fleet():
+def fleet(request):
     with Fleet() as made:
         yield made
         logs = "".join(machine.log() for machine in made.machines)
         print(logs)  # shown if the test fails
         assert "has a bug" not in logs and "Sanitizer" not in logs and "runtime error" not in logs
+        if any(machine.libvirtd for machine in made.machines):
+            marks = {mark.name for mark in request.node.iter_markers()}
+            assert marks & {"libvirt", "long", "debian", "released", "both_debians"}, "mark this test as using libvirt"
 
 
 @pytest.fixture

@@ -7,6 +7,8 @@ import pytest
 from tests.support.data import noise
 from tests.support.fleet import MiB, until
 from tests.support.guest import (
+
+pytestmark = pytest.mark.libvirt
     Console,
     check_file_system,
     domain_xml,

@@ -106,6 +106,7 @@ def test_a_disk_grows_and_never_shrinks(pair):
 
 
 @pytest.mark.parametrize("has_agent", [True, False])
+@pytest.mark.libvirt
 def test_a_running_guest_is_snapshotted_and_quiesced_if_it_has_an_agent(pair, has_agent):
     home, work = pair
     start_libvirt(home)

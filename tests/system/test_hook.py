@@ -3,11 +3,15 @@
 import re
 import subprocess
 
+import pytest
+
 from tests.support.fleet import until
 from tests.support.guest import Console, domain_xml, import_guest, make_disk, overlay, start_libvirt, virsh
 from tests.support.system_libvirt import start_system_libvirt
 from tests.system.desktop import Desktop
 from tests.system.marks import needs_root
+
+pytestmark = pytest.mark.libvirt
 
 
 def with_hook(fleet):

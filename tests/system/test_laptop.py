@@ -107,6 +107,7 @@ def test_an_idle_desktop_sends_what_a_busy_disk_would_hold_back(fleet, pair, sys
     until(lambda: "On battery" in laptop.vmctl("status").stdout, "the battery counts for more")
 
 
+@pytest.mark.libvirt
 def test_warm_memory_stops_in_the_middle_of_a_round_when_the_plug_is_pulled(fleet, pair):
     home, laptop = pair
     laptop.env["VMROAM_LOG"] = "debug"
@@ -154,6 +155,7 @@ def test_on_waking_it_finds_that_it_has_been_overruled(pair, system):
 
 
 @pytest.mark.parametrize("libvirt_hears", [False, True])
+@pytest.mark.libvirt
 def test_at_shutdown_a_running_guest_is_suspended_and_goes_on_elsewhere(pair, system, libvirt_hears):
     home, laptop = pair
     start_libvirt(home)

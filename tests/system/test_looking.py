@@ -24,6 +24,7 @@ def findings(machine, status=0):
     return {check["name"]: f"{check['status']}: {check['finding']} {check['fix']}" for check in checks}
 
 
+@pytest.mark.libvirt
 def test_the_doctor_finds_what_is_wrong_and_says_how_to_mend_it(fleet, pair):
     home, work = pair
     assert "vmctl init" in findings(fleet.stranger("new"), 1)["agent"]
@@ -164,6 +165,7 @@ def test_shells_complete_commands_and_the_names_of_vms_and_machines(fleet, pair,
         assert home.run(["env", f"LINE={line}", shell, "-c", SHELLS[shell]]).stdout.split() == [expected], line
 
 
+@pytest.mark.libvirt
 def test_the_quick_start_works_as_the_readme_has_it(fleet):
     machines = {name: fleet.stranger(name) for name in ("home", "work")}
     # So that they stay on loopback, and have names of their own.

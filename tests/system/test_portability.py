@@ -10,6 +10,8 @@ from tests.support.fleet import until
 from tests.support.guest import Console, domain_xml, import_guest, make_disk, overlay, start_libvirt, virsh
 from tests.system.desktop import Desktop
 
+pytestmark = pytest.mark.libvirt
+
 QEMU = "/usr/bin/qemu-system-x86_64"
 
 

@@ -183,6 +183,7 @@ def test_on_a_full_disk_writes_fail_cleanly_and_deleting_still_works(fleet, cram
 
 
 @needs_root("a small file system")
+@pytest.mark.libvirt
 def test_a_full_disk_pauses_the_guest_until_there_is_room(cramped):
     start_libvirt(cramped)
     desktop = Desktop(cramped)

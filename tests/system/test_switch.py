@@ -10,6 +10,8 @@ from tests.support.fleet import WAN, MiB, Profile, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, START_GUEST_AGENT, Console, guest_agent_files, start_libvirt, virsh
 from tests.system.desktop import Desktop
 
+pytestmark = pytest.mark.libvirt
+
 
 @pytest.fixture
 def hosts(pair):

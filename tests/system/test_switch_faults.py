@@ -12,6 +12,8 @@ from tests.support.fleet import BUILD, LAN, MiB, Profile, end_process, until
 from tests.support.guest import qemu_pid, start_libvirt, virsh
 from tests.system.desktop import Desktop
 
+pytestmark = pytest.mark.libvirt
+
 # What each side has just made durable; see tests/support/trap.cpp.
 SOURCE_STEPS = ["leaving", "handed over", "forgotten"]
 TARGET_STEPS = ["arriving", "asking", "primary", "arrived", "relinking", "settled"]

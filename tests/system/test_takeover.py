@@ -178,6 +178,7 @@ def test_with_no_complete_checkpoint_salvage_writes_what_survives(fleet, pair):
     assert (work.folder / "part.raw").read_bytes() == noise(MiB, 1)[: 64 * KiB] + bytes(MiB - 64 * KiB)
 
 
+@pytest.mark.libvirt
 def test_an_overruled_guest_is_saved_and_comes_back_when_its_branch_is_adopted(fleet, pair):
     home, work = pair
     start_libvirt(home, work)
@@ -199,6 +200,7 @@ def test_an_overruled_guest_is_saved_and_comes_back_when_its_branch_is_adopted(f
     desktop.finish(work)
 
 
+@pytest.mark.libvirt
 def test_a_guest_that_waits_for_a_dead_machine_can_be_forced_on(fleet, pair):
     home, work = pair
     start_libvirt(home, work)
