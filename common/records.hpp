@@ -23,13 +23,26 @@ constexpr size_t kMaxViews = 32;
 constexpr size_t kMaxLabels = 512;
 constexpr size_t kMaxLabelRecords = 8192;  // with the deleted ones
 
+// What a machine's processor offers to guests, in libvirt's names.
+struct HostCpu {
+  std::string vendor;
+  std::set<std::string> features;
+  std::set<std::string> models;  // those that it has every feature of
+
+  bool operator==(const HostCpu&) const = default;
+};
+
 // What a machine's hypervisor can run.
 struct HostProfile {
   bool kvm = false;
-  std::string cpu;  // libvirt's XML
+  std::string cpu;  // libvirt's XML, which is all that releases up to 0.2.0 say of their CPU and read of others'
   std::vector<std::string> machine_types;
+  // It stays while /dev/kvm is only closed to the agent, as it is while nobody is logged in.
+  std::optional<HostCpu> kvm_cpu = std::nullopt;
+  std::optional<HostCpu> emulated_cpu = std::nullopt;
 
   bool operator==(const HostProfile&) const = default;
+  bool lists_cpu_features() const { return kvm_cpu || emulated_cpu; }
 };
 
 // An agent, or the directory. Its own newest word counts, and removal is for good.

@@ -67,8 +67,8 @@ need_guest_tests() {
   need_guest
   need bubblewrap dbus-daemon iproute2 libnbd-bin ovmf procps python3-dbusmock python3-pytest python3-pytest-xdist \
     qemu-utils swtpm swtpm-tools
-  # Up to Debian 12, SPICE is a part of QEMU's own package.
-  if [[ $(apt-cache show qemu-system-modules-spice 2>/dev/null) ]]; then need qemu-system-modules-spice; fi
+  # In Debian 12 these are parts of QEMU's and libvirt's own packages.
+  grep -qx 'VERSION_ID="12"' /etc/os-release || need libvirt-daemon-driver-network qemu-system-modules-spice
 }
 
 # compile FOLDER [TARGET...]

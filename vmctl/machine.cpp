@@ -12,6 +12,7 @@ namespace {
 
 constexpr Duration kStartPatience = 2min;
 constexpr Duration kStopPatience = 60s;
+constexpr Duration kDoctorPatience = 2min;
 // After --force, an agent that hangs is not waited for long.
 constexpr Duration kForcedPatience = 15s;
 
@@ -61,7 +62,7 @@ Json take_down(const Paths& paths, Terminal& terminal, const Json& arguments) {
   return {{"stopped", stopped}};
 }
 
-Json doctor(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
+Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments) {
   Checkup checkup;
   if (const Outcome error = attempt([&] { Config::load(paths.config_file()); })) {
     checkup.problem("config", error->what(), fmt::format("Mend {}.", paths.config_file()));
@@ -74,7 +75,8 @@ Json doctor(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
   } else {
     Json result;
     const Outcome silence = attempt([&] {
-      result = ask_agent(paths, terminal, "doctor", {{"version", VMROAM_VERSION}}, kStopPatience);
+      result = ask_agent(paths, terminal, "doctor",
+                         {{"version", VMROAM_VERSION}, {"trial", arguments.value("trial", false)}}, kDoctorPatience);
     });
     if (!silence) return result;
     checkup.problem("agent", silence->what(), "vmctl down --force && vmctl up");

@@ -27,8 +27,9 @@ void check_kvm(const HostAbilities& host, Checkup& checkup) {
                            "Turn on virtualisation (VT-x or SVM) in the firmware's setup, and restart.");
   }
   if (::access("/dev/kvm", R_OK | W_OK) != 0)
-    return checkup.warning("kvm", "you may not use /dev/kvm" + slow,
-                           "sudo adduser $USER kvm, and then restart the machine.");
+    return checkup.warning(
+        "kvm", "you may not use /dev/kvm" + slow,
+        "Log in at this machine's own screen. Or: sudo adduser $USER kvm, and then restart the machine.");
   checkup.warning("kvm", "QEMU cannot use /dev/kvm" + slow,
                   "Stop other hypervisors. Inside a VM, turn on nested virtualisation.");
 }
@@ -45,8 +46,58 @@ void check_hook(Checkup& checkup) {
                               sibling_program("vmroam-qemu-hook"), kHookFolder));
 }
 
+void check_restore(Call& call, Checkup& checkup) {
+  using Repeat = RestoreTrial::Repeat;
+  std::string failure;
+  if (const Outcome error = attempt(
+          [&] { failure = call.guests.restore_trial().run(call.flag("trial") ? Repeat::always : Repeat::if_failed); }))
+    failure = error->what();
+  if (failure.empty())
+    return checkup.fine("restore", "a guest's memory has been restored here, with this libvirt and QEMU.");
+  checkup.problem("restore", failure,
+                  "Upgrade vmroam, or go back to the libvirt and QEMU that worked. Until then, shut guests down rather "
+                  "than suspend them, and bring them here with --cold.");
+}
+
+void check_cpu(Call& call, const HostAbilities& host, Checkup& checkup) {
+  FleetCpu cpu;
+  attempt([&] {
+    cpu = choose_fleet_cpu(host.profile.kvm, host, call.host.others(),
+                           std::bind_front(&Hypervisor::features_of_model, &call.host.hypervisor));
+  });
+  if (cpu.model.empty()) {
+    return checkup.warning("cpu",
+                           "libvirt does not say what this machine's CPU has, so guests that boot here may not move.",
+                           "Name a model that all your machines have, with 'vmctl edit VM'.");
+  }
+  std::vector<std::string> findings{
+      fmt::format("guests that boot here get a {} with {} more features.", cpu.model, cpu.added_features.size())};
+  call.loop.call([&] {
+    for (const Member* machine : call.core.catalog.machines()) {
+      if (!machine->host)
+        findings.push_back(
+            fmt::format("{} does not count, as it has never reached libvirt.", call.core.catalog.name_of(machine->id)));
+    }
+  });
+  findings.insert(findings.end(), cpu.left_out.begin(), cpu.left_out.end());
+  if (!cpu.of_other_vendor.empty()) findings.push_back("Also, " + other_vendor_warning(cpu.of_other_vendor));
+  if (cpu.left_out.empty() && cpu.of_other_vendor.empty()) return checkup.fine("cpu", joined(findings, " "));
+  checkup.warning("cpu", joined(findings, " "), "'vmctl resume VM --cold' works between any two machines.");
+}
+
+void check_optional_parts(const HostAbilities& host, Checkup& checkup) {
+  if (!host.spice) {
+    checkup.warning(
+        "spice", "QEMU lacks it, so guests boot with VNC and no sound, and one that runs with SPICE cannot move here.",
+        "On Debian 13: sudo apt install qemu-system-modules-spice");
+  }
+  if (host.firmware.empty())
+    checkup.warning("uefi", "no firmware is installed, so a VM with UEFI cannot run here.", "sudo apt install ovmf");
+}
+
 std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
   HostAbilities host;
+  call.host.hypervisor.forget_abilities();
   if (const Outcome error = attempt([&] { host = call.host.abilities(); })) {
     checkup.warning("libvirt", fmt::format("this machine can keep VMs but not run them: {}", error->what()),
                     "sudo apt install libvirt-daemon qemu-system-x86. For qemu:///system, also install "
@@ -59,6 +110,9 @@ std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
   host.qemu_version >= kOldestQemu ? checkup.fine("qemu", version)
                                    : checkup.problem("qemu", version, "Install QEMU 7.2 or later.");
   check_kvm(host, checkup);
+  check_cpu(call, host, checkup);
+  check_optional_parts(host, checkup);
+  check_restore(call, checkup);
   check_hook(checkup);
   return host.profile;
 }
@@ -134,7 +188,7 @@ void check_contact(Contact& contact, Checkup& checkup) {
                                   ? fmt::format("it is in reach, on {}.", contact.machine)
                                   : fmt::format("it is in reach, over a {} link.", name_of(contact.link)));
   }
-  Knock best = Knock::unanswered;
+  Knock best = contact.knocks.empty() ? Knock::unanswered : Knock::unknown_name;
   for (std::future<Knock>& answer : contact.knocks) best = std::min(best, answer.get());
   const std::string spare = contact.member.is_directory() ? " If it is gone for good: vmctl directory found" : "";
   if (best == Knock::accepted) {
@@ -142,6 +196,10 @@ void check_contact(Contact& contact, Checkup& checkup) {
         name, fmt::format("something listens at {}, but does not answer this machine.", where),
         fmt::format("Run 'vmctl doctor' on {}. If this machine has been removed from the fleet, it must join again.",
                     contact.machine));
+  } else if (best == Knock::unknown_name) {
+    checkup.warning(name, fmt::format("the name server gives no address for {}.", where),
+                    fmt::format("Check this machine's DNS, or give a number: vmctl peer set {} --address HOST:PORT",
+                                contact.machine));
   } else if (best == Knock::refused) {
     checkup.warning(name, fmt::format("nothing listens at {}.", where),
                     fmt::format("Run 'vmctl up' on {}.{}", contact.machine, spare));
@@ -169,8 +227,10 @@ void compare_with(const Member& peer, const std::optional<HostProfile>& ours, Ch
   }
   if (std::set(ours->machine_types.begin(), ours->machine_types.end()) !=
       std::set(peer.host->machine_types.begin(), peer.host->machine_types.end())) {
-    checkup.warning(name, "its QEMU is another version, so a running guest may be refused there or here.",
-                    "Install the same QEMU on both.");
+    checkup.warning(name,
+                    "its QEMU is another version. Guests get a machine type that both have, but one that booted before "
+                    "the two met may not move.",
+                    "If a move is refused, boot the guest once more: vmctl resume VM --cold");
   }
 }
 

@@ -54,16 +54,28 @@ CheckpointPtr fresh_checkpoint(Call& call, VmId vm) {
 
 Json resume(Call& call) {
   const VmId vm = call.vm();
+  call.host.hypervisor.forget_abilities();
   call.host.abilities();  // before anything is done to a VM that could not run here
+  Guests::GiveUp give_up = call.flag("cold") ? Guests::GiveUp::memory : Guests::GiveUp::nothing;
+  if (call.flag("new_firmware")) {
+    call.confirm(
+        fmt::format("{} will be shut down, and boot with blank UEFI variables. Its saved memory, its boot entries and "
+                    "any Secure Boot keys that you added will be gone, and BitLocker will ask for its recovery key.",
+                    call.host.name_of(vm)));
+    give_up = Guests::GiveUp::uefi_variables;
+  }
   Guests::Started started;
   with_takeover(call, vm, [&] {
-    if (call.flag("cold")) {
+    if (give_up != Guests::GiveUp::nothing) {
       call.loop.call([&] { call.core.handover.require_unreserved(vm, call.core.catalog.self()); });
       stop_wherever(call, vm, false);
     }
-    started = call.guests.start(vm, call.flag("cold"), call);
+    started = call.guests.start(vm, give_up, call);
   });
   if (!started.running) call.notice("the guest was paused, and still is. 'vmctl resume' again lets it go on.");
+  std::string failure;
+  attempt([&] { failure = call.guests.restore_trial().run(RestoreTrial::Repeat::if_changed); });
+  if (!failure.empty()) call.notice(failure + " Shut the guest down before you switch this machine off.");
   call.settle(vm);
   return {{"name", call.host.name_of(vm)},
           {"state", started.running ? "running" : "paused"},
@@ -76,6 +88,9 @@ Json suspend(Call& call) {
   const VmId vm = call.vm();
   const MachineId primary = call.host.record_of(vm).term.primary;
   if (primary == call.core.catalog.self()) {
+    const std::string failure =
+        call.host.run_of(vm) ? call.guests.restore_trial().run(RestoreTrial::Repeat::if_failed) : "";
+    if (!failure.empty()) call.confirm(failure + " Only another machine could bring the guest's open windows back.");
     call.guests.suspend(vm, call);
   } else {
     wire::Message message;

@@ -12,12 +12,13 @@
 
 namespace vmroam {
 
-enum class Knock { accepted, refused, unanswered };
+// The best first.
+enum class Knock { accepted, refused, unanswered, unknown_name };
 
-// Connects, and hangs up. It blocks.
-inline Knock knock(const Address& address, Duration patience) {
+inline Knock knock_at_number(const Address& address, Duration patience) {
   addrinfo hints{};
   hints.ai_socktype = SOCK_STREAM;
+  hints.ai_flags = AI_NUMERICHOST;
   addrinfo* found = nullptr;
   if (::getaddrinfo(address.host.c_str(), std::to_string(address.port).c_str(), &hints, &found) != 0)
     return Knock::unanswered;
@@ -27,6 +28,14 @@ inline Knock knock(const Address& address, Duration patience) {
   ::setsockopt(fd.get(), SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout);
   if (::connect(fd.get(), found->ai_addr, found->ai_addrlen) == 0) return Knock::accepted;
   return errno == ECONNREFUSED ? Knock::refused : Knock::unanswered;
+}
+
+// Connects to each of the host's numbers, and hangs up. It blocks.
+inline Knock knock(const Address& address, Duration patience) {
+  Knock best = Knock::unknown_name;
+  for (const std::string& number : numbers_of(address.host))
+    best = std::min(best, knock_at_number({number, address.port}, patience));
+  return best;
 }
 
 }  // namespace vmroam

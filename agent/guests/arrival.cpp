@@ -1,14 +1,8 @@
 #include "agent/guests/arrival.hpp"
 
-#include <fcntl.h>
-#include <poll.h>
-#include <sys/ioctl.h>
-#include <sys/stat.h>
-
-#include <future>
-
 #include "agent/guests/fetching.hpp"
 #include "agent/guests/firmware.hpp"
+#include "agent/guests/loader.hpp"
 #include "agent/memory/page_flow.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/wire/codec.hpp"
@@ -17,93 +11,26 @@
 namespace vmroam {
 namespace {
 
-constexpr std::array<uint8_t, 4> kStreamMagic = {'Q', 'E', 'V', 'M'};
 constexpr Duration kSourcePatience = 10min;
 
-// A QEMU that loads a stream as libvirt's restore of a save file, which is a FIFO.
-class Loader {
- public:
-  Loader(Host& host, VmId vm, const std::string& xml, Audience& audience)
-      : host_(host), vm_(vm), audience_(audience), path_(fmt::format("{}/memory-{:016x}", host.paths.run, number(vm))) {
-    ::unlink(path_.c_str());
-    // Open for reading too, so that neither we nor libvirt wait for the other to open it.
-    if (::mkfifo(path_.c_str(), 0600) != 0 ||
-        !(fifo_ = Descriptor(::open(path_.c_str(), O_RDWR | O_NONBLOCK | O_CLOEXEC))))
-      fail_system("create", path_);
-    ::fcntl(fifo_.get(), F_SETPIPE_SZ, kMiB);
-    header_ = save_file_header(xml);
-    restoring_ = std::async(std::launch::async, [this, xml] { host_.hypervisor.restore(path_, xml); });
-  }
-  Loader(const Loader&) = delete;
-  Loader& operator=(const Loader&) = delete;
-
-  // A QEMU that is still waiting finds the end of its stream, or loses its disk, and gives up.
-  ~Loader() {
-    ::unlink(path_.c_str());
-    fifo_ = Descriptor();
-    if (restoring_.valid()) attempt([&] { host_.loop.call([&] { host_.core.runs.cut_off(vm_); }); });
-  }
-
-  // Returns when QEMU has been set up, with a CPU and devices that fit, and reads its stream.
-  void start() {
-    put(header_);
-    put(kStreamMagic);
-    for (int unread = 1; ::ioctl(fifo_.get(), FIONREAD, &unread) == 0 && unread > 0;) {
-      check(2ms);
-      audience_.progress("starting QEMU", 0, 0);
-    }
-  }
-
-  void feed(const MemoryBatch& batch) {
-    const Bytes bytes = batch.joined();
-    const size_t repeated = std::min(bytes.size(), kStreamMagic.size() - magic_seen_);
-    if (!std::ranges::equal(ByteView(bytes).first(repeated), ByteView(kStreamMagic).subspan(magic_seen_, repeated)))
-      fail("the guest's memory is not a stream of QEMU's.");
-    magic_seen_ += repeated;
-    put(ByteView(bytes).subspan(repeated));
-  }
-
-  // Returns when the guest is whole, and paused.
-  void finish() {
-    fifo_ = Descriptor();
-    if (restoring_.valid()) restoring_.get();
-  }
-
- private:
-  void check(Duration wait) {
-    if (!restoring_.valid()) fail("QEMU has stopped reading the guest's memory.");
-    if (restoring_.wait_for(wait) == std::future_status::ready) restoring_.get();
-  }
-
-  void put(ByteView bytes) {
-    while (!bytes.empty()) {
-      const ssize_t written = ::write(fifo_.get(), bytes.data(), bytes.size());
-      if (written < 0 && errno != EAGAIN) fail_system("write to", path_);
-      bytes = bytes.subspan(static_cast<size_t>(std::max<ssize_t>(written, 0)));
-      if (pollfd request{.fd = fifo_.get(), .events = POLLOUT, .revents = 0};
-          written < 0 && ::poll(&request, 1, 50) == 0)
-        check(0s);
-    }
-  }
-
-  Host& host_;
-  const VmId vm_;
-  Audience& audience_;
-  const std::string path_;
-  Descriptor fifo_;
-  Bytes header_;
-  size_t magic_seen_ = 0;
-  std::future<void> restoring_;
-};
-
 // Makes all that the guest needs but its memory.
-std::string prepare(Host& host, VmId vm, const std::string& guest_xml, const CheckpointPtr& checkpoint,
-                    Audience& audience) {
+Loader prepare(Host& host, VmId vm, const std::string& guest_xml, const CheckpointPtr& checkpoint, Audience& audience) {
   if (const std::optional<Guest> forgotten = host.hypervisor.find(vm)) forgotten->pull_plug();
-  const Domain domain = host.domain_for(vm, host.run_of(vm).value().group, guest_xml, Host::Start::arrive);
+  const Domain domain = host.domain_for(vm, host.run_of(vm).value().group, guest_xml, {});
   for (const std::string& text : domain.notices) audience.notice(text);
-  Firmware(host, vm).prepare(checkpoint, domain.has_tpm);
-  return domain.xml;
+  Firmware(host, vm).prepare(checkpoint, domain.firmware);
+  // A QEMU that waits for a block gives up when it loses its disk.
+  return {host.hypervisor, fmt::format("{}/memory-{:016x}", host.paths.run, number(vm)), domain.xml,
+          [&host, vm] { host.loop.call([&] { host.core.runs.cut_off(vm); }); }};
+}
+
+void warn_of_other_vendor(Host& host, MachineId source, Audience& audience) {
+  const std::optional<HostCpu> ours = host.abilities().profile.kvm_cpu;
+  const std::string name = host.name_of(source);
+  for (const FleetHost& other : host.others()) {
+    if (other.name == name && ours && other.profile.kvm_cpu && other.profile.kvm_cpu->vendor != ours->vendor)
+      audience.notice(other_vendor_warning({name}));
+  }
 }
 
 std::optional<wire::GuestState> open_switch(Host& host, VmId vm, const Passage& passage, Channel& channel,
@@ -167,8 +94,9 @@ bool receive_guest(Host& host, VmId vm, const Term& term, Channel& channel, Audi
   for (const Instant until = host.loop.now() + 2s; far && core.hashes.is_behind() && host.loop.now() < until;)
     core.hashes.catch_up(32 * kMiB);
 
-  Loader loader(host, vm, prepare(host, vm, guest->domain(), checkpoint, audience), audience);
-  loader.start();
+  if (!is_emulated(guest->domain())) warn_of_other_vendor(host, term.primary, audience);
+  Loader loader = prepare(host, vm, guest->domain(), checkpoint, audience);
+  loader.start(audience);
   take_pages(host, channel, loader, audience);
   loader.finish();
   host.loop.call([&] { core.runs.set_phase(vm, Phase::asking); });
@@ -178,8 +106,9 @@ bool receive_guest(Host& host, VmId vm, const Term& term, Channel& channel, Audi
 void restore_guest(Host& host, VmId vm, const CheckpointPtr& checkpoint, Audience& audience) {
   const View view{vm, checkpoint};
   MemoryLoader memory(checkpoint->layout(), [&](SectorRange range) { return read_fetching(host, view, range); });
-  Loader loader(host, vm, prepare(host, vm, memory.guest().domain, checkpoint, audience), audience);
-  loader.start();
+  if (!is_emulated(memory.guest().domain)) warn_of_other_vendor(host, checkpoint->id.writer.machine, audience);
+  Loader loader = prepare(host, vm, memory.guest().domain, checkpoint, audience);
+  loader.start(audience);
   uint64_t total = 0;
   for (const Volume& volume : checkpoint->layout().volumes) {
     if (volume.kind != VolumeKind::memory) continue;

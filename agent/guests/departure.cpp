@@ -73,16 +73,21 @@ Descriptor begin_stream(const Guest& guest, Duration pause, Audience& audience) 
 }
 
 void save_stream(int stream, MemorySaver& saver, Audience& audience) {
-  StreamSplitter splitter;
   uint64_t saved_bytes = 0;
-  for (bool open = true; open;) {
-    open = read_into(splitter, stream);
-    while (splitter.split(kMaxBatchPages) || (!open && !splitter.is_empty())) {
-      const MemoryBatch batch = splitter.take();
-      saver.add(batch);
-      audience.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
-    }
-  }
+  read_stream(stream, [&](const MemoryBatch& batch) {
+    saver.add(batch);
+    audience.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
+  });
+}
+
+// Returns whether the guest is to run when it arrives. One that sleeps is woken, since QEMU 7.2 forgets that it slept.
+bool ready_to_leave(const Guest& guest) {
+  const Guest::State state = guest.state();
+  if (state == Guest::State::asleep) guest.resume();
+  if (state == Guest::State::crashed) fail("the guest has crashed, so there is no running desktop to carry.");
+  if (state == Guest::State::busy || state == Guest::State::gone)
+    fail(Failure::in_use, "libvirt is saving or ending the guest at this moment. Try again.");
+  return state != Guest::State::paused;
 }
 
 class RemoteAudience final : public Audience {
@@ -214,12 +219,20 @@ void await(Host& host, Channel& channel, const std::function<bool(const wire::Ta
 
 }  // namespace
 
+void read_stream(int stream, const std::function<void(const MemoryBatch&)>& take) {
+  StreamSplitter splitter;
+  for (bool open = true; open;) {
+    open = read_into(splitter, stream);
+    while (splitter.split(kMaxBatchPages) || (!open && !splitter.is_empty())) take(splitter.take());
+  }
+}
+
 void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, const TermRank& term, Channel& channel) {
   Core& core = host.core;
   await_connection(host, guest);
   const Firmware firmware(host, vm);
   firmware.pack();
-  const bool running = guest.state() != Guest::State::paused;
+  const bool running = ready_to_leave(guest);
   const bool near = host.loop.call([&] {
     const VmRecord* record = core.catalog.vm(vm);
     if (record == nullptr || record->term.rank != term || switch_id == 0)
@@ -231,7 +244,7 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
   });
 
   wire::Talk talk;
-  const std::string xml = guest.xml();
+  const std::string xml = with_cpu_vendor(guest.xml(), host.abilities().profile);
   talk.mutable_guest()->set_domain(without_usb_devices(xml));
   talk.mutable_guest()->set_running(running);
   encode(host.checkpoint(vm), talk.mutable_guest()->mutable_checkpoint());
@@ -256,7 +269,7 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
 
 void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audience& audience) {
   await_connection(host, guest);
-  const bool running = guest.state() != Guest::State::paused;
+  const bool running = ready_to_leave(guest);
   host.loop.call([&] {
     host.core.runs.set_passage(vm, {Phase::saving, running && may_go_on, MachineId::none, 0, {}});
   });
@@ -266,20 +279,21 @@ void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audienc
   save_stream(begin_stream(guest, kAnyPause, audience).get(), saver, audience);
   seal(host, vm, guest);
   Firmware(host, vm).pack();
-  saver.finish({guest.xml(), running});
+  saver.finish({with_cpu_vendor(guest.xml(), host.abilities().profile), running});
 }
 
 bool adopt_managed_save(Host& host, VmId vm, const Run& run) {
   host.loop.call([&] { host.core.runs.cut_off(vm); });  // first, so that libvirt cannot restore it meanwhile
   const std::optional<ManagedSave> save = host.hypervisor.managed_save(run.group);
   if (!save) return false;
+  const HostProfile profile = host.abilities().profile;
   Store& store = host.core.store;
   const Outcome error = attempt([&] {
     store.change_layout(vm, remove_memory);
     MemorySaver saver(store, vm);
     LogAudience nobody;
     save_stream(save->stream.get(), saver, nobody);
-    saver.finish({save->xml, save->was_running});
+    saver.finish({with_cpu_vendor(save->xml, profile), save->was_running});
   });
   if (!error) return true;
   store.change_layout(vm, remove_memory);

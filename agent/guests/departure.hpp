@@ -6,6 +6,9 @@
 
 namespace vmroam {
 
+// Reads a migration stream to its end.
+void read_stream(int stream, const std::function<void(const MemoryBatch&)>& take);
+
 // The source's side of a live switch.
 void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, const TermRank& term, Channel& channel);
 

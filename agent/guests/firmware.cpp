@@ -4,25 +4,46 @@
 
 #include "agent/guests/fetching.hpp"
 #include "common/os/process.hpp"
+#include "common/units.hpp"
 
 namespace vmroam {
 
-void Firmware::prepare(const CheckpointPtr& checkpoint, bool with_tpm) const {
+void Firmware::prepare(const CheckpointPtr& checkpoint, const FirmwareNeeds& needs) const {
   remove();
   host_.access.make_firmware_folder(vm_);
-  for (const auto& [name, path] : {std::pair(kNvramVolume, nvram_file()), std::pair(kTpmVolume, tpm_file())}) {
-    const Volume* volume = checkpoint->layout().find(name);
-    if (volume == nullptr || volume->size_bytes > kMaxFirmwareBytes) continue;
-    replace_whole_file(path,
-                       text_of(read_fetching(host_, {vm_, checkpoint}, volume->range())).substr(0, volume->size_bytes));
-    if (name == kNvramVolume) host_.access.share(path);
-  }
-  if (with_tpm) start_tpm();
+  const Outcome error = attempt([&] {
+    for (const auto& [name, path] : {std::pair(kNvramVolume, nvram_file()), std::pair(kTpmVolume, tpm_file())}) {
+      const Volume* volume = checkpoint->layout().find(name);
+      if (volume == nullptr || volume->size_bytes > kMaxFirmwareBytes) continue;
+      replace_whole_file(
+          path, text_of(read_fetching(host_, {vm_, checkpoint}, volume->range())).substr(0, volume->size_bytes));
+    }
+    // libvirt would make the variables' file as one that we may not read.
+    if (needs.uefi && !needs.keeps_variables)
+      replace_whole_file(nvram_file(), read_whole_file(needs.uefi->blank_variables.path, kMaxFirmwareBytes));
+    if (needs.uefi) fit_variables_to(*needs.uefi);
+    if (::access(nvram_file().c_str(), F_OK) == 0) host_.access.share(nvram_file());
+    if (needs.tpm) start_tpm();
+  });
+  if (!error) return;
+  remove();  // so that the end of the run takes nothing for the guest's work
+  throw Error(*error);
 }
 
-void Firmware::start_nvram_from(const std::string& template_file) const {
-  replace_whole_file(nvram_file(), read_whole_file(template_file, kMaxFirmwareBytes));
-  host_.access.share(nvram_file());
+// They are stored in the format of the machine that last ran the guest.
+void Firmware::fit_variables_to(const UefiFirmware& uefi) const {
+  const FlashFile ours = FlashFile::at(nvram_file());
+  if (const uint64_t size = uefi.blank_variables.size_bytes; size != 0 && size != ours.size_bytes) {
+    fail(
+        "the VM has {} of UEFI variables, and {} needs {}. Name its own firmware with 'vmctl edit', or give up its "
+        "variables, such as its boot entries: vmctl resume {} --new-firmware",
+        format_size(ours.size_bytes), uefi.code.path, format_size(size), host_.name_of(vm_));
+  }
+  if (ours.format == uefi.code.format) return;
+  const std::string converted = nvram_file() + ".new";
+  run_process({"qemu-img", "convert", "-f", ours.format, "-O", uefi.code.format, nvram_file(), converted});
+  replace_whole_file(nvram_file(), read_whole_file(converted, kMaxFirmwareBytes));
+  ::unlink(converted.c_str());
 }
 
 void Firmware::pack() const {

@@ -18,14 +18,14 @@ class Firmware {
   std::string nvram_file() const { return folder_ + "/uefi.vars"; }
 
   // Writes the checkpoint's files, and starts a TPM that ends when QEMU lets go of it.
-  void prepare(const CheckpointPtr& checkpoint, bool with_tpm) const;
-  void start_nvram_from(const std::string& template_file) const;
+  void prepare(const CheckpointPtr& checkpoint, const FirmwareNeeds& needs) const;
   // Puts into the open head what has changed in the files.
   void pack() const;
   void remove() const;
 
  private:
   std::string tpm_file() const { return folder_ + "/tpm2-00.permall"; }
+  void fit_variables_to(const UefiFirmware& uefi) const;
   void start_tpm() const;
 
   Host& host_;

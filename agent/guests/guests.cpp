@@ -15,12 +15,18 @@ constexpr Duration kWatchGap = 500ms;
 constexpr Duration kIdleGap = 2s;
 constexpr Duration kLongestLibvirtRetry = 1min;
 constexpr Duration kUnstallGap = 400ms;
+// libvirt may be writing all of a guest's memory to a slow disk.
+constexpr Duration kBusyPatience = 5min;
 
 bool guest_is_elsewhere(const Core& core, VmId vm) {
   const VmRecord* record = core.catalog.vm(vm);
   const Report* report = record != nullptr ? core.catalog.report(vm, record->term.primary) : nullptr;
   return report != nullptr && report->machine != core.catalog.self() && report->activity != Activity::stopped &&
          report->activity != Activity::attached;
+}
+
+std::string crash_report(const std::string& name) {
+  return fmt::format("the guest of {0} has crashed. To boot it again: vmctl resume {0} --cold", name);
 }
 
 [[noreturn]] void fail_offering_cold(const Error& error, const std::string& name, const char* what_stays) {
@@ -30,7 +36,7 @@ bool guest_is_elsewhere(const Core& core, VmId vm) {
 
 }  // namespace
 
-Guests::Guests(Host& host) : host_(host), standby_(host), warmer_(host) {
+Guests::Guests(Host& host) : host_(host), restore_trial_(host), standby_(host), warmer_(host) {
   // QEMU's leaving is the first sign that a guest has shut itself down.
   host.core.exports.client_left.connect([this] { poke(); });
   host.core.catalog.changed.connect([this](const RecordKey& key, MachineId) {
@@ -54,7 +60,8 @@ void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& ch
     fail(Failure::in_use,
          "{} is starting, stopping or moving at this moment. Try again when 'vmctl status' shows that it has.",
          host_.name_of(vm));
-  const std::optional<Guest> guest = check(vm);
+  LogAudience audience;
+  const std::optional<Guest> guest = check_when_idle(vm, audience);
   if (!guest) {
     wire::Talk talk;
     talk.set_end(true);
@@ -66,17 +73,19 @@ void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& ch
   if (error) throw Error(*error);
 }
 
-Guests::Started Guests::start(VmId vm, bool cold, Audience& audience) {
+Guests::Started Guests::start(VmId vm, GiveUp give_up, Audience& audience) {
+  const bool cold = give_up != GiveUp::nothing;
   const std::lock_guard only_us(host_.mutex_of(vm));
-  std::optional<Guest> guest = check(vm, audience, kReachPatience);
+  std::optional<Guest> guest = check_when_idle(vm, audience, kReachPatience);
   if (guest) {
+    if (guest->state() == Guest::State::crashed) fail("{}", crash_report(host_.name_of(vm)));
     if (guest->state() != Guest::State::running) guest->resume();
     check(vm);
   } else {
     host_.abilities();  // before the VM leaves a machine that can run it
     const Outcome error = attempt([&] {
       if (!cold && move_here(vm, audience)) return;
-      const Outcome refusal = attempt([&] { boot_or_restore(vm, cold, audience); });
+      const Outcome refusal = attempt([&] { boot_or_restore(vm, give_up, audience); });
       // A machine that has just woken may not have heard that it runs elsewhere, and where.
       const auto runs_elsewhere = [&] {
         return host_.core.runs.find(vm) == nullptr && guest_is_elsewhere(host_.core, vm);
@@ -125,26 +134,27 @@ bool Guests::move_here(VmId vm, Audience& audience) {
     fail_offering_cold(error, host_.name_of(vm), "The guest goes on where it was.");
   }
   check(vm, audience, kReachPatience, Phase::relinking);
+  attempt([&] { restore_trial_.note_success(); });
   wire::Talk talk;
   talk.set_end(true);
   channel->send(talk);
   return true;
 }
 
-void Guests::boot_or_restore(VmId vm, bool cold, Audience& audience) {
+void Guests::boot_or_restore(VmId vm, GiveUp give_up, Audience& audience) {
   Core& core = host_.core;
   CheckpointPtr checkpoint;
   bool restoring = false;
   host_.acquire(vm, {}, [&] {
     core.runs.vacate(vm);
     checkpoint = core.store.pinned(vm, kLatestPin);
-    restoring = !cold && has_saved_memory(checkpoint->layout());
+    restoring = give_up == GiveUp::nothing && has_saved_memory(checkpoint->layout());
     restoring ? core.runs.begin_arrival(vm, {Phase::arriving, false, MachineId::none, 0, {}}, checkpoint)
               : core.runs.begin(vm, RunKind::guest);
   });
   if (!restoring) {
-    boot(vm, checkpoint, audience);
-    check(vm);  // which pins its machine type, before the user can edit that
+    boot(vm, checkpoint, give_up, audience);
+    check(vm);  // which pins its machine type and firmware, before the user can edit those
     return;
   }
   try {
@@ -153,32 +163,29 @@ void Guests::boot_or_restore(VmId vm, bool cold, Audience& audience) {
     fail_offering_cold(error, host_.name_of(vm), "Its saved memory is kept.");
   }
   check(vm, audience, 0s, Phase::relinking);
+  attempt([&] { restore_trial_.note_success(); });
 }
 
-void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, Audience& audience) {
+void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Audience& audience) {
   // A QEMU of an earlier run has no disk, and can never get one.
   if (const std::optional<Guest> forgotten = host_.hypervisor.find(vm)) forgotten->pull_plug();
   const Firmware firmware(host_, vm);
   const std::string group = host_.run_of(vm).value().group;
-  const auto start = [&](Host::Start how) {
-    const Domain domain = host_.domain_for(vm, group, checkpoint->layout().definition, how);
-    std::string nvram_template;
-    // libvirt would make the variables' file as one that we may not read, so we ask what it would make it of.
-    if (domain.has_nvram && host_.access.is_another_user() && checkpoint->layout().find(kNvramVolume) == nullptr) {
-      firmware.prepare(checkpoint, domain.has_tpm);
-      const Guest trial = host_.hypervisor.start(domain.xml, true);
-      nvram_template = trial.nvram_template();
-      trial.pull_plug();
+  const auto start = [&](bool replace_custom_cpu) {
+    const Domain domain = host_.domain_for(vm, group, checkpoint->layout().definition,
+                                           {true, replace_custom_cpu, give_up == GiveUp::uefi_variables});
+    firmware.prepare(checkpoint, domain.firmware);
+    if (const Outcome error = attempt([&] { host_.hypervisor.start(domain.xml); })) {
+      // Blank variables must not replace the VM's own for a guest that never ran. One that may run needs its files.
+      if (!host_.hypervisor.find(vm)) firmware.remove();
+      throw Error(*error);
     }
-    firmware.prepare(checkpoint, domain.has_tpm);
-    if (!nvram_template.empty()) firmware.start_nvram_from(nvram_template);
-    host_.hypervisor.start(domain.xml);
     for (const std::string& text : domain.notices) audience.notice(text);
   };
-  const Outcome error = attempt([&] { start(Host::Start::boot); });
+  const Outcome error = attempt([&] { start(false); });
   if (!error) return;
   if (error->system_error() != kIncompatibleCpu) throw Error(*error);
-  start(Host::Start::boot_with_fleet_cpu);
+  start(true);
   audience.notice(fmt::format("the VM runs with the CPU that the fleet shares, because {}", error->what()));
 }
 
@@ -195,17 +202,20 @@ void Guests::stop(VmId vm, bool force) {
   if (const std::optional<Run> run = host_.run_of(vm); force && run && run->kind == RunKind::guest) {
     if (const std::optional<Guest> guest = host_.guest_of(vm, *run)) guest->pull_plug();
   }
-  if (const std::optional<Guest> guest = check(vm)) {
-    if (guest->state() == Guest::State::paused) guest->resume();
-    guest->press_power_button();
-    return;
+  LogAudience audience;
+  if (const std::optional<Guest> guest = check_when_idle(vm, audience)) {
+    const Guest::State state = guest->state();
+    if (state == Guest::State::paused || state == Guest::State::asleep) guest->resume();
+    if (state != Guest::State::crashed) return guest->press_power_button();
+    guest->pull_plug();  // nothing in it hears the button
+    check(vm);
   }
   host_.loop.call([&] { force ? core.runs.end(vm) : core.runs.vacate(vm); });
 }
 
 void Guests::suspend(VmId vm, Audience& audience) {
   const std::lock_guard only_us(host_.mutex_of(vm));
-  const std::optional<Guest> guest = check(vm);
+  const std::optional<Guest> guest = check_when_idle(vm, audience);
   if (!guest) {
     const CheckpointPtr latest = host_.core.store.pinned(vm, kLatestPin);
     if (latest && has_saved_memory(latest->layout())) return static_cast<void>(host_.checkpoint(vm));
@@ -226,6 +236,20 @@ std::optional<Guest> Guests::check(VmId vm) {
   return check(vm, audience);
 }
 
+// The same as check(), once libvirt has finished starting, saving or ending the guest.
+std::optional<Guest> Guests::check_when_idle(VmId vm, Audience& audience, Duration patience) {
+  for (const Instant deadline = host_.loop.now() + kBusyPatience; host_.loop.now() < deadline;) {
+    std::optional<Guest> guest = check(vm, audience, patience);
+    if (!guest) return guest;
+    if (const Guest::State state = guest->state(); state != Guest::State::busy && state != Guest::State::gone)
+      return guest;
+    audience.progress("waiting for libvirt", 0, 0);
+    host_.loop.wait_until([] { return false; }, host_.loop.now() + 20ms);
+  }
+  fail(Failure::in_use, "libvirt is still starting, saving or ending {}. Try again when it has finished.",
+       host_.name_of(vm));
+}
+
 // Brings a guest's run into line with its domain, and returns the guest if there is one. The caller has the VM's lock.
 std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patience, Phase good_enough) {
   const auto note_trouble = [&](const std::string& text) {
@@ -239,11 +263,11 @@ std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patienc
         advance_passage(host_, vm, *run, audience, patience);
       } else if (std::optional<Guest> guest = host_.guest_of(vm, *run)) {
         if (host_.loop.call([&] { return host_.core.replication.at(vm).replica.is_overruled(); })) {
+          if (guest->state() == Guest::State::busy) return guest;
           save_overruled(vm, *run, *guest);
           continue;
         }
-        if (run->passage.phase == Phase::settled) tend(vm, *run, *guest);
-        note_trouble("");
+        note_trouble(run->passage.phase == Phase::settled ? tend(vm, *run, *guest) : "");
         return guest;
       } else {
         finish_run(host_, vm, *run);
@@ -283,7 +307,7 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Audience& au
   const std::unique_lock only_us(host_.mutex_of(vm), kReachPatience);
   if (!only_us)
     fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", host_.name_of(vm));
-  const std::optional<Guest> guest = check(vm);
+  const std::optional<Guest> guest = check_when_idle(vm, audience);
   const bool running = guest && guest->state() == Guest::State::running;
   if (running && !guest->freeze_file_systems())
     audience.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
@@ -293,8 +317,10 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Audience& au
   if (error) throw Error(*error);
 }
 
-void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
+// Returns what the user should know of the guest, or "".
+std::string Guests::tend(VmId vm, const Run& run, const Guest& guest) {
   Guest::State state = guest.state();
+  if (state == Guest::State::busy || state == Guest::State::gone) return "";
   std::unique_lock guard(mutex_);
   Watched& watched = watched_[vm];
   const bool unstall = state == Guest::State::stalled && host_.loop.now() >= watched.next_unstall;
@@ -311,11 +337,13 @@ void Guests::tend(VmId vm, const Run& run, const Guest& guest) {
       [&] { host_.core.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
   if (is_new)
     host_.core.store.change_layout(vm, [xml = guest.xml(), host = host_.abilities().profile](Layout& layout) {
-      layout.definition = with_machine_type_of(layout.definition, xml, host);
+      layout.definition = with_hardware_of(layout.definition, xml, host);
     });
   // The last agent may have been killed in the middle of a snapshot.
   if (is_new && state == Guest::State::running) guest.thaw_file_systems();
   Firmware(host_, vm).pack();
+  if (state == Guest::State::crashed) return crash_report(host_.name_of(vm));
+  return restore_trial_.failure();
 }
 
 std::string Guests::trouble(VmId vm) const {
@@ -338,13 +366,18 @@ void Guests::watch() {
     poked_ = false;
     guard.unlock();
     attempt([&] { vms = host_.loop.call([&] { return host_.core.runs.vms(RunKind::guest); }); });
+    bool has_settled_guest = false;
     for (const VmId vm : vms) {
       // After a poke it is too soon for a guest to have noticed that its links are down.
       LogAudience audience;
       const std::unique_lock only_us(host_.mutex_of(vm), std::try_to_lock);
-      if (only_us) attempt([&] { check(vm, audience, 0s, poked ? Phase::relinking : Phase::settled); });
+      if (!only_us) continue;
+      attempt(
+          [&] { has_settled_guest |= check(vm, audience, 0s, poked ? Phase::relinking : Phase::settled) && !poked; });
     }
     if (!poked && host_.loop.now() < next_standby) continue;
+    // An upgrade may come while a guest runs, and a shutdown would suspend it with nobody there to be asked.
+    if (has_settled_guest) attempt([&] { restore_trial_.run(RestoreTrial::Repeat::if_changed); });
     const bool failed = attempt([&] { standby_.refresh(); }).has_value();
     libvirt_retry = failed ? std::min(libvirt_retry + 1s, kLongestLibvirtRetry) : kIdleGap;
     next_standby = host_.loop.now() + libvirt_retry;

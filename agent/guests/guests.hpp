@@ -4,6 +4,7 @@
 // ends the run: if libvirt cannot be asked, the guest may well be running.
 #pragma once
 
+#include "agent/guests/restore_trial.hpp"
 #include "agent/guests/standby.hpp"
 #include "agent/guests/warmer.hpp"
 
@@ -16,12 +17,15 @@ class Guests {
     bool running = false;
   };
 
+  // What a start gives up. Each includes the ones before it.
+  enum class GiveUp { nothing, memory, uefi_variables };
+
   // Made before the loop runs, and destroyed after it has stopped.
   explicit Guests(Host& host);
   ~Guests();
 
-  // Brings the VM here: as it runs, from its saved memory, or by a boot. `cold` gives up saved memory.
-  Started start(VmId vm, bool cold, Audience& audience);
+  // Brings the VM here: as it runs, from its saved memory, or by a boot.
+  Started start(VmId vm, GiveUp give_up, Audience& audience);
   // To the machine at the other end, which has asked for it.
   void send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel);
   // Asks the guest to shut down, or pulls its plug. An attachment just ends.
@@ -31,10 +35,11 @@ class Guests {
   void snapshot(VmId vm, LabelId id, const std::string& name, Audience& audience);
   // Finds out now whether a guest has shut itself down.
   void refresh(VmId vm);
-  // Why the VM's guest is stuck here, or "".
+  // What is wrong with the VM's guest here, or "".
   std::string trouble(VmId vm) const;
   void poke();
 
+  RestoreTrial& restore_trial() { return restore_trial_; }
   Standby& standby() { return standby_; }
   Warmer& warmer() { return warmer_; }
 
@@ -48,15 +53,17 @@ class Guests {
   };
 
   bool move_here(VmId vm, Audience& audience);
-  void boot_or_restore(VmId vm, bool cold, Audience& audience);
-  void boot(VmId vm, const CheckpointPtr& checkpoint, Audience& audience);
+  void boot_or_restore(VmId vm, GiveUp give_up, Audience& audience);
+  void boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Audience& audience);
   std::optional<Guest> check(VmId vm, Audience& audience, Duration patience = 0s, Phase good_enough = Phase::settled);
   std::optional<Guest> check(VmId vm);
+  std::optional<Guest> check_when_idle(VmId vm, Audience& audience, Duration patience = 0s);
   void save_overruled(VmId vm, const Run& run, const Guest& guest);
-  void tend(VmId vm, const Run& run, const Guest& guest);
+  std::string tend(VmId vm, const Run& run, const Guest& guest);
   void watch();
 
   Host& host_;
+  RestoreTrial restore_trial_;
   Standby standby_;
   Warmer warmer_;
 

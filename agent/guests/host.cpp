@@ -69,8 +69,25 @@ Config Host::config() {
 HostAbilities Host::abilities() {
   HostAbilities host = hypervisor.abilities();
   access.open_to(host.qemu_user);
-  loop.call([&] { core.catalog.publish_self([&](Member& self) { self.host = host.profile; }); });
+  const bool kvm_may_return = !host.profile.kvm && ::access("/dev/kvm", F_OK) == 0;
+  loop.call([&] {
+    core.catalog.publish_self([&](Member& self) {
+      if (kvm_may_return && self.host) host.profile.kvm_cpu = self.host->kvm_cpu;
+      self.host = host.profile;
+    });
+  });
   return host;
+}
+
+std::vector<FleetHost> Host::others() {
+  return loop.call([&] {
+    std::vector<FleetHost> hosts;
+    for (const Member* machine : core.catalog.machines()) {
+      if (machine->host && machine->id != core.catalog.self())
+        hosts.push_back({core.catalog.name_of(machine->id), *machine->host});
+    }
+    return hosts;
+  });
 }
 
 std::optional<Guest> Host::guest_of(VmId vm, const Run& run) {
@@ -95,18 +112,16 @@ Domain Host::domain_for(VmId vm, const std::string& group, const std::string& xm
   place.has_network = [this](const std::string& name) { return hypervisor.has_network(name); };
   const CheckpointPtr latest = core.store.pinned(vm, kLatestPin);
   hypervisor.find_room(name_of(vm), uuid_in(latest ? latest->layout().definition : xml), place);
+  const Volume* variables = latest && !start.new_firmware ? latest->layout().find(kNvramVolume) : nullptr;
+  place.variables_bytes = variables != nullptr ? variables->size_bytes : 0;
 
-  place.booting = start != Start::arrive;
+  place.booting = start.booting;
   if (place.booting) {
-    loop.call([&] {
-      for (const Member* machine : core.catalog.machines()) {
-        if (machine->host) place.fleet.push_back(*machine->host);
-      }
-      place.warm_memory = core.config.warm_memory;
-    });
+    place.others = others();
+    place.features_of = std::bind_front(&Hypervisor::features_of_model, &hypervisor);
+    place.replace_custom_cpu = start.replace_custom_cpu;
+    place.warm_memory = config().warm_memory;
     place.must_share_memory = GuestRam::must_be_shared();
-    place.fleet_cpu = hypervisor.common_cpu(place.fleet);
-    place.replace_custom_cpu = start == Start::boot_with_fleet_cpu;
   }
   return make_domain(xml, place);
 }

@@ -29,7 +29,12 @@ class LogAudience final : public Audience {
 
 class Host {
  public:
-  enum class Start { boot, boot_with_fleet_cpu, arrive };
+  // By default, a guest arrives with its memory.
+  struct Start {
+    bool booting = false;
+    bool replace_custom_cpu = false;
+    bool new_firmware = false;  // and so without its UEFI variables
+  };
 
   // Made before the loop runs.
   Host(EventLoop& loop_in, Core& core_in, Paths paths_in);
@@ -43,6 +48,8 @@ class Host {
   Config config();
   // Also lets QEMU in, and tells the fleet what this machine can run.
   HostAbilities abilities();
+  // The other machines that have said what they can run.
+  std::vector<FleetHost> others();
   // The guest of this run, if it exists.
   std::optional<Guest> guest_of(VmId vm, const Run& run);
   // Nothing if we may not read it.

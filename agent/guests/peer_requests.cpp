@@ -17,6 +17,11 @@ PeerRequests::PeerRequests(Host& host, Guests& guests) : host_(host), guests_(gu
     const VmId vm{incoming.message.suspend().vm()};
     serve(incoming, vm, [this, vm] {
       LogAudience audience;
+      if (const std::string failure =
+              host_.run_of(vm) ? guests_.restore_trial().run(RestoreTrial::Repeat::if_failed) : "";
+          !failure.empty())
+        fail("{0} says that {1} To suspend it all the same, run 'vmctl suspend {2} --yes' on {0}.",
+             host_.name_of(host_.core.catalog.self()), failure, host_.name_of(vm));
       guests_.suspend(vm, audience);
     });
   });

@@ -9,11 +9,10 @@ namespace vmroam {
 void Standby::refresh() {
   Core& core = host_.core;
   std::map<VmId, CheckpointPtr> vms;
-  size_t fleet_size = 0;
   host_.loop.call([&] {
     for (const VmRecord* record : core.catalog.vms()) vms[record->id] = core.store.pinned(record->id, kLatestPin);
-    for (const Member* machine : core.catalog.machines()) fleet_size += machine->host ? 1 : 0;
   });
+  if (host_.hypervisor.abilities_are_stale()) host_.abilities();
 
   std::unique_lock lock(mutex_);
   const bool some_gone = std::erase_if(defined_, [&](const auto& entry) { return !vms.contains(entry.first); }) != 0;
@@ -32,35 +31,36 @@ void Standby::refresh() {
   const std::map<VmId, Defined> known = defined_;
   lock.unlock();
 
+  Inputs inputs{"", host_.others(), host_.hypervisor.ability_changes()};
   for (const auto& [vm, latest] : vms) {
+    if (!latest) continue;
+    inputs.definition = latest->layout().definition;
+    inputs.has_variables = latest->layout().find(kNvramVolume) != nullptr;
     const auto found = known.find(vm);
-    if (!latest || (found != known.end() && !found->second.group.empty() &&
-                    found->second.definition == latest->layout().definition && found->second.fleet_size == fleet_size))
-      continue;
+    if (found != known.end() && !found->second.group.empty() && found->second.inputs == inputs) continue;
     const std::unique_lock only_us(host_.mutex_of(vm), std::try_to_lock);
     if (!only_us) continue;
     host_.abilities();  // if libvirt is away, that is no fault of the definition
-    const std::string& definition = latest->layout().definition;
-    if (const Outcome error = attempt([&, id = vm] { define(id, definition, fleet_size); })) {
+    if (const Outcome error = attempt([&, id = vm] { define(id, inputs); })) {
       log::warning("{} cannot be listed in libvirt here: {}", host_.name_of(vm), error->what());
       const std::lock_guard relock(mutex_);
-      defined_[vm] = {"refused", definition, fleet_size, false};
+      defined_[vm] = {"refused", inputs, {}};
     }
   }
 }
 
-void Standby::define(VmId vm, const std::string& definition, size_t fleet_size) {
+void Standby::define(VmId vm, const Inputs& inputs) {
   const std::string group = host_.loop.call([&] { return new_export_group(host_.core.replication.services(), vm); });
-  const Domain domain = host_.domain_for(vm, group, definition, Host::Start::boot);
+  const Domain domain = host_.domain_for(vm, group, inputs.definition, {.booting = true});
   host_.hypervisor.define(domain.xml);
   const std::lock_guard lock(mutex_);
-  defined_[vm] = {group, definition, fleet_size, domain.has_tpm};
+  defined_[vm] = {group, inputs, domain.firmware};
 }
 
 void Standby::try_definition(VmId vm, const std::string& definition) {
   if (attempt([&] { host_.abilities(); })) return;  // a machine with no libvirt cannot tell
   const std::lock_guard only_us(host_.mutex_of(vm));
-  define(vm, definition, 0);
+  define(vm, {definition, {}});
 }
 
 void Standby::admit(VmId vm, const std::string& group) {
@@ -86,13 +86,15 @@ void Standby::admit(VmId vm, const std::string& group) {
     checkpoint = core.store.pinned(vm, kLatestPin);
     if (has_saved_memory(checkpoint->layout()))
       fail("{0} is suspended, and a boot would lose its open windows. Run 'vmctl resume {0}'.", name);
-    if (checkpoint->layout().definition != defined.definition)
+    if (checkpoint->layout().definition != defined.inputs.definition ||
+        (defined.firmware.uefi &&
+         defined.firmware.keeps_variables != (checkpoint->layout().find(kNvramVolume) != nullptr)))
       fail("the definition of {} has just changed. Start it again.", name);
     const std::lock_guard lock(mutex_);
     defined_[vm].group.clear();
     core.runs.begin(vm, RunKind::guest, group);
   });
-  Firmware(host_, vm).prepare(checkpoint, defined.has_tpm);
+  Firmware(host_, vm).prepare(checkpoint, defined.firmware);
 }
 
 }  // namespace vmroam

@@ -21,14 +21,23 @@ class Standby {
   void admit(VmId vm, const std::string& group);
 
  private:
-  struct Defined {
-    std::string group;
+  // All that a domain is made of. It is defined again when any of this changes.
+  struct Inputs {
     std::string definition;
-    size_t fleet_size = 0;
-    bool has_tpm = false;
+    std::vector<FleetHost> others;
+    uint64_t ability_changes = 0;
+    bool has_variables = false;
+
+    bool operator==(const Inputs&) const = default;
   };
 
-  void define(VmId vm, const std::string& definition, size_t fleet_size);
+  struct Defined {
+    std::string group;
+    Inputs inputs;
+    FirmwareNeeds firmware;
+  };
+
+  void define(VmId vm, const Inputs& inputs);
 
   Host& host_;
   std::mutex mutex_;  // guards all below

@@ -2,12 +2,15 @@
 #include <unistd.h>
 
 #include "agent/hypervisor/portability.hpp"
+#include "agent/hypervisor/uefi.hpp"
 #include "agent/hypervisor/xml.hpp"
 #include "common/error.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
 namespace {
+
+constexpr unsigned long kFirstLibvirtWithItco = 9'001'000;
 
 void place_disk(pugi::xml_node disk, const DomainPlace& place) {
   pugi::xml_node driver = xml::set(xml::set(xml::child(disk, "driver"), "name", "qemu"), "type", "raw");
@@ -36,7 +39,9 @@ void do_without_spice(pugi::xml_node devices, std::vector<std::string>& notices)
   for (const pugi::xml_node& device : std::vector(devices.begin(), devices.end())) {
     const std::string type = xml::keyword(device, "type");
     if (type == "spice" && std::string_view(device.name()) == "graphics") {
-      notices.emplace_back("this machine's QEMU lacks SPICE, so the display is VNC, without sound.");
+      notices.emplace_back(
+          "this machine's QEMU lacks SPICE, so the display is VNC, without sound. On Debian 13, install "
+          "qemu-system-modules-spice.");
       device.parent().insert_child_after("graphics", device).append_attribute("type") = "vnc";
       xml::set(device.next_sibling().append_child("listen"), "type", "none");
     }
@@ -62,6 +67,12 @@ void tag(pugi::xml_node domain, const DomainTag& value) {
   metadata.append_buffer(element.data(), element.size());
 }
 
+// The state of such a card says whether a tap device is behind it, and does not load where none is.
+bool needs_tap(pugi::xml_node interface) {
+  const std::string model = xml::keyword(interface.child("model"), "type");
+  return model.starts_with("virtio") || model == "vmxnet3";
+}
+
 // The guest keeps its network card, and finds NAT behind it.
 void replace_missing_network(pugi::xml_node interface, const DomainPlace& place, std::vector<std::string>& notices) {
   const std::string type = xml::keyword(interface, "type");
@@ -72,11 +83,47 @@ void replace_missing_network(pugi::xml_node interface, const DomainPlace& place,
           ? place.has_network(name)
           : (type != "bridge" && type != "direct") || ::access(("/sys/class/net/" + name).c_str(), F_OK) == 0)
     return;
-  notices.push_back(fmt::format("this machine has no {} '{}', so the guest gets NAT in its place.",
-                                type == "direct" ? "network device" : type, name));
-  xml::set(interface, "type", "user");
+  const std::string lack = fmt::format("this machine has no {} '{}'", type == "direct" ? "network device" : type, name);
   for (const char* element : {"source", "virtualport", "vlan", "filterref", "bandwidth", "port", "script"})
     xml::remove_children(interface, element);
+  if (place.booting || !needs_tap(interface)) {
+    notices.push_back(lack + ", so the guest gets NAT in its place.");
+    xml::remove_children(xml::set(interface, "type", "user"), "driver");
+  } else if (place.has_network("default")) {
+    notices.push_back(lack + ", so the guest gets libvirt's network 'default' in its place.");
+    xml::set(xml::set(interface, "type", "network").append_child("source"), "network", "default");
+  } else {
+    fail(
+        "{}, and the guest's {} network card cannot change to user-mode NAT while it runs. Make that {} here, or start "
+        "libvirt's network 'default'. With <interface type='user'> in 'vmctl edit', it moves anywhere from its next "
+        "boot.",
+        lack, xml::keyword(interface.child("model"), "type"), type == "direct" ? "device" : type);
+  }
+}
+
+// libvirt labels each guest anew, by the means that its machine has. A label that the user chose stays where it can.
+void drop_foreign_labels(pugi::xml_node domain, const HostAbilities& host, std::vector<std::string>& notices) {
+  for (const pugi::xpath_node& found : domain.select_nodes("seclabel | devices//seclabel")) {
+    const pugi::xml_node label = found.node();
+    const std::string type = xml::keyword(label, "type");
+    const std::string model = xml::keyword(label, "model");
+    const bool is_generated =
+        label.parent() == domain && (type.empty() || type == "dynamic") && label.child("baselabel").empty();
+    if (!is_generated && (model.empty() || host.security_models.contains(model))) continue;
+    if (type == "static")
+      notices.push_back(
+          fmt::format("this machine's libvirt does not use {}, so the guest goes without its label.", model));
+    label.parent().remove_child(label);
+  }
+}
+
+// Every q35 machine has this watchdog, which only newer libvirts can name.
+void drop_built_in_watchdog(pugi::xml_node devices, const HostAbilities& host, std::vector<std::string>& notices) {
+  const pugi::xml_node watchdog = devices.find_child_by_attribute("watchdog", "model", "itco");
+  if (watchdog.empty() || host.libvirt_version >= kFirstLibvirtWithItco) return;
+  if (const std::string action = xml::keyword(watchdog, "action"); !action.empty() && action != "reset")
+    notices.push_back(fmt::format("this machine's libvirt cannot set the iTCO watchdog's action to '{}'.", action));
+  devices.remove_child(watchdog);
 }
 
 void place_devices(pugi::xml_node devices, const DomainPlace& place, std::vector<std::string>& notices) {
@@ -118,11 +165,12 @@ Domain make_domain(const std::string& xml, const DomainPlace& place) {
   } else {
     require_hardware(domain, place.host);
   }
-  const pugi::xml_node os = domain.child("os");
-  result.has_nvram = xml::keyword(os, "firmware") == "efi" || xml::keyword(os.child("loader"), "type") == "pflash";
-  if (result.has_nvram) xml::child(os, "nvram").text() = place.nvram_file.c_str();
+  result.firmware.uefi = place_uefi(domain, place, result.notices);
+  result.firmware.keeps_variables = place.variables_bytes != 0;
+  drop_foreign_labels(domain, place.host, result.notices);
+  drop_built_in_watchdog(devices, place.host, result.notices);
   place_devices(devices, place, result.notices);
-  result.has_tpm = place_tpm(devices, place.tpm_socket);
+  result.firmware.tpm = place_tpm(devices, place.tpm_socket);
   result.xml = xml::text_of(document);
   return result;
 }

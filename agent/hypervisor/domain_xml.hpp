@@ -4,16 +4,14 @@
 // of it for the machine that it is on.
 #pragma once
 
-#include <sys/types.h>
-
 #include <functional>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
+#include "agent/hypervisor/fleet_cpu.hpp"
 #include "common/domain_tag.hpp"
-#include "common/records.hpp"
 
 namespace vmroam {
 
@@ -50,37 +48,36 @@ struct Adoption {
 // the copy gets a `new_uuid`.
 Adoption adopt_domain(std::string_view xml, const std::string& name, const std::string& folder, bool new_uuid);
 
-// What one machine's hypervisor offers.
-struct HostAbilities {
-  HostProfile profile;
-  unsigned long qemu_version = 0;  // 7.2.1 is 7002001
-  bool spice = false;
-  std::optional<uid_t> qemu_user;  // if it is not us
-};
-
 struct DomainPlace {
   DomainTag tag;
   std::string name;
   std::string uuid;
   std::string nbd_socket;
   std::string nvram_file;
+  uint64_t variables_bytes = 0;  // of the file of UEFI variables that the VM has, if any
   std::string tpm_socket;
   HostAbilities host;
   std::function<bool(const std::string&)> has_network;
 
   // These matter only to a guest that boots: one that arrives keeps the hardware that it has.
   bool booting = false;
-  std::vector<HostProfile> fleet;  // with this machine
-  std::string fleet_cpu;
+  std::vector<FleetHost> others;
+  ModelFeatures features_of;
   bool replace_custom_cpu = false;
   bool warm_memory = false;
   bool must_share_memory = false;  // for the agent to read it
 };
 
+// What must be ready before a domain starts.
+struct FirmwareNeeds {
+  std::optional<UefiFirmware> uefi;
+  bool keeps_variables = true;
+  bool tpm = false;
+};
+
 struct Domain {
   std::string xml;
-  bool has_nvram = false;
-  bool has_tpm = false;
+  FirmwareNeeds firmware;
   std::vector<std::string> notices;
 };
 
@@ -89,8 +86,11 @@ struct Domain {
 Domain make_domain(const std::string& xml, const DomainPlace& place);
 
 std::string uuid_in(const std::string& definition);
-// The definition with the machine type of the guest that was made of it, so that the guest's hardware stays the same.
-std::string with_machine_type_of(const std::string& definition, const std::string& guest_xml, const HostProfile& host);
+// The definition with the machine type and the firmware of the guest that was made of it, so that the guest's hardware
+// stays the same.
+std::string with_hardware_of(const std::string& definition, const std::string& guest_xml, const HostProfile& host);
+// A guest under KVM sees its host's vendor unless its CPU names one. This names what it has seen, for its next host.
+std::string with_cpu_vendor(const std::string& guest_xml, const HostProfile& host);
 // With a new name, UUID and MAC addresses.
 std::string cloned_definition(const std::string& definition, const std::string& name);
 // Checks a definition that the user has edited, and returns it as we store it. Throws unless it has the same disks.

@@ -35,21 +35,52 @@ pugi::xml_node live_xml(const Guest::Handle& handle, pugi::xml_document& documen
   return xml::parse(document, *text, "domain");
 }
 
+// A long one of libvirt's own, such as a save. Our migrations pass it by.
+bool has_job(const Guest::Handle& handle) {
+  virDomainJobInfo job{};
+  return virDomainGetJobInfo(handle.domain.get(), &job) == 0 && job.type != VIR_DOMAIN_JOB_NONE;
+}
+
 }  // namespace
+
+Guest::State guest_state(int state, int reason) {
+  using State = Guest::State;
+  switch (state) {
+    case VIR_DOMAIN_RUNNING:
+    case VIR_DOMAIN_BLOCKED: return State::running;
+    case VIR_DOMAIN_PAUSED: break;
+    case VIR_DOMAIN_SHUTOFF: return State::gone;
+    case VIR_DOMAIN_PMSUSPENDED: return State::asleep;
+    case VIR_DOMAIN_CRASHED: return State::crashed;
+    // VIR_DOMAIN_SHUTDOWN means that QEMU is on its way out, also after a save. Nothing is done in an unknown state.
+    default: return State::busy;
+  }
+  switch (reason) {
+    case VIR_DOMAIN_PAUSED_IOERROR: return State::stalled;
+    case VIR_DOMAIN_PAUSED_CRASHED: return State::crashed;
+    case VIR_DOMAIN_PAUSED_STARTING_UP:
+    case VIR_DOMAIN_PAUSED_SAVE:
+    case VIR_DOMAIN_PAUSED_DUMP:
+    case VIR_DOMAIN_PAUSED_SNAPSHOT:
+    case VIR_DOMAIN_PAUSED_SHUTTING_DOWN: return State::busy;
+    default: return State::paused;
+  }
+}
 
 std::string Guest::name() const { return virDomainGetName(handle_->domain.get()); }
 
 Guest::State Guest::state() const {
-  int state = 0;
-  int reason = 0;
-  if (virDomainGetState(handle_->domain.get(), &state, &reason, 0) != 0) {
+  const auto ask = [&] {
+    int state = 0;
+    int reason = 0;
+    if (virDomainGetState(handle_->domain.get(), &state, &reason, 0) == 0) return guest_state(state, reason);
     if (!domain_is_gone()) fail_libvirt("tell the guest's state");
     return State::gone;
-  }
-  if (state == VIR_DOMAIN_SHUTOFF) return State::gone;
-  if (state == VIR_DOMAIN_PAUSED && reason == VIR_DOMAIN_PAUSED_IOERROR) return State::stalled;
-  return state == VIR_DOMAIN_RUNNING || state == VIR_DOMAIN_SHUTDOWN || state == VIR_DOMAIN_BLOCKED ? State::running
-                                                                                                    : State::paused;
+  };
+  const State state = ask();
+  if (state != State::paused && state != State::stalled) return state;
+  // One that was paused already keeps its reason while libvirt saves it. The job may have ended it by now.
+  return has_job(*handle_) ? State::busy : ask();
 }
 
 std::string Guest::xml() const {
@@ -59,17 +90,8 @@ std::string Guest::xml() const {
   // That holds the CPU as it was asked for. This is what the guest got, and what it must find wherever it goes.
   pugi::xml_document portable;
   pugi::xml_document live;
-  pugi::xml_node domain = xml::parse(portable, *text, "domain");
-  if (const pugi::xml_node cpu = live_xml(*handle_, live).child("cpu"); !cpu.empty()) {
-    domain.remove_child("cpu");
-    domain.append_copy(cpu);
-  }
+  xml::set_actual_cpu(xml::parse(portable, *text, "domain"), live_xml(*handle_, live).child("cpu"));
   return xml::text_of(portable);
-}
-
-std::string Guest::nvram_template() const {
-  pugi::xml_document document;
-  return live_xml(*handle_, document).child("os").child("nvram").attribute("template").value();
 }
 
 std::optional<GuestRam::Place> Guest::main_memory() const {
@@ -89,15 +111,26 @@ void Guest::pause() const {
 }
 
 void Guest::forget_managed_save() const {
-  if (ManagedSave::open(name(), tag().run) && virDomainManagedSaveRemove(handle_->domain.get(), 0) != 0)
-    fail_libvirt("remove a managed save");
+  // In this order: the file is whole before the job that made it has ended the guest.
+  if (!ManagedSave::open(name(), tag().run) || has_job(*handle_)) return;
+  if (const State now = state(); now == State::gone || now == State::busy) return;
+  if (virDomainManagedSaveRemove(handle_->domain.get(), 0) != 0) fail_libvirt("remove a managed save");
 }
 
 void Guest::resume() const {
   forget_managed_save();
+  if (state() == State::asleep) return wake();
   if (virDomainResume(handle_->domain.get()) == 0) return;
   const std::string reason = virGetLastErrorMessage();
   if (state() != State::running) fail("libvirt could not resume the guest: {}", reason);
+}
+
+void Guest::wake() const {
+  const std::string reason = virDomainPMWakeup(handle_->domain.get(), 0) == 0 ? "" : virGetLastErrorMessage();
+  for (int poll = 0; state() == State::asleep; ++poll) {
+    if (!reason.empty() || poll == kMaxPolls) fail("the guest is asleep, and libvirt could not wake it. {}", reason);
+    std::this_thread::sleep_for(10ms);
+  }
 }
 
 void Guest::press_power_button() const {
@@ -109,6 +142,7 @@ void Guest::press_power_button() const {
 void Guest::pull_plug() const {
   if (virDomainDestroy(handle_->domain.get()) == 0) return;
   const std::string reason = virGetLastErrorMessage();
+  for (int poll = 0; poll < kMaxPolls && state() == State::busy; ++poll) std::this_thread::sleep_for(10ms);
   if (state() != State::gone) fail("libvirt could not end the guest: {}", reason);
 }
 

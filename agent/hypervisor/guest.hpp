@@ -13,8 +13,15 @@ namespace vmroam {
 
 class Guest {
  public:
-  // A stalled guest was paused by a failed request to its disk.
-  enum class State { gone, running, paused, stalled };
+  enum class State {
+    gone,
+    running,
+    paused,
+    stalled,  // paused by a failed request to its disk
+    asleep,   // it has suspended itself to its memory
+    crashed,  // its kernel has panicked, and libvirt keeps it for a debugger
+    busy,     // libvirt is starting, saving or ending it, and will soon leave it in another state
+  };
 
   struct Migration {
     enum class Status { under_way, completed, failed };
@@ -35,14 +42,14 @@ class Guest {
   State state() const;
   // As another libvirt needs it to take the guest's memory.
   std::string xml() const;
-  // What libvirt fills a missing file of UEFI variables from, or "".
-  std::string nvram_template() const;
   // Nothing unless its memory is in one piece.
   std::optional<GuestRam::Place> main_memory() const;
 
   void pause() const;
   // If libvirt died just after saving it, that memory stops being its disk's as soon as it runs. resume() does this.
+  // A save that libvirt is still finishing is left alone.
   void forget_managed_save() const;
+  // Also wakes one that is asleep.
   void resume() const;
   void press_power_button() const;
   void pull_plug() const;
@@ -69,8 +76,13 @@ class Guest {
   void cancel_migration() const;
 
  private:
+  void wake() const;
+
   std::shared_ptr<Handle> handle_;
   DomainTag tag_;
 };
+
+// Of a virDomainState and its reason.
+Guest::State guest_state(int state, int reason);
 
 }  // namespace vmroam

@@ -1,5 +1,7 @@
 #include "agent/hypervisor/hypervisor.hpp"
 
+#include <sys/stat.h>
+
 #include <fstream>
 #include <span>
 
@@ -7,10 +9,14 @@
 #include "agent/hypervisor/xml.hpp"
 #include "common/config/paths.hpp"
 #include "common/hash.hpp"
+#include "common/os/event_loop.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
 namespace {
+
+constexpr Duration kAbilitiesLifetime = 1min;
+constexpr size_t kMaxKnownModels = 1024;
 
 std::optional<DomainTag> tag_of(virDomain* domain, const std::string& control_socket) {
   const auto element =
@@ -30,45 +36,48 @@ std::vector<DomainPtr> list_domains(virConnect* connection, unsigned flags) {
   return {listed.begin(), listed.end()};
 }
 
-const char* domain_type(bool kvm) { return kvm ? "kvm" : "qemu"; }
-
-// With no vendor, since machines of two vendors have a CPU in common too.
-std::string host_cpu_in(pugi::xml_node capabilities) {
-  pugi::xml_document document;
-  pugi::xml_node cpu = xml::set(document.append_child("cpu"), "mode", "custom");
-  for (const pugi::xml_node part : capabilities.select_node("cpu/mode[@name = 'host-model']").node().children()) {
-    if (const std::string_view name = part.name(); name == "model" || name == "feature") cpu.append_copy(part);
-  }
-  return cpu.first_child().empty() ? "" : xml::text_of(document);
+// It changes with the device's owner and access list, and when the device comes or goes.
+std::string stamp_of_kvm() {
+  struct stat status {};
+  ::stat("/dev/kvm", &status);
+  return fmt::format("{} {}.{}", status.st_ino, status.st_ctim.tv_sec, status.st_ctim.tv_nsec);
 }
 
-HostAbilities ask_abilities(virConnect* libvirt) {
-  const auto ask = [&](bool kvm) {
-    return take_text(virConnectGetDomainCapabilities(libvirt, nullptr, nullptr, nullptr, domain_type(kvm), 0));
+HostAbilities ask_abilities(virConnect* libvirt, const ModelFeatures& features_of) {
+  const auto ask = [&](const char* type) {
+    return take_text(virConnectGetDomainCapabilities(libvirt, nullptr, nullptr, nullptr, type, 0));
   };
-  HostAbilities host;
-  std::optional<std::string> of_domains = ask(true);
-  host.profile.kvm = of_domains.has_value();
-  if (!of_domains) of_domains = ask(false);
-  if (!of_domains) fail("libvirt finds no QEMU: {}. Install qemu-system-x86.", virGetLastErrorMessage());
-  pugi::xml_document document;
-  pugi::xml_node root = xml::parse(document, *of_domains, "domainCapabilities");
-  host.spice = !root.select_node("devices/graphics/enum/value[. = 'spice']").node().empty();
-  host.profile.cpu = host_cpu_in(root);
-
+  Capabilities capabilities{"", ask("kvm"), ask("qemu")};
+  if (!capabilities.of_kvm && !capabilities.of_emulation)
+    fail("libvirt finds no QEMU: {}. Install qemu-system-x86.", virGetLastErrorMessage());
   const auto of_host = take_text(virConnectGetCapabilities(libvirt));
   if (!of_host) fail_libvirt("describe this machine");
-  root = xml::parse(document, *of_host, "capabilities");
-  for (const pugi::xpath_node& machine :
-       root.select_nodes("guest/arch[@name = 'x86_64']/machine[starts-with(., 'pc-')]")) {
-    host.profile.machine_types.emplace_back(machine.node().child_value());
-  }
-  virConnectGetVersion(libvirt, &host.qemu_version);
-  // Like "+64055:+64055".
-  const pugi::xml_node label = root.select_node("host/secmodel[model = 'dac']/baselabel").node();
-  const auto user = static_cast<uid_t>(std::strtoul(label.child_value(), nullptr, 10));
-  if (!label.empty() && user != ::geteuid()) host.qemu_user = user;
+  capabilities.of_host = *of_host;
+  HostAbilities host = read_abilities(capabilities, features_of);
+  if (virConnectGetLibVersion(libvirt, &host.libvirt_version) != 0 ||
+      virConnectGetVersion(libvirt, &host.qemu_version) != 0)
+    fail_libvirt("tell its version");
+  host.firmware = installed_firmware(!host.qemu_user);
   return host;
+}
+
+std::set<std::string> ask_features(virConnect* libvirt, const std::string& model) {
+  pugi::xml_document document;
+  pugi::xml_node cpu = document.append_child("cpu");
+  cpu.append_child("arch").text() = "x86_64";
+  cpu.append_child("model").text() = model.c_str();
+  const std::string question = xml::text_of(document);
+  const char* text = question.c_str();
+  const auto answer = take_text(virConnectBaselineCPU(libvirt, &text, 1, VIR_CONNECT_BASELINE_CPU_EXPAND_FEATURES));
+  // An unknown model is no fault, but a libvirt that has gone is.
+  if (unsigned long version = 0; !answer && virConnectGetLibVersion(libvirt, &version) != 0)
+    fail_libvirt("describe a CPU model");
+  std::set<std::string> features;
+  if (!answer) return features;
+  for (const pugi::xml_node feature : xml::parse(document, *answer, "cpu").children("feature")) {
+    if (xml::keyword(feature, "policy") == "require") features.insert(feature.attribute("name").value());
+  }
+  return features;
 }
 
 // Only a session's libvirt lets us read it.
@@ -80,11 +89,17 @@ std::string session_log_of(const std::string& domain) {
 
 struct Hypervisor::Connection {
   Owned<virConnect, virConnectClose> handle;
-  std::mutex mutex;  // guards what follows, which is slow to ask for
-  std::optional<HostAbilities> abilities;
-  std::map<std::vector<std::string>, std::string> common_cpus;
+  std::mutex mutex;  // guards what follows, which one libvirt daemon never changes
+  std::map<std::string, std::set<std::string>> model_features;
 
   virConnect* get() const { return handle.get(); }
+
+  std::set<std::string> features_of(const std::string& model) {
+    const std::lock_guard lock(mutex);
+    if (model_features.size() >= kMaxKnownModels) model_features.clear();
+    if (!model_features.contains(model)) model_features.emplace(model, ask_features(get(), model));
+    return model_features.at(model);
+  }
 };
 
 Hypervisor::Hypervisor(std::string uri, std::string control_socket)
@@ -106,6 +121,7 @@ std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
   if (unsigned long version = 0; connection_ && virConnectGetLibVersion(connection_->get(), &version) == 0)
     return connection_;
   connection_.reset();
+  abilities_asked_.reset();
   virSetErrorFunc(nullptr, [](void*, virError*) {});
   virConnect* handle = virConnectOpen(uri_.c_str());
   if (handle == nullptr) {
@@ -121,30 +137,38 @@ std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
 
 HostAbilities Hypervisor::abilities() {
   const std::shared_ptr<Connection> libvirt = connection();
-  const std::lock_guard lock(libvirt->mutex);
-  if (!libvirt->abilities) libvirt->abilities = ask_abilities(libvirt->get());
-  return *libvirt->abilities;
+  const std::lock_guard one_at_a_time(asking_);
+  if (abilities_are_stale()) {
+    const std::string kvm_stamp = stamp_of_kvm();
+    HostAbilities answer = ask_abilities(libvirt->get(), std::bind_front(&Connection::features_of, libvirt));
+    const std::lock_guard lock(mutex_);
+    if (answer != abilities_) ++ability_changes_;
+    abilities_ = std::move(answer);
+    if (libvirt == connection_) abilities_asked_ = real_now();
+    kvm_stamp_ = kvm_stamp;
+  }
+  const std::lock_guard lock(mutex_);
+  return abilities_;
 }
 
-std::string Hypervisor::common_cpu(const std::vector<HostProfile>& fleet) {
-  const HostProfile ours = abilities().profile;
-  std::vector<std::string> cpus{ours.cpu};
-  for (const HostProfile& host : fleet) {
-    if (host.kvm == ours.kvm && !host.cpu.empty() && std::ranges::count(cpus, host.cpu) == 0) cpus.push_back(host.cpu);
-  }
-  const std::shared_ptr<Connection> libvirt = connection();
-  const std::lock_guard lock(libvirt->mutex);
-  std::string& common = libvirt->common_cpus[cpus];
-  // If libvirt finds nothing in common, the last machines are left out until it does.
-  for (; common.empty() && !cpus.empty(); cpus.pop_back()) {
-    std::vector<const char*> texts(cpus.size());
-    std::ranges::transform(cpus, texts.begin(), &std::string::c_str);
-    common = take_text(virConnectBaselineHypervisorCPU(libvirt->get(), nullptr, nullptr, nullptr, domain_type(ours.kvm),
-                                                       texts.data(), static_cast<unsigned>(texts.size()),
-                                                       VIR_CONNECT_BASELINE_CPU_MIGRATABLE))
-                 .value_or("");
-  }
-  return common;
+void Hypervisor::forget_abilities() {
+  const std::scoped_lock lock(asking_, mutex_);
+  abilities_asked_.reset();
+}
+
+bool Hypervisor::abilities_are_stale() const {
+  const std::lock_guard lock(mutex_);
+  return !connection_ || !abilities_asked_ || real_now() - *abilities_asked_ > kAbilitiesLifetime ||
+         kvm_stamp_ != stamp_of_kvm();
+}
+
+uint64_t Hypervisor::ability_changes() const {
+  const std::lock_guard lock(mutex_);
+  return ability_changes_;
+}
+
+std::set<std::string> Hypervisor::features_of_model(const std::string& model) {
+  return connection()->features_of(model);
 }
 
 bool Hypervisor::has_network(const std::string& name) {
@@ -180,8 +204,14 @@ std::optional<Guest> Hypervisor::find(VmId vm) {
   return std::nullopt;
 }
 
-Guest Hypervisor::start(const std::string& xml, bool paused) {
-  DomainPtr domain(virDomainCreateXML(connection()->get(), xml.c_str(), paused ? VIR_DOMAIN_START_PAUSED : 0));
+std::optional<Guest> Hypervisor::find_named(const std::string& name) {
+  DomainPtr domain(virDomainLookupByName(connection()->get(), name.c_str()));
+  if (!domain || virDomainIsActive(domain.get()) != 1) return std::nullopt;
+  return Guest(std::make_shared<Guest::Handle>(Guest::Handle{std::move(domain)}), DomainTag());
+}
+
+Guest Hypervisor::start(const std::string& xml) {
+  DomainPtr domain(virDomainCreateXML(connection()->get(), xml.c_str(), 0));
   const std::string_view reason = domain ? "" : virGetLastErrorMessage();
   if (!domain && (virGetLastErrorCode() == VIR_ERR_CPU_INCOMPATIBLE ||
                   reason.find("CPU doesn't match") != std::string_view::npos)) {

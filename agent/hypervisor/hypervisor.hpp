@@ -23,16 +23,24 @@ class Hypervisor {
   void set_uri(const std::string& uri);
   std::string uri() const;
 
+  // The answer is kept for a minute, or until /dev/kvm changes hands, as it does when the user logs in.
   HostAbilities abilities();
-  // The XML of a CPU that all these machines have, as far as they run guests the way that this one does; or "".
-  std::string common_cpu(const std::vector<HostProfile>& fleet);
+  // So that the next call asks libvirt.
+  void forget_abilities();
+  // These two do not call libvirt. The count goes up whenever abilities() gives another answer than before.
+  bool abilities_are_stale() const;
+  uint64_t ability_changes() const;
+  std::set<std::string> features_of_model(const std::string& model);
   bool has_network(const std::string& name);
   // Sets the name and the UUID, to the ones given unless a domain that is not this VM's has them.
   void find_room(const std::string& vm_name, const std::string& uuid, DomainPlace& place);
 
   std::optional<Guest> find(VmId vm);
-  Guest start(const std::string& xml, bool paused = false);
-  // `file` begins with save_file_header(xml), and may be a FIFO. The guest stays paused.
+  // An active domain that need not be ours.
+  std::optional<Guest> find_named(const std::string& name);
+  Guest start(const std::string& xml);
+  // `file` begins with save_file_header(xml), and may be a FIFO, which libvirt may open more than once. The guest stays
+  // paused.
   void restore(const std::string& file, const std::string& xml);
   // `run` is the export group of the guest that was saved.
   std::optional<ManagedSave> managed_save(const std::string& run);
@@ -53,9 +61,14 @@ class Hypervisor {
   std::shared_ptr<Connection> connection();
 
   const std::string control_socket_;
+  std::mutex asking_;         // is held while libvirt is asked for its abilities, and taken before `mutex_`
   mutable std::mutex mutex_;  // guards all below
   std::string uri_;
   std::shared_ptr<Connection> connection_;
+  HostAbilities abilities_;
+  std::optional<Instant> abilities_asked_;  // over this connection
+  std::string kvm_stamp_;                   // from just before that
+  uint64_t ability_changes_ = 0;
 };
 
 }  // namespace vmroam

@@ -6,7 +6,7 @@
 
 namespace vmroam {
 
-// For a guest that boots: KVM or emulation, a machine type with a version, and a CPU model.
+// For a guest that boots: KVM or emulation, and a machine type and a CPU that the fleet shares.
 void choose_hardware(pugi::xml_node domain, const DomainPlace& place, std::vector<std::string>& notices);
 
 // For a guest that arrives. Throws what this machine lacks. What only QEMU can tell, it tells as it starts.

@@ -36,12 +36,9 @@ std::string_view text_at(ByteView bytes, size_t offset) {
 std::string with_actual_cpu(std::string_view domain_text, std::string_view cookie_text) {
   pugi::xml_document document;
   pugi::xml_document cookie;
-  pugi::xml_node domain = xml::parse(document, domain_text, "domain");
+  const pugi::xml_node domain = xml::parse(document, domain_text, "domain");
   cookie.load_buffer(cookie_text.data(), cookie_text.size());
-  if (const pugi::xml_node cpu = cookie.child("cookie").child("cpu"); !cpu.empty()) {
-    xml::remove_children(domain, "cpu");
-    domain.append_copy(cpu);
-  }
+  xml::set_actual_cpu(domain, cookie.child("cookie").child("cpu"));
   return xml::text_of(document);
 }
 

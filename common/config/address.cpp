@@ -1,5 +1,6 @@
 #include "common/config/address.hpp"
 
+#include <arpa/inet.h>
 #include <ifaddrs.h>
 #include <net/if.h>
 #include <netdb.h>
@@ -7,6 +8,7 @@
 
 #include <algorithm>
 #include <charconv>
+#include <map>
 #include <memory>
 
 #include "common/error.hpp"
@@ -21,6 +23,7 @@ namespace {
 // Below those that Linux gives to outgoing connections, one of which could take ours while we are down.
 constexpr uint16_t kFirstFreePort = 20000;
 constexpr uint16_t kFreePorts = 12000;
+constexpr size_t kMaxNumbersOfFamily = 3;
 
 using Lookup = std::unique_ptr<addrinfo, decltype(&freeaddrinfo)>;
 
@@ -30,8 +33,12 @@ Lookup look_up(const Address& address) {
   hints.ai_socktype = SOCK_STREAM;
   hints.ai_flags = AI_PASSIVE | AI_NUMERICSERV;
   addrinfo* found = nullptr;
-  const int error = getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(),
-                                std::to_string(address.port).c_str(), &hints, &found);
+  const auto ask = [&] {
+    return getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(), std::to_string(address.port).c_str(),
+                       &hints, &found);
+  };
+  int error = ask();
+  if (error != 0 && error != EAI_AGAIN && std::exchange(hints.ai_family, AF_INET6) == AF_INET) error = ask();
   if (error != 0)
     fail("cannot listen on {}: {}. Give one of this machine's addresses.", address.text(), gai_strerror(error));
   return {found, freeaddrinfo};
@@ -73,6 +80,26 @@ std::vector<std::string> interface_hosts(bool with_ipv6) {
 
 std::string Address::text() const {
   return host.find(':') == std::string::npos ? fmt::format("{}:{}", host, port) : fmt::format("[{}]:{}", host, port);
+}
+
+bool Address::is_numeric() const {
+  in_addr number{};
+  return host.find(':') != std::string::npos || inet_pton(AF_INET, host.c_str(), &number) == 1;
+}
+
+std::vector<std::string> numbers_of(const std::string& host) {
+  addrinfo hints{};
+  hints.ai_socktype = SOCK_STREAM;
+  addrinfo* found = nullptr;
+  if (getaddrinfo(host.c_str(), nullptr, &hints, &found) != 0) return {};
+  const Lookup owner(found, freeaddrinfo);
+  std::vector<std::string> numbers;
+  std::map<int, size_t> counts;
+  for (const addrinfo* entry = found; entry != nullptr; entry = entry->ai_next) {
+    if (++counts[entry->ai_family] <= kMaxNumbersOfFamily)
+      attempt([&] { numbers.push_back(numeric(entry->ai_addr).host); });
+  }
+  return numbers;
 }
 
 Address parse_address(std::string_view text, std::optional<uint16_t> default_port) {

@@ -13,13 +13,17 @@ struct Address {
   uint16_t port = 0;
 
   std::string text() const;
+  bool is_numeric() const;
   bool is_wildcard() const { return host == "*" || host == "0.0.0.0" || host == "::"; }
 };
 
 // HOST:PORT, [V6]:PORT or :PORT. The port may be left out if there is a default.
 Address parse_address(std::string_view text, std::optional<uint16_t> default_port = std::nullopt);
 
-// The same with a host name looked up, which ZeroMQ does not do for listening.
+// A few IPv4 and IPv6 numbers of a host, the best first, or none. It blocks for as long as the name server is silent.
+std::vector<std::string> numbers_of(const std::string& host);
+
+// The address with its host name looked up, which ZeroMQ does not do for listening.
 Address bindable(const Address& address);
 
 // Throws unless we could listen there. A port of 0 becomes a free one other than `spoken_for`.

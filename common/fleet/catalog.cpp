@@ -46,6 +46,9 @@ void Catalog::merge(const Member& member, MachineId source) {
       merged.host = member.host;
       merged.is_cache = member.is_cache;
       merged.version = member.version;
+    } else if (member.stamp == known.stamp && member.id != self_ && member.host && known.host &&
+               member.host->lists_cpu_features() && !known.host->lists_cpu_features()) {
+      merged.host = member.host;  // an older release passed it on to us, without what it did not understand
     }
     if (merged == known) return;
   } else if (members_.size() >= kMaxMemberRecords) {

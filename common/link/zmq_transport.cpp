@@ -3,6 +3,7 @@
 #include <zmq.hpp>
 
 #include "common/config/address.hpp"
+#include "common/link/resolver.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
 
@@ -16,6 +17,7 @@ constexpr int kQueueMessages = 512;
 constexpr int kMessagesPerTurn = 32;
 constexpr size_t kMaxAcceptedRoutes = 4096;
 constexpr int kGoodbyeLingerMs = 200;
+constexpr Duration kLookupGap = 2s;
 
 ByteView view_of(const zmq::message_t& frame) { return {frame.data<uint8_t>(), frame.size()}; }
 
@@ -52,7 +54,16 @@ bool send_frames(zmq::socket_t& socket, std::span<const ByteView> frames) {
 class ZmqTransport final : public Transport {
  public:
   ZmqTransport(EventLoop& loop, const KeyPair& keys, const std::vector<std::string>& listen)
-      : loop_(loop), keys_(keys), alarm_(loop, [this] { poll_touched(); }) {
+      : loop_(loop),
+        keys_(keys),
+        alarm_(loop, [this] { poll_touched(); }),
+        resolver_(loop),
+        lookup_alarm_(loop, [this] { look_up_names(); }) {
+    resolver_.answered.connect([this](const std::string& name) {
+      for (auto& [route, dialled] : dialled_) {
+        if (dialled.named && dialled.named->host == name && !dialled.connected) try_known_numbers(route, dialled);
+      }
+    });
     if (listen.empty()) return;
     zap_ = open(zmq::socket_type::rep);
     zap_.bind("inproc://zeromq.zap.01");
@@ -69,7 +80,9 @@ class ZmqTransport final : public Transport {
   }
 
   ~ZmqTransport() override {
-    for (auto& [id, dialled] : dialled_) close_gently(dialled.socket);
+    for (auto& [id, dialled] : dialled_) {
+      for (auto& [address, socket] : dialled.sockets) close_gently(socket);
+    }
     if (router_) close_gently(router_);
     if (zap_) loop_.unwatch(zap_.get(zmq::sockopt::fd));
   }
@@ -80,29 +93,23 @@ class ZmqTransport final : public Transport {
   }
 
   RouteId dial(const PublicKey& key, const std::string& address) override {
-    zmq::socket_t socket = open(zmq::socket_type::dealer);
-    set_raw(socket, ZMQ_CURVE_SERVERKEY, key);
-    set_raw(socket, ZMQ_CURVE_PUBLICKEY, keys_.public_key);
-    set_raw(socket, ZMQ_CURVE_SECRETKEY, keys_.secret);
-    // Nobody else can guess it, and so nobody can take our place at the other end's ROUTER.
-    socket.set(zmq::sockopt::routing_id, hex(secret_random_bytes(16)));
-    socket.set(zmq::sockopt::immediate, true);
-    socket.set(zmq::sockopt::reconnect_ivl, 100);
-    socket.set(zmq::sockopt::reconnect_ivl_max, 2000);
-    socket.set(zmq::sockopt::connect_timeout, 5000);
-    socket.set(zmq::sockopt::ipv6, address.starts_with('['));
-    if (zmq_connect(socket.handle(), endpoint_of(address).c_str()) != 0) {
-      log::warning("cannot dial {}: {}", address, zmq_strerror(zmq_errno()));
-    }
     const RouteId route{next_route_++};
-    watch(socket, route);
-    dialled_.emplace(route, Dialled{std::move(socket), key, false});
+    Dialled& dialled = dialled_[route];
+    dialled.key = key;
+    if (const Outcome error = attempt([&] {
+          if (address.starts_with('/') || parse_address(address).is_numeric()) return connect(route, dialled, address);
+          dialled.named = parse_address(address);
+          try_known_numbers(route, dialled);
+          lookup_alarm_.soon();
+        })) {
+      log::warning("cannot dial {}: {}", address, error->what());
+    }
     return route;
   }
 
   void close(RouteId route) override {
     if (const auto found = dialled_.find(route); found != dialled_.end()) {
-      loop_.unwatch(found->second.socket.get(zmq::sockopt::fd));
+      hang_up_if(found->second, [](const std::string&) { return true; });
       dialled_.erase(found);
     } else if (const auto accepted = routing_ids_.find(route); accepted != routing_ids_.end()) {
       accepted_.erase(accepted->second);
@@ -115,7 +122,9 @@ class ZmqTransport final : public Transport {
     if (const auto found = dialled_.find(route); found != dialled_.end()) {
       const std::array frames{header, payload};
       touch(route);
-      const bool sent = send_frames(found->second.socket, std::span(frames).first(frame_count));
+      auto& sockets = found->second.sockets;
+      const bool sent =
+          sockets.size() == 1 && send_frames(sockets.begin()->second, std::span(frames).first(frame_count));
       found->second.connected = found->second.connected && sent;
       return sent;
     }
@@ -131,9 +140,11 @@ class ZmqTransport final : public Transport {
   static constexpr RouteId kRouterRoute{2};
 
   struct Dialled {
-    zmq::socket_t socket;
-    PublicKey key;
-    bool connected;
+    // By numeric address. A name has one for each of its numbers, until the first of them has connected.
+    std::map<std::string, zmq::socket_t> sockets;
+    std::optional<Address> named;
+    PublicKey key{};
+    bool connected = false;
   };
 
   struct Accepted {
@@ -153,6 +164,54 @@ class ZmqTransport final : public Transport {
     socket.set(zmq::sockopt::tcp_keepalive_idle, 60);
     socket.set(zmq::sockopt::tcp_maxrt, 60000);
     return socket;
+  }
+
+  void connect(RouteId route, Dialled& dialled, const std::string& address) {
+    zmq::socket_t socket = open(zmq::socket_type::dealer);
+    set_raw(socket, ZMQ_CURVE_SERVERKEY, dialled.key);
+    set_raw(socket, ZMQ_CURVE_PUBLICKEY, keys_.public_key);
+    set_raw(socket, ZMQ_CURVE_SECRETKEY, keys_.secret);
+    // Nobody else can guess it, and so nobody can take our place at the other end's ROUTER.
+    socket.set(zmq::sockopt::routing_id, hex(secret_random_bytes(16)));
+    socket.set(zmq::sockopt::immediate, true);
+    socket.set(zmq::sockopt::reconnect_ivl, 100);
+    socket.set(zmq::sockopt::reconnect_ivl_max, 2000);
+    socket.set(zmq::sockopt::connect_timeout, 5000);
+    socket.set(zmq::sockopt::ipv6, address.starts_with('['));
+    if (zmq_connect(socket.handle(), endpoint_of(address).c_str()) != 0) {
+      log::warning("cannot dial {}: {}", address, zmq_strerror(zmq_errno()));
+    }
+    watch(socket, route);
+    dialled.sockets.emplace(address, std::move(socket));
+  }
+
+  template <class Predicate>
+  void hang_up_if(Dialled& dialled, Predicate is_unwanted) {
+    std::erase_if(dialled.sockets, [&](auto& entry) {
+      if (!is_unwanted(entry.first)) return false;
+      loop_.unwatch(entry.second.get(zmq::sockopt::fd));
+      return true;
+    });
+  }
+
+  // All at once, since any of them may lead nowhere.
+  void try_known_numbers(RouteId route, Dialled& dialled) {
+    std::set<std::string> addresses;
+    for (const std::string& number : resolver_.known(dialled.named->host))
+      addresses.insert(Address{number, dialled.named->port}.text());
+    hang_up_if(dialled, [&](const std::string& address) { return !addresses.contains(address); });
+    for (const std::string& address : addresses) {
+      if (!dialled.sockets.contains(address)) connect(route, dialled, address);
+    }
+  }
+
+  // A name may get another number at any time.
+  void look_up_names() {
+    for (const auto& [route, dialled] : dialled_) {
+      if (!dialled.named || dialled.connected) continue;
+      resolver_.look_up(dialled.named->host);
+      lookup_alarm_.after(kLookupGap);
+    }
   }
 
   void bind(const std::string& address) {
@@ -237,15 +296,23 @@ class ZmqTransport final : public Transport {
     const auto found = dialled_.find(route);
     if (found == dialled_.end()) return false;
     Dialled& dialled = found->second;
-    const int events = dialled.socket.get(zmq::sockopt::events);
+    for (const auto& [address, socket] : dialled.sockets) {
+      if (dialled.sockets.size() == 1 || (socket.get(zmq::sockopt::events) & ZMQ_POLLOUT) == 0) continue;
+      hang_up_if(dialled, [winner = address](const std::string& other) { return other != winner; });
+      break;
+    }
+    if (dialled.sockets.size() != 1) return false;
+    zmq::socket_t& socket = dialled.sockets.begin()->second;
+    const int events = socket.get(zmq::sockopt::events);
     const bool writable = (events & ZMQ_POLLOUT) != 0;
     if (std::exchange(dialled.connected, writable) != writable) {
+      if (!writable && dialled.named) lookup_alarm_.soon();
       writable ? connected(route) : broke(route);
       return true;
     }
     if ((events & ZMQ_POLLIN) == 0) return false;
     const PublicKey key = dialled.key;
-    const std::vector<zmq::message_t> frames = receive_frames(dialled.socket, 2);
+    const std::vector<zmq::message_t> frames = receive_frames(socket, 2);
     if (!frames.empty()) received(route, key, view_of(frames[0]), frames.size() > 1 ? view_of(frames[1]) : ByteView());
     return true;
   }
@@ -262,6 +329,8 @@ class ZmqTransport final : public Transport {
   uint64_t next_route_ = 3;
   std::set<RouteId> touched_;
   Alarm alarm_;
+  Resolver resolver_;
+  Alarm lookup_alarm_;
 };
 
 }  // namespace

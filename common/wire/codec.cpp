@@ -51,6 +51,18 @@ std::vector<SectorRange> decode_ranges(const wire::Ranges& in) {
   return ranges;
 }
 
+void encode_cpu(const HostCpu& value, wire::HostCpu* out) {
+  out->set_vendor(value.vendor);
+  for (const std::string& feature : value.features) out->add_features(feature);
+  for (const std::string& model : value.models) out->add_models(model);
+}
+
+HostCpu decode_cpu(const wire::HostCpu& in) {
+  return {printable(in.vendor().substr(0, kMaxNameLength)),
+          {in.features().begin(), in.features().end()},
+          {in.models().begin(), in.models().end()}};
+}
+
 }  // namespace
 
 void encode(const Error& value, wire::Failure* out) {
@@ -203,6 +215,8 @@ void encode(const Member& value, wire::Member* out) {
   out->mutable_host()->set_kvm(value.host->kvm);
   out->mutable_host()->set_cpu(value.host->cpu);
   for (const std::string& type : value.host->machine_types) out->mutable_host()->add_machine_types(type);
+  if (value.host->kvm_cpu) encode_cpu(*value.host->kvm_cpu, out->mutable_host()->mutable_kvm_cpu());
+  if (value.host->emulated_cpu) encode_cpu(*value.host->emulated_cpu, out->mutable_host()->mutable_emulated_cpu());
 }
 
 Member decode(const wire::Member& in) {
@@ -222,6 +236,8 @@ Member decode(const wire::Member& in) {
   require(in.host().ByteSizeLong() <= 24 * kKiB, "member");
   const auto& types = in.host().machine_types();
   if (in.has_host()) member.host = {in.host().kvm(), in.host().cpu(), {types.begin(), types.end()}};
+  if (in.host().has_kvm_cpu()) member.host->kvm_cpu = decode_cpu(in.host().kvm_cpu());
+  if (in.host().has_emulated_cpu()) member.host->emulated_cpu = decode_cpu(in.host().emulated_cpu());
   return member;
 }
 

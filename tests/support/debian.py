@@ -93,7 +93,7 @@ def _alone_with(name: str) -> Iterator[Path]:
 
 
 def fresh_root(release: int) -> Root:
-    """The least that is Debian, from the mirror that this computer uses. It is kept in build/, so change only copies."""
+    """The least that is Debian, from the mirror that this computer uses. It stays in build/: change only copies."""
     with _alone_with(f"{release}-fresh") as path:
         if not path.exists():
             draft = Root(path.with_suffix(".draft"))

@@ -1,5 +1,8 @@
 """A libvirt that runs as root and its guests as another user, in mount and process namespaces of its own."""
 
+import contextlib
+import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -11,7 +14,7 @@ QEMU_USER = 64055
 
 
 def start_system_libvirt(machine: Machine) -> int:
-    """Needs root. Returns the user that QEMU runs as."""
+    """Needs root. Returns the user that QEMU runs as. A machine with a prefix must have a network namespace in it."""
     fleet = machine.fleet
     root = machine.folder / "system"
     for folder in ["etc/libvirt", "run", "var/lib", "var/log", "var/cache"]:
@@ -28,16 +31,17 @@ def start_system_libvirt(machine: Machine) -> int:
 
     # With no /dev/kvm, and with a process namespace, whose end is the end of its guests.
     command = [
+        *machine.prefix,
         "bwrap",
         "--die-with-parent",
         "--unshare-pid",
-        "--unshare-net",
         "--dev-bind",
         "/",
         "/",
         "--proc",
         "/proc",
     ]
+    command += [] if machine.prefix else ["--unshare-net"]
     command += ["--bind", "/dev/null", "/dev/kvm"] if Path("/dev/kvm").exists() else []
     for place in ["etc/libvirt", "etc/passwd", "etc/group", "run", "var/lib", "var/log", "var/cache"]:
         command += ["--bind", str(root / place), f"/{place}"]
@@ -46,10 +50,16 @@ def start_system_libvirt(machine: Machine) -> int:
 
     machine.libvirt_uri = f"qemu+unix:///system?socket={root}/run/libvirt/libvirt-sock"
     until(lambda: virsh(machine, "version", status=None).startswith("Compiled"), "libvirt answers", 60)
-    before = set(Path("/tmp").glob(f"vmroam-{fleet.user.pw_uid}-*"))
     machine("config", "set", "libvirt_uri", machine.libvirt_uri)
-    for shared in until(
-        lambda: set(Path("/tmp").glob(f"vmroam-{fleet.user.pw_uid}-*")) - before, "the agent lets QEMU in", 60
-    ):
-        fleet.cleanups.callback(shutil.rmtree, shared, ignore_errors=True)
+    sockets = Path(f"/proc/{machine.pid()}/net/unix")
+
+    def shared_folders() -> list[str]:
+        ours = set()
+        for fd in Path(f"/proc/{machine.pid()}/fd").iterdir():
+            with contextlib.suppress(FileNotFoundError):
+                ours.add(os.readlink(fd))
+        listed = re.findall(r"(\d+) (/tmp/vmroam-[^/]+)/nbd$", sockets.read_text(), re.M)
+        return [folder for inode, folder in listed if f"socket:[{inode}]" in ours]
+
+    fleet.cleanups.callback(shutil.rmtree, until(shared_folders, "the agent lets QEMU in", 60)[0], ignore_errors=True)
     return QEMU_USER

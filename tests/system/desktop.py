@@ -5,8 +5,9 @@ from tests.support.guest import Console, check_file_system, import_guest, virsh
 class Desktop:
     """A guest that keeps a value only in memory, and a synced count on its disk."""
 
-    def __init__(self, machine, files={}, **options):
-        import_guest(machine, files, **options)
+    def __init__(self, machine, files={}, imported=False, **options):
+        if not imported:
+            import_guest(machine, files, **options)
         machine("resume", "desk")
         self.shell = Console(machine)
         self.shell("touch /mnt/count; echo $RANDOM$RANDOM > /tmp/secret")

@@ -7,8 +7,6 @@ import pytest
 from tests.support.data import noise
 from tests.support.fleet import MiB, until
 from tests.support.guest import (
-
-pytestmark = pytest.mark.libvirt
     Console,
     check_file_system,
     domain_xml,
@@ -18,6 +16,8 @@ pytestmark = pytest.mark.libvirt
     stop_libvirt,
     virsh,
 )
+
+pytestmark = pytest.mark.libvirt
 
 
 def md5(data):

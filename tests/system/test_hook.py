@@ -9,6 +9,7 @@ from tests.support.fleet import until
 from tests.support.guest import Console, domain_xml, import_guest, make_disk, overlay, start_libvirt, virsh
 from tests.support.system_libvirt import start_system_libvirt
 from tests.system.desktop import Desktop
+from tests.system.hosts import MOUNT_VARIABLES, TPM, VARIABLE
 from tests.system.marks import needs_root
 
 pytestmark = pytest.mark.libvirt
@@ -90,11 +91,8 @@ def test_a_guest_runs_as_another_user_under_the_system_libvirt(fleet, pair):
     home, work = pair
     qemu_user = start_system_libvirt(home)
     start_libvirt(work)
-    tpm = "<tpm model='tpm-crb'><backend type='emulator' version='2.0'/></tpm>"
-    desktop = Desktop(home, uefi=True, devices=tpm, memory_mib=256)
-    variable = "/sys/firmware/efi/efivars/Test-11111111-2222-3333-4444-555555555555"
-    mount = "mount -t efivarfs none /sys/firmware/efi/efivars"
-    desktop.shell(rf"{mount}; printf '\7\0\0\0kept' > {variable}")
+    desktop = Desktop(home, uefi=True, devices=TPM, memory_mib=256)
+    desktop.shell(rf"{MOUNT_VARIABLES}; printf '\7\0\0\0kept' > {VARIABLE}")
 
     socket = re.search("socket='([^']+)'", virsh(home, "dumpxml", "desk"))[1]
     for user, allowed in [(qemu_user, True), (qemu_user + 1, False)]:
@@ -108,5 +106,5 @@ def test_a_guest_runs_as_another_user_under_the_system_libvirt(fleet, pair):
         machine("resume", "desk")
         desktop.runs_on(machine)
     work("resume", "desk", "--cold")
-    assert Console(work)(f"{mount}; tail -c 4 {variable}") == "kept"
+    assert Console(work)(f"{MOUNT_VARIABLES}; tail -c 4 {VARIABLE}") == "kept"
     home("down")

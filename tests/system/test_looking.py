@@ -1,6 +1,5 @@
 """What people see: the doctor, the pictures, the live view, help, completions and the quick start."""
 
-import json
 import os
 import pty
 import re
@@ -15,13 +14,8 @@ import pytest
 
 from tests.support.fleet import ANY_PORT, BUILD, HOST, ROOT, MiB, until
 from tests.support.guest import Console, domain_xml, make_disk, start_libvirt, virsh
+from tests.system.hosts import findings
 from tests.system.instants import begin, put
-
-
-def findings(machine, status=0):
-    checks = json.loads(machine.vmctl("doctor", "--json", status=status).stdout)["checks"]
-    assert all(bool(check["fix"]) == (check["status"] != "ok") for check in checks)
-    return {check["name"]: f"{check['status']}: {check['finding']} {check['fix']}" for check in checks}
 
 
 @pytest.mark.libvirt
@@ -31,7 +25,9 @@ def test_the_doctor_finds_what_is_wrong_and_says_how_to_mend_it(fleet, pair):
     assert "apt install" in findings(work)["libvirt"]
     start_libvirt(work)
     found = findings(work)
-    assert all(found[name].startswith("ok") for name in ["agent", "libvirt", "qemu", "directory", "peer home"])
+    assert all(
+        found[name].startswith("ok") for name in ["agent", "libvirt", "qemu", "restore", "directory", "peer home"]
+    )
     assert "is free in" in found["space"] and "qemu.d" in found["hook"]
     assert found["kvm"].startswith("ok") or "/dev/kvm" in found["kvm"]
     assert "is running, and vmctl is 99" in str(work.ask("doctor", version="99"))

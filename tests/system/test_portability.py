@@ -1,46 +1,19 @@
 """What stops people moving a VM, and what they are told."""
 
 import re
-import shutil
 from pathlib import Path
 
 import pytest
 
 from tests.support.fleet import until
 from tests.support.guest import Console, domain_xml, import_guest, make_disk, overlay, start_libvirt, virsh
+from tests.support.namespaces import Internet
+from tests.support.system_libvirt import start_system_libvirt
 from tests.system.desktop import Desktop
+from tests.system.hosts import definition, edit, findings, odd_qemu, refuses_and_leaves_it_running
+from tests.system.marks import needs_root
 
 pytestmark = pytest.mark.libvirt
-
-QEMU = "/usr/bin/qemu-system-x86_64"
-
-
-def odd_qemu(fleet, script):
-    """A libvirt wrapper under which QEMU's arguments first pass through a line of bash."""
-    real = shutil.copy(QEMU, fleet.folder / "real-qemu")
-    folders = "-L /usr/share/qemu -L /usr/share/seabios -L /usr/lib/ipxe/qemu"
-    modules = "export QEMU_MODULE_DIR=/usr/lib/x86_64-linux-gnu/qemu"
-    wrapper = fleet.file("qemu", f'#!/bin/bash\n{script}\n{modules}\nexec -a {QEMU} {real} {folders} "$@"\n')
-    wrapper.chmod(0o755)
-    return overlay((wrapper, QEMU))
-
-
-def edit(machine, script, status=0):
-    machine.env["EDITOR"] = f"sed -i -E '{script}'"
-    return machine.vmctl("edit", "desk", status=status)
-
-
-def definition(machine):
-    machine.env["EDITOR"] = "cat"
-    return machine.vmctl("edit", "desk").stdout
-
-
-def refuses_and_leaves_it_running(desktop, source, target, cause):
-    error = target.refusal(1, "resume", "desk")
-    assert cause in error and "resume desk --cold" in error
-    until(lambda: source("status", "desk")["state"] == "running", "it is called off")
-    assert '"completed"' not in virsh(source, "qemu-monitor-command", "desk", '{"execute": "query-migrate"}')
-    desktop.runs_on(source)
 
 
 def test_a_cpu_feature_that_the_target_lacks_is_named_and_the_memory_kept(fleet, pair):
@@ -67,7 +40,7 @@ def test_the_doctor_names_another_cpu_and_other_machine_types(fleet, pair):
     home, work = pair
     wrapper = odd_qemu(fleet, 'set -- "$@" -global max-x86_64-cpu.popcnt=off')
     real = fleet.folder / "real-qemu"
-    real.write_bytes(real.read_bytes().replace(b"pc-i440fx-2.3", b"pc-i440fx-0.3"))
+    real.write_bytes(real.read_bytes().replace(b"pc-i440fx-6.1", b"pc-i440fx-0.1"))
     start_libvirt(home)
     start_libvirt(work, wrapper=wrapper)
     for machine in pair:
@@ -75,10 +48,61 @@ def test_the_doctor_names_another_cpu_and_other_machine_types(fleet, pair):
         assert "its QEMU is another version" in machine.vmctl("doctor").stdout
 
 
+def test_a_guest_gets_only_the_features_that_a_machine_of_another_vendor_has_too(fleet, pair):
+    home, work = pair
+    start_libvirt(home)
+    intel = "-global max-x86_64-cpu.vendor=GenuineIntel -global max-x86_64-cpu.popcnt=off"
+    start_libvirt(work, wrapper=odd_qemu(fleet, f'set -- "$@" {intel}'))
+    until(lambda: "its CPU differs" in home.vmctl("doctor").stdout, "home has heard what work has")
+    assert findings(home)["cpu"].startswith("ok")
+    desktop = Desktop(home, more="<cpu mode='host-passthrough'/>")
+    flags = desktop.shell("cat /proc/cpuinfo").split()
+    assert "popcnt" not in flags and "sse4_2" in flags
+    work("resume", "desk")
+    desktop.runs_on(work)
+
+
+def test_a_security_label_of_another_machine_is_left_behind(fleet, home):
+    start_libvirt(home)
+    label = "<seclabel type='dynamic' model='apparmor' relabel='yes'><label>libvirt-1</label></seclabel>"
+    import_guest(home, {}, more=label)
+    assert home("resume", "desk")["state"] == "running"
+    assert "libvirt-1" not in virsh(home, "dumpxml", "desk")
+
+
+@needs_root("a bridge")
+def test_a_virtio_card_leaves_its_bridge_only_for_another_tap_device(fleet):
+    internet = Internet(fleet)
+    machines = []
+    for number, name in enumerate(["home", "work"], 1):
+        namespace = internet.public_host(name, number)
+        internet.run(namespace, f"ip link add {name}0 up type bridge")
+        machines.append(fleet.stranger(name, internet.prefix(namespace)))
+    home, work = machines
+    home("init", "--name", "home", "--advertise", "198.51.100.1")
+    work("join", home("invite")["token"], "--name", "work", "--advertise", "198.51.100.2")
+    for machine in machines:
+        start_system_libvirt(machine)
+    desktop = Desktop(
+        home, devices="<interface type='bridge'><source bridge='home0'/><model type='virtio'/></interface>"
+    )
+    refuses_and_leaves_it_running(desktop, home, work, "no bridge 'home0', and the guest's virtio network card")
+    assert "status" not in virsh(home, "qemu-monitor-command", "desk", '{"execute": "query-migrate"}')
+
+    home("suspend", "desk")
+    assert "network 'default'" in work.refusal(1, "resume", "desk")
+    network = "<network><name>default</name><forward mode='bridge'/><bridge name='work0'/></network>"
+    virsh(work, "net-create", fleet.file("default.xml", network))
+    assert "gets libvirt's network 'default'" in work.vmctl("resume", "desk").stderr
+    desktop.runs_on(work)
+
+
 def test_a_rom_of_another_size_is_refused_before_the_source_stops(fleet, pair):
     home, work = pair
     start_libvirt(home)
-    start_libvirt(work, wrapper=overlay((fleet.file("small.rom", bytes(4096)), "/usr/lib/ipxe/qemu/efi-virtio.rom")))
+    roms = [Path(folder) / "efi-virtio.rom" for folder in ("/usr/share/qemu", "/usr/lib/ipxe/qemu")]
+    rom = next(path for path in roms if path.exists()).resolve()
+    start_libvirt(work, wrapper=overlay((fleet.file("small.rom", bytes(4096)), str(rom))))
     desktop = Desktop(home, devices="<interface type='user'><model type='virtio'/></interface>")
     refuses_and_leaves_it_running(desktop, home, work, "virtio-net-pci.rom")
 

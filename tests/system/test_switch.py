@@ -9,6 +9,7 @@ from tests.support.data import noise
 from tests.support.fleet import WAN, MiB, Profile, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, START_GUEST_AGENT, Console, guest_agent_files, start_libvirt, virsh
 from tests.system.desktop import Desktop
+from tests.system.hosts import MOUNT_VARIABLES, TPM, VARIABLE, tpm_boots
 
 pytestmark = pytest.mark.libvirt
 
@@ -164,23 +165,9 @@ def test_memory_is_never_restored_once_it_has_been_given_up(hosts, way):
     assert desktop.who() != desktop.identity
 
 
-VARIABLE = "/sys/firmware/efi/efivars/Test-11111111-2222-3333-4444-555555555555"
-MOUNT_VARIABLES = "mount -t efivarfs none /sys/firmware/efi/efivars"
-
-
-def tpm_boots(shell):
-    """TPM2_ReadClock says how often this TPM has been reset."""
-    answer = shell(
-        r"printf '\200\1\0\0\0\12\0\0\1\201' > /tmp/ask; exec 7<>/dev/tpm0; dd if=/tmp/ask >&7 2>/dev/null;"
-        " dd bs=64 count=1 <&7 2>/dev/null | xxd -p -c 64; exec 7>&-"
-    )
-    return int(answer[52:60], 16)
-
-
 def test_uefi_variables_and_the_tpm_travel(hosts):
     home, work = hosts
-    tpm = "<tpm model='tpm-crb'><backend type='emulator' version='2.0'/></tpm>"
-    desktop = Desktop(home, uefi=True, devices=tpm, memory_mib=256)
+    desktop = Desktop(home, uefi=True, devices=TPM, memory_mib=256)
     desktop.shell(rf"{MOUNT_VARIABLES}; printf '\7\0\0\0home' > {VARIABLE}")
     boots = tpm_boots(desktop.shell)
 

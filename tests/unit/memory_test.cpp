@@ -1,6 +1,5 @@
 #include <doctest/doctest.h>
 
-#include "agent/hypervisor/domain_xml.hpp"
 #include "agent/memory/lost_writes.hpp"
 #include "agent/memory/page_codec.hpp"
 #include "agent/memory/saved_memory.hpp"
@@ -144,22 +143,6 @@ TEST_CASE("a move always ends") {
   CHECK(allowed_pause({false, 5s, 1s, 2}) < 100ms);
   CHECK(allowed_pause({false, 5s, 20s, 6}) == kAnyPause);
   CHECK(allowed_pause({false, 5s, 70s, 1}) == kAnyPause);
-}
-
-TEST_CASE("a guest gets the newest machine type that the whole fleet has, and is refused where that is lacking") {
-  DomainPlace place;
-  place.booting = true;
-  place.host.profile = {true, "", {"pc-q35-7.2", "pc-q35-10.0", "pc-q35-9.0", "pc-q35-10.1", "pc-i440fx-10.0"}};
-  place.fleet = {place.host.profile, {true, "", {"pc-q35-7.2", "pc-q35-9.0", "pc-q35-10.0"}}};
-  const std::string xml = make_domain(desktop_definition("desk", {kGiB, 1, "", false, false}), place).xml;
-  CHECK(xml.find("machine='pc-q35-10.0'") != std::string::npos);
-
-  place.booting = false;
-  place.host.profile.machine_types = {"pc-q35-7.2"};
-  CHECK_THROWS_WITH_AS(make_domain(xml, place), doctest::Contains("lacks the guest's machine type, pc-q35-10.0"),
-                       Error);
-  place.host.profile.kvm = false;
-  CHECK_THROWS_WITH_AS(make_domain(xml, place), doctest::Contains("KVM"), Error);
 }
 
 }  // namespace

@@ -1,0 +1,111 @@
+#include "agent/guests/loader.hpp"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+
+namespace vmroam {
+namespace {
+
+constexpr std::array<uint8_t, 4> kStreamMagic = {'Q', 'E', 'V', 'M'};
+constexpr unsigned kMaxOpenings = 16;
+
+}  // namespace
+
+class Loader::Fifo {
+ public:
+  explicit Fifo(std::string path) : path_(std::move(path)) {
+    ::unlink(path_.c_str());
+    // Open for reading too, so that neither we nor libvirt wait for the other to open it.
+    if (::mkfifo(path_.c_str(), 0600) != 0 ||
+        !(fd_ = Descriptor(::open(path_.c_str(), O_RDWR | O_NONBLOCK | O_CLOEXEC))))
+      fail_system("create", path_);
+    ::fcntl(fd(), F_SETPIPE_SZ, kMiB);
+  }
+  Fifo(const Fifo&) = delete;
+  Fifo& operator=(const Fifo&) = delete;
+  ~Fifo() { ::unlink(path_.c_str()); }
+
+  const std::string& path() const { return path_; }
+  int fd() const { return fd_.get(); }
+  // Its reader finds the end of the file.
+  void close() { fd_ = Descriptor(); }
+
+  bool has_been_read() const {
+    int unread = 0;
+    if (::ioctl(fd(), FIONREAD, &unread) != 0) fail_system("watch", path_);
+    return unread == 0;
+  }
+
+ private:
+  const std::string path_;
+  Descriptor fd_;
+};
+
+Loader::Loader(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon)
+    : path_(std::move(path)), header_(save_file_header(xml)), abandon_(std::move(abandon)) {
+  offer_next();
+  restoring_ = std::async(std::launch::async, [this, &hypervisor, xml] { hypervisor.restore(path_, xml); });
+}
+
+// A QEMU that is still waiting finds the end of its stream, and gives up.
+Loader::~Loader() {
+  ::unlink(path_.c_str());
+  opened_.reset();
+  next_.reset();
+  if (restoring_.valid()) attempt(abandon_);
+}
+
+// Whoever opens it takes the first byte, which tells us so, and then waits for the rest.
+void Loader::offer_next() {
+  if (offered_ == kMaxOpenings) fail("libvirt opens the guest's memory again and again, and does not load it.");
+  next_ = std::make_unique<Fifo>(fmt::format("{}.{}", path_, offered_++));
+  put(*next_, ByteView(header_).first(1));
+  ::unlink(path_.c_str());
+  if (::symlink(next_->path().c_str(), path_.c_str()) != 0) fail_system("create", path_);
+}
+
+void Loader::start(Audience& audience) {
+  while (!opened_ || !opened_->has_been_read()) {
+    if (next_->has_been_read()) {
+      opened_ = std::move(next_);
+      offer_next();
+      put(*opened_, ByteView(header_).subspan(1));
+      put(*opened_, kStreamMagic);
+    }
+    check(2ms);
+    audience.progress("starting QEMU", 0, 0);
+  }
+}
+
+void Loader::feed(const MemoryBatch& batch) {
+  const Bytes bytes = batch.joined();
+  const size_t repeated = std::min(bytes.size(), kStreamMagic.size() - magic_seen_);
+  if (!std::ranges::equal(ByteView(bytes).first(repeated), ByteView(kStreamMagic).subspan(magic_seen_, repeated)))
+    fail("the guest's memory is not a stream of QEMU's.");
+  magic_seen_ += repeated;
+  put(*opened_, ByteView(bytes).subspan(repeated));
+}
+
+void Loader::finish() {
+  opened_->close();
+  if (restoring_.valid()) restoring_.get();
+}
+
+void Loader::check(Duration wait) {
+  if (!restoring_.valid()) fail("QEMU has stopped reading the guest's memory.");
+  if (restoring_.wait_for(wait) == std::future_status::ready) restoring_.get();
+}
+
+void Loader::put(const Fifo& fifo, ByteView bytes) {
+  while (!bytes.empty()) {
+    const ssize_t written = ::write(fifo.fd(), bytes.data(), bytes.size());
+    if (written < 0 && errno != EAGAIN) fail_system("write to", fifo.path());
+    bytes = bytes.subspan(static_cast<size_t>(std::max<ssize_t>(written, 0)));
+    if (pollfd request{.fd = fifo.fd(), .events = POLLOUT, .revents = 0}; written < 0 && ::poll(&request, 1, 50) == 0)
+      check(0s);
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,46 @@
+// A QEMU that loads a migration stream, as libvirt's restore of a save file that is a FIFO. It blocks, so it is used
+// off the loop.
+//
+// Some libvirts open the file once, and others again for QEMU, and each opening must begin with the header. So the path
+// is a link, and leads to a new FIFO as soon as the last one has been opened. The one that QEMU reads gets the stream.
+#pragma once
+
+#include <future>
+
+#include "agent/guests/host.hpp"
+#include "agent/memory/stream.hpp"
+
+namespace vmroam {
+
+class Loader {
+ public:
+  // `abandon` is called if this ends before the guest is whole, to free a QEMU that waits for something else.
+  Loader(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon);
+  Loader(const Loader&) = delete;
+  Loader& operator=(const Loader&) = delete;
+  ~Loader();
+
+  // Returns when QEMU has been set up, with a CPU and devices that fit, and reads its stream.
+  void start(Audience& audience);
+  void feed(const MemoryBatch& batch);
+  // Returns when the guest is whole, and paused.
+  void finish();
+
+ private:
+  class Fifo;
+
+  void offer_next();
+  void check(Duration wait);
+  void put(const Fifo& fifo, ByteView bytes);
+
+  const std::string path_;
+  const Bytes header_;
+  const Task abandon_;
+  unsigned offered_ = 0;
+  std::unique_ptr<Fifo> opened_;
+  std::unique_ptr<Fifo> next_;
+  size_t magic_seen_ = 0;
+  std::future<void> restoring_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,100 @@
+#include "agent/guests/restore_trial.hpp"
+
+#include <sys/stat.h>
+
+#include "agent/guests/departure.hpp"
+#include "agent/guests/loader.hpp"
+#include "common/log.hpp"
+#include "policies/convergence.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr Duration kTrialPatience = 40s;
+
+// It runs only its BIOS, and has neither a disk nor a network.
+constexpr std::string_view kTinyDomain = R"(<domain type='{}'>
+  <name>{}</name>
+  <memory unit='MiB'>16</memory>
+  <os><type arch='x86_64' machine='q35'>hvm</type></os>
+  <devices><controller type='usb' model='none'/><memballoon model='none'/></devices>
+</domain>)";
+
+class Impatience final : public Audience {
+ public:
+  void notice(const std::string& /*text*/) override {}
+  void progress(const std::string& /*label*/, uint64_t /*done*/, uint64_t /*total*/) override {
+    if (real_now() > deadline_) fail("libvirt did not take in the guest within {} s.", kTrialPatience / 1s);
+  }
+
+ private:
+  const Instant deadline_ = real_now() + kTrialPatience;
+};
+
+}  // namespace
+
+std::string RestoreTrial::describe_software() {
+  const HostAbilities host = host_.abilities();
+  struct stat qemu {};
+  ::stat(host.emulator.c_str(), &qemu);
+  return fmt::format("{} {} {} {} {}", host_.hypervisor.uri(), host.libvirt_version, host.qemu_version, qemu.st_mtime,
+                     host.profile.kvm);
+}
+
+void RestoreTrial::save_and_restore(const std::string& name) {
+  Hypervisor& hypervisor = host_.hypervisor;
+  const Guest guest = hypervisor.start(fmt::format(kTinyDomain, host_.abilities().profile.kvm ? "kvm" : "qemu", name));
+  guest.pause();
+  std::vector<MemoryBatch> memory;
+  read_stream(guest.begin_migration(kAnyPause).get(), [&](const MemoryBatch& batch) { memory.push_back(batch); });
+  const std::string xml = guest.xml();
+  guest.pull_plug();
+
+  Impatience audience;
+  Loader loader(hypervisor, host_.paths.run + "/memory-trial", xml, [] {});
+  loader.start(audience);
+  for (const MemoryBatch& batch : memory) loader.feed(batch);
+  loader.finish();
+  const std::optional<Guest> restored = hypervisor.find_named(name);
+  if (!restored) fail("the guest ended as soon as it was restored.");
+  restored->resume();
+}
+
+std::string RestoreTrial::run(Repeat repeat) {
+  const std::lock_guard only_us(running_);
+  const std::string software = describe_software();
+  {
+    const std::lock_guard lock(mutex_);
+    if (software == tried_software_ && repeat != Repeat::always && (repeat == Repeat::if_changed || failure_.empty()))
+      return failure_;
+  }
+  const std::string name = fmt::format("vmroam-trial-{:08x}", number(host_.core.catalog.self()));
+  const auto end_guest = [&] {
+    if (const std::optional<Guest> guest = host_.hypervisor.find_named(name)) guest->pull_plug();
+  };
+  end_guest();  // of an agent that was killed
+  const Outcome error = attempt([&] { save_and_restore(name); });
+  end_guest();
+
+  const std::lock_guard lock(mutex_);
+  tried_software_ = software;
+  failure_ =
+      error ? fmt::format("a suspended guest cannot be restored on this machine, for a trial failed: {}", error->what())
+            : "";
+  if (error) log::warning("{}", failure_);
+  return failure_;
+}
+
+void RestoreTrial::note_success() {
+  const std::string software = describe_software();
+  const std::lock_guard lock(mutex_);
+  tried_software_ = software;
+  failure_.clear();
+}
+
+std::string RestoreTrial::failure() const {
+  const std::lock_guard lock(mutex_);
+  return failure_;
+}
+
+}  // namespace vmroam

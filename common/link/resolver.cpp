@@ -1,0 +1,60 @@
+#include "common/link/resolver.hpp"
+
+#include <sys/eventfd.h>
+
+#include "common/config/address.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr size_t kMaxLookups = 64;
+constexpr size_t kMaxKnownNames = 1024;
+
+}  // namespace
+
+// A look-up cannot be cancelled, so its thread may outlive the resolver, and shares only this with it.
+struct Resolver::Mailbox {
+  Descriptor bell{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
+  std::mutex mutex;  // guards the answers
+  std::map<std::string, std::vector<std::string>> answers;
+};
+
+Resolver::Resolver(EventLoop& loop) : loop_(loop), mailbox_(std::make_shared<Mailbox>()) {
+  if (!mailbox_->bell) fail_system("create", "an event descriptor");
+  loop_.watch(mailbox_->bell.get(), [this] { collect(); });
+}
+
+Resolver::~Resolver() { loop_.unwatch(mailbox_->bell.get()); }
+
+void Resolver::look_up(const std::string& name) {
+  if (under_way_.size() >= kMaxLookups || under_way_.contains(name)) return;
+  std::thread([mailbox = mailbox_, name] {
+    std::vector<std::string> numbers = numbers_of(name);
+    const std::lock_guard lock(mailbox->mutex);
+    mailbox->answers[name] = std::move(numbers);
+    ::eventfd_write(mailbox->bell.get(), 1);
+  }).detach();
+  under_way_.insert(name);
+}
+
+std::vector<std::string> Resolver::known(const std::string& name) const {
+  const auto found = known_.find(name);
+  return found == known_.end() ? std::vector<std::string>() : found->second;
+}
+
+void Resolver::collect() {
+  std::unique_lock lock(mailbox_->mutex);
+  eventfd_t count = 0;
+  ::eventfd_read(mailbox_->bell.get(), &count);
+  const auto answers = std::exchange(mailbox_->answers, {});
+  lock.unlock();
+  for (const auto& [name, numbers] : answers) {
+    under_way_.erase(name);
+    if (numbers.empty()) continue;
+    if (known_.size() >= kMaxKnownNames) known_.erase(known_.begin());
+    known_[name] = numbers;
+    answered(name);
+  }
+}
+
+}  // namespace vmroam

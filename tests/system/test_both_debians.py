@@ -1,0 +1,59 @@
+"""One machine of Debian 12 and one of Debian 13."""
+
+import pytest
+
+from tests.support.debian import this_release
+from tests.support.guest import Console, domain_xml, make_disk, start_libvirt, virsh
+from tests.support.other_debian import PROGRAMS, other_debian
+from tests.system.desktop import Desktop
+from tests.system.hosts import MOUNT_VARIABLES, TPM, VARIABLE, findings, tpm_boots
+from tests.system.marks import needs_root
+
+pytestmark = [pytest.mark.both_debians, needs_root("debootstrap")]
+
+# Much as virt-manager equips a desktop.
+DEVICES = f"""{TPM}<graphics type='spice'><listen type='none'/></graphics><video><model type='%s'/></video>
+<channel type='spicevmc'><target type='virtio' name='com.redhat.spice.0'/></channel><sound model='ich9'/>
+<interface type='user'><model type='virtio'/></interface><input type='tablet' bus='usb'/>"""
+SECURE_BOOT_FIRMWARE = "<feature enabled='yes' name='secure-boot'/><feature enabled='no' name='enrolled-keys'/>"
+
+
+def screen(machine):
+    virsh(machine, "qemu-monitor-command", "desk", "--hmp", f"screendump {machine.folder}/screen")
+    return (machine.folder / "screen").read_bytes()
+
+
+@pytest.mark.parametrize("first, video", [(12, "qxl"), (13, "virtio")])
+def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet, first, video):
+    [here] = fleet.add("here")
+    there = fleet.stranger("there", other_debian().prefix)
+    there.programs = PROGRAMS
+    there.enter(here)
+    start_libvirt(here)
+    start_libvirt(there, wrapper=("env",))
+    home, work = (here, there) if first == this_release() else (there, here)
+    assert findings(work)["restore"].startswith("ok") and findings(home)["cpu"].startswith("ok")
+
+    # The domain is as the first machine's libvirt has filled it in.
+    cpu = "<cpu mode='host-model'/>"
+    xml = domain_xml(fleet, make_disk(fleet, {}), 256, devices=DEVICES % video, uefi=True, more=cpu, usb="qemu-xhci")
+    xml = xml.replace("<feature enabled='no' name='secure-boot'/>", SECURE_BOOT_FIRMWARE)
+    virsh(home, "define", fleet.file("original.xml", xml))
+    home("import", "desk", "--domain", "original")
+    desktop = Desktop(home, imported=True)
+    desktop.shell(rf"{MOUNT_VARIABLES}; printf '\7\0\0\0kept' > {VARIABLE}")
+    boots, picture = tpm_boots(desktop.shell), screen(home)
+    assert len(set(picture[100:])) > 1
+
+    for suspended in (False, True):
+        for machine in (work, home):
+            if suspended:
+                machine("suspend", "desk")
+            machine("resume", "desk")
+            desktop.runs_on(machine)
+            assert (tpm_boots(desktop.shell), screen(machine)) == (boots, picture)
+
+    work("resume", "desk", "--cold")
+    shell = Console(work)
+    assert shell(f"{MOUNT_VARIABLES}; tail -c 4 {VARIABLE}") == "kept"
+    assert tpm_boots(shell) == boots + 1
