@@ -1,4 +1,4 @@
-project('vmroam', 'cpp', version: '0.2.0', license: 'MIT', meson_version: '>=1.0',
+project('vmroam', 'cpp', version: '0.3.0', license: 'MIT', meson_version: '>=1.0',
   default_options: ['cpp_std=c++20', 'buildtype=release', 'optimization=2', 'prefix=/usr',
     'warning_level=2', 'werror=true',
     # Parsing library headers is most of the compiler's and clang-tidy's work. -Dunity=off suits small edits better.

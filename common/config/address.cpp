@@ -29,19 +29,23 @@ using Lookup = std::unique_ptr<addrinfo, decltype(&freeaddrinfo)>;
 
 Lookup look_up(const Address& address) {
   addrinfo hints{};
-  hints.ai_family = address.host.find(':') == std::string::npos ? AF_INET : AF_INET6;
+  hints.ai_family = address.host == "*" ? AF_INET : AF_UNSPEC;
   hints.ai_socktype = SOCK_STREAM;
   hints.ai_flags = AI_PASSIVE | AI_NUMERICSERV;
   addrinfo* found = nullptr;
-  const auto ask = [&] {
-    return getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(), std::to_string(address.port).c_str(),
-                       &hints, &found);
-  };
-  int error = ask();
-  if (error != 0 && error != EAI_AGAIN && std::exchange(hints.ai_family, AF_INET6) == AF_INET) error = ask();
+  const int error = getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(),
+                                std::to_string(address.port).c_str(), &hints, &found);
   if (error != 0)
     fail("cannot listen on {}: {}. Give one of this machine's addresses.", address.text(), gai_strerror(error));
   return {found, freeaddrinfo};
+}
+
+// Releases up to 0.2.0 dial only a name's IPv4 number, so that is the one to listen on where there is one.
+const addrinfo& preferred(const Lookup& found) {
+  for (const addrinfo* entry = found.get(); entry != nullptr; entry = entry->ai_next) {
+    if (entry->ai_family == AF_INET) return *entry;
+  }
+  return *found;
 }
 
 Address numeric(const sockaddr* address) {
@@ -124,18 +128,21 @@ Address parse_address(std::string_view text, std::optional<uint16_t> default_por
   return {lowercase(host), *port};
 }
 
-Address bindable(const Address& address) { return address.host == "*" ? address : numeric(look_up(address)->ai_addr); }
+Address bindable(const Address& address) {
+  return address.host == "*" ? address : numeric(preferred(look_up(address)).ai_addr);
+}
 
 Address reserve(const Address& address, uint16_t spoken_for) {
   for (int tries = 1;; ++tries) {
     Address chosen = address;
     if (address.port == 0) chosen.port = static_cast<uint16_t>(kFirstFreePort + real_random() % kFreePorts);
     if (address.port == 0 && chosen.port == spoken_for) continue;
-    const Lookup found = look_up(chosen);
-    const Descriptor fd(::socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
+    const Lookup lookup = look_up(chosen);
+    const addrinfo& found = preferred(lookup);
+    const Descriptor fd(::socket(found.ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
     const int on = 1;
     if (fd && ::setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) == 0 &&
-        ::bind(fd.get(), found->ai_addr, found->ai_addrlen) == 0) {
+        ::bind(fd.get(), found.ai_addr, found.ai_addrlen) == 0) {
       return chosen;
     }
     if (const int error = errno; address.port != 0 || error != EADDRINUSE || tries >= 100)

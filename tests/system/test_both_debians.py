@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support.debian import this_release
+from tests.support.fleet import until
 from tests.support.guest import Console, domain_xml, make_disk, start_libvirt, virsh
 from tests.support.other_debian import PROGRAMS, other_debian
 from tests.system.desktop import Desktop
@@ -42,8 +43,10 @@ def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet
     home("import", "desk", "--domain", "original")
     desktop = Desktop(home, imported=True)
     desktop.shell(rf"{MOUNT_VARIABLES}; printf '\7\0\0\0kept' > {VARIABLE}")
+    if video == "qxl":  # this guest has no driver for the other, whose screen stays dark
+        desktop.shell(r"printf '\33[?25l' > /dev/tty1; head -c 400000 /dev/urandom > /dev/fb0")
+        until(lambda: len(set(screen(home))) > 200, "the guest has drawn its picture")
     boots, picture = tpm_boots(desktop.shell), screen(home)
-    assert len(set(picture[100:])) > 1
 
     for suspended in (False, True):
         for machine in (work, home):
@@ -51,7 +54,8 @@ def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet
                 machine("suspend", "desk")
             machine("resume", "desk")
             desktop.runs_on(machine)
-            assert (tpm_boots(desktop.shell), screen(machine)) == (boots, picture)
+            assert tpm_boots(desktop.shell) == boots
+            until(lambda: screen(machine) == picture, "the screen shows the same picture")
 
     work("resume", "desk", "--cold")
     shell = Console(work)
