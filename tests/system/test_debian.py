@@ -1,4 +1,4 @@
-"""The package, the README's first command and a real desktop, each on a fresh Debian 12."""
+"""The package, the README's commands and a real desktop, each on a fresh Debian."""
 
 import shutil
 import tempfile
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.debian import Root, run
+from tests.support.debian import CODENAMES, build_package, fresh_root, other_release, run, this_release
 from tests.support.fleet import BUILD, ROOT, until
 from tests.support.guest import Console, start_libvirt, virsh
 from tests.system.desktop import Desktop
@@ -16,28 +16,26 @@ pytestmark = [pytest.mark.debian, needs_root("debootstrap")]
 
 
 @pytest.fixture(scope="module")
-def fresh():
+def roots():
     with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
-        root = Root.bootstrap(Path(folder) / "fresh")
-        root("apt-get -qq update")
-        yield root
+        yield Path(folder)
 
 
 @pytest.fixture(scope="module")
 def package():
-    [path] = BUILD.glob(f"vmroam_{run(BUILD / 'bin/vmctl', '--version').strip()}_*.deb")
-    return path
+    return build_package(this_release())
 
 
 @pytest.fixture(scope="module")
-def installed(fresh, package):
-    root = fresh.copy("installed")
+def installed(roots, package):
+    root = fresh_root(this_release()).copy(roots / "installed")
+    root("apt-get -qq update")
     root.install("", [package])
     return root
 
 
-def test_the_package_does_the_main_job_and_leaves_the_users_data(fleet, installed, package):
-    root = installed.copy("main")
+def test_the_package_does_the_main_job_and_leaves_the_users_data(fleet, roots, installed, package):
+    root = installed.copy(roots / "main")
     fleet.programs = Path("/usr/bin")
     home, work = (fleet.stranger(name, root.prefix) for name in ("home", "work"))
     for machine in (home, work):
@@ -76,14 +74,18 @@ def test_the_package_does_the_main_job_and_leaves_the_users_data(fleet, installe
     assert home("verify", "desk")["checked_bytes"] > 0
 
 
-def test_a_clone_builds_and_runs_the_demo_for_a_user_with_sudo(fresh):
-    root = fresh.copy("clone")
+@pytest.mark.parametrize("release", CODENAMES)
+def test_the_readmes_commands_work_in_a_clone_for_a_user_with_sudo(roots, release):
+    root = fresh_root(release).copy(roots / "clone")
+    root("apt-get -qq update")
     root.install("git sudo")
     run("git", "clone", "--bare", f"file://{ROOT}", root.path / "opt/vmroam.git")
     root.write("etc/sudoers.d/me", "me ALL=(ALL) NOPASSWD: ALL\n")
     root("useradd -m me; chown -R me /opt/vmroam.git")
     shown = root("runuser -u me -- sh -ec 'cd; git clone file:///opt/vmroam.git; cd vmroam; scripts/demo'")
     assert "swordfish" in shown and "That is all" in shown
+    if release == other_release():  # on this computer's, CI does it
+        print(root("runuser -u me -- sh -ec 'cd ~/vmroam; sudo CI=true scripts/test'")[-4000:])
     shutil.rmtree(root.path)
 
 
@@ -102,9 +104,9 @@ DESKTOP = {
 
 
 @pytest.fixture
-def desktop(fleet, installed, pair):
+def desktop(fleet, roots, installed, pair):
     """It runs on home, with the hardware that `create` gives."""
-    root = installed.copy("desktop")
+    root = installed.copy(roots / "desktop")
     root.write("etc/initramfs-tools/conf.d/small", "MODULES=list\n")
     root.write("etc/initramfs-tools/modules", "virtio_pci\nvirtio_blk\next4\ncrc32c_generic\n")
     root.install(

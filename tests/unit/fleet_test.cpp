@@ -30,6 +30,20 @@ TEST_CASE_FIXTURE(Trio, "a replica gives up a cache's checkpoint whose blocks no
   CHECK(work()->store.pinned(kDesk, kCompletePin)->id == later.version);
 }
 
+TEST_CASE_FIXTURE(Pair, "a machine's CPU features get through, though an older release passed its record on first") {
+  Member whole = *home()->catalog.member(home().id());
+  whole.stamp += 1;
+  whole.host = {true, "", {}, HostCpu{"AMD", {"avx2"}, {"EPYC"}}};
+  Member stripped = whole;
+  stripped.host = {true, "", {}};
+  for (const Member& member : {stripped, whole, stripped}) {
+    wire::Records records;
+    encode(member, records.add_members());
+    work()->catalog.merge(records, home().id());
+  }
+  CHECK(work()->catalog.member(home().id())->host == whole.host);
+}
+
 TEST_CASE_FIXTURE(Pair, "a report from before a crash that turns up late is outdone") {
   Report forgotten = *home()->catalog.report(kDesk, home().id());
   const Mark latest = std::exchange(forgotten.latest, {});
