@@ -103,6 +103,10 @@ Json describe(Call& call, const Whereabouts& vm) {
   motion.warmed = call.guests.warmer().warmed(vm.record.id);
   if (const std::string trouble = call.guests.trouble(vm.record.id); !trouble.empty() && !call.core.reserve.is_spent())
     motion.trouble = trouble;
+  if (const std::string failure = call.guests.restore_trial().failure(); motion.trouble.empty() && !failure.empty()) {
+    if (const std::optional<Run> run = call.host.run_of(vm.record.id); run && run->kind == RunKind::guest)
+      motion.trouble = failure;
+  }
   const uint64_t only_here = vm.bytes_only_on(vm.self);
   const uint64_t missing = vm.bytes_missing_on(vm.self);
   Json result = {{"name", vm.name},

@@ -342,8 +342,7 @@ std::string Guests::tend(VmId vm, const Run& run, const Guest& guest) {
   // The last agent may have been killed in the middle of a snapshot.
   if (is_new && state == Guest::State::running) guest.thaw_file_systems();
   Firmware(host_, vm).pack();
-  if (state == Guest::State::crashed) return crash_report(host_.name_of(vm));
-  return restore_trial_.failure();
+  return state == Guest::State::crashed ? crash_report(host_.name_of(vm)) : "";
 }
 
 std::string Guests::trouble(VmId vm) const {

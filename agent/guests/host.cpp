@@ -104,6 +104,7 @@ std::optional<GuestRam> Host::ram_of(const Guest& guest) const {
 Domain Host::domain_for(VmId vm, const std::string& group, const std::string& xml, Start start) {
   DomainPlace place;
   place.host = abilities();
+  place.features_of = std::bind_front(&Hypervisor::features_of_model, &hypervisor);
   place.tag = {vm, group, paths.control_socket()};
   const Firmware firmware(*this, vm);
   place.nbd_socket = access.nbd_socket();
@@ -118,7 +119,6 @@ Domain Host::domain_for(VmId vm, const std::string& group, const std::string& xm
   place.booting = start.booting;
   if (place.booting) {
     place.others = others();
-    place.features_of = std::bind_front(&Hypervisor::features_of_model, &hypervisor);
     place.replace_custom_cpu = start.replace_custom_cpu;
     place.warm_memory = config().warm_memory;
     place.must_share_memory = GuestRam::must_be_shared();

@@ -11,6 +11,8 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kTrialPatience = 40s;
+// Its cause may have been a passing one.
+constexpr Duration kFailureLifetime = 10min;
 
 // It runs only its BIOS, and has neither a disk nor a network.
 constexpr std::string_view kTinyDomain = R"(<domain type='{}'>
@@ -65,8 +67,8 @@ std::string RestoreTrial::run(Repeat repeat) {
   const std::string software = describe_software();
   {
     const std::lock_guard lock(mutex_);
-    if (software == tried_software_ && repeat != Repeat::always && (repeat == Repeat::if_changed || failure_.empty()))
-      return failure_;
+    const bool is_fresh = repeat == Repeat::if_changed && real_now() - tried_at_ < kFailureLifetime;
+    if (software == tried_software_ && repeat != Repeat::always && (failure_.empty() || is_fresh)) return failure_;
   }
   const std::string name = fmt::format("vmroam-trial-{:08x}", number(host_.core.catalog.self()));
   const auto end_guest = [&] {
@@ -78,6 +80,7 @@ std::string RestoreTrial::run(Repeat repeat) {
 
   const std::lock_guard lock(mutex_);
   tried_software_ = software;
+  tried_at_ = real_now();
   failure_ =
       error ? fmt::format("a suspended guest cannot be restored on this machine, for a trial failed: {}", error->what())
             : "";

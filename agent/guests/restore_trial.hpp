@@ -12,8 +12,8 @@ class RestoreTrial {
 
   explicit RestoreTrial(Host& host) : host_(host) {}
 
-  // Returns why a restore does not work here, or "". The last answer stands until libvirt or QEMU changes, unless
-  // `repeat` says otherwise. Throws if libvirt is away.
+  // Returns why a restore does not work here, or "". The last answer stands until libvirt or QEMU changes, and a
+  // failure for ten minutes at most, unless `repeat` says otherwise. Throws if libvirt is away.
   std::string run(Repeat repeat);
   // A real guest's memory has been loaded, which says as much.
   void note_success();
@@ -28,6 +28,7 @@ class RestoreTrial {
   std::mutex running_;        // is held for a whole trial
   mutable std::mutex mutex_;  // guards all below
   std::string tried_software_;
+  Instant tried_at_;
   std::string failure_;
 };
 

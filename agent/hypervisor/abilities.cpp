@@ -83,6 +83,7 @@ std::set<std::string> features_in(const std::string& cpu_xml, const ModelFeature
     }
   }
   features.erase("invtsc");
+  std::erase_if(features, follows_topology);
   return features;
 }
 

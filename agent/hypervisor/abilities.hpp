@@ -38,6 +38,11 @@ struct Capabilities {
 // All but the versions and the firmware. One of the two ways must work.
 HostAbilities read_abilities(const Capabilities& capabilities, const ModelFeatures& features_of);
 
+// Whether a CPU feature is one of the many parts of "vmx", which only newer libvirts have names for.
+inline bool is_vmx_detail(const std::string& feature) { return feature.starts_with("vmx-"); }
+// These two say that a socket has several threads. QEMU sets them by the guest's topology, whatever was asked for.
+inline bool follows_topology(const std::string& feature) { return feature == "ht" || feature == "cmp_legacy"; }
+
 // Every feature that a guest could move with, of the XML of a CPU that is a model and the differences from it. None if
 // the model is unknown.
 std::set<std::string> features_in(const std::string& cpu_xml, const ModelFeatures& features_of);

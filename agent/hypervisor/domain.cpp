@@ -164,6 +164,7 @@ Domain make_domain(const std::string& xml, const DomainPlace& place) {
     if (!place.host.spice) do_without_spice(devices, result.notices);
   } else {
     require_hardware(domain, place.host);
+    restate_cpu(domain, place);
   }
   result.firmware.uefi = place_uefi(domain, place, result.notices);
   result.firmware.keeps_variables = place.variables_bytes != 0;

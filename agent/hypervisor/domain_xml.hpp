@@ -57,12 +57,12 @@ struct DomainPlace {
   uint64_t variables_bytes = 0;  // of the file of UEFI variables that the VM has, if any
   std::string tpm_socket;
   HostAbilities host;
+  ModelFeatures features_of;
   std::function<bool(const std::string&)> has_network;
 
   // These matter only to a guest that boots: one that arrives keeps the hardware that it has.
   bool booting = false;
   std::vector<FleetHost> others;
-  ModelFeatures features_of;
   bool replace_custom_cpu = false;
   bool warm_memory = false;
   bool must_share_memory = false;  // for the agent to read it

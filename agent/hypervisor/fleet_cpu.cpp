@@ -26,11 +26,9 @@ std::optional<HostCpu> cpu_of_older_release(const HostProfile& profile, const Ho
   HostCpu cpu{
       vendor_of_model(here, document.child("cpu").child_value("model")), features_in(profile.cpu, features_of), {}};
   if (cpu.features.empty()) return std::nullopt;
-  std::erase_if(cpu.features, xml::is_vmx_detail);  // its libvirt may not know what ours finds in the model
+  std::erase_if(cpu.features, is_vmx_detail);  // its libvirt may not know what ours finds in the model
   for (const std::string& model : ours.models) {
-    const auto is_there = [&](const std::string& name) {
-      return xml::is_vmx_detail(name) || cpu.features.contains(name);
-    };
+    const auto is_there = [&](const std::string& name) { return is_vmx_detail(name) || cpu.features.contains(name); };
     if (std::ranges::all_of(features_of(model), is_there)) cpu.models.insert(model);
   }
   return cpu;

@@ -9,6 +9,8 @@
 namespace vmroam {
 namespace {
 
+constexpr unsigned long kFirstQemuToReportTopologyFeatures = 10'000'000;
+
 bool offers(const HostProfile& host, const std::string& machine_type) {
   return std::ranges::count(host.machine_types, machine_type) != 0;
 }
@@ -78,6 +80,10 @@ void pin_machine_type(pugi::xml_node type, const DomainPlace& place, std::vector
   xml::set(type, "machine", best);
 }
 
+void require_feature(pugi::xml_node cpu, const std::string& name) {
+  xml::set(xml::set(cpu.append_child("feature"), "policy", "require"), "name", name);
+}
+
 // The guest's own topology and features stay. Returns false if the definition's own model stays too.
 bool pin_cpu(pugi::xml_node cpu, const FleetCpu& common, bool replace_custom) {
   const std::string mode = xml::keyword(cpu, "mode");
@@ -92,8 +98,7 @@ bool pin_cpu(pugi::xml_node cpu, const FleetCpu& common, bool replace_custom) {
   model.text() = common.model.c_str();
   if (!common.vendor_id.empty()) xml::set(model, "vendor_id", common.vendor_id);
   for (const std::string& name : common.added_features) {
-    if (cpu.find_child_by_attribute("feature", "name", name.c_str()).empty())
-      xml::set(xml::set(cpu.append_child("feature"), "policy", "require"), "name", name);
+    if (cpu.find_child_by_attribute("feature", "name", name.c_str()).empty()) require_feature(cpu, name);
   }
   return true;
 }
@@ -119,6 +124,21 @@ void choose_cpu(pugi::xml_node domain, const DomainPlace& place, std::vector<std
         "the guest uses it.");
     evmcs.parent().remove_child(evmcs);
   }
+}
+
+void remove_features(pugi::xml_node cpu, bool (*is_unwanted)(const std::string&)) {
+  for (const pugi::xpath_node& feature : cpu.select_nodes("feature")) {
+    if (is_unwanted(feature.node().attribute("name").value())) cpu.remove_child(feature.node());
+  }
+}
+
+bool looks_like_intel(pugi::xml_node domain, const HostAbilities& host) {
+  const pugi::xml_node model = domain.child("cpu").child("model");
+  if (const std::string vendor_id = model.attribute("vendor_id").value(); !vendor_id.empty())
+    return vendor_id == vendor_id_of("Intel");
+  if (xml::keyword(domain, "type") == "kvm") return host.profile.kvm_cpu && host.profile.kvm_cpu->vendor == "Intel";
+  const auto found = host.model_vendors.find(model.child_value());
+  return found != host.model_vendors.end() && found->second == "Intel";
 }
 
 // So that the agent can read it, and send it ahead.
@@ -152,6 +172,19 @@ void require_hardware(pugi::xml_node domain, const HostAbilities& host) {
     fail(
         "the guest has a SPICE display, and this machine's QEMU lacks SPICE. On Debian 13, install "
         "qemu-system-modules-spice.");
+}
+
+void restate_cpu(pugi::xml_node domain, const DomainPlace& place) {
+  pugi::xml_node cpu = domain.child("cpu");
+  if (xml::keyword(cpu, "check") != "full") return;
+  if (std::ranges::none_of(place.features_of("Haswell"), is_vmx_detail)) remove_features(cpu, is_vmx_detail);
+
+  const auto has_several = [&](const char* parts) { return cpu.child("topology").attribute(parts).as_uint() > 1; };
+  if (!has_several("dies") && !has_several("cores") && !has_several("threads")) return;
+  remove_features(cpu, follows_topology);
+  if (place.host.qemu_version < kFirstQemuToReportTopologyFeatures) return;
+  require_feature(cpu, "ht");
+  if (!looks_like_intel(domain, place.host)) require_feature(cpu, "cmp_legacy");
 }
 
 bool is_emulated(const std::string& guest_xml) {

@@ -12,4 +12,8 @@ void choose_hardware(pugi::xml_node domain, const DomainPlace& place, std::vecto
 // For a guest that arrives. Throws what this machine lacks. What only QEMU can tell, it tells as it starts.
 void require_hardware(pugi::xml_node domain, const HostAbilities& host);
 
+// For a guest that arrives too. libvirt insists on exactly the listed features, and versions of it and of QEMU list one
+// and the same CPU differently. This lists it as this machine's do.
+void restate_cpu(pugi::xml_node domain, const DomainPlace& place);
+
 }  // namespace vmroam

@@ -75,19 +75,10 @@ bool is_replicated(pugi::xml_node disk) {
   return device.empty() || device == "disk";
 }
 
-bool is_vmx_detail(const std::string& feature) { return feature.starts_with("vmx-"); }
-
 void set_actual_cpu(pugi::xml_node domain, pugi::xml_node actual) {
   if (actual.empty()) return;
-  const pugi::xml_node asked = domain.child("cpu");
-  pugi::xml_node cpu = domain.append_copy(actual);
-  // These follow from the model, and an older libvirt would refuse the guest for naming them.
-  for (const pugi::xpath_node& feature : cpu.select_nodes("feature")) {
-    const char* name = feature.node().attribute("name").value();
-    if (is_vmx_detail(name) && asked.find_child_by_attribute("feature", "name", name).empty())
-      cpu.remove_child(feature.node());
-  }
-  domain.remove_child(asked);
+  remove_children(domain, "cpu");
+  domain.append_copy(actual);
 }
 
 std::string usb_name(pugi::xml_node device) {

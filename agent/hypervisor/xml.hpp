@@ -25,8 +25,6 @@ bool is_replicated(pugi::xml_node disk);
 // Of a USB <hostdev>.
 std::string usb_name(pugi::xml_node device);
 bool usb_device_is_here(pugi::xml_node device);
-// Whether a CPU feature is one of the many parts of "vmx", which only newer libvirts have names for.
-bool is_vmx_detail(const std::string& feature);
 // Puts the CPU that a guest got in the place of the one that its domain asked for.
 void set_actual_cpu(pugi::xml_node domain, pugi::xml_node actual);
 std::string text_of(pugi::xml_node node);

@@ -53,7 +53,7 @@ def _copy_modules(package: Path, target: Path) -> None:
         if name in built_in or name in copied:
             return
         code = lzma.decompress(files[name].read_bytes()) if files[name].suffix == ".xz" else files[name].read_bytes()
-        for other in filter(None, re.findall(rb"\0depends=([^\0]*)", code)[0].decode().split(",")):
+        for other in re.findall(rb"\0depends=([^\0]*)", code)[0].decode().replace(",", " ").split():
             copy(other.replace("-", "_"))
         (target / f"{len(copied):02}-{name}.ko").write_bytes(code)
         copied.append(name)

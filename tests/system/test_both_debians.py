@@ -36,7 +36,7 @@ def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet
     assert findings(work)["restore"].startswith("ok") and findings(home)["cpu"].startswith("ok")
 
     # The domain is as the first machine's libvirt has filled it in.
-    cpu = "<cpu mode='host-model'/>"
+    cpu = "<vcpu>2</vcpu><cpu mode='host-model'><topology sockets='1' cores='2' threads='1'/></cpu>"
     xml = domain_xml(fleet, make_disk(fleet, {}), 256, devices=DEVICES % video, uefi=True, more=cpu, usb="qemu-xhci")
     xml = xml.replace("<feature enabled='no' name='secure-boot'/>", SECURE_BOOT_FIRMWARE)
     virsh(home, "define", fleet.file("original.xml", xml))

@@ -130,6 +130,24 @@ TEST_CASE("a guest that leaves keeps the vendor that it has seen") {
   CHECK(with_cpu_vendor(pinned, pc_with("IvyBridge").profile) == pinned);
 }
 
+TEST_CASE("an arriving guest's CPU is listed as this machine's libvirt and QEMU list it") {
+  const auto arriving = [](const std::string& vendor_id, unsigned long qemu_version, bool knows_vmx_details) {
+    DomainPlace place = booting_on(amd_pc());
+    place.booting = false;
+    place.host.qemu_version = qemu_version;
+    place.features_of = [&](const std::string&) { return std::set<std::string>{knows_vmx_details ? "vmx-ept" : "lm"}; };
+    const std::string cpu = fmt::format(
+        "<cpu check='full'><model vendor_id='{}'>IvyBridge</model><topology cores='2'/>"
+        "<feature policy='require' name='ht'/><feature policy='disable' name='vmx-pml'/></cpu>",
+        vendor_id);
+    const std::string xml = make_domain(domain_with(cpu, "pc-q35-7.2"), place).xml;
+    return std::tuple(mentions(xml, "'ht'"), mentions(xml, "cmp_legacy"), mentions(xml, "vmx-pml"));
+  };
+  CHECK(arriving("AuthenticAMD", 7'002'000, false) == std::tuple(false, false, false));
+  CHECK(arriving("AuthenticAMD", 10'000'000, true) == std::tuple(true, true, true));
+  CHECK(arriving("GenuineIntel", 10'000'000, true) == std::tuple(true, false, true));
+}
+
 TEST_CASE("hv-evmcs stays only where every machine has Intel's nested virtualisation") {
   const std::string windows =
       domain_with("<features><hyperv><vapic state='on'/><evmcs state='on'/></hyperv></features>");
