@@ -11,7 +11,9 @@ pytestmark = pytest.mark.libvirt
 
 # A guest's QEMU takes two seconds to go after it has said that it will, as one with much memory does.
 SLOW_TO_END = """if [[ $* == *guest=desk* ]]; then
-  qemu "$@" & trap 'kill $!' TERM; wait; wait; exec sleep 2
+  export -f qemu
+  setpriv --pdeathsig KILL bash -c 'qemu "$@"' bash "$@" &
+  trap 'kill $!' TERM; wait; wait; exec sleep 2
 fi"""
 
 
