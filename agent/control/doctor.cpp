@@ -97,8 +97,7 @@ void check_optional_parts(const HostAbilities& host, Checkup& checkup) {
 
 std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
   HostAbilities host;
-  call.host.hypervisor.forget_abilities();
-  if (const Outcome error = attempt([&] { host = call.host.abilities(); })) {
+  if (const Outcome error = attempt([&] { host = call.host.fresh_abilities(); })) {
     checkup.warning("libvirt", fmt::format("this machine can keep VMs but not run them: {}", error->what()),
                     "sudo apt install libvirt-daemon qemu-system-x86. For qemu:///system, also install "
                     "libvirt-daemon-system and join the group libvirt.");

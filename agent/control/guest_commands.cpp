@@ -54,8 +54,7 @@ CheckpointPtr fresh_checkpoint(Call& call, VmId vm) {
 
 Json resume(Call& call) {
   const VmId vm = call.vm();
-  call.host.hypervisor.forget_abilities();
-  call.host.abilities();  // before anything is done to a VM that could not run here
+  call.host.fresh_abilities();  // before anything is done to a VM that could not run here
   Guests::GiveUp give_up = call.flag("cold") ? Guests::GiveUp::memory : Guests::GiveUp::nothing;
   if (call.flag("new_firmware")) {
     call.confirm(

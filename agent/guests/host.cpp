@@ -79,6 +79,11 @@ HostAbilities Host::abilities() {
   return host;
 }
 
+HostAbilities Host::fresh_abilities() {
+  hypervisor.ask_abilities_again();
+  return abilities();
+}
+
 std::vector<FleetHost> Host::others() {
   return loop.call([&] {
     std::vector<FleetHost> hosts;

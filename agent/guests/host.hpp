@@ -48,6 +48,8 @@ class Host {
   Config config();
   // Also lets QEMU in, and tells the fleet what this machine can run.
   HostAbilities abilities();
+  // The same, having asked libvirt again.
+  HostAbilities fresh_abilities();
   // The other machines that have said what they can run.
   std::vector<FleetHost> others();
   // The guest of this run, if it exists.

@@ -12,7 +12,7 @@ void Standby::refresh() {
   host_.loop.call([&] {
     for (const VmRecord* record : core.catalog.vms()) vms[record->id] = core.store.pinned(record->id, kLatestPin);
   });
-  if (host_.hypervisor.abilities_are_stale()) host_.abilities();
+  if (host_.hypervisor.abilities_are_stale()) host_.fresh_abilities();
 
   std::unique_lock lock(mutex_);
   const bool some_gone = std::erase_if(defined_, [&](const auto& entry) { return !vms.contains(entry.first); }) != 0;

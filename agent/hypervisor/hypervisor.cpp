@@ -136,30 +136,36 @@ std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
 }
 
 HostAbilities Hypervisor::abilities() {
-  const std::shared_ptr<Connection> libvirt = connection();
-  const std::lock_guard one_at_a_time(asking_);
-  if (abilities_are_stale()) {
-    const std::string kvm_stamp = stamp_of_kvm();
-    HostAbilities answer = ask_abilities(libvirt->get(), std::bind_front(&Connection::features_of, libvirt));
-    const std::lock_guard lock(mutex_);
-    if (answer != abilities_) ++ability_changes_;
-    abilities_ = std::move(answer);
-    if (libvirt == connection_) abilities_asked_ = real_now();
-    kvm_stamp_ = kvm_stamp;
+  connection();
+  if (abilities_are_void()) {
+    const std::lock_guard one_at_a_time(asking_);
+    if (abilities_are_void()) ask_abilities_again();
   }
   const std::lock_guard lock(mutex_);
   return abilities_;
 }
 
-void Hypervisor::forget_abilities() {
-  const std::scoped_lock lock(asking_, mutex_);
-  abilities_asked_.reset();
+void Hypervisor::ask_abilities_again() {
+  const std::lock_guard one_at_a_time(asking_);
+  const std::shared_ptr<Connection> libvirt = connection();
+  const std::string kvm_stamp = stamp_of_kvm();
+  HostAbilities answer = ask_abilities(libvirt->get(), std::bind_front(&Connection::features_of, libvirt));
+  const std::lock_guard lock(mutex_);
+  if (answer != abilities_) ++ability_changes_;
+  abilities_ = std::move(answer);
+  if (libvirt == connection_) abilities_asked_ = real_now();
+  kvm_stamp_ = kvm_stamp;
+}
+
+bool Hypervisor::abilities_are_void() const {
+  const std::lock_guard lock(mutex_);
+  return !connection_ || !abilities_asked_ || kvm_stamp_ != stamp_of_kvm();
 }
 
 bool Hypervisor::abilities_are_stale() const {
+  if (abilities_are_void()) return true;
   const std::lock_guard lock(mutex_);
-  return !connection_ || !abilities_asked_ || real_now() - *abilities_asked_ > kAbilitiesLifetime ||
-         kvm_stamp_ != stamp_of_kvm();
+  return real_now() - abilities_asked_.value_or(Instant()) > kAbilitiesLifetime;
 }
 
 uint64_t Hypervisor::ability_changes() const {
@@ -169,6 +175,14 @@ uint64_t Hypervisor::ability_changes() const {
 
 std::set<std::string> Hypervisor::features_of_model(const std::string& model) {
   return connection()->features_of(model);
+}
+
+bool Hypervisor::is_busy() {
+  for (DomainPtr& domain : list_domains(connection()->get(), VIR_CONNECT_LIST_DOMAINS_ACTIVE)) {
+    const Guest guest(std::make_shared<Guest::Handle>(Guest::Handle{std::move(domain)}), DomainTag());
+    if (guest.state() == Guest::State::busy) return true;
+  }
+  return false;
 }
 
 bool Hypervisor::has_network(const std::string& name) {

@@ -23,14 +23,17 @@ class Hypervisor {
   void set_uri(const std::string& uri);
   std::string uri() const;
 
-  // The answer is kept for a minute, or until /dev/kvm changes hands, as it does when the user logs in.
+  // The last answer, unless libvirt has restarted or /dev/kvm has changed hands since, as it does when the user logs
+  // in.
   HostAbilities abilities();
-  // So that the next call asks libvirt.
-  void forget_abilities();
-  // These two do not call libvirt. The count goes up whenever abilities() gives another answer than before.
+  // This can take seconds. Meanwhile abilities() goes on giving the last answer.
+  void ask_abilities_again();
+  // These two do not call libvirt. An answer is stale after a minute too. The count goes up with each different one.
   bool abilities_are_stale() const;
   uint64_t ability_changes() const;
   std::set<std::string> features_of_model(const std::string& model);
+  // Whether libvirt is starting, saving or ending any domain, ours or not.
+  bool is_busy();
   bool has_network(const std::string& name);
   // Sets the name and the UUID, to the ones given unless a domain that is not this VM's has them.
   void find_room(const std::string& vm_name, const std::string& uuid, DomainPlace& place);
@@ -59,10 +62,11 @@ class Hypervisor {
  private:
   struct Connection;
   std::shared_ptr<Connection> connection();
+  bool abilities_are_void() const;
 
   const std::string control_socket_;
-  std::mutex asking_;         // is held while libvirt is asked for its abilities, and taken before `mutex_`
-  mutable std::mutex mutex_;  // guards all below
+  std::recursive_mutex asking_;  // is held while libvirt is asked for its abilities, and taken before `mutex_`
+  mutable std::mutex mutex_;     // guards all below
   std::string uri_;
   std::shared_ptr<Connection> connection_;
   HostAbilities abilities_;

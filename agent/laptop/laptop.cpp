@@ -18,6 +18,8 @@ constexpr Duration kBusRetry = 1min;
 constexpr Duration kLongestBeforeSleep = 10s;
 constexpr Duration kLongestBeforeShutdown = 1min;
 constexpr Duration kTimeToPark = 1500ms;
+// For libvirt to begin its first save, or its next.
+constexpr Duration kLibvirtsHeadStart = 3s;
 
 // The full replicas in reach that could fetch it now, or none if one has all of it.
 std::vector<MachineId> peers_to_hurry(Core& core, VmId vm, const Mark& goal) {
@@ -80,8 +82,23 @@ void Laptop::follow_bus() {
   }
 }
 
-// A session's libvirt hears of the shutdown too. It saves its guests and quits, and is started again by our next call.
+// A session's libvirt hears of the shutdown too, and saves its guests. If our own save got in its way, libvirt 11.3
+// would shut the guest down instead. So it goes first, and its saves become suspends. libvirt 9.0 then quits, and is
+// started again by our next call.
+void Laptop::let_libvirt_save(Instant deadline) {
+  if (host_.access.is_another_user()) return;
+  const auto has_guests = [&] { return !host_.core.runs.vms(RunKind::guest).empty(); };
+  const Duration head_start = std::min<Duration>(kLibvirtsHeadStart, (deadline - host_.loop.now()) / 4);
+  Instant last_sign = host_.loop.now();
+  while (host_.loop.now() < std::min(deadline, last_sign + head_start) && host_.loop.call(has_guests) && !rest(50ms)) {
+    attempt([&] {
+      if (host_.hypervisor.is_busy()) last_sign = host_.loop.now();
+    });
+  }
+}
+
 void Laptop::suspend_guests(Instant deadline) {
+  let_libvirt_save(deadline);
   for (const VmId vm : host_.loop.call([&] { return host_.core.runs.vms(RunKind::guest); })) {
     LogAudience audience;
     Outcome error;

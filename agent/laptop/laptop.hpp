@@ -19,6 +19,7 @@ class Laptop {
   // Returns true once it is time to stop.
   bool rest(Duration span) const;
   void follow_bus();
+  void let_libvirt_save(Instant deadline);
   void suspend_guests(Instant deadline);
   void send_last_changes(Instant deadline);
   void park(Instant deadline);

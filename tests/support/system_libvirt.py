@@ -29,7 +29,9 @@ def start_system_libvirt(machine: Machine) -> int:
     )
     fleet.folder.chmod(0o711)  # the guest's kernel lies there
 
-    # With no /dev/kvm, and with a process namespace, whose end is the end of its guests.
+    (root / "kvm").touch(0o600)
+
+    # With /dev/kvm closed to QEMU, and with a process namespace, whose end is the end of its guests.
     command = [
         *machine.prefix,
         "bwrap",
@@ -42,7 +44,7 @@ def start_system_libvirt(machine: Machine) -> int:
         "/proc",
     ]
     command += [] if machine.prefix else ["--unshare-net"]
-    command += ["--bind", "/dev/null", "/dev/kvm"] if Path("/dev/kvm").exists() else []
+    command += ["--bind", str(root / "kvm"), "/dev/kvm"] if Path("/dev/kvm").exists() else []
     for place in ["etc/libvirt", "etc/passwd", "etc/group", "run", "var/lib", "var/log", "var/cache"]:
         command += ["--bind", str(root / place), f"/{place}"]
     with open(machine.folder / "libvirtd.log", "wb") as log:

@@ -163,12 +163,15 @@ def test_at_shutdown_a_running_guest_is_suspended_and_goes_on_elsewhere(pair, sy
     desktop = Desktop(laptop)
 
     def start_libvirt_on_demand():
-        if libvirt_hears:
-            laptop.libvirtd.wait(120)
+        """libvirt 9.0 quits when it has saved its guests, and 11.3 stays."""
+        until(lambda: laptop.libvirtd.poll() is not None or not system.is_delayed(), "one of the two is done", 120)
+        if laptop.libvirtd.poll() is not None:
             start_libvirt(laptop)
 
     system.announce("PrepareForShutdown", True, start_libvirt_on_demand)
     laptop.kill()
+    saved_by_libvirt = "reason=saved" in (laptop.folder / ".cache/libvirt/qemu/log/desk.log").read_text()
+    assert saved_by_libvirt == libvirt_hears
     assert home("status", "desk")["state"] == "suspended"
     home("resume", "desk")
     desktop.runs_on(home)
