@@ -71,11 +71,23 @@ need_guest_tests() {
   grep -qx 'VERSION_ID="12"' /etc/os-release || need libvirt-daemon-driver-network qemu-system-modules-spice
 }
 
+# Such as debian13.
+this_system() {
+  # shellcheck source=/dev/null
+  (source /etc/os-release && echo "${ID:-linux}${VERSION_ID:-${VERSION_CODENAME:-}}") | tr -cd 'a-z0-9.'
+}
+
 # compile FOLDER [TARGET...]
 compile() {
   local folder=$1
   shift
   need_compiler
+  # After an upgrade of the system, its new headers and libraries may bear older dates than what was built before.
+  if [[ -e $folder/build.ninja && -e $folder/system && $(<"$folder/system") != "$(this_system)" ]]; then
+    ninja -C "$folder" -t clean >/dev/null
+    rm "$folder/meson-private/coredata.dat" "$folder/build.ninja"
+  fi
   [[ -e $folder/build.ninja ]] || meson setup "$folder" >/dev/null
+  this_system >"$folder/system"
   ninja -j "$(nproc)" -C "$folder" "$@"
 }
