@@ -7,6 +7,20 @@
 #include "common/units.hpp"
 
 namespace vmroam {
+namespace {
+
+// A TPM whose QEMU never came is still there. It answers, and tidies up, before it hangs up.
+void end_tpm(const std::string& socket) {
+  constexpr std::array<uint8_t, 4> kShutdown = {0, 0, 0, 3};
+  if (const Descriptor control = connect_unix(socket); control && send_all(control.get(), kShutdown)) {
+    set_receive_timeout(control.get(), 2s);
+    for (std::array<uint8_t, 16> answer{}; receive_some(control.get(), answer) != 0;) {
+    }
+  }
+  ::unlink(socket.c_str());
+}
+
+}  // namespace
 
 void Firmware::prepare(const CheckpointPtr& checkpoint, const FirmwareNeeds& needs) const {
   remove();
@@ -69,21 +83,24 @@ void Firmware::start_tpm() const {
     fail("this VM has a TPM, which needs swtpm. Install it: sudo apt install swtpm swtpm-tools");
   if ((folder_ + socket).find(',') != std::string::npos)
     fail("swtpm cannot use a path with a comma, like {}. Move VMROAM_HOME.", folder_);
-  run_process({"swtpm", "socket", "--daemon", "--terminate", "--tpm2", "--tpmstate", "dir=" + folder_ + ",mode=0600",
-               "--ctrl", "type=unixio,mode=0600,path=" + socket, "--pid", "file=" + folder_ + "/swtpm.pid"});
+  const Outcome error = attempt([&] {
+    run_process({"swtpm", "socket", "--daemon", "--terminate", "--tpm2", "--tpmstate", "dir=" + folder_ + ",mode=0600",
+                 "--ctrl", "type=unixio,mode=0600,path=" + socket, "--pid", "file=" + folder_ + "/swtpm.pid"});
+  });
+  if (error && std::string_view(error->what()).find("Permission denied") != std::string_view::npos &&
+      ::access("/etc/apparmor.d/usr.bin.swtpm", F_OK) == 0) {
+    fail(
+        "{}\nAppArmor may keep swtpm out of that folder. Add the line 'owner \"{}/**\" rwk,' to "
+        "/etc/apparmor.d/local/usr.bin.swtpm, and run: sudo systemctl reload apparmor",
+        error->what(), std::filesystem::weakly_canonical(socket).parent_path().string());
+  }
+  if (error) throw Error(*error);
   host_.access.share(socket);
 }
 
 void Firmware::remove() const {
-  // A TPM whose QEMU never came is still there. It answers, and tidies up, before it hangs up.
-  constexpr std::array<uint8_t, 4> kShutdown = {0, 0, 0, 3};
-  const std::string socket = host_.access.tpm_socket(vm_);
-  if (const Descriptor control = connect_unix(socket); control && send_all(control.get(), kShutdown)) {
-    set_receive_timeout(control.get(), 2s);
-    for (std::array<uint8_t, 16> answer{}; receive_some(control.get(), answer) != 0;) {
-    }
-  }
-  ::unlink(socket.c_str());
+  end_tpm(host_.access.tpm_socket(vm_));
+  end_tpm(host_.access.tpm_socket_in_run_folder(vm_));
   std::error_code ignored;  // swtpm may be removing its own files
   std::filesystem::remove_all(folder_, ignored);
 }

@@ -2,6 +2,7 @@
 
 #include <sys/acl.h>
 #include <sys/stat.h>
+#include <sys/un.h>
 
 #include <memory>
 
@@ -12,6 +13,10 @@ namespace vmroam {
 namespace {
 
 constexpr size_t kMaxConnections = 256;
+
+std::string tpm_socket_in(const std::string& folder, VmId vm) {
+  return fmt::format("{}/t{:06x}", folder, number(vm) >> 40);
+}
 
 }  // namespace
 
@@ -50,9 +55,13 @@ bool QemuAccess::is_another_user() const { return another_user_; }
 
 std::string QemuAccess::nbd_socket() const { return another_user_ ? shared_ + "/nbd" : paths_.nbd_socket(); }
 
+// It lies beside the TPM's state, because AppArmor may keep swtpm out of the run folder, as it does on Ubuntu.
 std::string QemuAccess::tpm_socket(VmId vm) const {
-  return fmt::format("{}/t{:06x}", another_user_ ? shared_ : paths_.run, number(vm) >> 40);
+  const std::string beside_state = tpm_socket_in(another_user_ ? shared_ : paths_.data + "/guests", vm);
+  return beside_state.size() < sizeof(sockaddr_un::sun_path) ? beside_state : tpm_socket_in_run_folder(vm);
 }
+
+std::string QemuAccess::tpm_socket_in_run_folder(VmId vm) const { return tpm_socket_in(paths_.run, vm); }
 
 std::string QemuAccess::firmware_folder(VmId vm) const {
   return fmt::format("{}/{:016x}", another_user_ ? shared_ : paths_.data + "/guests", number(vm));

@@ -26,6 +26,8 @@ class QemuAccess {
 
   std::string nbd_socket() const;
   std::string tpm_socket(VmId vm) const;
+  // Where it is if its usual path would be too long for a socket, and where agents up to 0.2.0 put it.
+  std::string tpm_socket_in_run_folder(VmId vm) const;
   std::string firmware_folder(VmId vm) const;
   void make_firmware_folder(VmId vm) const;
   // Lets QEMU read and write it, and lets us go on doing so after libvirt has given it to QEMU's user.
