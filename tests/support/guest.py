@@ -288,7 +288,9 @@ class Console:
         while not (found := re.search(rf"from-{mark}\n(.*){mark}-status-(\d+)\.", self.seen, re.S)):
             if not select.select([self.fd], [], [], max(0, deadline - time.monotonic()))[0]:
                 return None
-            self.seen = self.seen[-1_000_000:] + os.read(self.fd, 65536).decode(errors="replace").replace("\r", "")
+            if not (more := os.read(self.fd, 65536)):
+                raise AssertionError(f"the console has closed, after {self.seen[-2000:]!r}")
+            self.seen = self.seen[-1_000_000:] + more.decode(errors="replace").replace("\r", "")
         self.seen = self.seen[found.end() :]
         return found[1].strip(), int(found[2])
 

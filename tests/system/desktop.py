@@ -5,16 +5,19 @@ from tests.support.guest import Console, check_file_system, import_guest, virsh
 class Desktop:
     """A guest that keeps a value only in memory, and a synced count on its disk."""
 
+    console = Console
+    count_gap_us = 50_000
+
     def __init__(self, machine, files={}, imported=False, **options):
         if not imported:
             import_guest(machine, files, **options)
         machine("resume", "desk")
-        self.shell = Console(machine)
+        self.shell = self.console(machine)
         self.shell("touch /mnt/count; echo $RANDOM$RANDOM > /tmp/secret")
         self.identity = self.who()
         self.shell(
-            "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync; usleep 50000; done;"
-            " touch /ended) & true"
+            "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync;"
+            f" usleep {self.count_gap_us}; done; touch /ended) & true"
         )
 
     def who(self):
@@ -25,7 +28,7 @@ class Desktop:
         # A guest whose agent was killed pauses until QEMU has reconnected.
         until(lambda: virsh(machine, "domstate", "desk") == "running", "the guest runs")
         self.shell.close()
-        self.shell = Console(machine)
+        self.shell = self.console(machine)
         assert self.who() == self.identity
         self.shell("n=$(wc -l < /mnt/count); until [ $(wc -l < /mnt/count) -gt $n ]; do usleep 20000; done")
 

@@ -1,0 +1,221 @@
+"""Guests under real KVM, from the package, in the emulated PC that tests/support/pc.py describes.
+
+A boot is dear, so the tests share one PC and one desktop.
+"""
+
+import contextlib
+
+import pytest
+
+from tests.support.fleet import Fleet, MiB
+from tests.support.guest import virsh
+from tests.support.pc import Account, Pc, patiently
+from tests.support.pc_disk import ADDRESSES, make_pc_disk
+from tests.system.desktop import Desktop
+from tests.system.hosts import TPM, tpm_boots
+from tests.system.marks import needs_root
+
+pytestmark = [pytest.mark.kvm, needs_root("the emulated PC")]
+
+RULES = "/etc/apparmor.d/abstractions/libvirt-qemu.d/vmroam"
+NOISE_BYTES = 8 * MiB
+
+
+class KvmDesktop(Desktop):
+    console = staticmethod(Account.console)
+    count_gap_us = 2_000_000  # a count is much work for the PC
+
+    def __init__(self, machine, **options):
+        machine.import_guest({}, **options)
+        super().__init__(machine, imported=True)
+
+    def runs_on(self, machine):
+        super().runs_on(machine)
+        assert '"enabled":true' in virsh(machine, "qemu-monitor-command", "desk", '{"execute": "query-kvm"}')
+
+
+def pair_up(pc):
+    pc.home("init", "--name", "home", "--listen", f"{ADDRESSES['home']}:7440")
+    pc.laptop("join", pc.home("invite")["token"], "--name", "laptop", "--listen", f"{ADDRESSES['laptop']}:7440")
+
+
+@pytest.fixture(scope="module")
+def shared_pc():
+    with Fleet() as fleet:
+        make_pc_disk(fleet.folder)
+        pc = Pc(fleet)
+        pc.boot()
+        pair_up(pc)
+        yield pc
+
+
+@pytest.fixture
+def pc(shared_pc):
+    yield shared_pc
+    log = shared_pc.journal("-b -t vmroam-agent")
+    print(log, shared_pc.denials(), sep="\n")  # shown if the test fails
+    assert "has a bug" not in log
+
+
+@pytest.fixture(scope="module")
+def shared_desktop(shared_pc):
+    shared_pc.log_in()
+    desktop = KvmDesktop(shared_pc.laptop, devices=TPM, memory_mib=128)
+    yield desktop
+    desktop.finish(shared_pc.laptop)
+
+
+def connect(pc):
+    pc.plug(True)
+    patiently(lambda: pc.laptop.peer(pc.home)["reachable"] and pc.home.peer(pc.laptop)["reachable"], "they meet")
+
+
+@pytest.fixture
+def desktop(pc, shared_desktop):
+    """It runs on the laptop."""
+    connect(pc)
+    pc.log_in()
+    pc.laptop("resume", "desk")
+    shared_desktop.runs_on(pc.laptop)
+    return shared_desktop
+
+
+def move(desktop, source, target):
+    """Returns the bytes that the source's agent sent for it."""
+    before = source.peer(target)["sent_bytes"]
+    assert "paused while it moves" not in target.vmctl("resume", "desk").stderr
+    sent = source.peer(target)["sent_bytes"] - before
+    desktop.runs_on(target)
+    return sent
+
+
+def label_of(pc, pattern):
+    """The user and the AppArmor profile of the one process whose command line matches."""
+    return pc.root(f"ps -ww -o user:20=,label= -p $(pgrep -f '{pattern}')").split()
+
+
+def test_the_tpm_works_under_a_profile_that_keeps_swtpm_out_of_the_run_folder(pc, desktop):
+    assert label_of(pc, "^swtpm socket") == ["laptop", "swtpm", "(enforce)"]
+    assert tpm_boots(desktop.shell) > 0
+
+
+@contextlib.contextmanager
+def slow_cable(pc):
+    """NetworkManager is slow in the PC, and over a quick link the agent might finish first by luck."""
+    for machine, other in [(pc.home, pc.laptop), (pc.laptop, pc.home)]:
+        machine("peer", "set", other.name, "--link", "wan")
+    pc.root("tc qdisc replace dev eth0 root netem delay 40ms rate 4mbit")
+    patiently(lambda: pc.root("systemd-inhibit --list").count(" vmroam-agent ") == 2, "the agent holds logind back")
+    try:
+        yield
+    finally:
+        pc.root("tc qdisc del dev eth0 root || true")
+
+
+def test_before_sleep_networkmanager_waits_until_the_changes_are_sent_and_the_vm_is_parked(pc, desktop):
+    home, laptop = pc.home, pc.laptop
+    laptop("create", "small", "--size", "1M")
+    uri = laptop("attach", "small")["uri"]
+    home("sync", "small")
+    home("sync", "desk")
+    pc.root("head -c 1M /dev/urandom > /srv/noise")
+    with slow_cable(pc):
+        pc.sleep(just_before=laptop.line("qemu-io", "-f", "raw", "-c", "write -s /srv/noise 0 1M", uri))
+    assert "(reason 'sleeping'" in pc.journal("-b -u NetworkManager")
+    assert home("status", "small")["primary"] == "home"
+    home("export", "small", "small.raw")
+    home.run(["cmp", "small.raw", "/srv/noise"])
+    desktop.runs_on(laptop)
+
+
+def test_an_ordinary_disconnect_does_not_wait_for_the_agent(pc):
+    patiently(lambda: " vmroam-agent " in pc.root("systemd-inhibit --list"), "the agent holds logind back")
+    trace = pc.root("sh -x /usr/lib/NetworkManager/dispatcher.d/pre-down.d/vmroam eth0 pre-down 2>&1")
+    assert "b false b false" in trace and "+ sleep" not in trace
+
+
+def listed_type(machine):
+    return virsh(machine, "dumpxml", "desk", status=None).partition("<domain type='")[2].partition("'")[0]
+
+
+def test_a_reboot_suspends_the_guest_and_the_next_login_brings_kvm_back(pc, desktop):
+    home, laptop = pc.home, pc.laptop
+    home("sync", "desk")
+    with slow_cable(pc):
+        pc.reboot(cable=False)
+    patiently(lambda: home.vmctl("list", status=None).returncode == 0, "home's agent has started")
+    status = home("status", "desk")
+    assert (status["state"], status["primary"], status["missing_bytes"]) == ("suspended", "home", 0)
+    home("resume", "desk")
+    desktop.runs_on(home)
+
+    assert patiently(lambda: listed_type(laptop), "the VM is listed") == "qemu" and not laptop.may_use_kvm()
+    agent = laptop.pid()
+    pc.log_in()
+    patiently(lambda: listed_type(laptop) == "kvm", "it is listed with KVM")
+    connect(pc)
+    move(desktop, home, laptop)
+    assert laptop.pid() == agent
+
+
+def test_a_guest_moves_live_under_yama_and_warm_memory_saves_bytes(pc, desktop):
+    home, laptop = pc.home, pc.laptop
+    assert pc.root("cat /proc/sys/kernel/yama/ptrace_scope") == "1"
+    make_noise = f"head -c {NOISE_BYTES} /dev/urandom > /tmp/noise; md5sum /tmp/noise"
+    home("sync", "desk")
+    laptop("config", "set", "warm_memory", "false")
+    digest = desktop.shell(make_noise)
+    stale = laptop.replica("desk", home).get("warm_memory_time")
+    home("config", "set", "max_lag", "10s")
+    laptop("config", "set", "max_lag", "10s")
+    laptop("config", "set", "warm_memory", "true")
+    patiently(lambda: laptop.replica("desk", home).get("warm_memory_time", stale) != stale, "the memory has gone ahead")
+    for machine in (home, laptop):
+        machine("config", "set", "max_lag", "10m")
+        machine("config", "set", "warm_memory", "false")
+    warm = move(desktop, laptop, home)
+    assert desktop.shell("md5sum /tmp/noise") == digest
+
+    digest = desktop.shell(make_noise)
+    cold = move(desktop, home, laptop)
+    assert desktop.shell("md5sum /tmp/noise; rm /tmp/noise") == digest
+    print(f"a move sent {warm} bytes with warm memory, and {cold} without")
+    assert warm < NOISE_BYTES / 2 and cold > NOISE_BYTES
+
+
+@contextlib.contextmanager
+def system_libvirt(machine):
+    machine.use_libvirt("qemu:///system")
+    try:
+        yield
+    finally:
+        machine.use_libvirt("qemu:///session")
+
+
+def test_each_apparmor_rule_is_needed_and_together_they_are_enough(pc):
+    home = pc.home
+    rules = [line for line in pc.root(f"cat {RULES}").splitlines() if not line.startswith("#")]
+    assert rules
+    with system_libvirt(home):
+        home.import_guest({}, "uefi", uefi=True, devices=TPM)
+        pc.root(f"cp {RULES} /run/rules")
+        try:
+            for rule in rules:
+                pc.root(f"grep -vxF '{rule}' /run/rules > {RULES}")
+                before = pc.denials()
+                assert "Permission denied" in home.refusal(1, "resume", "uefi"), rule
+                assert "/tmp/vmroam-" in pc.denials().removeprefix(before)
+        finally:
+            pc.root(f"cp /run/rules {RULES}")
+
+
+def test_a_guest_moves_with_its_tpm_to_the_system_libvirt_under_apparmor_and_back(pc, desktop):
+    home, laptop = pc.home, pc.laptop
+    boots = tpm_boots(desktop.shell)
+    with system_libvirt(home):
+        move(desktop, laptop, home)
+        user, profile, mode = label_of(pc, "^/usr/bin/qemu.* guest=desk")
+        assert (user, mode) == ("libvirt-qemu", "(enforce)") and profile.startswith("libvirt-")
+        assert tpm_boots(desktop.shell) == boots
+        move(desktop, home, laptop)
+    assert tpm_boots(desktop.shell) == boots
