@@ -100,11 +100,12 @@ def test_the_tpm_works_under_a_profile_that_keeps_swtpm_out_of_the_run_folder(pc
 
 
 @contextlib.contextmanager
-def slow_cable(pc):
+def slow_cable(pc, rate):
     """NetworkManager is slow in the PC, and over a quick link the agent might finish first by luck."""
     for machine, other in [(pc.home, pc.laptop), (pc.laptop, pc.home)]:
         machine("peer", "set", other.name, "--link", "wan")
-    pc.root("tc qdisc replace dev eth0 root netem delay 40ms rate 4mbit")
+        machine("config", "set", "warm_memory", "false")  # a round would take the PC's one processor
+    pc.root(f"tc qdisc replace dev eth0 root netem delay 20ms rate {rate}")
     patiently(lambda: pc.root("systemd-inhibit --list").count(" vmroam-agent ") == 2, "the agent holds logind back")
     try:
         yield
@@ -118,13 +119,13 @@ def test_before_sleep_networkmanager_waits_until_the_changes_are_sent_and_the_vm
     uri = laptop("attach", "small")["uri"]
     home("sync", "small")
     home("sync", "desk")
-    pc.root("head -c 1M /dev/urandom > /srv/noise")
-    with slow_cable(pc):
-        pc.sleep(just_before=laptop.line("qemu-io", "-f", "raw", "-c", "write -s /srv/noise 0 1M", uri))
+    pc.root("head -c 256K /dev/urandom > /srv/noise")
+    with slow_cable(pc, "700kbit"):
+        pc.sleep(just_before=laptop.line("qemu-io", "-f", "raw", "-c", "write -s /srv/noise 0 256K", uri))
     assert "(reason 'sleeping'" in pc.journal("-b -u NetworkManager")
     assert home("status", "small")["primary"] == "home"
     home("export", "small", "small.raw")
-    home.run(["cmp", "small.raw", "/srv/noise"])
+    home.run(["cmp", "-n", "256K", "small.raw", "/srv/noise"])
     desktop.runs_on(laptop)
 
 
@@ -141,7 +142,7 @@ def listed_type(machine):
 def test_a_reboot_suspends_the_guest_and_the_next_login_brings_kvm_back(pc, desktop):
     home, laptop = pc.home, pc.laptop
     home("sync", "desk")
-    with slow_cable(pc):
+    with slow_cable(pc, "100mbit"):
         pc.reboot(cable=False)
     patiently(lambda: home.vmctl("list", status=None).returncode == 0, "home's agent has started")
     status = home("status", "desk")
@@ -166,9 +167,9 @@ def test_a_guest_moves_live_under_yama_and_warm_memory_saves_bytes(pc, desktop):
     laptop("config", "set", "warm_memory", "false")
     digest = desktop.shell(make_noise)
     stale = laptop.replica("desk", home).get("warm_memory_time")
-    home("config", "set", "max_lag", "10s")
-    laptop("config", "set", "max_lag", "10s")
-    laptop("config", "set", "warm_memory", "true")
+    for machine in (home, laptop):
+        machine("config", "set", "max_lag", "10s")
+        machine("config", "set", "warm_memory", "true")
     patiently(lambda: laptop.replica("desk", home).get("warm_memory_time", stale) != stale, "the memory has gone ahead")
     for machine in (home, laptop):
         machine("config", "set", "max_lag", "10m")
