@@ -10,7 +10,7 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kTrialPatience = 40s;
+constexpr Duration kTrialPatience = 90s;
 // Its cause may have been a passing one.
 constexpr Duration kFailureLifetime = 10min;
 
