@@ -29,11 +29,11 @@ Restart=always
 WantedBy=multi-user.target
 """,
     "etc/systemd/system/home-network.service": f"""[Unit]
-Requires=sys-subsystem-net-devices-eth1.device
-After=sys-subsystem-net-devices-eth1.device
 Before=NetworkManager.service
 [Service]
 Type=oneshot
+RemainAfterExit=yes
+ExecStart=sh -ec 'modprobe -a virtio_pci virtio_net; until [ -e /sys/class/net/eth1 ]; do sleep 1; done'
 ExecStart=sh -ec 'ip netns add home; ip link set eth1 netns home; ip -n home link set lo up'
 ExecStart=sh -ec 'ip -n home address add {ADDRESSES["home"]}/24 dev eth1; ip -n home link set eth1 up'
 [Install]
