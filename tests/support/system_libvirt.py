@@ -25,7 +25,7 @@ def start_system_libvirt(machine: Machine) -> int:
     (root / "etc/libvirt/libvirtd.conf").write_text('auth_unix_rw = "none"\nunix_sock_rw_perms = "0777"\n')
     (root / "etc/libvirt/qemu.conf").write_text(
         'stdio_handler = "file"\nsecurity_driver = "none"\n'
-        "namespaces = []\ncgroup_controllers = []\nremember_owner = 0\n"
+        "namespaces = []\ncgroup_controllers = []\nremember_owner = 0\nmax_core = 0\n"
     )
     fleet.folder.chmod(0o711)  # the guest's kernel lies there
 
