@@ -78,9 +78,8 @@ def time_mirror(there: Machine, link: Link, image: Path) -> float:
         ["qemu-storage-daemon", "--blockdev", f"file,node-name=from,filename={image}", "--blockdev", to]
         + ["--chardev", f"socket,id=qmp,path={monitor},server=on,wait=off", "--monitor", "qmp"]
     )
-    until(monitor.exists, "QEMU listens")
     with socket.socket(socket.AF_UNIX) as qmp:
-        qmp.connect(str(monitor))
+        until(lambda: qmp.connect_ex(str(monitor)) == 0, "QEMU listens")
         mirror = {"job-id": "job", "device": "from", "target": "to", "sync": "full"}
         began = time.monotonic()
         for command in [{"execute": "qmp_capabilities"}, {"execute": "blockdev-mirror", "arguments": mirror}]:

@@ -46,6 +46,12 @@ def until(condition: Callable[[], T], what: str, seconds: float = 30) -> T:
     return value
 
 
+def is_listening(path: Path) -> bool:
+    """A unix socket's file is there a moment before anything listens at it."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
 def end_process(pid: int, how: int = signal.SIGKILL) -> None:
     """Returns when it is gone."""
     with contextlib.suppress(ProcessLookupError):

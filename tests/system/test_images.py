@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from tests.support.data import noise, read
-from tests.support.fleet import MiB, until
+from tests.support.fleet import MiB, is_listening, until
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def test_a_qcow2_chain_and_an_nbd_uri_can_be_imported(fleet, home, raw):
     home.run(["qemu-img", "compare", top, home("attach", "chain", "--read-only")["uri"]])
 
     home.start(["nbdkit", "-f", "-r", "-U", home.folder / "kit", "file", f"file={raw}"])
-    until((home.folder / "kit").exists, "nbdkit listens")
+    until(lambda: is_listening(home.folder / "kit"), "nbdkit listens")
     home("import", "served", "nbd+unix:///?socket=kit")
     home.run(["qemu-img", "compare", raw, home("attach", "served")["uri"]])
 
@@ -114,7 +114,7 @@ def test_export_replaces_a_file_only_when_told_to(fleet, home, raw):
 def test_an_import_shows_progress_on_a_terminal_and_leaves_nothing_if_cut_short(home, victim):
     slow = ["nbdkit", "-f", "-U", home.folder / "kit", "--filter=delay", "random", "4G", "rdelay=100ms"]
     home.start(slow)
-    until((home.folder / "kit").exists, "nbdkit listens")
+    until(lambda: is_listening(home.folder / "kit"), "nbdkit listens")
     screen, terminal = pty.openpty()
     importing = home.start(
         [home.fleet.programs / "vmctl", "import", "desk", "nbd+unix:///?socket=kit"], stderr=terminal
