@@ -6,6 +6,8 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 export PYTHONDONTWRITEBYTECODE=1
 # Debian's own, which sees the python3-* packages.
 export PYTHON=/usr/bin/python3
+# So that ccache, which meson uses where it is installed, also serves another clone.
+export CCACHE_BASEDIR=$PWD
 
 has_apt() { command -v apt-get >/dev/null && command -v dpkg-query >/dev/null; }
 

@@ -3,6 +3,9 @@ executable('link_relay', 'support/link_relay.cpp', dependencies: common, build_b
 shared_module('trap', 'support/trap.cpp', override_options: ['b_sanitize=none'], cpp_args: '-fno-sanitize=all',
   build_by_default: false)
 
+# Optimising these takes longer than running them.
+run_once = ['optimization=0']
+
 test_support = declare_dependency(dependencies: [agent_core, directory_core, sqlite],
   link_with: static_library('test_support',
     files('simulation/fleet.cpp', 'simulation/world.cpp', 'support/memory_file_system.cpp', 'support/sqlite_vfs.cpp'),
@@ -14,10 +17,10 @@ executable('simulate', files('simulation/faults.cpp', 'simulation/main.cpp', 'si
 
 fuzz_targets = declare_dependency(dependencies: [test_support, agent_host], link_with: static_library('fuzz_targets',
   files('fuzz/local.cpp', 'fuzz/remote.cpp', 'fuzz/stored.cpp'), dependencies: [common, json], build_by_default: false,
-  override_options: cold))
+  override_options: run_once))
 executable('fuzz', 'fuzz/main.cpp', dependencies: fuzz_targets, link_args: '-fsanitize=fuzzer', build_by_default: false)
 
 executable('unit_tests', files('unit/main.cpp', 'unit/fleet_test.cpp', 'unit/fuzz_test.cpp', 'unit/hosts_test.cpp',
     'unit/labels_test.cpp', 'unit/links_test.cpp', 'unit/memory_test.cpp', 'unit/policies_test.cpp',
     'unit/store_test.cpp', 'unit/takeover_test.cpp', 'unit/values_test.cpp'),
-  dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false, override_options: cold)
+  dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false, override_options: run_once)

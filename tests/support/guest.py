@@ -63,8 +63,13 @@ def _copy_modules(package: Path, target: Path) -> None:
         copy(module)
 
 
-def _download_kernel() -> None:
-    with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
+def download_kernel() -> None:
+    """Puts Debian's vmlinuz and its modules into the cache, unless they are there."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with open(CACHE / "lock", "w") as lock, tempfile.TemporaryDirectory(dir=CACHE) as scratch:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if (CACHE / "modules").exists():
+            return
         depends = subprocess.check_output(["apt-cache", "depends", "linux-image-cloud-amd64"], text=True)
         package = re.findall(r"Depends: (linux-image-\S+)", depends)[0]
         subprocess.run(["apt-get", "-qq", "download", package], cwd=scratch, check=True, stderr=subprocess.DEVNULL)
@@ -96,14 +101,10 @@ def _make_initramfs(target: Path) -> None:
 
 
 def install_kernel(fleet: Fleet) -> None:
-    """Puts vmlinuz and initramfs into the fleet's folder. The kernel is Debian's, downloaded once."""
+    """Puts vmlinuz and initramfs into the fleet's folder."""
     if (fleet.folder / "vmlinuz").exists():
         return
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with open(CACHE / "lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (CACHE / "modules").exists():
-            _download_kernel()
+    download_kernel()
     fleet.give(Path(shutil.copy(CACHE / "vmlinuz", fleet.folder)))
     _make_initramfs(fleet.folder / "initramfs")
     fleet.give(fleet.folder / "initramfs")

@@ -12,6 +12,8 @@ from pathlib import Path
 
 from tests.support.debian import PATH, Root, kept_root, other_release, run
 from tests.support.fleet import BUILD
+from tests.support.guest import CACHE as KERNEL
+from tests.support.guest import download_kernel
 
 CHECKOUT = Path("/opt/vmroam")
 PROGRAMS = CHECKOUT / BUILD.name / "bin"
@@ -33,9 +35,24 @@ def _take_programs(root: Root) -> None:
         draft.rename(target)
 
 
+def _take_guest_kernel(root: Root) -> None:
+    """That saves a download, and on Debian 12 five seconds a boot, which 13's kernel takes to unpack itself."""
+    download_kernel()
+    run(
+        "rsync",
+        "-rt",
+        "--delete",
+        "--mkpath",
+        KERNEL / "vmlinuz",
+        KERNEL / "modules",
+        f"{root.path}{CHECKOUT}/build/guest/",
+    )
+
+
 def other_debian() -> Root:
     with kept_root(other_release(), "guests") as root:
         root.take_checkout()
+        _take_guest_kernel(root)
         root(f"cd {CHECKOUT}; bash -c 'source scripts/lib.sh; need_guest_tests'")
         _take_programs(root)
         return root

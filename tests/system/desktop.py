@@ -1,14 +1,16 @@
 from tests.support.fleet import until
 from tests.support.guest import Console, check_file_system, import_guest, virsh
 
+# For the tests that interrupt a move. A guest that counts so quickly takes half a core.
+BUSY_GAP_US = 50_000
+
 
 class Desktop:
     """A guest that keeps a value only in memory, and a synced count on its disk."""
 
     console = Console
-    count_gap_us = 50_000
 
-    def __init__(self, machine, files={}, imported=False, **options):
+    def __init__(self, machine, files={}, imported=False, count_gap_us=250_000, **options):
         if not imported:
             import_guest(machine, files, **options)
         machine("resume", "desk")
@@ -17,7 +19,7 @@ class Desktop:
         self.identity = self.who()
         self.shell(
             "(i=0; until [ -e /enough ]; do i=$((i+1)); echo $i >> /mnt/count; sync;"
-            f" usleep {self.count_gap_us}; done; touch /ended) & true"
+            f" usleep {count_gap_us}; done; touch /ended) & true"
         )
 
     def who(self):

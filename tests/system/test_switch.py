@@ -8,7 +8,7 @@ import pytest
 from tests.support.data import noise
 from tests.support.fleet import WAN, MiB, Profile, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, START_GUEST_AGENT, Console, guest_agent_files, start_libvirt, virsh
-from tests.system.desktop import Desktop
+from tests.system.desktop import BUSY_GAP_US, Desktop
 from tests.system.hosts import MOUNT_VARIABLES, TPM, VARIABLE, tpm_boots
 
 pytestmark = pytest.mark.libvirt
@@ -25,7 +25,7 @@ def test_twenty_switches_round_three_machines_lose_no_count(fleet, trio):
     start_libvirt(*trio)
     trio[2]("peer", "set", "home", "--link", "metered")
     trio[2]("peer", "set", "work", "--link", "metered")
-    desktop = Desktop(trio[0], {"unread": noise(16 * MiB)})
+    desktop = Desktop(trio[0], {"unread": noise(16 * MiB)}, count_gap_us=BUSY_GAP_US)
     for switch in range(1, 21):
         here = trio[switch % 3]
         assert here("resume", "desk")["state"] == "running"

@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.fleet import BUILD, LAN, MiB, Profile, end_process, until
 from tests.support.guest import qemu_pid, start_libvirt, virsh
-from tests.system.desktop import Desktop
+from tests.system.desktop import BUSY_GAP_US, Desktop
 
 pytestmark = pytest.mark.libvirt
 
@@ -30,7 +30,7 @@ class Stage:
         work.enter(home)
         start_libvirt(home, work)
         self.link = fleet.separate([home], [work], LAN)
-        self.desktop = Desktop(home)
+        self.desktop = Desktop(home, count_gap_us=BUSY_GAP_US)
         self.source, self.target = home, work
         self.settle(self.target.begin("resume", "desk"))  # so that neither has anything else to record
 
