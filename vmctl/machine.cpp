@@ -104,6 +104,9 @@ Json set_config(const Paths& paths, Terminal& terminal, const Json& arguments) {
     ask_agent(paths, terminal, "prepare config", {{"libvirt_uri", config.libvirt_uri}, {"cache", becoming_cache}});
   paths.make_directories();
   file.save();
+  if (const Address& listen = key == "listen" ? config.listen : config.directory_listen;
+      key.ends_with("listen") && is_absent(listen))
+    terminal.notice(absence_report(listen));
   if (running) {
     ask_agent(paths, terminal, "reload", Json::object());
     if (key.ends_with("listen") || key.ends_with("advertise"))

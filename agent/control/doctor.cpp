@@ -130,6 +130,24 @@ void check_space(Call& call, Checkup& checkup) {
   free < coming + kComfortableSpace ? checkup.warning("space", finding, fix) : checkup.fine("space", finding);
 }
 
+void check_listening(Call& call, Checkup& checkup) {
+  const auto warn = [&](const char* key, const Address& address, const std::string& finding) {
+    checkup.warning(
+        key, finding,
+        fmt::format("Connect that network, or listen on all: vmctl config set {} '*:{}' && vmctl down && vmctl up", key,
+                    address.port));
+  };
+  const Config config = call.host.config();
+  const std::string trouble = call.loop.call([&] { return call.core.mesh.routes().listening_trouble(); });
+  if (!trouble.empty()) warn("listen", config.listen, trouble);
+  const bool has_directory = call.loop.call([&] {
+    const Member* directory = call.core.catalog.directory();
+    return directory != nullptr && directory->directory_on == call.core.catalog.self();
+  });
+  if (has_directory && is_absent(config.directory_listen))
+    warn("directory_listen", config.directory_listen, absence_report(config.directory_listen));
+}
+
 // A member, as the loop sees it.
 struct Contact {
   Member member;
@@ -246,6 +264,7 @@ Json doctor(Call& call) {
   }
   const std::optional<HostProfile> ours = check_hypervisor(call, checkup);
   check_space(call, checkup);
+  check_listening(call, checkup);
   call.probe();
   std::vector<Contact> contacts = contacts_of(call);
   if (contacts.empty() || !contacts.front().member.is_directory())

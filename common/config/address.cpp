@@ -35,8 +35,12 @@ Lookup look_up(const Address& address) {
   addrinfo* found = nullptr;
   const int error = getaddrinfo(address.host == "*" ? nullptr : address.host.c_str(),
                                 std::to_string(address.port).c_str(), &hints, &found);
-  if (error != 0)
-    fail("cannot listen on {}: {}. Give one of this machine's addresses.", address.text(), gai_strerror(error));
+  if (error != 0) {
+    throw Error(Failure::failed,
+                fmt::format("cannot listen on {}: {}. Give one of this machine's addresses.", address.text(),
+                            gai_strerror(error)),
+                EADDRNOTAVAIL);
+  }
   return {found, freeaddrinfo};
 }
 
@@ -157,8 +161,19 @@ void fail_to_listen(const std::string& address, int system_error) {
         "--directory-listen, or later with 'vmctl config set listen HOST:PORT'.",
         address);
   }
-  fail("cannot listen on {}: {}. Give one of this machine's addresses and a port above 1023.", address,
-       std::generic_category().message(system_error));
+  throw Error(Failure::failed,
+              fmt::format("cannot listen on {}: {}. Give one of this machine's addresses and a port above 1023.",
+                          address, std::generic_category().message(system_error)),
+              system_error);
+}
+
+std::string absence_report(const Address& listen) {
+  return fmt::format("this machine lacks the address {}, so nobody can dial it at {}.", listen.host, listen.text());
+}
+
+bool is_absent(const Address& listen) {
+  const Outcome error = attempt([&] { reserve({listen.host, 0}); });
+  return error && error->system_error() == EADDRNOTAVAIL;
 }
 
 std::vector<std::string> advertised_addresses(const Address& listen, std::string_view advertise) {

@@ -29,6 +29,9 @@ Address bindable(const Address& address);
 // Throws unless we could listen there. A port of 0 becomes a free one other than `spoken_for`.
 Address reserve(const Address& address, uint16_t spoken_for = 0);
 [[noreturn]] void fail_to_listen(const std::string& address, int system_error);
+// True if no interface has that address now. A name may take as long as the name server.
+bool is_absent(const Address& listen);
+std::string absence_report(const Address& listen);
 
 // Where others should dial something that listens on `listen`. `advertise` is "", or hosts with commas between them.
 std::vector<std::string> advertised_addresses(const Address& listen, std::string_view advertise);

@@ -63,6 +63,8 @@ class Routes {
   Signal<MachineId, RouteId, const wire::Message&, ByteView> received;
   Signal<const PublicKey&, RouteId, const wire::Message&> visited;
 
+  std::string listening_trouble() const { return transport_.listening_trouble(); }
+
  private:
   struct Route {
     MachineId peer = MachineId::none;

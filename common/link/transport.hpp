@@ -25,6 +25,8 @@ class Transport {
   virtual void close(RouteId route) = 0;
   // Never waits. Returns false if the connection is broken or its queue is full.
   virtual bool send(RouteId route, ByteView header, ByteView payload) = 0;
+  // Why it does not listen where it should, or "".
+  virtual std::string listening_trouble() const { return ""; }
 
   // A dialled route can be sent on, for the first time or again.
   Signal<RouteId> connected;

@@ -58,7 +58,8 @@ class ZmqTransport final : public Transport {
         keys_(keys),
         alarm_(loop, [this] { poll_touched(); }),
         resolver_(loop),
-        lookup_alarm_(loop, [this] { look_up_names(); }) {
+        lookup_alarm_(loop, [this] { look_up_names(); }),
+        listen_alarm_(loop, [this] { bind_absent(); }) {
     resolver_.answered.connect([this](const std::string& name) {
       for (auto& [route, dialled] : dialled_) {
         if (dialled.named && dialled.named->host == name && !dialled.connected) try_known_numbers(route, dialled);
@@ -74,7 +75,7 @@ class ZmqTransport final : public Transport {
     set_raw(router_, kZapEnforceDomain, memory_of(int{1}));
     router_.set(zmq::sockopt::router_mandatory, true);
     router_.set(zmq::sockopt::router_handover, true);
-    for (const std::string& address : listen) bind(address);
+    for (const std::string& address : listen) bind_or_await(address);
     watch(zap_, kZapRoute);
     watch(router_, kRouterRoute);
   }
@@ -134,6 +135,8 @@ class ZmqTransport final : public Transport {
     touch(kRouterRoute);
     return send_frames(router_, std::span(frames).first(frame_count + 1));
   }
+
+  std::string listening_trouble() const override { return absent_.empty() ? "" : listening_trouble_; }
 
  private:
   static constexpr RouteId kZapRoute{1};
@@ -218,6 +221,41 @@ class ZmqTransport final : public Transport {
     const std::string numeric = address.starts_with('/') ? address : bindable(parse_address(address)).text();
     router_.set(zmq::sockopt::ipv6, numeric.starts_with('[') || numeric.starts_with('*'));
     if (zmq_bind(router_.handle(), endpoint_of(numeric).c_str()) != 0) fail_to_listen(address, zmq_errno());
+  }
+
+  // An address comes and goes with its cable or its VPN, and VMs must run without it.
+  void bind_or_await(const std::string& address) {
+    const Outcome error = attempt([&] { bind(address); });
+    if (!error) return;
+    if (error->system_error() != EADDRNOTAVAIL) throw Error(*error);
+    note_trouble(parse_address(address), *error);
+    absent_.push_back(parse_address(address));
+    listen_alarm_.after(kLookupGap);
+  }
+
+  void note_trouble(const Address& address, const Error& error) {
+    const std::string text = error.system_error() == EADDRNOTAVAIL ? absence_report(address) : error.what();
+    if (std::exchange(listening_trouble_, text) != text) log::warning("{}", text);
+  }
+
+  void bind_absent() {
+    std::erase_if(absent_, [&](const Address& address) {
+      if (!address.is_numeric()) resolver_.look_up(address.host);
+      const std::vector<std::string> numbers =
+          address.is_numeric() ? std::vector{address.host} : resolver_.known(address.host);
+      // IPv4 comes first, as in bindable().
+      const auto best = std::ranges::min_element(
+          numbers, {}, [](const std::string& number) { return number.find(':') != std::string::npos; });
+      if (best == numbers.end()) return false;
+      if (const Outcome error = attempt([&] { bind(Address{*best, address.port}.text()); })) {
+        note_trouble(address, *error);
+        return false;
+      }
+      log::info("listening on {}", address.text());
+      touch(kRouterRoute);
+      return true;
+    });
+    if (!absent_.empty()) listen_alarm_.after(kLookupGap);
   }
 
   void close_gently(zmq::socket_t& socket) {
@@ -331,6 +369,9 @@ class ZmqTransport final : public Transport {
   Alarm alarm_;
   Resolver resolver_;
   Alarm lookup_alarm_;
+  std::vector<Address> absent_;  // to listen on
+  std::string listening_trouble_;
+  Alarm listen_alarm_;
 };
 
 }  // namespace

@@ -77,3 +77,25 @@ def test_a_name_is_followed_to_its_new_number_and_the_doctor_says_when_it_has_no
     site.hosts.write_text("127.0.0.3 home.test\n")
     site.home("up")
     site.await_direct_link()
+
+
+@pytest.mark.parametrize("listen", ["198.51.100.7", "home.test"])
+def test_a_machine_works_without_its_address_and_listens_once_that_is_back(site, listen):
+    def change_address(how):
+        site.hosts.write_text("198.51.100.7 home.test\n" if how == "add" else "")
+        subprocess.run([*site.prefix, "ip", "address", how, "198.51.100.7/32", "dev", "lo"], check=True)
+
+    change_address("add")
+    site.pair(listen, listen)
+    site.home("down")
+    change_address("del")
+    site.home("up")
+    begin(site.home)
+    for key in ("listen", "directory_listen"):
+        assert f"lacks the address {listen}" in findings(site.home)[key]
+    assert f"lacks the address {listen}" in site.home.vmctl("config", "set", "listen", f"{listen}:7440").stderr
+    change_address("add")
+    site.await_direct_link()
+    assert seen(site.work) == [1]
+    until(lambda: site.home.vmctl("doctor", status=None).returncode == 0, "the directory is in reach too")
+    assert not findings(site.home).keys() & {"listen", "directory_listen"}
