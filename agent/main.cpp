@@ -64,7 +64,7 @@ void serve(Daemon& daemon) {
   {
     Guests guests(host);
     const PeerRequests peer_requests(host, guests);
-    const Laptop laptop(host, guests);
+    Laptop laptop(host, guests);
     // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
     std::optional<UnixServer> disks;
     std::optional<UnixServer> control;

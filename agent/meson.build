@@ -27,7 +27,7 @@ agent_host = declare_dependency(dependencies: agent_core, link_with: static_libr
     'hypervisor/abilities.cpp', 'hypervisor/fleet_cpu.cpp', 'hypervisor/uefi.cpp', 'hypervisor/uefi_files.cpp',
     'hypervisor/definition.cpp', 'hypervisor/domain.cpp', 'hypervisor/guest.cpp', 'hypervisor/hypervisor.cpp',
     'hypervisor/portability.cpp', 'hypervisor/qemu_access.cpp', 'hypervisor/save_file.cpp', 'hypervisor/xml.cpp',
-    'laptop/laptop.cpp', 'laptop/system_bus.cpp',
+    'laptop/farewell.cpp', 'laptop/laptop.cpp', 'laptop/system_bus.cpp',
     'memory/guest_ram.cpp', 'memory/page_cache.cpp', 'memory/page_codec.cpp', 'memory/page_flow.cpp',
     'guests/arrival.cpp', 'guests/departure.cpp', 'guests/fetching.cpp', 'guests/firmware.cpp',
     'guests/guests.cpp', 'guests/host.cpp', 'guests/passage.cpp', 'guests/peer_requests.cpp',

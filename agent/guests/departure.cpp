@@ -68,7 +68,9 @@ Descriptor begin_stream(const Guest& guest, Duration pause, Audience& audience) 
   try {
     return guest.begin_migration(pause);
   } catch (const Error& error) {
-    fail("this guest can be neither saved nor moved while it runs. {}", error.what());
+    throw Error(Failure::failed,
+                fmt::format("this guest can be neither saved nor moved while it runs. {}", error.what()),
+                guest.refuses_migration() ? kCannotBeSaved : 0);
   }
 }
 
@@ -84,7 +86,8 @@ void save_stream(int stream, MemorySaver& saver, Audience& audience) {
 bool ready_to_leave(const Guest& guest) {
   const Guest::State state = guest.state();
   if (state == Guest::State::asleep) guest.resume();
-  if (state == Guest::State::crashed) fail("the guest has crashed, so there is no running desktop to carry.");
+  if (state == Guest::State::crashed)
+    throw Error(Failure::failed, "the guest has crashed, so there is no running desktop to carry.", kCannotBeSaved);
   if (state == Guest::State::busy || state == Guest::State::gone)
     fail(Failure::in_use, "libvirt is saving or ending the guest at this moment. Try again.");
   return state != Guest::State::paused;

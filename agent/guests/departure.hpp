@@ -6,6 +6,9 @@
 
 namespace vmroam {
 
+// The errno of the Error that says that no further try will save or move a guest.
+constexpr int kCannotBeSaved = ENOTSUP;
+
 // Reads a migration stream to its end.
 void read_stream(int stream, const std::function<void(const MemoryBatch&)>& take);
 

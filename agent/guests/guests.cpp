@@ -223,7 +223,8 @@ void Guests::suspend(VmId vm, Audience& audience) {
   }
   const Outcome error = attempt([&] { save_guest(host_, vm, *guest, true, audience); });
   check(vm);
-  if (error) fail(error->failure(), "{} The guest goes on as it was.", error->what());
+  if (error)
+    throw Error(error->failure(), fmt::format("{} The guest goes on as it was.", error->what()), error->system_error());
   host_.checkpoint(vm);
 }
 

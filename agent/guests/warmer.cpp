@@ -16,12 +16,14 @@ constexpr Duration kLeastGap = 20s;
 constexpr Duration kThoroughGap = 1h;
 constexpr Duration kSenderSilence = 5min;
 
-// Asked on the loop, before a round and all through it. A switch needs the history, and the link.
+// Asked on the loop, before a round and all through it. A switch needs the history and the link, and the last changes
+// before a sleep need the link.
 bool may_warm(Core& core, VmId vm, MachineId peer) {
   const Links& links = core.replication.services().links;
   const Run* run = core.runs.find(vm);
   return core.config.warm_memory && run != nullptr && run->passage.phase == Phase::settled &&
-         links.kind(peer) != LinkKind::metered && links.circumstances().haste != Haste::on_battery;
+         core.handover.is_staying() && links.kind(peer) != LinkKind::metered &&
+         links.circumstances().haste != Haste::on_battery;
 }
 
 }  // namespace

@@ -213,6 +213,8 @@ Guest::Migration Guest::migration() const {
   return result;
 }
 
+bool Guest::refuses_migration() const { return monitor(*handle_, "query-migrate").contains("blocked-reasons"); }
+
 void Guest::touch_disks() const {
   for (const Json& node : monitor(*handle_, "query-named-block-nodes", {{"flat", true}})) {
     if (node.value("drv", "") != "nbd") continue;

@@ -66,6 +66,8 @@ class Guest {
   // QEMU writes its migration stream into the pipe that this returns, and then stays paused. Closing the pipe makes it
   // fail, and go on as it was. It may not answer other calls while the pipe is full.
   Descriptor begin_migration(Duration allowed_pause) const;
+  // True if it has a device or a CPU feature that QEMU cannot save.
+  bool refuses_migration() const;
   void allow_pause(Duration pause) const;
   Migration migration() const;
   // Has QEMU read from each disk, which it must do to take up a connection that has broken.

@@ -3,10 +3,9 @@
 #include <poll.h>
 #include <sys/eventfd.h>
 
+#include "agent/guests/departure.hpp"
 #include "agent/laptop/system_bus.hpp"
 #include "common/log.hpp"
-#include "common/wire/codec.hpp"
-#include "common/wire/messages.pb.h"
 
 namespace vmroam {
 namespace {
@@ -21,20 +20,10 @@ constexpr Duration kTimeToPark = 1500ms;
 // For libvirt to begin its first save, or its next.
 constexpr Duration kLibvirtsHeadStart = 3s;
 
-// The full replicas in reach that could fetch it now, or none if one has all of it.
-std::vector<MachineId> peers_to_hurry(Core& core, VmId vm, const Mark& goal) {
-  std::vector<MachineId> peers;
-  for (const Neighbour& peer : core.replication.services().links.neighbours(vm)) {
-    if (core.catalog.is_cache(peer.id)) continue;
-    if (peer.report != nullptr && !goal.newer_than(peer.report->complete)) return {};
-    if (peer.link != LinkKind::metered) peers.push_back(peer.id);
-  }
-  return peers;
-}
-
 }  // namespace
 
-Laptop::Laptop(Host& host, Guests& guests) : host_(host), guests_(guests), stop_(::eventfd(0, EFD_CLOEXEC)) {
+Laptop::Laptop(Host& host, Guests& guests)
+    : host_(host), guests_(guests), farewell_(host.core), stop_(::eventfd(0, EFD_CLOEXEC)) {
   thread_ = std::thread([this] {
     do {
       attempt([&] { wake_if_overdue(); });
@@ -69,17 +58,27 @@ void Laptop::follow_bus() {
         wake();
         continue;
       }
-      going_since_ = host_.loop.now();
       const bool for_good = event == SystemBus::Event::shutdown;
-      const Instant deadline =
-          host_.loop.now() + std::min(bus.longest_delay(), for_good ? kLongestBeforeShutdown : kLongestBeforeSleep);
-      if (for_good) suspend_guests(deadline - kTimeToPark);
-      if (const Outcome error = attempt([&] { send_last_changes(deadline - kTimeToPark); }))
-        log::warning("{}", error->what());
-      park(deadline);
+      go_down(for_good, std::min(bus.longest_delay(), for_good ? kLongestBeforeShutdown : kLongestBeforeSleep));
       delay.clear();
     }
   }
+}
+
+void Laptop::go_down(bool for_good, Duration patience) {
+  log::info("this machine is about to {}", for_good ? "shut down" : "sleep");
+  going_since_ = host_.loop.now();
+  const Instant deadline = *going_since_ + patience;
+  host_.loop.call([&] { host_.core.handover.prepare_to_leave(); });
+  send_changes();
+  if (for_good) end_guests(deadline - kTimeToPark);
+  host_.loop.wait_until([&] { return farewell_.is_done(); }, deadline - kTimeToPark);
+  host_.loop.call([&] { farewell_.end(); });
+  park(deadline);
+}
+
+void Laptop::send_changes() {
+  host_.loop.call([&] { farewell_.send(); });
 }
 
 // A session's libvirt hears of the shutdown too, and saves its guests. If our own save got in its way, libvirt 11.3
@@ -97,41 +96,33 @@ void Laptop::let_libvirt_save(Instant deadline) {
   }
 }
 
-void Laptop::suspend_guests(Instant deadline) {
-  let_libvirt_save(deadline);
-  for (const VmId vm : host_.loop.call([&] { return host_.core.runs.vms(RunKind::guest); })) {
-    LogAudience audience;
-    Outcome error;
-    do {
-      error = attempt([&] { guests_.suspend(vm, audience); });
-    } while (error && host_.run_of(vm) && host_.loop.now() < deadline && !rest(500ms));
-    if (error) log::warning("{} could not be suspended for the shutdown: {}", host_.name_of(vm), error->what());
+// Returns false if another try may do better.
+bool Laptop::end_guest(VmId vm, bool is_last_try) {
+  LogAudience audience;
+  const Outcome error = attempt([&] { guests_.suspend(vm, audience); });
+  if (error && error->system_error() != kCannotBeSaved && host_.run_of(vm) && !is_last_try) return false;
+  if (error) log::warning("{} could not be suspended for the shutdown: {}", host_.name_of(vm), error->what());
+  if (error && error->system_error() == kCannotBeSaved) {
+    log::info("asking {} to shut down", host_.name_of(vm));
+    if (const Outcome failure = attempt([&] { guests_.stop(vm, false); })) log::warning("{}", failure->what());
   }
+  send_changes();
+  return true;
 }
 
-void Laptop::send_last_changes(Instant deadline) {
-  Core& core = host_.core;
-  std::map<VmId, Mark> goals;
-  host_.loop.call([&] {
-    for (const VmRecord* record : core.catalog.vms()) {
-      if (record->term.primary == core.catalog.self()) goals[record->id] = {};
-    }
-  });
-  for (auto& [vm, goal] : goals) goal = host_.checkpoint(vm);
-  const auto is_sent = [&](const auto& entry) { return peers_to_hurry(core, entry.first, entry.second).empty(); };
+void Laptop::end_guests(Instant deadline) {
+  const auto running = [&] { return host_.core.runs.vms(RunKind::guest); };
+  let_libvirt_save(deadline);
+  send_changes();
+  std::vector<VmId> left = host_.loop.call(running);
   do {
-    host_.loop.call([&] {
-      core.gossip.hurry();
-      for (const auto& [vm, goal] : goals) {
-        wire::Message wish;
-        wish.mutable_sync()->set_vm(number(vm));
-        encode(goal, wish.mutable_sync()->mutable_goal());
-        for (const MachineId peer : peers_to_hurry(core, vm, goal)) core.mesh.send(peer, Lane::urgent, wish);
-      }
-    });
-  } while (!host_.loop.wait_until([&] { return std::ranges::all_of(goals, is_sent); },
-                                  std::min(deadline, host_.loop.now() + 1s)) &&
-           host_.loop.now() < deadline);
+    const bool is_last_try = host_.loop.now() >= deadline;
+    std::erase_if(left, [&](VmId vm) { return end_guest(vm, is_last_try); });
+  } while (!left.empty() && !rest(500ms));
+  // Those that are shutting down get half of what is left, and the other half is for sending what they have written.
+  const Instant now = host_.loop.now();
+  host_.loop.wait_until([&] { return running().empty(); }, now + (deadline - now) / 2);
+  send_changes();
 }
 
 void Laptop::park(Instant deadline) {

@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "agent/guests/guests.hpp"
+#include "agent/laptop/farewell.hpp"
 #include "common/os/descriptor.hpp"
 
 namespace vmroam {
@@ -19,15 +20,18 @@ class Laptop {
   // Returns true once it is time to stop.
   bool rest(Duration span) const;
   void follow_bus();
+  void go_down(bool for_good, Duration patience);
+  void send_changes();
   void let_libvirt_save(Instant deadline);
-  void suspend_guests(Instant deadline);
-  void send_last_changes(Instant deadline);
+  bool end_guest(VmId vm, bool is_last_try);
+  void end_guests(Instant deadline);
   void park(Instant deadline);
   void wake_if_overdue();
   void wake();
 
   Host& host_;
   Guests& guests_;
+  Farewell farewell_;
   const Descriptor stop_;
   std::optional<Instant> going_since_;
   std::thread thread_;

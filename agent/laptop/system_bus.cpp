@@ -56,7 +56,9 @@ int note_signal(sd_bus_message* message, void* events, sd_bus_error* /*error*/) 
   // Any user can send us a signal directly, whatever our rules say. logind's go to all.
   if (sd_bus_message_get_destination(message) != nullptr) return 0;
   const std::string_view name = sd_bus_message_get_member(message);
-  if (int begins = 0; name.starts_with("PrepareFor") && sd_bus_message_read(message, "b", &begins) > 0) {
+  // Newer versions announce a shutdown twice, the second time as PrepareForShutdownWithMetadata.
+  if (name != "PrepareForSleep" && name != "PrepareForShutdown") return 0;
+  if (int begins = 0; sd_bus_message_read(message, "b", &begins) > 0) {
     const Event coming = name == "PrepareForSleep" ? Event::sleep : Event::shutdown;
     static_cast<std::vector<Event>*>(events)->push_back(begins != 0 ? coming : Event::awake);
   }

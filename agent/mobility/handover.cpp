@@ -76,7 +76,7 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
   if (wish->terms.switch_id != 0 && record->term.rank != wish->terms.from && !ours_by_switch) {
     throw Error(Failure::failed, "the move has been called off.", ECANCELED);
   }
-  if (leaving_) fail("{} is going down.", catalog.name_of(catalog.self()));
+  if (stance_ == Stance::leaving) fail("{} is going down.", catalog.name_of(catalog.self()));
   if (Outcome loss = loss_of_store(catalog, wish->vm)) return loss;
   const std::string name = catalog.name_of(wish->vm);
   const std::string primary = catalog.name_of(record->term.primary);
@@ -231,6 +231,7 @@ void Handover::reply_with_records(const Asker& asker, VmId vm) {
 void Handover::take_parked(const Incoming& incoming) {
   const VmId vm{incoming.message.park().vm()};
   const bool busy = std::ranges::any_of(wishes_, [&](const auto& wish) { return wish->vm == vm; });
+  if (!is_staying()) fail("{} is going down.", services_.catalog.name_of(services_.catalog.self()));
   if (busy) fail("it is on its way here already.");
   acquire(
       vm, {Blocks::may_be_anywhere, kParkPatience}, [] {},
@@ -240,38 +241,41 @@ void Handover::take_parked(const Incoming& incoming) {
 }
 
 void Handover::park_all(Task done) {
-  leaving_ = true;
-  const Catalog& catalog = services_.catalog;
-  const auto countdown = std::make_shared<Countdown>(Countdown{1, std::move(done)});
-  for (const VmRecord* record : catalog.vms()) {
-    const VmId vm = record->id;
-    if (record->term.primary != catalog.self() || record->term.store_lost || record->is_reserved() ||
-        runs_.is_in_use(vm) || services_.store.is_dirty(vm))
-      continue;
-    std::vector<const Report*> others = catalog.reports(vm);
-    std::erase_if(others, [&](const Report* report) {
-      return report->machine == catalog.self() || catalog.is_cache(report->machine);
-    });
-    const Member* directory = catalog.directory();
-    ++countdown->left;
-    park(vm,
-         heirs(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, services_.links.neighbours(vm),
-               directory != nullptr ? directory->directory_on : MachineId::none),
-         countdown);
-  }
-  countdown->finish_one();
+  stance_ = Stance::leaving;
+  const std::vector<const VmRecord*> records = services_.catalog.vms();
+  const Task count_down = [left = std::make_shared<size_t>(records.size() + 1), done = std::move(done)] {
+    if (--*left == 0) done();
+  };
+  for (const VmRecord* record : records) park(record->id, count_down);
+  count_down();
 }
 
-void Handover::park(VmId vm, std::vector<MachineId> heirs, const std::shared_ptr<Countdown>& countdown) {
+void Handover::park(VmId vm, const Task& done) {
+  const Catalog& catalog = services_.catalog;
+  const VmRecord* record = catalog.vm(vm);
+  if (record == nullptr || record->term.primary != catalog.self() || record->term.store_lost || record->is_reserved() ||
+      runs_.is_in_use(vm) || services_.store.is_dirty(vm))
+    return done();
+  std::vector<const Report*> others = catalog.reports(vm);
+  std::erase_if(others, [&](const Report* report) {
+    return report->machine == catalog.self() || catalog.is_cache(report->machine);
+  });
+  const Member* directory = catalog.directory();
+  offer(vm,
+        heirs(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, services_.links.neighbours(vm),
+              directory != nullptr ? directory->directory_on : MachineId::none),
+        done);
+}
+
+void Handover::offer(VmId vm, std::vector<MachineId> heirs, const Task& done) {
   const VmRecord* record = services_.catalog.vm(vm);
-  if (heirs.empty() || record == nullptr || record->term.primary != services_.catalog.self())
-    return countdown->finish_one();
+  if (heirs.empty() || record == nullptr || record->term.primary != services_.catalog.self()) return done();
   wire::Message message;
   message.mutable_park()->set_vm(number(vm));
   const MachineId heir = heirs.front();
   heirs.erase(heirs.begin());
   services_.mesh.request(heir, message, kParkPatience + 1s,
-                         [this, vm, heirs, countdown](const Reply&) { park(vm, heirs, countdown); });
+                         [this, vm, heirs, done](const Reply&) { offer(vm, heirs, done); });
 }
 
 }  // namespace vmroam

@@ -46,15 +46,22 @@ class Handover {
   // Returns a VM that came by a live switch, and has not been written here, to the machine that still has its guest.
   void hand_back(VmId vm, MachineId source);
 
-  // Hands each VM that is idle, and complete elsewhere, to a machine in reach, and takes no more.
+  // Hands the VM, if it is idle and complete elsewhere, to a machine in reach.
+  void park(VmId vm, const Task& done);
+  // Parks every VM, and takes no more.
   void park_all(Task done);
+  // From now on nothing can be parked here: this machine is about to go down.
+  void prepare_to_leave() { stance_ = std::max(stance_, Stance::preparing); }
+  bool is_staying() const { return stance_ == Stance::staying; }
   // Takes VMs again: this machine has woken, or is not going down after all.
-  void stay() { leaving_ = false; }
+  void stay() { stance_ = Stance::staying; }
 
   // Answers with what we know of the VM's term, and with our report.
   void reply_with_records(const Asker& asker, VmId vm);
 
  private:
+  enum class Stance { staying, preparing, leaving };
+
   struct Wish {
     VmId vm = VmId::none;
     Terms terms;
@@ -67,15 +74,6 @@ class Handover {
     Outcome refusal;
   };
 
-  struct Countdown {
-    size_t left = 0;
-    Task done;
-
-    void finish_one() {
-      if (--left == 0) done();
-    }
-  };
-
   void step();
   // Returns why it must go on waiting, or nothing if it is fulfilled.
   Outcome pursue(const std::shared_ptr<Wish>& wish);
@@ -84,14 +82,14 @@ class Handover {
   void give(const Incoming& incoming);
   void finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last, uint64_t switch_id);
   void take_parked(const Incoming& incoming);
-  void park(VmId vm, std::vector<MachineId> heirs, const std::shared_ptr<Countdown>& countdown);
+  void offer(VmId vm, std::vector<MachineId> heirs, const Task& done);
 
   Replication& replication_;
   const Services& services_;
   Runs& runs_;
   std::list<std::shared_ptr<Wish>> wishes_;
   std::map<VmId, MachineId> giving_;
-  bool leaving_ = false;
+  Stance stance_ = Stance::staying;
   Alarm alarm_;
 };
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 from tests.support.fleet import until
 from tests.support.guest import overlay, virsh
@@ -55,3 +56,9 @@ def findings(machine, status=0, *options):
     checks = json.loads(machine.vmctl("doctor", "--json", *options, status=status).stdout)["checks"]
     assert all(bool(check["fix"]) == (check["status"] != "ok") for check in checks)
     return {check["name"]: f"{check['status']}: {check['finding']} {check['fix']}" for check in checks}
+
+
+def unsavable_device(fleet):
+    """QEMU cannot save a guest that has it, and it needs nothing of the host."""
+    fleet.cleanups.callback(Path(f"/dev/shm/{fleet.folder.name}").unlink, missing_ok=True)
+    return f"<shmem name='{fleet.folder.name}' role='peer'><model type='ivshmem-plain'/></shmem>"

@@ -1,15 +1,17 @@
 """Sleep, shutdown, battery and metered networks, as python3-dbusmock's logind and NetworkManager announce them."""
 
 import contextlib
+import random
 import subprocess
 
 import dbus
 import pytest
 
 from tests.support.data import stamped
-from tests.support.fleet import WAN, MiB, until
+from tests.support.fleet import LAN, WAN, MiB, Profile, is_listening, until
 from tests.support.guest import start_libvirt
 from tests.system.desktop import Desktop
+from tests.system.hosts import unsavable_device
 from tests.system.instants import begin, put, seen
 
 LOGIND = ("org.freedesktop.login1", "/org/freedesktop/login1", "org.freedesktop.login1.Manager")
@@ -27,7 +29,7 @@ class System:
         config = machine.fleet.file(f"{machine.name}.conf", BUS.format(socket))
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         machine.start(["dbus-daemon", "--nofork", f"--config-file={config}"], **quiet)
-        until(socket.exists, "the bus listens")
+        until(lambda: is_listening(socket), "the bus listens")
         self.bus = dbus.bus.BusConnection(f"unix:path={socket}")
         self.bus.set_exit_on_disconnect(False)
         machine.fleet.callback(self.bus.close)
@@ -108,7 +110,7 @@ def test_an_idle_desktop_sends_what_a_busy_disk_would_hold_back(fleet, pair, sys
 
 
 @pytest.mark.libvirt
-def test_warm_memory_stops_in_the_middle_of_a_round_when_the_plug_is_pulled(fleet, pair):
+def test_warm_memory_stops_in_the_middle_of_a_round_before_sleep_and_when_the_plug_is_pulled(fleet, pair):
     home, laptop = pair
     laptop.env["VMROAM_LOG"] = "debug"
     system = System(laptop)
@@ -120,8 +122,14 @@ def test_warm_memory_stops_in_the_middle_of_a_round_when_the_plug_is_pulled(flee
     link = fleet.separate([laptop], [home], WAN)
     laptop("config", "set", "warm_memory", "true")
     until(lambda: link.sent(0) > 4 * MiB, "memory is crossing", 90)
+    given_up = "no warm memory for home: it is no longer wanted"
+    system.announce("PrepareForSleep", True)
+    until(lambda: given_up in laptop.log(), "the round is given up")
+    system.announce("PrepareForSleep", False)
+    before = link.sent(0)
+    until(lambda: link.sent(0) > before + 4 * MiB, "memory is crossing again", 90)
     system.set(LOGIND, "OnExternalPower", dbus.Boolean(False))
-    until(lambda: "no warm memory for home: it is no longer wanted" in laptop.log(), "the round is given up")
+    until(lambda: laptop.log().count(given_up) == 2, "that round is given up too")
     assert "warm_memory_time" not in laptop.replica("desk", home)
 
 
@@ -140,6 +148,47 @@ def test_before_sleep_the_last_changes_are_sent_and_the_vm_is_parked(fleet, pair
     system.announce("PrepareForSleep", False)
     put(laptop, 4, size=4096)
     assert seen(laptop) == [4, 3] and laptop("branch", "list", "desk")["branches"] == []
+
+
+def test_a_vm_that_is_sent_is_parked_without_waiting_for_one_that_is_not(fleet, pair, system):
+    home, laptop = pair
+    begin(laptop)
+    laptop("create", "large", "--size", "32M")
+    laptop("config", "set", "max_lag", "1h")
+    home("sync", "desk")
+    home("sync", "large")
+    link = fleet.separate([home], [laptop], Profile(1e6, 40, 150))
+    system.set(LOGIND, "OnExternalPower", dbus.Boolean(False))
+    with laptop.attached("large") as disk:
+        disk.pwrite(random.Random(1).randbytes(16 * MiB), 0)
+
+    def speed_up_once_parked():
+        until(lambda: home("status", "desk")["primary"] == "home", "it is parked, long before the minute is over")
+        assert home("status", "large")["primary"] == laptop.name
+        link.shape(LAN)
+
+    system.announce("PrepareForShutdown", True, speed_up_once_parked)
+    status = home("status", "large")
+    assert (status["primary"], status["missing_bytes"]) == ("home", 0)
+
+
+def test_nothing_is_parked_on_a_machine_that_is_itself_going_down(fleet, pair, system):
+    home, laptop = pair
+    begin(home)
+    laptop("create", "large", "--size", "32M")
+    laptop("sync", "desk")
+    home("sync", "large")
+    fleet.separate([home], [laptop], Profile(1e6, 40, 150))
+    with laptop.attached("large") as disk:
+        disk.pwrite(random.Random(1).randbytes(16 * MiB), 0)
+
+    def stop_home():
+        until(lambda: "about to shut down" in laptop.log(), "the laptop has heard")
+        home("down")
+
+    system.announce("PrepareForShutdown", True, stop_home)
+    assert laptop("status", "desk")["primary"] == "home"
+    assert "no other machine is known to have the last changes of large" in laptop.log()
 
 
 def test_on_waking_it_finds_that_it_has_been_overruled(pair, system):
@@ -176,3 +225,17 @@ def test_at_shutdown_a_running_guest_is_suspended_and_goes_on_elsewhere(pair, sy
     home("resume", "desk")
     desktop.runs_on(home)
     desktop.finish(home)
+
+
+@pytest.mark.libvirt
+def test_at_shutdown_a_guest_that_cannot_be_saved_is_shut_down_and_parked(fleet, pair, system):
+    home, laptop = pair
+    start_libvirt(laptop, wrapper=("env", "DBUS_SYSTEM_BUS_ADDRESS=unix:path=/nowhere"))
+    desktop = Desktop(laptop, devices=unsavable_device(fleet))
+    desktop.shell("touch /enough; until [ -e /ended ]; do usleep 10000; done; echo not-yet-synced > /mnt/last")
+    system.announce("PrepareForShutdown", True)
+    laptop.kill()
+    status = home("status", "desk")
+    assert (status["state"], status["primary"]) == ("stopped", "home")
+    home("export", "desk", "desk.raw")
+    assert home.run(["debugfs", "-R", "cat last", "desk.raw"]).stdout == "not-yet-synced\n"

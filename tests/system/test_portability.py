@@ -10,7 +10,7 @@ from tests.support.guest import Console, domain_xml, import_guest, make_disk, ov
 from tests.support.namespaces import Internet
 from tests.support.system_libvirt import start_system_libvirt
 from tests.system.desktop import Desktop
-from tests.system.hosts import definition, edit, findings, odd_qemu, refuses_and_leaves_it_running
+from tests.system.hosts import definition, edit, findings, odd_qemu, refuses_and_leaves_it_running, unsavable_device
 from tests.system.marks import needs_root
 
 pytestmark = pytest.mark.libvirt
@@ -126,10 +126,7 @@ def test_a_guest_that_cannot_be_saved_gets_a_warning_and_goes_on_running(fleet, 
     xml = domain_xml(fleet, disk, more="<cpu mode='host-model'><feature policy='require' name='invtsc'/></cpu>")
     assert "invtsc" in home.vmctl("import", "tsc", "--xml", fleet.file("x.xml", xml)).stderr
 
-    # QEMU cannot save this device either, and it needs nothing of the host.
-    fleet.cleanups.callback(Path(f"/dev/shm/{fleet.folder.name}").unlink, missing_ok=True)
-    shared = f"<shmem name='{fleet.folder.name}' role='peer'><model type='ivshmem-plain'/></shmem>"
-    desktop = Desktop(home, devices=shared)
+    desktop = Desktop(home, devices=unsavable_device(fleet))
     assert "neither saved nor moved" in home.refusal(1, "suspend", "desk")
     refuses_and_leaves_it_running(desktop, home, work, "neither saved nor moved")
 

@@ -1,0 +1,38 @@
+// Before a sleep or a shutdown, has peers fetch each VM's last changes, and parks each VM as soon as they have. One
+// that does not get through holds up no other. It lives on the loop.
+#pragma once
+
+#include "agent/core.hpp"
+
+namespace vmroam {
+
+class Farewell {
+ public:
+  explicit Farewell(Core& core);
+
+  // All that is written so far, of each VM of which this machine is primary. It may be called again for what follows.
+  void send();
+  // True when nothing is left that a machine in reach could take.
+  bool is_done() const { return errands_.empty(); }
+  // Gives the rest up, and logs which VMs have changes that no other machine has.
+  void end();
+
+ private:
+  struct Errand {
+    Mark goal;
+    size_t checkpoints_awaited = 0;
+    bool is_parking = false;
+    bool was_offered = false;  // since the goal was set
+    Instant next_hurry;
+  };
+
+  void step();
+  // Returns true when it is over.
+  bool pursue(VmId vm, const std::shared_ptr<Errand>& errand);
+
+  Core& core_;
+  std::map<VmId, std::shared_ptr<Errand>> errands_;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam
