@@ -1,7 +1,8 @@
 """An emulated PC with Debian 13 and the package.
 
-It needs root, and a core to itself: with a third of one, the agents' timeouts fire. QEMU's -icount cures that, but with
-it the PC's clock can all but stop after a move.
+It needs root, and a core to itself. A switch between its processes takes milliseconds, so by the true clock it would do
+little but serve timers, and the seconds before a sleep would be worth nothing. libfaketime slows all its clocks down.
+QEMU's -icount would too, but with that they can all but stop after a move.
 
 QEMU emulates AMD's virtualisation, so the PC has a real KVM, beside a real systemd, logind, NetworkManager, AppArmor
 and Yama. Two users are two machines. Each has a network card, and one cable joins the two, with no way out.
@@ -23,13 +24,14 @@ from typing import Any
 
 from tests.support.fleet import Fleet, Machine, T, Word, until
 from tests.support.guest import Console, domain_xml, make_disk
-from tests.support.pc_disk import USERS
+from tests.support.pc_disk import USERS, make_pc_disk
 
 # With addresses that are not random, QEMU translates a program once, and not at each start.
 KERNEL_OPTIONS = (
     "root=/dev/vda rw console=ttyS0 quiet mitigations=off nokaslr cryptomgr.notests no_timer_check nowatchdog"
     " tsc=reliable net.ifnames=0 norandmaps kvm.halt_poll_ns=0"
 )
+CLOCK_RATE = 0.2
 # All is slow in the PC, and slower yet on a busy host.
 PATIENCE_SECONDS = 600
 
@@ -65,11 +67,13 @@ class SerialShell(Console):
 
 
 class Pc:
-    """It boots what make_pc_disk() has put into the fleet's folder, and ends with the fleet."""
+    """It lives in the fleet's folder, and ends with the fleet."""
 
     def __init__(self, fleet: Fleet) -> None:
         self.fleet = fleet
         self.folder = fleet.folder
+        # It is emulated by its own copy of QEMU, so that it is the same on any computer.
+        self._prefix = make_pc_disk(self.folder).prefix
         self.guest_shell: SerialShell | None = None
         self.laptop, self.home = Account(self, "laptop"), Account(self, "home")
 
@@ -84,7 +88,8 @@ class Pc:
         for name in USERS:
             words += ["-netdev", f"hubport,id={name}-plug,hubid=0"]
             words += ["-device", f"virtio-net-pci,id={name},netdev={name}-plug,romfile="]
-        return [*words, "-append", KERNEL_OPTIONS]
+        slow = ["env", "LD_PRELOAD=/usr/$LIB/faketime/libfaketimeMT.so.1", f"FAKETIME=+0 x{CLOCK_RATE}"]
+        return [*self._prefix, *slow, *words, "-append", KERNEL_OPTIONS]
 
     def boot(self, cable: bool = True) -> None:
         with open(self.folder / "qemu.log", "ab") as log:

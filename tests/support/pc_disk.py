@@ -3,11 +3,12 @@
 import shutil
 from pathlib import Path
 
-from tests.support.debian import build_package, kept_root, run
+from tests.support.debian import Root, build_package, kept_root, run
 
 PACKAGES = (
     "linux-image-amd64 systemd-sysv udev dbus dbus-user-session libpam-systemd login polkitd apparmor network-manager"
     " iproute2 procps socat libvirt-daemon-system qemu-system-x86 qemu-utils ovmf swtpm swtpm-tools"
+    " e2fsprogs faketime"
 )
 USERS = {"laptop": 1000, "home": 1001}
 ADDRESSES = {"laptop": "198.51.100.1", "home": "198.51.100.2"}
@@ -93,8 +94,8 @@ apt-get clean
 """
 
 
-def make_pc_disk(folder: Path) -> None:
-    """Puts pc.raw, pc.kernel and pc.initrd into the folder."""
+def make_pc_disk(folder: Path) -> Root:
+    """Puts pc.raw, pc.kernel and pc.initrd into the folder. Returns the system that they were made from."""
     package = build_package(13)
     with kept_root(13, "pc") as root:
         root.write("etc/initramfs-tools/conf.d/small", "MODULES=list\n")
@@ -107,3 +108,4 @@ def make_pc_disk(folder: Path) -> None:
         for name, link in [("pc.kernel", "vmlinuz"), ("pc.initrd", "initrd.img")]:
             shutil.copy(root.path / link, folder / name)
         run("/usr/sbin/mkfs.ext4", "-q", "-d", root.path, folder / "pc.raw", "8G")
+        return root

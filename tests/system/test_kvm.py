@@ -4,13 +4,15 @@ A boot is dear, so the tests share one PC and one desktop.
 """
 
 import contextlib
+import re
+import shlex
 
 import pytest
 
 from tests.support.fleet import Fleet, MiB
 from tests.support.guest import virsh
 from tests.support.pc import Account, Pc, patiently
-from tests.support.pc_disk import ADDRESSES, make_pc_disk
+from tests.support.pc_disk import ADDRESSES
 from tests.system.desktop import Desktop
 from tests.system.hosts import TPM, tpm_boots
 from tests.system.marks import needs_root
@@ -23,11 +25,10 @@ NOISE_BYTES = 8 * MiB
 
 class KvmDesktop(Desktop):
     console = staticmethod(Account.console)
-    count_gap_us = 2_000_000  # a count is much work for the PC
 
     def __init__(self, machine, **options):
         machine.import_guest({}, **options)
-        super().__init__(machine, imported=True)
+        super().__init__(machine, imported=True, count_gap_us=1_000_000)  # a count is much work for the PC
 
     def runs_on(self, machine):
         super().runs_on(machine)
@@ -42,7 +43,6 @@ def pair_up(pc):
 @pytest.fixture(scope="module")
 def shared_pc():
     with Fleet() as fleet:
-        make_pc_disk(fleet.folder)
         pc = Pc(fleet)
         pc.boot()
         pair_up(pc)
@@ -92,6 +92,69 @@ def move(desktop, source, target):
 def label_of(pc, pattern):
     """The user and the AppArmor profile of the one process whose command line matches."""
     return pc.root(f"ps -ww -o user:20=,label= -p $(pgrep -f '{pattern}')").split()
+
+
+@contextlib.contextmanager
+def system_libvirt(machine):
+    machine.use_libvirt("qemu:///system")
+    try:
+        yield
+    finally:
+        machine.use_libvirt("qemu:///session")
+
+
+def import_bare(machine, vm, more, devices=""):
+    """It has nothing to boot."""
+    xml = f"""<domain type='kvm'><name>{vm}</name><memory unit='MiB'>32</memory>{more}
+    <devices><disk><driver type='raw'/><source file='{machine.folder}/{vm}.raw'/><target dev='vda'/></disk>
+    {devices}</devices></domain>"""
+    machine.pc.take(machine.fleet.file(f"{vm}.xml", xml))
+    machine.run(["truncate", "-s", "1M", f"{vm}.raw"])
+    machine("import", vm, "--xml", f"/srv/{vm}.xml")
+
+
+def test_a_guest_made_for_windows_on_intel_starts_on_amd(pc):
+    home = pc.home
+    features = "<features><acpi/><hyperv><vapic state='on'/><evmcs state='on'/></hyperv></features>"
+    import_bare(home, "windows", f"<os><type>hvm</type></os>{features}<cpu mode='host-passthrough'/>")
+    pc.root("sed 's/>windows</>original</' /srv/windows.xml > /srv/original.xml")
+    assert "hv-evmcs" in virsh(home, "create", "/srv/original.xml", status=1)
+    assert "runs without hv-evmcs" in home.vmctl("resume", "windows").stderr
+    home("stop", "windows", "--force")
+
+
+def is_granted(pc, profile, path):
+    """Whether the kernel's copy of the profile lets it read and write there."""
+    question = rf"printf 'label\0%s\0\2%s' {profile} {path}"
+    answer = pc.root(f"({question} >&3; cat <&3) 3<>/sys/kernel/security/apparmor/.access").split()
+    return int(answer[answer.index("allow") + 1], 16) & 6 == 6
+
+
+def test_each_apparmor_rule_grants_a_socket_that_nothing_else_does_and_uefi_needs_none(pc):
+    """Debian's kernel lets QEMU connect whatever the profile says, so the test asks it what Ubuntu's would go by."""
+    home = pc.home
+    # A firmware that only halts. OVMF writes to CR8 in its interrupt handler, at which the PC's emulator aborts.
+    pc.take(pc.fleet.file("code.fd", b"\xf4" * 2 * MiB), pc.fleet.file("vars.fd", bytes(MiB // 2)))
+    firmware = "<loader readonly='yes' type='pflash'>/srv/code.fd</loader><nvram template='/srv/vars.fd'/>"
+    with system_libvirt(home):
+        import_bare(home, "uefi", f"<os><type machine='q35'>hvm</type>{firmware}</os><features><acpi/></features>", TPM)
+        home("resume", "uefi")
+        _, profile, mode = label_of(pc, "^/usr/bin/qemu.* guest=uefi")
+        paths = set(re.findall(r"/tmp/vmroam-[\w/.-]+", pc.root("pgrep -af '^/usr/bin/qemu.* guest=uefi'")))
+
+        def refused_with(rules):
+            pc.root(
+                f"printf '%s\\n' {shlex.join(rules)} > {RULES}; apparmor_parser -rK /etc/apparmor.d/libvirt/{profile}"
+            )
+            return [path for path in sorted(paths) if not is_granted(pc, profile, path)]
+
+        rules = [line for line in pc.root(f"cat {RULES}").splitlines() if not line.startswith("#")]
+        refused = {rule: refused_with([other for other in rules if other != rule]) for rule in rules}
+        refused_with_all = refused_with(rules)
+        home("stop", "uefi", "--force")
+    assert mode == "(enforce)" and len(paths) == 3 and refused_with_all == []
+    assert [len(lost) for lost in refused.values()] == [1, 1], refused
+    assert "/tmp/vmroam-" not in pc.denials()
 
 
 def test_the_tpm_works_under_a_profile_that_keeps_swtpm_out_of_the_run_folder(pc, desktop):
@@ -144,7 +207,8 @@ def test_a_reboot_suspends_the_guest_and_the_next_login_brings_kvm_back(pc, desk
     home("sync", "desk")
     with slow_cable(pc, "100mbit"):
         pc.reboot(cable=False)
-    patiently(lambda: home.vmctl("list", status=None).returncode == 0, "home's agent has started")
+    for machine in (home, laptop):
+        patiently(lambda: machine.vmctl("list", status=None).returncode == 0, f"{machine.name}'s agent has started")
     status = home("status", "desk")
     assert (status["state"], status["primary"], status["missing_bytes"]) == ("suspended", "home", 0)
     home("resume", "desk")
@@ -182,32 +246,6 @@ def test_a_guest_moves_live_under_yama_and_warm_memory_saves_bytes(pc, desktop):
     assert desktop.shell("md5sum /tmp/noise; rm /tmp/noise") == digest
     print(f"a move sent {warm} bytes with warm memory, and {cold} without")
     assert warm < NOISE_BYTES / 2 and cold > NOISE_BYTES
-
-
-@contextlib.contextmanager
-def system_libvirt(machine):
-    machine.use_libvirt("qemu:///system")
-    try:
-        yield
-    finally:
-        machine.use_libvirt("qemu:///session")
-
-
-def test_each_apparmor_rule_is_needed_and_together_they_are_enough(pc):
-    home = pc.home
-    rules = [line for line in pc.root(f"cat {RULES}").splitlines() if not line.startswith("#")]
-    assert rules
-    with system_libvirt(home):
-        home.import_guest({}, "uefi", uefi=True, devices=TPM)
-        pc.root(f"cp {RULES} /run/rules")
-        try:
-            for rule in rules:
-                pc.root(f"grep -vxF '{rule}' /run/rules > {RULES}")
-                before = pc.denials()
-                assert "Permission denied" in home.refusal(1, "resume", "uefi"), rule
-                assert "/tmp/vmroam-" in pc.denials().removeprefix(before)
-        finally:
-            pc.root(f"cp /run/rules {RULES}")
 
 
 def test_a_guest_moves_with_its_tpm_to_the_system_libvirt_under_apparmor_and_back(pc, desktop):
