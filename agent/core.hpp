@@ -2,9 +2,12 @@
 #pragma once
 
 #include "agent/mobility/amendments.hpp"
+#include "agent/mobility/fast_forward.hpp"
 #include "agent/mobility/takeover.hpp"
 #include "agent/replication/eviction.hpp"
+#include "agent/replication/last_heard.hpp"
 #include "agent/replication/scrub.hpp"
+#include "agent/replication/trash.hpp"
 #include "agent/replication/upkeep.hpp"
 #include "common/fleet/identity.hpp"
 #include "common/link/gossip.hpp"
@@ -17,16 +20,20 @@ struct CoreLimits {
   uint64_t reserve_bytes = 40 * kMiB;  // room to move one segment, and to save the index
 };
 
+// The tables of agent.db.
+Schema agent_schema();
+
 struct Core {
   Core(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory, const Identity& identity,
        Config initial_config, const CoreLimits& limits = {});
 
   Config config;
   Reserve reserve;
-  Database database;
+  RecordDatabase database;
   Catalog catalog;
   Mesh mesh;
   Gossip gossip;
+  LastHeard last_heard;
   Store store;
   HashIndex hashes;
   nbd::Exports exports;
@@ -37,7 +44,9 @@ struct Core {
   Handover handover;
   Takeover takeover;
   Amendments amendments;
+  FastForward fast_forward;
   Eviction eviction;
+  Trash trash;
   Scrub scrub;
 };
 

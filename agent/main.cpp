@@ -1,3 +1,4 @@
+#include "agent/control/repair_report.hpp"
 #include "agent/control/server.hpp"
 #include "agent/guests/peer_requests.hpp"
 #include "agent/laptop/laptop.hpp"
@@ -13,18 +14,18 @@ namespace vmroam {
 namespace {
 
 constexpr size_t kMaxNbdConnections = nbd::Exports::kMaxClients + 64;  // with those that are yet to be told so
-constexpr Duration kFarewellPatience = 2s;
+constexpr Duration kShutdownPatience = 2s;
 
 // Parks what can be parked, waits until the others know, and stops the loop.
-class Farewell {
+class Shutdown {
  public:
-  Farewell(EventLoop& loop, Core& core) : loop_(loop), core_(core), alarm_(loop, [this] { check(); }) {}
+  Shutdown(EventLoop& loop, Core& core) : loop_(loop), core_(core), alarm_(loop, [this] { check(); }) {}
 
   void begin() {
     if (std::exchange(begun_, true)) return;
     core_.handover.park_all([this] {
       core_.gossip.hurry();
-      deadline_ = loop_.now() + kFarewellPatience;
+      deadline_ = loop_.now() + kShutdownPatience;
       check();
     });
   }
@@ -43,12 +44,19 @@ class Farewell {
   Alarm alarm_;
 };
 
-void serve(Daemon& daemon) {
-  const Paths paths = Paths::from_environment();
-  if (::access(paths.agent_identity().c_str(), F_OK) != 0)
+Paths take_lock(Daemon& daemon) {
+  Paths paths = Paths::from_environment();
+  if (!Identity::exists(paths.agent_identity()))
     fail("this machine is in no fleet. Run 'vmctl init' or 'vmctl join TOKEN'.");
   paths.make_directories();
   daemon.lock(paths.agent_lock());
+  return paths;
+}
+
+std::string repair(Daemon& daemon) { return repair_and_report(take_lock(daemon)); }
+
+void serve(Daemon& daemon) {
+  const Paths paths = take_lock(daemon);
   const Config config = Config::load(paths.config_file());
   const Identity identity = Identity::load(paths.agent_identity());
 
@@ -56,11 +64,12 @@ void serve(Daemon& daemon) {
   const auto transport =
       make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::entrance_in(paths.run)});
   Core core(loop, real_file_system(), *transport, paths.data, identity, config);
+  core.scrub.pass_began.connect([&] { Identity::load(paths.agent_identity()); });
   const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);
   const Tunnels tunnels(loop, core.catalog, core.mesh, paths.run);
   Host host(loop, core, paths);
-  Farewell farewell(loop, core);
-  daemon.on_termination(loop, [&] { farewell.begin(); });
+  Shutdown shutdown(loop, core);
+  daemon.on_termination(loop, [&] { shutdown.begin(); });
   {
     Guests guests(host);
     const PeerRequests peer_requests(host, guests);
@@ -83,6 +92,7 @@ void serve(Daemon& daemon) {
     if (error) throw Error(*error);
   }
   core.catalog.save_reports();
+  core.last_heard.save();
   core.upkeep.finish();
 }
 
@@ -90,6 +100,7 @@ void serve(Daemon& daemon) {
 }  // namespace vmroam
 
 int main(int argc, char** argv) {
-  return vmroam::Daemon::main(
-      argc, argv, "vmroam-agent stores a machine's VMs, serves them to QEMU and replicates them.", vmroam::serve);
+  return vmroam::Daemon::main(argc, argv,
+                              "vmroam-agent stores a machine's VMs, serves them to QEMU and replicates them.",
+                              vmroam::serve, vmroam::repair);
 }

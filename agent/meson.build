@@ -10,9 +10,11 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
     'replication/upkeep.cpp', 'replication/usage_log.cpp', 'replication/vm_disk.cpp',
     'memory/lost_writes.cpp', 'memory/saved_memory.cpp', 'memory/stream.cpp',
     'mobility/amendments.cpp', 'mobility/handover.cpp', 'mobility/lost_store.cpp', 'mobility/runs.cpp',
-    'mobility/takeover.cpp', 'mobility/views.cpp',
+    'mobility/fast_forward.cpp', 'mobility/takeover.cpp', 'mobility/views.cpp',
     'replication/eviction.cpp', 'replication/history.cpp', 'replication/labels.cpp', 'replication/scrub.cpp',
-    'core.cpp',
+    'replication/branches.cpp', 'replication/last_heard.cpp', 'replication/trash.cpp',
+    'status/power_off.cpp', 'status/whereabouts.cpp',
+    'core.cpp', 'repair.cpp',
   ),
   dependencies: [common, policies]))
 
@@ -23,7 +25,8 @@ agent_host = declare_dependency(dependencies: agent_core, link_with: static_libr
     'control/history_commands.cpp', 'control/guest_commands.cpp', 'control/image.cpp',
     'control/image_commands.cpp',
     'control/points.cpp', 'control/server.cpp', 'control/status_commands.cpp', 'control/vm_commands.cpp',
-    'control/whereabouts.cpp',
+    'control/blocks.cpp', 'control/branch_news.cpp', 'control/delete_commands.cpp', 'control/down.cpp',
+    'control/new_vm.cpp', 'control/describe.cpp', 'control/repair_report.cpp', 'control/verify.cpp',
     'hypervisor/abilities.cpp', 'hypervisor/fleet_cpu.cpp', 'hypervisor/uefi.cpp', 'hypervisor/uefi_files.cpp',
     'hypervisor/definition.cpp', 'hypervisor/domain.cpp', 'hypervisor/guest.cpp', 'hypervisor/hypervisor.cpp',
     'hypervisor/portability.cpp', 'hypervisor/qemu_access.cpp', 'hypervisor/save_file.cpp', 'hypervisor/xml.cpp',

@@ -4,10 +4,20 @@
 
 namespace vmroam {
 
-std::vector<Piece> pieces_in(const PieceSet& set) {
-  std::vector<Piece> pieces;
-  set.visit_all([&](const PieceSet::Entry& entry) { pieces.push_back({entry.space, entry.range}); });
-  return pieces;
+PieceSet set_of(const std::vector<Piece>& pieces) {
+  PieceSet set;
+  for (const Piece& piece : pieces) set.assign(piece.range, {}, piece.version);
+  return set;
+}
+
+std::vector<Piece> used_by(const ExtentMap& map, const std::vector<Piece>& pieces) {
+  std::vector<Piece> used;
+  for (const Piece& piece : pieces) {
+    map.visit(piece.range, [&](const Extent& extent) {
+      if (extent.value == piece.version) append_piece(used, {extent.value, extent.range});
+    });
+  }
+  return used;
 }
 
 uint64_t data_bytes(const ExtentMap& map) {
@@ -51,6 +61,19 @@ const Volume& Layout::put(const std::string& name, VolumeKind kind, uint64_t siz
   if (slot >= kMaxVolumes) fail("a VM can have at most {} disks and attachments. Remove some.", kMaxVolumes);
   volumes.push_back({name, kind, slot, size_bytes});
   return volumes.back();
+}
+
+void Manifest::add_ancestor(const CheckpointId& last, const std::set<Writer>& remembered) {
+  lineage.push_back(last);
+  if (lineage.size() <= kMaxLineage) return;
+  lineage.erase(std::find_if(lineage.begin(), lineage.begin() + kMaxLineage / 2,
+                             [&](const CheckpointId& id) { return !remembered.contains(id.writer); }));
+}
+
+bool Checkpoint::may_descend_from(const CheckpointId& other) const {
+  const std::vector<CheckpointId>& lineage = manifest->lineage;
+  return descends_from(other) || (lineage.size() == kMaxLineage && other.sequence < lineage[kMaxLineage / 2].sequence &&
+                                  std::ranges::count(lineage, other.writer, &CheckpointId::writer) == 0);
 }
 
 bool Checkpoint::descends_from(const CheckpointId& other) const {

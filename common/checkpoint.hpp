@@ -3,6 +3,7 @@
 #pragma once
 
 #include <memory>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -33,7 +34,17 @@ struct Piece {
 
 using PieceSet = RangeMap<Nothing, Version>;
 
-std::vector<Piece> pieces_in(const PieceSet& set);
+// Of a PieceSet, or of any other map whose spaces are versions.
+template <class Value>
+std::vector<Piece> pieces_in(const RangeMap<Value, Version>& set) {
+  std::vector<Piece> pieces;
+  set.visit_all([&](const auto& entry) { pieces.push_back({entry.space, entry.range}); });
+  return pieces;
+}
+
+PieceSet set_of(const std::vector<Piece>& pieces);
+// The parts of `pieces` that `map` uses.
+std::vector<Piece> used_by(const ExtentMap& map, const std::vector<Piece>& pieces);
 uint64_t data_bytes(const ExtentMap& map);
 uint64_t bytes_in(const std::vector<Piece>& pieces);
 // Appends `piece`, joining it to the last one where it can.
@@ -69,7 +80,7 @@ constexpr size_t kMaxLineage = 256;
 // The part of a checkpoint that seldom changes.
 struct Manifest {
   TermRank term;
-  // The last checkpoint of each earlier writer, oldest first. The oldest are forgotten; that costs one whole map.
+  // The last checkpoint of each earlier writer, oldest first. Once it is full, its older half has gaps.
   std::vector<CheckpointId> lineage;
   Layout layout;
   // The sequence at which a restore or a clone last put another checkpoint's map in the place of this history's.
@@ -77,6 +88,8 @@ struct Manifest {
   CheckpointId copied_from{};  // that other checkpoint
 
   bool operator==(const Manifest&) const = default;
+  // A full lineage forgets its oldest writer that is not among those `remembered`.
+  void add_ancestor(const CheckpointId& last, const std::set<Writer>& remembered);
 };
 
 // Enough of a checkpoint to say which of two is newer.
@@ -87,17 +100,26 @@ struct Mark {
 
   bool operator==(const Mark&) const = default;
   explicit operator bool() const { return static_cast<bool>(id); }
-  bool newer_than(const Mark& other) const {
-    return id && (!other.id || std::tie(term, id.sequence) > std::tie(other.term, other.id.sequence));
-  }
-  // True if a machine that knows `current` may take this into the main history.
+  // Along one history, the later. It also orders the two sides of a fork, which a copied data folder makes, the same
+  // way on every machine.
+  bool newer_than(const Mark& other) const { return id && (!other.id || order() > other.order()); }
+  // True if a machine that knows `current` may take this into the main history. Only a lineage says if it is part of
+  // it.
   bool belongs_to(const Term& current) const {
-    return id && (id == current.base || (term.same_reign(current.rank) && term <= current.rank));
+    const bool precedes = term.same_reign(current.rank) && term < current.rank &&
+                          (current.store_lost || id.sequence < current.base.sequence);
+    return id && (id == current.base || follows_base(current) || precedes);
   }
   // True if it also holds all that was written before `current` began.
   bool reaches(const Term& current) const {
-    return id && !current.store_lost && (id == current.base || term == current.rank);
+    return id && !current.store_lost && (id == current.base || follows_base(current));
   }
+
+ private:
+  std::tuple<uint32_t, MachineId, uint64_t, uint64_t, Writer> order() const {
+    return {term.takeovers, term.forcer, id.sequence, term.handovers, id.writer};
+  }
+  bool follows_base(const Term& current) const { return term == current.rank && id.sequence > current.base.sequence; }
 };
 
 struct Checkpoint {
@@ -109,6 +131,8 @@ struct Checkpoint {
   const Layout& layout() const { return manifest->layout; }
   Mark mark() const { return {id, manifest->term, time}; }
   bool descends_from(const CheckpointId& other) const;
+  // The same, or `other` is so old that the lineage may have forgotten it.
+  bool may_descend_from(const CheckpointId& other) const;
   // If so, this differs from `other` exactly in the extents whose sequence is above `other`'s.
   bool extends(const CheckpointId& other) const {
     return other.sequence >= manifest->rewritten_at && descends_from(other);

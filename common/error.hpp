@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <cerrno>
+#include <set>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -40,6 +41,17 @@ template <class... Args>
 
 // Throws "cannot ACTION SUBJECT: reason".
 [[noreturn]] void fail_system(std::string_view action, std::string_view subject, int system_error = errno);
+
+// The errno of an Error that says that a file does not hold what was written to it.
+constexpr int kDamaged = EBADMSG;
+
+// Sentences for the user about damage that was found, and what was done about it.
+using Findings = std::set<std::string>;
+
+template <class... Args>
+[[noreturn]] void fail_damaged(fmt::format_string<Args...> format, Args&&... args) {
+  throw Error(Failure::failed, fmt::format(format, std::forward<Args>(args)...), kDamaged);
+}
 
 // Refuses data that a newer vmroam wrote.
 void require_known_version(std::string_view what, unsigned long found, unsigned long newest_known);

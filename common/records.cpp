@@ -5,6 +5,33 @@
 
 namespace vmroam {
 
+void LabelIds::add(LabelId first, LabelId last) {
+  const auto touch = [](LabelId end, LabelId start) { return end >= start || number(end) + 1 == number(start); };
+  auto run = runs_.upper_bound(first);
+  if (run != runs_.begin() && touch(std::prev(run)->second, first)) first = (--run)->first;
+  for (; run != runs_.end() && touch(last, run->first); run = runs_.erase(run)) last = std::max(last, run->second);
+  runs_[first] = last;
+  if (runs_.size() > kMaxForgottenRuns) runs_.erase(runs_.begin());
+}
+
+bool LabelIds::contains(LabelId id) const {
+  const auto next = runs_.upper_bound(id);
+  return next != runs_.begin() && std::prev(next)->second >= id;
+}
+
+void VmRecord::forget_old_snapshots() {
+  std::vector<std::pair<WallTime, LabelId>> gone;
+  for (const auto& [label_id, label] : labels) {
+    if (label.deleted && !label.is_branch) gone.emplace_back(label.mark.time, label_id);
+  }
+  std::ranges::sort(gone);
+  gone.resize(gone.size() - std::min(gone.size(), kDeletedSnapshotsListed));
+  for (const auto& [time, label_id] : gone) {
+    forgotten.add(label_id, label_id);
+    labels.erase(label_id);
+  }
+}
+
 std::vector<std::pair<LabelId, Label>> VmRecord::live_labels() const {
   std::vector<std::pair<LabelId, Label>> live;
   for (const auto& entry : labels) {
@@ -21,9 +48,19 @@ std::vector<std::pair<LabelId, Label>> VmRecord::live_labels() const {
 }
 
 void VmRecord::merge_in(const VmRecord& other) {
-  if (other.term.rank > term.rank) term = other.term;
+  // A machine whose data was restored or copied can make a second term of one rank.
+  const auto order = [](const Term& each) {
+    return std::tuple(each.rank, each.base.sequence, each.base.writer, each.primary);
+  };
+  if (order(other.term) > order(term)) term = other.term;
   // Version 0.1.0 passes a term on without it.
-  if (other.term.rank == term.rank && other.term.primary == term.primary) term.store_lost |= other.term.store_lost;
+  if (order(other.term) == order(term)) term.store_lost |= other.term.store_lost;
+  // `vmctl repair` makes up a record, with no time, for a VM that it finds only in the store.
+  if (created == WallTime() && other.created != WallTime())
+    std::tie(name, created) = std::tie(other.name, other.created);
+  kept_until = std::max(kept_until, other.kept_until);
+  purged = purged || other.purged;
+  for (const auto& [first, last] : other.forgotten.runs()) forgotten.add(first, last);
   deleted = deleted || other.deleted;
   settings = std::max(settings, other.settings);
   reservation = std::max(reservation, other.reservation);
@@ -32,10 +69,15 @@ void VmRecord::merge_in(const VmRecord& other) {
     if (theirs.mark.newer_than(ours.mark)) ours = theirs;
     if (theirs.mark.id != ours.mark.id) continue;
     ours.deleted = ours.deleted || theirs.deleted;
+    ours.is_new = ours.is_new && theirs.is_new;
+    ours.absorbed = ours.absorbed || theirs.absorbed;
     ours.holders.insert(theirs.holders.begin(), theirs.holders.end());
     if (ours.deleted) ours.holders.clear();
   }
-  if (deleted) labels.clear();
+  std::erase_if(labels, [&](const auto& entry) { return forgotten.contains(entry.first); });
+  if (!deleted || can_be_undeleted()) return;
+  labels.clear();
+  forgotten = {};
 }
 
 }  // namespace vmroam

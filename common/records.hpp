@@ -21,7 +21,10 @@ constexpr size_t kMaxAddresses = 8;
 constexpr size_t kMaxReportedRanges = 1024;
 constexpr size_t kMaxViews = 32;
 constexpr size_t kMaxLabels = 512;
-constexpr size_t kMaxLabelRecords = 8192;  // with the deleted ones
+// Of a VM's deleted snapshots, so many keep an entry, which is how releases up to 0.2.0 hear of a deletion.
+constexpr size_t kDeletedSnapshotsListed = 256;
+// Past so many, a snapshot that was deleted can come back with a machine that has been away since.
+constexpr size_t kMaxForgottenRuns = 32768;
 
 // What a machine's processor offers to guests, in libvirt's names.
 struct HostCpu {
@@ -87,8 +90,22 @@ struct Label {
   Mark mark;
   bool deleted = false;
   std::set<MachineId> holders;  // who has had all of it, durably
+  bool is_new = false;          // a branch that the user has yet to look at
+  bool absorbed = false;        // a branch that was deleted because the main history went on from it
 
   bool operator==(const Label&) const = default;
+};
+
+// A set of labels' ids, as runs. An agent counts its snapshots' ids up from a random one, so a run holds a day's.
+class LabelIds {
+ public:
+  void add(LabelId first, LabelId last);
+  bool contains(LabelId id) const;
+  const std::map<LabelId, LabelId>& runs() const { return runs_; }
+  bool operator==(const LabelIds&) const = default;
+
+ private:
+  std::map<LabelId, LabelId> runs_;
 };
 
 // The highest term counts, and deletion is for good.
@@ -101,6 +118,9 @@ struct VmRecord {
   VmSettings settings;
   Reservation reservation{};
   std::map<LabelId, Label> labels{};
+  LabelIds forgotten{};   // deleted snapshots that have no entry any more
+  WallTime kept_until{};  // if it is deleted: machines keep their copy so long, unless it is purged
+  bool purged = false;
 
   bool operator==(const VmRecord&) const = default;
   bool is_reserved() const { return reservation.term == term.rank && reservation.changes % 2 == 1; }
@@ -110,7 +130,10 @@ struct VmRecord {
   }
   // Those that are not deleted, oldest first, under names that are unique.
   std::vector<std::pair<LabelId, Label>> live_labels() const;
+  bool can_be_undeleted() const { return deleted && !purged && kept_until != WallTime(); }
   void merge_in(const VmRecord& other);
+  // Forgets the oldest of the deleted snapshots that are too many to list.
+  void forget_old_snapshots();
 };
 
 enum class Activity { stopped, running, paused, attached, moving };
@@ -135,6 +158,8 @@ struct Report {
   bool unprotected = false;  // flushes should wait for a peer, and none is there
   Haste haste = Haste::usual;
   std::vector<LabelId> lacked_labels{};  // they list it as a holder, which it no longer is
+  std::vector<SectorRange> damaged{};    // it had these of `latest`, until they failed their checksums
+  std::string trouble{};                 // why it can store nothing
 
   bool operator==(const Report&) const = default;
 };

@@ -1,16 +1,10 @@
 #include "directory-server/block_maps.hpp"
 
 #include "common/log.hpp"
-#include "common/wire/codec.hpp"
-#include "common/wire/values.pb.h"
 
 namespace vmroam {
 namespace {
 
-constexpr unsigned kMapsVersion = 1;
-constexpr const char* kSchema =
-    "CREATE TABLE checkpoints (vm INTEGER PRIMARY KEY, head BLOB NOT NULL, pages BLOB NOT NULL);"
-    "CREATE TABLE map_pages (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, entries BLOB NOT NULL)";
 constexpr Duration kMinRoundGap = 100ms;
 
 }  // namespace
@@ -18,25 +12,13 @@ constexpr Duration kMinRoundGap = 100ms;
 BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Catalog& catalog, Mesh& mesh)
     : loop_(loop),
       catalog_(catalog),
-      database_(files, path, kMapsVersion, kSchema),
-      pages_(database_, "map_pages"),
+      file_(files, path),
       exchange_(loop, mesh, catalog,
                 [this](VmId vm, MapPurpose purpose, const CheckpointId&) {
                   return purpose == MapPurpose::follow ? latest(vm) : nullptr;
                 }),
       alarm_(loop, [this] { step(); }) {
-  for (Query rows = database_.query("SELECT vm, head, pages FROM checkpoints"); rows.next();) {
-    // The agents have all this too, so a map that is damaged is fetched again.
-    const Outcome error = attempt([&] {
-      Checkpoint checkpoint = decode_head(parse<wire::CheckpointDelta>(rows.bytes(1), path), nullptr);
-      std::vector<uint64_t> page_ids(rows.bytes(2).size() / sizeof(uint64_t));
-      std::copy_n(rows.bytes(2).data(), page_ids.size() * sizeof(uint64_t), reinterpret_cast<char*>(page_ids.data()));
-      checkpoint.map = pages_.load(page_ids);
-      saved_[VmId{rows.number(0)}] = std::make_shared<const Checkpoint>(std::move(checkpoint));
-    });
-    if (error) log::warning("{}", error->what());
-  }
-  fetched_ = saved_;
+  fetched_ = saved_ = file_.load();
   catalog.changed.connect([this](const RecordKey& key, MachineId) {
     // The command that made a new VM is waiting.
     key.kind == RecordKey::Kind::report && !saved_.contains(key.vm) ? alarm_.soon() : alarm_.at(next_round_);
@@ -60,7 +42,7 @@ void BlockMaps::step() {
   saving_ = true;
   const auto checkpoints = std::make_shared<const Checkpoints>(fetched_);
   loop_.offload(
-      Loop::Urgency::background, [this, checkpoints] { save(*checkpoints); },
+      Loop::Urgency::background, [this, checkpoints] { file_.save(*checkpoints); },
       [this, checkpoints, began = loop_.now()](const Outcome& error) {
         saving_ = false;
         // However busy the guests are, this stays a light server.
@@ -92,23 +74,6 @@ void BlockMaps::follow(VmId vm) {
     fetched_[vm] = checkpoint;
     alarm_.soon();
   });
-}
-
-void BlockMaps::save(const Checkpoints& checkpoints) {
-  database_.transaction(Database::Commit::lazy, [&] {
-    pages_.begin();
-    database_.execute("DELETE FROM checkpoints");
-    for (const auto& [vm, checkpoint] : checkpoints) {
-      wire::CheckpointDelta head;
-      encode_head(*checkpoint, nullptr, &head);
-      const std::vector<uint64_t> page_ids = pages_.add(checkpoint->map);
-      database_.execute(
-          "INSERT INTO checkpoints VALUES (?, ?, ?)", number(vm), head.SerializeAsString(),
-          std::string_view(reinterpret_cast<const char*>(page_ids.data()), page_ids.size() * sizeof(uint64_t)));
-    }
-    pages_.sweep();
-  });
-  pages_.committed();
 }
 
 void BlockMaps::publish() {

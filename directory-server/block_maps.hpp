@@ -2,8 +2,8 @@
 // each block's owner and holders, and a machine that wakes up alone learns here what it lacks. It lives on the loop.
 #pragma once
 
-#include "common/db/page_table.hpp"
 #include "common/link/map_exchange.hpp"
+#include "directory-server/map_file.hpp"
 
 namespace vmroam {
 
@@ -15,17 +15,15 @@ class BlockMaps {
   CheckpointPtr latest(VmId vm) const;
 
  private:
-  using Checkpoints = std::map<VmId, CheckpointPtr>;
+  using Checkpoints = MapFile::Checkpoints;
 
   void step();
   void follow(VmId vm);
-  void save(const Checkpoints& checkpoints);
   void publish();
 
   Loop& loop_;
   Catalog& catalog_;
-  Database database_;
-  PageTable<ExtentMap> pages_;
+  MapFile file_;
   MapExchange exchange_;
   Checkpoints fetched_, saved_;
   std::set<VmId> following_;

@@ -5,8 +5,6 @@
 namespace vmroam {
 namespace {
 
-constexpr unsigned kDatabaseVersion = 1;
-
 // The bytes are those of a CURVE connection between two agents, which we have no key to.
 void relay(Mesh& mesh, const Incoming& incoming) {
   wire::Message message;
@@ -17,10 +15,11 @@ void relay(Mesh& mesh, const Incoming& incoming) {
 
 }  // namespace
 
+Schema directory_schema() { return {2, std::string(Catalog::kSchema) + Invitations::kSchema}; }
+
 Directory::Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
                      const Identity& identity)
-    : database(files, data_directory + "/directory.db", kDatabaseVersion,
-               (std::string(Catalog::kSchema) + Invitations::kSchema).c_str()),
+    : database(files, data_directory + "/directory.db", directory_schema()),
       catalog(loop, database, identity),
       mesh(loop, transport, catalog),
       gossip(loop, mesh, catalog),

@@ -7,11 +7,14 @@
 
 namespace vmroam {
 
+// The tables of directory.db.
+Schema directory_schema();
+
 struct Directory {
   Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
             const Identity& identity);
 
-  Database database;
+  RecordDatabase database;
   Catalog catalog;
   Mesh mesh;
   Gossip gossip;

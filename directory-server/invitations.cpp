@@ -14,7 +14,7 @@ constexpr uint64_t kLongestLifetimeMs = uint64_t{365} * 24 * 3600 * 1000;
 
 }  // namespace
 
-Invitations::Invitations(Loop& loop, Database& database, Catalog& catalog, Mesh& mesh)
+Invitations::Invitations(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh)
     : loop_(loop), database_(database), catalog_(catalog), mesh_(mesh) {
   mesh.handle(wire::Message::kInvite, [this](const Incoming& incoming) { invite(incoming); });
   mesh.routes().visited.connect([this](const PublicKey& key, RouteId route, const wire::Message& message) {

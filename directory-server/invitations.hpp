@@ -11,7 +11,7 @@ class Invitations {
       "CREATE TABLE invitations (key BLOB PRIMARY KEY, inviter INTEGER NOT NULL, expires_ms INTEGER NOT NULL,"
       " used_by INTEGER NOT NULL);";
 
-  Invitations(Loop& loop, Database& database, Catalog& catalog, Mesh& mesh);
+  Invitations(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh);
 
  private:
   void invite(const Incoming& incoming);
@@ -19,7 +19,7 @@ class Invitations {
   void open_door();
 
   Loop& loop_;
-  Database& database_;
+  RecordDatabase& database_;
   Catalog& catalog_;
   Mesh& mesh_;
 };

@@ -3,17 +3,36 @@
 #include "common/fleet/advertiser.hpp"
 #include "common/link/zmq_transport.hpp"
 #include "common/os/daemon.hpp"
+#include "common/text.hpp"
 #include "directory-server/directory.hpp"
 
 namespace vmroam {
 namespace {
 
-void serve(Daemon& daemon) {
-  const Paths paths = Paths::from_environment();
-  if (::access(paths.directory_identity().c_str(), F_OK) != 0)
+Paths take_lock(Daemon& daemon) {
+  Paths paths = Paths::from_environment();
+  if (!Identity::exists(paths.directory_identity()))
     fail("this machine has no directory. 'vmctl init' founds a fleet.");
   paths.make_directories();
   daemon.lock(paths.directory_lock());
+  return paths;
+}
+
+// Returns a line for each finding. The agents tell it again whatever it has lost.
+std::string repair(Daemon& daemon) {
+  const Paths paths = take_lock(daemon);
+  Findings findings;
+  Identity::load(paths.directory_identity(), &findings);
+  RecordDatabase database(real_file_system(), paths.directory_data() + "/directory.db", directory_schema(),
+                          Salvage::yes);
+  if (Catalog::drop_unreadable_rows(database)) findings.insert("some of the directory's records were damaged.");
+  findings.merge(database.take_findings());
+  MapFile(real_file_system(), paths.directory_data() + "/maps.db").load(Salvage::yes);
+  return joined({findings.begin(), findings.end()}, "\n");
+}
+
+void serve(Daemon& daemon) {
+  const Paths paths = take_lock(daemon);
   const Config config = Config::load(paths.config_file());
   const Identity identity = Identity::load(paths.directory_identity());
 
@@ -34,6 +53,7 @@ void serve(Daemon& daemon) {
 }  // namespace vmroam
 
 int main(int argc, char** argv) {
-  return vmroam::Daemon::main(
-      argc, argv, "vmroam-directory introduces a fleet's machines, and knows which has which block.", vmroam::serve);
+  return vmroam::Daemon::main(argc, argv,
+                              "vmroam-directory introduces a fleet's machines, and knows which has which block.",
+                              vmroam::serve, vmroam::repair);
 }

@@ -30,13 +30,15 @@ std::vector<uint32_t> segments_to_compact(std::vector<SegmentUse> segments, cons
   return victims;
 }
 
-std::optional<size_t> checkpoint_to_thin(const std::vector<WallTime>& times, WallTime now) {
+std::optional<size_t> checkpoint_to_thin(const std::vector<WallTime>& times, WallTime now,
+                                         const std::set<WallTime>& spared) {
   std::optional<size_t> choice;
   double least = times.size() > kMaxAutomaticCheckpoints ? INFINITY : 0.5;
   for (size_t index = 1; index + 1 < times.size(); ++index) {
     const double age = seconds_in(std::max<Duration>(now - times[index + 1], 1ms));
     const double gap_left = seconds_in(times[index + 1] - times[index - 1]) / age;
     if (gap_left >= least || (age < seconds_in(10min) && times.size() <= kMaxAutomaticCheckpoints)) continue;
+    if (spared.contains(times[index])) continue;
     least = gap_left;
     choice = index;
   }

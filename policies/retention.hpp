@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <optional>
+#include <set>
 #include <vector>
 
 #include "common/bytes.hpp"
@@ -23,6 +24,8 @@ struct RetentionLimits {
   uint64_t min_history_bytes = 128 * kMiB;
   // A MiB of a disk that takes so many reads is copied into order. That writes at most eight times what scattered it.
   size_t scattered_reads = 64;
+  // With less free than this, nothing is kept that only might be wanted: deleted VMs, and history beyond its bound.
+  uint64_t low_space_bytes = kGiB;
 
   // While the guest writes, more garbage is allowed: each byte moved then competes with it.
   uint64_t garbage_bytes(uint64_t live_bytes, bool quiet) const {
@@ -49,9 +52,12 @@ std::vector<uint32_t> segments_to_compact(std::vector<SegmentUse> segments, cons
 // An automatic checkpoint is taken when a VM stops, and at most this often while it runs.
 constexpr Duration kHistoryGap = 1min;
 constexpr size_t kMaxAutomaticCheckpoints = 32;
+// How long a user has to notice an accident: a VM that was deleted, or most of a disk overwritten.
+constexpr std::chrono::days kTimeToNotice{7};
 
 // Which of these automatic checkpoints, oldest first, can go because its neighbours are close for its age. So there
-// are minutes between the recent ones, and days between the old.
-std::optional<size_t> checkpoint_to_thin(const std::vector<WallTime>& times, WallTime now);
+// are minutes between the recent ones, and days between the old. Those that are `spared` stay.
+std::optional<size_t> checkpoint_to_thin(const std::vector<WallTime>& times, WallTime now,
+                                         const std::set<WallTime>& spared = {});
 
 }  // namespace vmroam

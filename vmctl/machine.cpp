@@ -1,9 +1,11 @@
 #include "vmctl/machine.hpp"
 
 #include <nlohmann/json.hpp>
+#include <sstream>
 
 #include "common/checkup.hpp"
 #include "common/config/config.hpp"
+#include "common/fleet/identity.hpp"
 #include "common/os/daemon.hpp"
 #include "vmctl/service.hpp"
 
@@ -16,15 +18,13 @@ constexpr Duration kDoctorPatience = 2min;
 // After --force, an agent that hangs is not waited for long.
 constexpr Duration kForcedPatience = 15s;
 
-bool exists(const std::string& path) { return ::access(path.c_str(), F_OK) == 0; }
-
 }  // namespace
 
 Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
-  if (!exists(paths.agent_identity()))
+  if (!Identity::exists(paths.agent_identity()))
     fail("this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.");
   paths.make_directories();
-  const bool has_directory = exists(paths.directory_identity());
+  const bool has_directory = Identity::exists(paths.directory_identity());
   Json started = Json::array();
   // The VMs need no directory, so its trouble must not keep the agent down.
   const Outcome directory_error = attempt([&] {
@@ -62,11 +62,33 @@ Json take_down(const Paths& paths, Terminal& terminal, const Json& arguments) {
   return {{"stopped", stopped}};
 }
 
+Json repair(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
+  if (Service::agent(paths).is_running()) {
+    fail(Failure::in_use,
+         "the agent is running, so its files open. 'vmctl verify VM' checks and mends them as it runs. To repair them "
+         "all the "
+         "same, first run 'vmctl down'.");
+  }
+  // A unit that keeps failing would be started again under our hands.
+  Service::agent(paths).stop(kForcedPatience);
+  Json result = Json::parse(Service::agent(paths).repair());
+  if (Identity::exists(paths.directory_identity())) {
+    Service::directory(paths).stop(kForcedPatience);
+    const Outcome error = attempt([&] {
+      std::istringstream lines(Service::directory(paths).repair());
+      for (std::string line; std::getline(lines, line);) result["mended_files"].push_back(line);
+    });
+    if (error) terminal.notice(fmt::format("{} To make a new directory: vmctl directory found", error->what()));
+  }
+  if (!result["lost"].empty() || !result["damaged"].empty()) result["exit_status"] = 1;
+  return result;
+}
+
 Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments) {
   Checkup checkup;
   if (const Outcome error = attempt([&] { Config::load(paths.config_file()); })) {
     checkup.problem("config", error->what(), fmt::format("Mend {}.", paths.config_file()));
-  } else if (!exists(paths.agent_identity())) {
+  } else if (!Identity::exists(paths.agent_identity())) {
     checkup.problem("agent", "this machine is in no fleet yet.",
                     "Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.");
   } else if (!Service::agent(paths).is_running()) {

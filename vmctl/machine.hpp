@@ -11,6 +11,7 @@ Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json found_directory(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json take_down(const Paths& paths, Terminal& terminal, const Json& arguments);
+Json repair(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json get_config(const Paths& paths, Terminal& terminal, const Json& arguments);
 Json set_config(const Paths& paths, Terminal& terminal, const Json& arguments);

@@ -26,13 +26,16 @@ constexpr Duration kJoinPatience = 10s;
 class Setup {
  public:
   explicit Setup(const Paths& paths) : paths_(paths) {
-    if (fs::exists(paths.agent_identity()))
+    if (Identity::exists(paths.agent_identity()))
       fail(
-          "this machine is in a fleet already. 'vmctl up' starts it, and 'vmctl peers' shows the others. To begin "
-          "anew, as a removed machine must, run 'vmctl down' and move {} away.",
+          "this machine is in a fleet already. 'vmctl up' starts it, and 'vmctl peers' shows the others. If it was "
+          "removed, "
+          "or is a copy of another, 'vmctl join TOKEN --again' makes it a new member. To begin "
+          "anew, run 'vmctl down' and move {} away.",
           paths.data);
     if (fs::exists(paths.data + "/store"))
-      fail("{} holds the data of an earlier fleet. Move it away first.", paths.data);
+      fail("{} holds the data of an earlier fleet. Move it away first, or keep it: vmctl join TOKEN --again",
+           paths.data);
     connect_unix(paths.control_socket());  // fails if the path is too long
     if (fs::exists(paths.config_file())) old_config_ = read_whole_file(paths.config_file(), kMiB);
     for (const std::string& folder : {paths.config, paths.data, paths.state, paths.run}) {
@@ -48,7 +51,8 @@ class Setup {
     attempt([&] {
       Service::agent(paths_).retire();
       Service::directory(paths_).retire();
-      for (const char* name : {"identity", "agent.db", "agent.db-wal", "store", "directory"})
+      for (const char* name : {"identity", "identity.copy", "agent.db", "agent.db-wal", "agent.db.copy",
+                               "agent.db.copy-wal", "store", "directory"})
         fs::remove_all(fs::path(paths_.data) / name);
       old_config_ ? replace_whole_file(paths_.config_file(), *old_config_)
                   : real_file_system().remove(paths_.config_file());
@@ -142,6 +146,27 @@ std::vector<Member> redeem(const Token& token, const Member& self) {
   return members;
 }
 
+// Gives a machine a new key, and keeps its data.
+Json join_again(const Paths& paths, Terminal& terminal, const Json& arguments, const Token& token) {
+  if (!fs::exists(paths.data + "/store")) fail(Failure::usage, "this machine has no data to keep. Leave out --again.");
+  machine_name(arguments);
+  if (!attempt([&] { Identity::load(paths.agent_identity()); })) {
+    Service::agent(paths).start();
+    ask_agent(paths, terminal, "prepare rejoin", {{"directory_key", hex(token.directory_key)}});
+  }
+  Service::agent(paths).stop(1min);
+  Service::directory(paths).stop(15s);
+  ConfigFile file(paths.config_file());
+  Identity identity = prepare_agent(file, arguments);
+  identity.introductions = redeem(token, identity.self);
+  file.save();
+  fs::remove_all(paths.directory_data());  // it is a copy of the one that has answered
+  identity.save(paths.agent_identity());
+  Json result = bring_up(paths, terminal, {{"needs_directory", true}});
+  result["listen"] = file.get("listen");
+  return result;
+}
+
 }  // namespace
 
 Json init_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
@@ -166,6 +191,7 @@ Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
   std::string text = arguments.at("token");
   if (text == "-") text = read_to_end(STDIN_FILENO, "standard input", 64 * kKiB);
   const Token token = Token::parse(text);
+  if (arguments.value("again", false)) return join_again(paths, terminal, arguments, token);
   Setup setup(paths);
   ConfigFile file(paths.config_file());
   Identity identity = prepare_agent(file, arguments);

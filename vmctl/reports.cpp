@@ -46,9 +46,26 @@ std::string damage_text(const Json& ranges, size_t most) {
   return ranges.size() > most ? out + "  and more; 'vmctl verify' lists it all\n" : out;
 }
 
-std::string replica_state(const Json& replica) {
+std::string lines_of(const Json& sentences, const char* indent = "") {
+  std::string out;
+  for (const Json& sentence : sentences) out += indent + sentence.get<std::string>() + "\n";
+  return out;
+}
+
+// An agent of an older release does not say when.
+std::string absence(const Json& machine) {
+  if (machine.at("reachable").get<bool>()) return "";
+  if (!machine.contains("last_heard")) return "out of reach";
+  return machine["last_heard"].is_null() ? "never heard"
+                                         : fmt::format("last heard {} ago", seconds(machine, "last_heard_seconds"));
+}
+
+std::string replica_state(const Json& replica, bool primary_reachable) {
+  if (replica.value("may_have_newer_work", false)) return "may have newer work";
   if (replica.at("partial").get<bool>()) return "partial: a cache, which does not count as a copy";
-  if (replica.at("current").get<bool>()) return "current";
+  if (replica.at("current").get<bool>()) return replica.at("reachable").get<bool>() ? "current" : "had all of this";
+  if (!primary_reachable && replica.at("behind_bytes") == 0 && !replica.at("lag_seconds").is_null())
+    return fmt::format("complete as of {} ago", seconds(replica, "lag_seconds"));
   std::string state =
       replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
   if (!replica.at("seconds_left").is_null()) return state;
@@ -70,10 +87,14 @@ std::string vm_text(const Json& vm) {
                   vm.at("primary_reachable").get<bool>() ? "" : " (out of reach)", size(vm, "data_bytes"));
   Table replicas;
   for (const Json& replica : vm.at("replicas")) {
-    replicas.add({text(replica, "machine"), fill_bar(replica, vm.at("data_bytes")), replica_state(replica),
-                  replica.at("reachable").get<bool>() ? "" : "out of reach"});
+    replicas.add({text(replica, "machine"), fill_bar(replica, vm.at("data_bytes")),
+                  replica_state(replica, vm.at("primary_reachable")), absence(replica)});
   }
   out += replicas.text("  ");
+  for (const Json& replica : vm.at("replicas")) {
+    if (replica.contains("trouble"))
+      out += fmt::format("  on {}: {}\n", text(replica, "machine"), text(replica, "trouble"));
+  }
   if (vm.at("missing_bytes") != 0) out += fmt::format("  {} is not here yet{}\n", size(vm, "missing_bytes"), pace(vm));
   if (vm.at("only_here_bytes") != 0)
     out += fmt::format("  {} exists only on this machine\n", size(vm, "only_here_bytes"));
@@ -89,12 +110,32 @@ std::string vm_text(const Json& vm) {
   }
   if (!vm.at("reserved_for").is_null())
     out += fmt::format("  reserved for offline work on {}\n", text(vm, "reserved_for"));
-  for (const Json& branch : vm.at("branches"))
-    out += fmt::format("  branch {}: work on {} that a takeover left behind\n", text(branch, "name"),
-                       text(branch, "machine"));
+  for (const Json& branch : vm.at("branches")) {
+    out += fmt::format("  {}branch {}: work on {} that is not in the main history{}\n",
+                       branch.value("new", false) ? "new " : "", text(branch, "name"), text(branch, "machine"),
+                       branch.at("holders").empty() ? "; no machine has all of it" : "");
+  }
+  if (vm.value("kept_for_absent_bytes", 0UL) != 0) {
+    out += fmt::format("  {} is kept for {}, which may have a branch from before a takeover\n",
+                       size(vm, "kept_for_absent_bytes"), names(vm["kept_for"]));
+  }
   out += damage_text(vm.at("damaged"), 3);
   if (vm.contains("trouble")) out += fmt::format("  trouble: {}\n", text(vm, "trouble"));
   return out;
+}
+
+std::string power_off_text(const Json& result) {
+  std::string dangers;
+  std::string needs;
+  for (const Json& vm : result["vms"]) {
+    dangers += lines_of(vm.value("unsafe_because", Json::array()), "  ");
+    if (vm.value("needed_because", Json()).is_string()) needs += fmt::format("  {}\n", text(vm, "needed_because"));
+    if (!vm.at("safe_to_power_off").get<bool>() && !vm.contains("unsafe_because"))
+      dangers += fmt::format("  {} is in use here, or has work that is nowhere else.\n", text(vm, "name"));
+  }
+  if (!dangers.empty()) return "Not safe to power off:\n" + dangers;
+  if (!needs.empty()) return "Powering off loses nothing, but the other machines would need this one:\n" + needs;
+  return "Safe to power off.\n";
 }
 
 }  // namespace
@@ -110,6 +151,7 @@ std::string peers_text(const Json& result) {
     if (peer.at("relayed").get<bool>()) notes.emplace_back("through the directory");
     if (peer.at("limit_bytes_per_second") != 0)
       notes.push_back(fmt::format("limit {}/s", size(peer, "limit_bytes_per_second")));
+    if (!peer.at("reachable").get<bool>() && peer.contains("last_heard")) notes.push_back(absence(peer));
     if (peer.contains("trouble")) notes.push_back(peer["trouble"]);
     table.add(
         {text(peer, "name"), text(peer, "link"),
@@ -120,14 +162,19 @@ std::string peers_text(const Json& result) {
 }
 
 std::string list_text(const Json& result) {
-  if (result.at("vms").empty()) return "No VMs yet. Make one with 'vmctl create' or 'vmctl import'.\n";
+  std::string deleted;
+  for (const Json& vm : result.value("deleted", Json::array())) {
+    deleted += fmt::format("Deleted: {0}. Until {1}, this brings it back: vmctl undelete {0}\n", text(vm, "name"),
+                           text(vm, "kept_until").substr(0, 10));
+  }
+  if (result.at("vms").empty()) return "No VMs yet. Make one with 'vmctl create' or 'vmctl import'.\n" + deleted;
   Table table;
   table.add({"NAME", "STATE", "PRIMARY", "DATA", "NOT HERE YET", "ONLY HERE"});
   for (const Json& vm : result["vms"]) {
     table.add({text(vm, "name"), text(vm, "state"), text(vm, "primary"), size(vm, "data_bytes"),
                size(vm, "missing_bytes"), size(vm, "only_here_bytes")});
   }
-  return table.text();
+  return table.text() + deleted;
 }
 
 std::string status_text(const Json& result) {
@@ -141,15 +188,9 @@ std::string status_text(const Json& result) {
   if (result["machine"].value("metered", false)) out += "The network is metered: only what a guest reads is fetched.\n";
   if (result["machine"].value("on_battery", false))
     out += "On battery: changes cross a WAN later, and no warm memory is sent.\n";
-  std::vector<std::string> unsafe;
-  for (const Json& vm : result["vms"]) {
-    out += "\n" + vm_text(vm);
-    if (!vm.at("safe_to_power_off").get<bool>()) unsafe.push_back(text(vm, "name"));
-  }
-  return out + (unsafe.empty()
-                    ? "\nSafe to power off.\n"
-                    : fmt::format("\nNot safe to power off: {} is in use here, or has work that is nowhere else.\n",
-                                  joined(unsafe)));
+  if (result["machine"].contains("trouble")) out += fmt::format("Trouble: {}\n", text(result["machine"], "trouble"));
+  for (const Json& vm : result["vms"]) out += "\n" + vm_text(vm);
+  return out + "\n" + power_off_text(result);
 }
 
 std::string blocks_text(const Json& result) {
@@ -195,10 +236,27 @@ std::string export_text(const Json& result) {
   return out;
 }
 
+std::string delete_text(const Json& result) {
+  if (result.value("kept_until", Json()).is_null()) return fmt::format("Deleted {}.\n", text(result, "deleted"));
+  return fmt::format("Deleted {0}. For 7 days, this brings it back: vmctl undelete {0}\n", text(result, "deleted"));
+}
+
+std::string repair_text(const Json& result) {
+  std::string out = lines_of(result.at("mended_files")) + lines_of(result.at("lost"));
+  for (const Json& range : result.at("damaged"))
+    out += text(range, "vm") + ":" + damage_text(Json::array({range}), 1).substr(1);
+  if (!result["damaged"].empty()) out += "What is damaged is fetched again, if another machine has it.\n";
+  return (out.empty() ? "Nothing was damaged.\n" : out) + "'vmctl up' starts this machine.\n";
+}
+
 std::string verify_text(const Json& result) {
-  return fmt::format("{}: {} checked, {} repaired, {} damaged.\n{}", text(result, "name"),
+  const std::string zeroed = result.value("zeroed_bytes", 0UL) == 0
+                                 ? ""
+                                 : fmt::format(" {} has been overwritten with zeros.", size(result, "zeroed_bytes"));
+  return fmt::format("{}{}: {} checked, {} repaired, {} damaged.{}\n{}",
+                     lines_of(result.value("mended_files", Json::array())), text(result, "name"),
                      size(result, "checked_bytes"), size(result, "repaired_bytes"), size(result, "damaged_bytes"),
-                     damage_text(result.at("damaged"), SIZE_MAX));
+                     zeroed, damage_text(result.at("damaged"), SIZE_MAX));
 }
 
 std::string doctor_text(const Json& result) {

@@ -15,6 +15,8 @@ std::string blocks_text(const Json& result);
 std::string set_text(const Json& result);
 std::string labels_text(const Json& result);
 std::string export_text(const Json& result);
+std::string delete_text(const Json& result);
+std::string repair_text(const Json& result);
 std::string verify_text(const Json& result);
 std::string doctor_text(const Json& result);
 std::string config_text(const Json& result);

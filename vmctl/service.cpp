@@ -72,6 +72,8 @@ void Service::stop(Duration patience) const {
   if (unit) systemctl({"stop", program_});
 }
 
+std::string Service::repair() const { return repair_daemon(program_); }
+
 void Service::retire() const {
   stop(10s);
   if (is_unit()) systemctl({"disable", program_});

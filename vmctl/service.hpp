@@ -19,6 +19,8 @@ class Service {
   bool start() const;
   // Kills it if it takes longer than `patience`.
   void stop(Duration patience) const;
+  // While it is not running. Returns what it says.
+  std::string repair() const;
   // Stops it, for later boots too.
   void retire() const;
   // Where to look, as a part of a sentence.

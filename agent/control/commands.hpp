@@ -7,14 +7,19 @@ namespace vmroam::commands {
 
 // fleet_commands.cpp
 Json hello(Call& call);
-Json down(Call& call);
 Json prepare_config(Call& call);
 Json reload(Call& call);
+Json prepare_rejoin(Call& call);
 Json adopt_directory(Call& call);
 Json invite(Call& call);
 Json peers(Call& call);
 Json peer_set(Call& call);
 Json peer_remove(Call& call);
+
+// down.cpp
+Json down(Call& call);
+// On the loop. Throws if a VM is in use here, with `or_else` after the remedies.
+void require_unused(Core& core, const char* or_else = "");
 
 // doctor.cpp
 Json doctor(Call& call);
@@ -26,6 +31,8 @@ Json clone(Call& call);
 
 // export_commands.cpp
 Json export_vm(Call& call);
+
+// verify.cpp
 Json verify(Call& call);
 
 // history_commands.cpp
@@ -52,11 +59,16 @@ Json sync(Call& call);
 Json offline(Call& call);
 Json online(Call& call);
 Json set(Call& call);
+
+// delete_commands.cpp
 Json delete_vm(Call& call);
+Json undelete(Call& call);
 
 // status_commands.cpp
 Json list(Call& call);
 Json status(Call& call);
+
+// blocks.cpp
 Json blocks(Call& call);
 
 }  // namespace vmroam::commands

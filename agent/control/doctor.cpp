@@ -5,8 +5,8 @@
 #include <future>
 
 #include "agent/control/commands.hpp"
+#include "agent/control/describe.hpp"
 #include "agent/control/knock.hpp"
-#include "agent/control/whereabouts.hpp"
 #include "common/checkup.hpp"
 #include "common/os/process.hpp"
 #include "common/text.hpp"
@@ -266,6 +266,8 @@ Json doctor(Call& call) {
   check_space(call, checkup);
   check_listening(call, checkup);
   call.probe();
+  if (const std::string twin = call.loop.call([&] { return call.core.mesh.routes().twin_trouble(); }); !twin.empty())
+    checkup.problem("key", "two machines are using it.", twin);
   std::vector<Contact> contacts = contacts_of(call);
   if (contacts.empty() || !contacts.front().member.is_directory())
     checkup.problem("directory", "the fleet has none, so no machine can join.", "vmctl directory found");

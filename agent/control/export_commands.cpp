@@ -1,11 +1,10 @@
-// The commands that read a whole VM: to write it out, or to check it.
+// `vmctl export`.
 #include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
 #include "agent/control/image.hpp"
 #include "agent/control/points.hpp"
-#include "agent/control/whereabouts.hpp"
 #include "agent/guests/fetching.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
@@ -16,36 +15,12 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr Sector kChunk = kMiB / kSectorBytes;
-constexpr uint64_t kBatchBytes = 8 * kMiB;
 
 // Removes a file unless it has been renamed.
 struct Draft {
   std::string path;
   ~Draft() { ::unlink(path.c_str()); }
 };
-
-// Calls `take` with all of `pieces`, a few megabytes at a time.
-void in_batches(const std::vector<Piece>& pieces, const std::function<void(const std::vector<Piece>&)>& take) {
-  std::vector<Piece> batch;
-  uint64_t bytes = 0;
-  for (const Piece& piece : pieces) {
-    for_each_aligned(piece.range, kChunk, [&](SectorRange part) {
-      batch.push_back({piece.version, part});
-      if ((bytes += part.bytes()) < kBatchBytes) return;
-      take(std::exchange(batch, {}));
-      bytes = 0;
-    });
-  }
-  if (!batch.empty()) take(batch);
-}
-
-// Gets what machines in reach have of these, and does not mind the rest.
-void fetch_what_there_is(Call& call, VmId vm, const std::vector<Piece>& pieces) {
-  const auto interest = std::make_shared<char>();
-  attempt([&] {
-    call.host.complete([&](const auto& done) { call.core.replication.at(vm).misses.repair(pieces, interest, done); });
-  });
-}
 
 std::vector<Piece> data_in(const Checkpoint& checkpoint, SectorRange range) {
   std::vector<Piece> pieces;
@@ -61,9 +36,8 @@ RangeSet copy_what_survives(Call& call, VmId vm, const std::vector<Piece>& piece
   RangeSet lost;
   uint64_t done = 0;
   in_batches(pieces, [&, total = bytes_in(pieces)](const std::vector<Piece>& batch) {
-    std::vector<Piece> wanted = store.absent(batch);
-    for (const Piece& piece : find_damage(store, batch)) wanted.push_back(piece);
-    if (!wanted.empty()) fetch_what_there_is(call, vm, wanted);
+    store.check(batch);
+    fetch_what_there_is(call.host, vm, store.absent(batch));
     for (const Piece& piece : batch) lost.assign(piece.range);
     Bytes data;
     size_t offset = 0;
@@ -123,16 +97,6 @@ void copy_all(Call& call, const View& view, const Volume& disk, Image& image) {
   });
 }
 
-std::vector<Piece> find_all_damage(Call& call, const std::vector<Piece>& pieces) {
-  std::vector<Piece> damaged;
-  uint64_t done = 0;
-  in_batches(pieces, [&, total = bytes_in(pieces)](const std::vector<Piece>& batch) {
-    for (const Piece& piece : find_damage(call.core.store, batch)) append_piece(damaged, piece);
-    call.progress("verifying", done += bytes_in(batch), total);
-  });
-  return damaged;
-}
-
 }  // namespace
 
 Json export_vm(Call& call) {
@@ -182,48 +146,6 @@ Json export_vm(Call& call) {
         "some of the disk is lost, so this image is no one instant of it. Check its file systems before you trust it.");
     result["exit_status"] = 1;
   }
-  return result;
-}
-
-Json verify(Call& call) {
-  Core& core = call.core;
-  const VmId vm = call.vm();
-  const CheckpointPtr current = core.store.current(vm);
-  Pins pins = core.store.pins(vm);
-  if (current) pins[""] = current;
-  PieceSet used;
-  const ExtentMap nothing;
-  const ExtentMap* previous = &nothing;
-  for (const auto& [name, checkpoint] : pins) {
-    checkpoint->map.visit_unshared(*std::exchange(previous, &checkpoint->map), [&](const Extent& extent) {
-      if (has_data(extent.value)) used.assign(extent.range, {}, extent.value);
-    });
-  }
-  for (const Piece& piece : core.store.absent(pieces_in(used))) used.erase(piece.range, piece.version);
-
-  const std::vector<Piece> found = find_all_damage(call, pieces_in(used));
-  if (call.flag("repair") && !found.empty()) {
-    call.probe();
-    in_batches(found, [&](const std::vector<Piece>& batch) { fetch_what_there_is(call, vm, batch); });
-    core.store.sync();
-  }
-  PieceSet damaged;
-  for (const Piece& piece : call.flag("repair") ? find_all_damage(call, found) : found)
-    damaged.assign(piece.range, {}, piece.version);
-  call.loop.call([&] { core.replication.at(vm).damaged = damaged; });
-
-  const std::string name = call.host.name_of(vm);
-  Json result = {{"name", name},
-                 {"checked_bytes", used.bytes()},
-                 {"repaired_bytes", bytes_in(found) - damaged.bytes()},
-                 {"damaged_bytes", damaged.bytes()},
-                 {"damaged", describe_ranges(damaged, current)}};
-  if (damaged.empty()) return result;
-  call.notice(call.flag("repair") ? fmt::format("no machine in reach has another copy. Switch on one that does, or "
-                                                "save the rest: vmctl export {} FILE --salvage",
-                                                name)
-                                  : fmt::format("to fetch what is damaged again: vmctl verify {} --repair", name));
-  result["exit_status"] = 1;
   return result;
 }
 

@@ -1,8 +1,7 @@
-#include <csignal>
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
-#include "agent/control/whereabouts.hpp"
+#include "agent/control/describe.hpp"
 #include "common/fleet/token.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
@@ -13,9 +12,9 @@ namespace {
 
 // How long an agent that has just started gives the others to answer.
 constexpr Duration kFirstContact = 1500ms;
-constexpr Duration kLastSync = 3s;
 
-Json describe_peer(Core& core, const Member& member) {
+Json describe_peer(Call& call, const Member& member) {
+  Core& core = call.core;
   const Links& links = core.replication.services().links;
   const Routes& routes = core.mesh.routes();
   const bool reachable = routes.reachable(member.id);
@@ -30,6 +29,7 @@ Json describe_peer(Core& core, const Member& member) {
                {"link_setting", settings.link ? name_of(*settings.link) : "auto"},
                {"limit_bytes_per_second", links.limit(member.id)},
                {"addresses", settings.address.empty() ? member.addresses : std::vector{settings.address}}};
+  add_last_heard(peer, core.last_heard.of(member.id), call.loop.wall_time());
   if (const std::string trouble = routes.trouble(member.id); !trouble.empty()) peer["trouble"] = trouble;
   return peer;
 }
@@ -48,22 +48,6 @@ std::optional<LinkKind> parse_link(const std::string& text) {
   if (lowercase(text) != "auto")
     fail(Failure::usage, "'{}' is not a kind of link. Use auto, lan, wan or metered.", text);
   return std::nullopt;
-}
-
-// True if a LAN peer is about to have all of a VM that only we have, so that it could be parked.
-bool sync_is_under_way(Core& core, const VmRecord& record) {
-  const Links& links = core.replication.services().links;
-  const Replica& replica = core.replication.at(record.id).replica;
-  if (record.term.primary != core.catalog.self() || record.is_reserved() || core.runs.is_in_use(record.id))
-    return false;
-  const CheckpointId latest = mark_of(replica.latest().checkpoint()).id;
-  bool coming = false;
-  for (const Neighbour& peer : links.neighbours(record.id)) {
-    if (core.catalog.is_cache(peer.id)) continue;
-    if (peer.report != nullptr && peer.report->complete.id == latest && !core.store.is_dirty(record.id)) return false;
-    coming = coming || (peer.link == LinkKind::lan && links.limit(peer.id) == 0);
-  }
-  return coming;
 }
 
 }  // namespace
@@ -90,42 +74,6 @@ Json hello(Call& call) {
   return {{"name", call.host.name_of(core.catalog.self())}, {"pid", ::getpid()}};
 }
 
-Json down(Call& call) {
-  Core& core = call.core;
-  if (!call.flag("force")) {
-    for (const VmId vm : call.loop.call([&] { return core.runs.vms(RunKind::guest); })) call.guests.refresh(vm);
-    call.loop.call([&] {
-      for (const VmRecord* record : core.catalog.vms()) {
-        if (!core.runs.is_in_use(record->id) && !core.views.is_in_use(record->id)) continue;
-        const std::string name = core.catalog.name_of(record->id);
-        fail(Failure::in_use,
-             "{} is in use on this machine. Stop it with 'vmctl stop {}', close its clients, or add --force.", name,
-             name);
-      }
-    });
-  }
-  call.wait(kLastSync, [&] {
-    return std::ranges::none_of(core.catalog.vms(),
-                                [&](const VmRecord* record) { return sync_is_under_way(core, *record); });
-  });
-  call.loop.await<bool>(call.loop.now() + 30s,
-                        [&](const auto& done) { core.handover.park_all([done] { done(true); }); });
-  // From here on the agent takes no VM, so it must go even if its client does not wait.
-  attempt([&] { call.settle(); });
-
-  std::vector<std::string> kept;
-  call.loop.call([&] {
-    for (const VmRecord* record : core.catalog.vms()) {
-      if (record->term.primary == core.catalog.self() && core.catalog.machines().size() > 1)
-        kept.push_back(core.catalog.name_of(record->id));
-    }
-  });
-  for (const std::string& name : kept)
-    call.notice(fmt::format("{} stays with this machine, so the others need this one on to resume it.", name));
-  ::kill(::getpid(), SIGTERM);
-  return Json::object();
-}
-
 // Before config.toml is changed, so that what must be refused never gets into it.
 Json prepare_config(Call& call) {
   Core& core = call.core;
@@ -145,11 +93,28 @@ Json reload(Call& call) {
     core.config = config;
     core.eviction.follow_config();
     core.scrub.follow_config();
+    for (const VmRecord* record : core.catalog.vms()) core.replication.at(record->id).history.follow_config();
     return !core.runs.vms(RunKind::guest).empty();
   });
   if (!has_guests) call.host.hypervisor.set_uri(config.libvirt_uri);
   call.guests.poke();
   call.settle();
+  return Json::object();
+}
+
+// Before this machine joins again as a new one, with the data that it has.
+Json prepare_rejoin(Call& call) {
+  Core& core = call.core;
+  call.loop.call([&] {
+    require_unused(core);
+    const Member* directory = core.catalog.directory();
+    if (directory == nullptr || hex(directory->key) != call.text("directory_key")) {
+      fail(
+          "that token is not of the fleet that this machine knows. To join another, run 'vmctl down', and move {} "
+          "away.",
+          call.host.paths.data);
+    }
+  });
   return Json::object();
 }
 
@@ -181,7 +146,7 @@ Json peers(Call& call) {
   return call.loop.call([&] {
     Json listed = Json::array();
     for (const Member* member : call.core.catalog.machines()) {
-      if (member->id != call.core.catalog.self()) listed.push_back(describe_peer(call.core, *member));
+      if (member->id != call.core.catalog.self()) listed.push_back(describe_peer(call, *member));
     }
     return Json{{"peers", listed}};
   });
@@ -205,7 +170,7 @@ Json peer_set(Call& call) {
   return call.loop.call([&] {
     const Member* member = call.core.catalog.member(peer);
     if (member == nullptr) fail("that machine has just been removed.");
-    return describe_peer(call.core, *member);
+    return describe_peer(call, *member);
   });
 }
 
@@ -219,6 +184,16 @@ Json peer_remove(Call& call) {
     if (const uint64_t bytes = vm.bytes_only_on(peer); bytes != 0) {
       warnings.push_back(
           fmt::format("{} holds the only copy of {} of {}, which would be lost.", name, format_size(bytes), vm.name));
+    }
+    if (vm.record.term.primary == peer && !vm.reachable.contains(peer)) {
+      warnings.push_back(fmt::format("{} had {} last and {}, so it may have newer work, which would be lost.", name,
+                                     vm.name, call.loop.call([&] { return core.last_heard.text(peer); })));
+    }
+    for (const auto& [id, label] : vm.record.live_labels()) {
+      const bool is_its =
+          label.holders.empty() ? label.mark.id.writer.machine == peer : label.holders == std::set{peer};
+      if (is_its && !core.store.pinned(vm.record.id, label_pin(id)))
+        warnings.push_back(fmt::format("{}@{} may be only on {}, and would be lost.", vm.name, label.name, name));
     }
     if (vm.record.term.primary == peer) to_take.push_back(vm.record.id);
   }

@@ -1,9 +1,10 @@
 // Snapshots and branches.
 #include <nlohmann/json.hpp>
 
+#include "agent/control/branch_news.hpp"
 #include "agent/control/commands.hpp"
+#include "agent/control/describe.hpp"
 #include "agent/control/points.hpp"
-#include "agent/control/whereabouts.hpp"
 #include "agent/guests/fetching.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
@@ -44,7 +45,7 @@ void erase_label(Call& call, VmId vm, LabelId id, const Mark& mark) {
   call.loop.call([&] {
     call.core.catalog.update(vm, [&](VmRecord& record) {
       // A branch that has grown since the user looked at it stays.
-      if (record.labels[id].mark.id == mark.id) record.labels[id].deleted = true;
+      if (record.labels.contains(id) && record.labels[id].mark.id == mark.id) record.labels[id].deleted = true;
     });
   });
 }
@@ -81,7 +82,7 @@ Json snapshot_create(Call& call) {
   require_valid_name("a snapshot", name);
   if (name.starts_with(kAutomaticPrefix))
     fail(Failure::usage, "names that begin with 'auto-' are for automatic checkpoints. Choose another.");
-  const LabelId id{call.loop.random() | 1};
+  const LabelId id = call.loop.call([&] { return call.core.catalog.new_label_id(); });
   if (call.host.record_of(vm).term.primary == call.core.catalog.self()) {
     call.guests.snapshot(vm, id, name, call);
   } else {
@@ -124,6 +125,11 @@ Json snapshot_delete(Call& call) {
 
 Json branch_list(Call& call) {
   const Whereabouts where = whereabouts_of(call, call.vm());
+  for (const auto& [id, label] : where.record.live_labels()) {
+    if (!label.is_new) continue;
+    note_branch_seen(call, where.record.id, label.name);
+    call.settle();
+  }
   return {{"name", where.name}, {"branches", describe_labels(where, true)}};
 }
 

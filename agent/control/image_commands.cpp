@@ -5,6 +5,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/image.hpp"
+#include "agent/control/new_vm.hpp"
 #include "agent/control/points.hpp"
 #include "agent/guests/firmware.hpp"
 #include "common/text.hpp"
@@ -18,61 +19,6 @@ namespace fs = std::filesystem;
 constexpr uint64_t kMinMemoryBytes = 32 * kMiB;
 constexpr uint64_t kMaxCpus = 255;
 constexpr uint64_t kSyncStepBytes = 16 * kMiB;
-
-void require_free_name(Core& core, const std::string& name) {
-  for (const VmRecord* record : core.catalog.vms()) {
-    if (core.catalog.name_of(record->id) == name)
-      fail("there is a VM named {} already. Choose another name, or run 'vmctl delete {}'.", name, name);
-  }
-  if (core.catalog.vms().size() >= kMaxVms)
-    fail("the fleet has {} VMs, which is the limit. Delete one first.", kMaxVms);
-}
-
-// A VM in the making. Nobody knows of it until it is finished, and nothing stays of it if it never is.
-class NewVm {
- public:
-  NewVm(Call& call, std::string name) : call_(call), name_(std::move(name)), id_(VmId{call.loop.random() | 1}) {}
-  NewVm(Call& call, std::string name, const Layout& layout) : NewVm(call, std::move(name)) {
-    call.core.store.open_head(id_, {}, layout);
-  }
-  NewVm(const NewVm&) = delete;
-  NewVm& operator=(const NewVm&) = delete;
-  ~NewVm() {
-    if (!finished_) attempt([&] { call_.core.store.drop(id_); });
-  }
-
-  VmId id() const { return id_; }
-
-  Json finish() {
-    Core& core = call_.core;
-    const CheckpointPtr first = core.store.close_head(id_, call_.loop.wall_time());
-    core.store.sync();
-    call_.loop.call([&] {
-      require_free_name(core, name_);
-      core.replication.introduce(id_, name_);
-      finished_ = true;
-    });
-    call_.settle(id_);
-    Json disks = Json::array();
-    for (const Volume& volume : first->layout().volumes) {
-      if (volume.kind == VolumeKind::disk) disks.push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
-    }
-    return {{"name", name_}, {"disks", disks}};
-  }
-
- private:
-  Call& call_;
-  const std::string name_;
-  const VmId id_;
-  bool finished_ = false;
-};
-
-std::string new_name(Call& call, const char* argument = "vm") {
-  std::string name = call.text(argument);
-  require_valid_name("a VM", name);
-  call.loop.call([&] { require_free_name(call.core, name); });
-  return name;
-}
 
 DesktopSpec desktop_spec(Call& call) {
   const uint64_t memory = call.number("memory", 4 * kGiB);

@@ -1,5 +1,6 @@
 #include "agent/control/points.hpp"
 
+#include "agent/control/branch_news.hpp"
 #include "agent/guests/fetching.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/text.hpp"
@@ -106,6 +107,7 @@ void ReadablePoint::take_named(const std::string& name) {
     if (!checkpoint) checkpoint = fetch_map(peer.id, wanted.id);
   }
   if (const Outcome obstacle = try_hold(checkpoint)) throw Error(*obstacle);
+  note_branch_seen(call_, vm_, name);
 }
 
 void ReadablePoint::take_newest() {

@@ -34,6 +34,8 @@ Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
       {"sync", commands::sync},
       {"set", set},
       {"delete", delete_vm},
+      {"undelete", undelete},
+      {"prepare rejoin", prepare_rejoin},
       {"list", list},
       {"status", status},
       {"blocks", blocks},

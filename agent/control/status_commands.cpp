@@ -1,11 +1,14 @@
 #include <nlohmann/json.hpp>
 
+#include "agent/control/branch_news.hpp"
 #include "agent/control/commands.hpp"
-#include "agent/control/points.hpp"
-#include "agent/control/whereabouts.hpp"
+#include "agent/control/describe.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "agent/mobility/lost_store.hpp"
+#include "agent/replication/holds.hpp"
+#include "agent/status/power_off.hpp"
 #include "common/os/daemon.hpp"
+#include "common/text.hpp"
 #include "common/units.hpp"
 
 namespace vmroam::commands {
@@ -21,7 +24,6 @@ struct Motion {
   double receiving = 0;
   std::map<MachineId, double> sending;
   std::map<MachineId, WallTime> warmed;
-  PieceSet damaged;
   std::string trouble;
 };
 
@@ -40,15 +42,12 @@ Motion motion_of(Core& core, const Whereabouts& vm) {
     motion.receiving += fetcher.bytes_per_second(machine.id);
     motion.sending[machine.id] = core.replication.server().bytes_per_second(machine.id);
   }
-  motion.trouble = core.eviction.trouble();
+  motion.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
   if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))
     motion.trouble = fmt::format("{} To go on: vmctl resume {} --force", loss->what(), vm.name);
   if (fetcher.trouble() && fetcher.trouble()->system_error() != ENOSPC) motion.trouble = fetcher.trouble()->what();
   if (core.reserve.is_spent()) motion.trouble = core.reserve.complaint();
-  // What has been overwritten since, and is in no kept checkpoint, is no longer anybody's concern.
-  motion.damaged = replicated.damaged;
-  for (const Piece& piece : core.store.absent(pieces_in(motion.damaged)))
-    motion.damaged.erase(piece.range, piece.version);
+  if (const std::string twin = core.mesh.routes().twin_trouble(); !twin.empty()) motion.trouble = twin;
   return motion;
 }
 
@@ -66,14 +65,9 @@ void add_pace(Json& into, uint64_t bytes_left, double bytes_per_second) {
 
 Json describe_replica(const Whereabouts& vm, const Motion& motion, MachineId machine, WallTime now) {
   const Report* report = vm.report(machine);
-  const Mark complete = report != nullptr && !vm.is_cache(machine) &&
-                                (report->complete.belongs_to(vm.record.term) ||
-                                 (vm.current && vm.current->descends_from(report->complete.id)))
-                            ? report->complete
-                            : Mark{};
+  const Mark complete = vm.complete_on(machine);
   const uint64_t behind = vm.bytes_missing_on(machine);
-  const bool current = vm.current && behind == 0 && !vm.is_cache(machine) &&
-                       (complete.id == vm.current->id || machine == vm.record.term.primary);
+  const bool current = vm.is_current_on(machine);
   Json replica = {
       {"machine", vm.name_of(machine)},
       {"behind_bytes", behind},
@@ -81,21 +75,41 @@ Json describe_replica(const Whereabouts& vm, const Motion& motion, MachineId mac
       {"current", current},
       {"partial", vm.is_cache(machine)},
       {"lag_seconds", complete ? Json(current ? 0 : std::max<int64_t>(0, (now - complete.time) / 1s)) : Json()},
-      {"reachable", vm.reachable.contains(machine)}};
+      {"reachable", vm.reachable.contains(machine)},
+      {"may_have_newer_work", machine == vm.record.term.primary && !vm.reachable.contains(machine)}};
+  add_last_heard(replica, vm.last_heard.at(machine), now);
+  const bool is_stuck = report != nullptr && !report->trouble.empty() && machine != vm.self;
+  if (is_stuck) replica["trouble"] = report->trouble;
   if (motion.warmed.contains(machine) && motion.used_here)
     replica["warm_memory_time"] = format_time(motion.warmed.at(machine));
-  add_pace(replica, behind, machine == vm.self ? motion.receiving : motion.sending.at(machine));
+  add_pace(replica, is_stuck ? 0 : behind, machine == vm.self ? motion.receiving : motion.sending.at(machine));
   return replica;
 }
 
-// Whether the machine could be lost now with no loss of this VM. Trims and definitions count too.
-bool is_safe_elsewhere(const Whereabouts& vm, uint64_t only_here_bytes) {
-  if (!vm.current || only_here_bytes != 0) return only_here_bytes == 0;
-  return std::ranges::any_of(vm.machines, [&](const Member& machine) {
+// A takeover's base stays for as long as a machine may yet turn up with a branch that needs it.
+void add_kept_for_absent(Json& into, const Store& store, const Whereabouts& vm) {
+  std::vector<std::string> absent;
+  for (const Member& machine : vm.machines) {
     const Report* report = vm.report(machine.id);
-    return machine.id != vm.self && !machine.is_cache && report != nullptr &&
-           !vm.current->mark().newer_than(report->latest);
-  });
+    if (!vm.reachable.contains(machine.id) &&
+        (report == nullptr || !report->latest.term.same_reign(vm.record.term.rank)))
+      absent.push_back(machine.name);
+  }
+  PieceSet kept;
+  for (const auto& [name, checkpoint] : absent.empty() || !vm.current ? Pins() : store.pins(vm.record.id)) {
+    if (!name.starts_with(kBasePins) && !name.starts_with(kHoldPins)) continue;
+    for (const Piece& piece : data_beyond(*checkpoint, *vm.current)) kept.assign(piece.range, {}, piece.version);
+  }
+  for (const Piece& piece : store.absent(pieces_in(kept))) kept.erase(piece.range, piece.version);
+  into["kept_for_absent_bytes"] = kept.bytes();
+  into["kept_for"] = kept.empty() ? std::vector<std::string>() : absent;
+  if (kept.bytes() > into["data_bytes"].get<uint64_t>() && !into.contains("trouble")) {
+    into["trouble"] = fmt::format(
+        "more is kept for takeovers than {} itself holds. That ends when {} has been switched on, or removed with "
+        "'vmctl "
+        "peer remove'.",
+        vm.name, joined(absent, " and "));
+  }
 }
 
 Json describe(Call& call, const Whereabouts& vm) {
@@ -109,6 +123,8 @@ Json describe(Call& call, const Whereabouts& vm) {
   }
   const uint64_t only_here = vm.bytes_only_on(vm.self);
   const uint64_t missing = vm.bytes_missing_on(vm.self);
+  const std::vector<std::string> dangers = dangers_of_power_off(vm, motion.used_here, motion.activity);
+  const std::string need = need_to_resume(vm, motion.used_here);
   Json result = {{"name", vm.name},
                  {"state", state_name(motion.activity, vm.current)},
                  {"primary", vm.name_of(vm.record.term.primary)},
@@ -117,9 +133,12 @@ Json describe(Call& call, const Whereabouts& vm) {
                  {"missing_bytes", missing},
                  {"partial", vm.is_cache(vm.self)},
                  {"reserved_for", vm.record.is_reserved() ? Json(vm.name_of(vm.record.term.primary)) : Json()},
-                 {"damaged", describe_ranges(motion.damaged, vm.current)},
+                 {"damaged", describe_ranges(damage_in(call.core.store, vm.record.id), vm.current)},
+                 {"lost_bytes", bytes_in(vm.lost)},
                  {"only_here_bytes", only_here},
-                 {"safe_to_power_off", !motion.used_here && is_safe_elsewhere(vm, only_here)},
+                 {"safe_to_power_off", dangers.empty()},
+                 {"unsafe_because", dangers},
+                 {"needed_because", need.empty() ? Json() : Json(need)},
                  {"protection", vm.record.settings.peer_protection ? "peer" : "local"},
                  {"protection_in_effect", vm.record.settings.peer_protection && !motion.unprotected ? "peer" : "local"},
                  {"waiting", motion.stuck},
@@ -129,6 +148,7 @@ Json describe(Call& call, const Whereabouts& vm) {
                  {"branches", describe_labels(vm, true)}};
   add_pace(result, missing, motion.receiving);
   if (!motion.trouble.empty()) result["trouble"] = motion.trouble;
+  add_kept_for_absent(result, call.core.store, vm);
   for (const MachineId machine : motion.awaited) result["waiting_for"].push_back(vm.name_of(machine));
   for (const Volume& volume : vm.current ? vm.current->layout().volumes : std::vector<Volume>()) {
     if (volume.kind == VolumeKind::disk)
@@ -139,39 +159,24 @@ Json describe(Call& call, const Whereabouts& vm) {
   return result;
 }
 
-// Which machines hold a range: bit N stands for the Nth.
-using HolderBits = uint64_t;
-
-// Calls `visit` with each stretch of `extent` whose holders are the same.
-template <class Visit>
-void split_by_holders(const Whereabouts& vm, const Holders& holders, const Extent& extent, Visit&& visit) {
-  std::map<Sector, HolderBits> flips{{extent.range.end, 0}};
-  for (size_t index = 0; index < std::min(vm.machines.size(), kMaxMachines); ++index) {
-    const auto held = [&](SectorRange range) {
-      flips[range.start] ^= HolderBits{1} << index;
-      flips[range.end] ^= HolderBits{1} << index;
-    };
-    if (vm.machines[index].id == vm.self) {
-      vm.lacking.visit_gaps(extent.range, {}, held);
-    } else {
-      holders.visit_held(vm.machines[index].id, {extent.value, extent.range}, held);
-    }
-  }
-  Sector start = extent.range.start;
-  HolderBits bits = 0;
-  for (const auto& [sector, flip] : flips) {
-    if (sector > start) visit(SectorRange{start, sector}, bits);
-    start = sector;
-    bits ^= flip;
-  }
+Json describe_all(Call& call) {
+  Json vms = Json::array();
+  for (const Whereabouts& vm : whereabouts_of_all(call)) vms.push_back(describe(call, vm));
+  return vms;
 }
 
 }  // namespace
 
 Json list(Call& call) {
-  Json vms = Json::array();
-  for (const Whereabouts& vm : whereabouts_of_all(call)) vms.push_back(describe(call, vm));
-  return {{"vms", vms}};
+  Json deleted = Json::array();
+  std::vector<VmId> vms;
+  call.loop.call([&] {
+    for (const VmRecord* record : call.core.catalog.vms()) vms.push_back(record->id);
+    for (const VmRecord* record : call.core.trash.contents())
+      deleted.push_back({{"name", record->name}, {"kept_until", format_time(record->kept_until)}});
+  });
+  for (const VmId vm : vms) announce_new_branches(call, vm);
+  return {{"vms", describe_all(call)}, {"deleted", deleted}};
 }
 
 Json status(Call& call) {
@@ -192,60 +197,15 @@ Json status(Call& call) {
   });
   const std::optional<pid_t> pid = running_daemon(call.host.paths.directory_lock());
   if (pid && result["directory"]["machine"] == result["machine"]["name"]) result["directory"]["pid"] = *pid;
-  result["vms"] = list(call)["vms"];
+  if (const std::string twin = call.loop.call([&] { return core.mesh.routes().twin_trouble(); }); !twin.empty())
+    result["machine"]["trouble"] = twin;
+  result["vms"] = describe_all(call);
+  result["needed_to_resume"] = Json::array();
+  for (const Json& vm : result["vms"]) {
+    if (!vm["needed_because"].is_null()) result["needed_to_resume"].push_back(vm["name"]);
+  }
   result["safe_to_power_off"] = std::all_of(result["vms"].begin(), result["vms"].end(),
                                             [](const Json& vm) { return vm["safe_to_power_off"].get<bool>(); });
-  return result;
-}
-
-Json blocks(Call& call) {
-  const Whereabouts vm = whereabouts_of(call, call.vm());
-  if (!vm.current)
-    fail(Failure::unreachable, "the map of {} has not arrived. Switch on a machine that has it.", vm.name);
-  const Volume& disk = chosen_disk(call, vm.current->layout());
-  const uint64_t offset = std::min(call.number("offset"), disk.size_bytes);
-  const uint64_t end = offset + std::min(call.number("length", UINT64_MAX), disk.size_bytes - offset);
-  const Sector base = disk.range().start;
-
-  struct Stretch {
-    SectorRange range;
-    MachineId owner;
-    HolderBits holders;
-  };
-  std::vector<Stretch> stretches;
-  const Holders holders = vm.holders();
-  vm.current->map.visit({base + offset / kSectorBytes, end > offset ? base + sectors_for(end) : 0},
-                        [&](const Extent& extent) {
-                          if (!has_data(extent.value)) return;
-                          split_by_holders(vm, holders, extent, [&](SectorRange range, HolderBits bits) {
-                            const MachineId owner = extent.value.writer.machine;
-                            if (!stretches.empty() && stretches.back().range.end == range.start &&
-                                stretches.back().owner == owner && stretches.back().holders == bits) {
-                              stretches.back().range.end = range.end;
-                            } else {
-                              stretches.push_back({range, owner, bits});
-                            }
-                          });
-                        });
-
-  Json result = {{"name", vm.name},
-                 {"disk", disk.name},
-                 {"offset", offset},
-                 {"length", end - offset},
-                 {"machine", vm.name_of(vm.self)},
-                 {"machines", Json::array()},
-                 {"ranges", Json::array()}};
-  for (const Member& machine : vm.machines) result["machines"].push_back(machine.name);
-  for (const Stretch& stretch : stretches) {
-    Json names = Json::array();
-    for (size_t index = 0; index < std::min(vm.machines.size(), kMaxMachines); ++index) {
-      if ((stretch.holders >> index & 1) != 0) names.push_back(vm.machines[index].name);
-    }
-    result["ranges"].push_back({{"offset", (stretch.range.start - base) * kSectorBytes},
-                                {"length", stretch.range.bytes()},
-                                {"owner", vm.name_of(stretch.owner)},
-                                {"holders", names}});
-  }
   return result;
 }
 

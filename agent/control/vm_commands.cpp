@@ -1,9 +1,10 @@
 #include <nlohmann/json.hpp>
 
+#include "agent/control/branch_news.hpp"
 #include "agent/control/commands.hpp"
+#include "agent/control/describe.hpp"
 #include "agent/control/forcing.hpp"
 #include "agent/control/points.hpp"
-#include "agent/control/whereabouts.hpp"
 #include "common/text.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
@@ -26,6 +27,7 @@ Json attach_read_only(Call& call, VmId vm) {
   const ReadablePoint point(call, vm, call.point());
   const Volume& disk = chosen_disk(call, point.checkpoint()->layout());
   if (!point.caveat().empty()) call.notice(point.caveat());
+  announce_new_branches(call, vm);
   const std::string group = call.loop.call([&] { return call.core.views.attach(vm, point.checkpoint()); });
   call.settle(vm);
   return describe_export(call, vm, group, disk);
@@ -38,24 +40,12 @@ uint64_t bytes_to_sync(Call& call, VmId vm, MachineId machine, Instant& last_hop
     if (trouble && machine == call.core.catalog.self()) return trouble;
     return call.core.replication.out_of_reach(vm, call.core.replication.at(vm).replica.goal());
   });
-  const uint64_t left = whereabouts_of(call, vm).bytes_missing_on(machine);
+  const Whereabouts where = whereabouts_of(call, vm);
+  const uint64_t left = where.bytes_missing_on(machine);
+  if (!where.lost.empty() && left <= bytes_in(where.lost)) fail("all else has arrived, but {}", describe_loss(where));
   if (!obstacle) last_hopeful = call.loop.now();
   if (call.loop.now() - last_hopeful > kReachPatience) throw Error(*obstacle);
   return left;
-}
-
-// Snapshots and branches that no full replica in reach has whole are not waited for.
-bool has_all(Core& core, VmId vm, MachineId machine, const Mark& goal) {
-  const Report* report = core.catalog.report(vm, machine);
-  const VmRecord* record = core.catalog.vm(vm);
-  if (record == nullptr || report == nullptr || !report->complete.belongs_to(record->term) ||
-      goal.newer_than(report->complete))
-    return false;
-  const auto can_give = [&](MachineId holder) { return holder == core.catalog.self() || core.mesh.reachable(holder); };
-  return std::ranges::all_of(record->labels, [&](const auto& entry) {
-    const std::set<MachineId> holders = core.catalog.holders(vm, entry.first);
-    return holders.contains(machine) || std::ranges::none_of(holders, can_give);
-  });
 }
 
 void require_full_replica(Call& call, MachineId machine) {
@@ -70,7 +60,7 @@ void require_full_replica(Call& call, MachineId machine) {
 uint64_t wait_for_sync(Call& call, VmId vm, MachineId machine) {
   Core& core = call.core;
   const Mark goal = freshen(call, vm);
-  const auto arrived = [&] { return has_all(core, vm, machine, goal); };
+  const auto arrived = [&] { return core.replication.has_all(vm, machine, goal); };
   wire::Message wish;
   wish.mutable_sync()->set_vm(number(vm));
   encode(goal, wish.mutable_sync()->mutable_goal());
@@ -218,34 +208,6 @@ Json set(Call& call) {
   }
   result["protection"] = call.host.record_of(vm).settings.peer_protection ? "peer" : "local";
   return result;
-}
-
-Json delete_vm(Call& call) {
-  Core& core = call.core;
-  const VmId vm = call.vm();
-  const std::string name = call.host.name_of(vm);
-  call.loop.call([&] {
-    if (!call.flag("force")) core.handover.require_unreserved(vm, core.catalog.self());
-  });
-  call.confirm(fmt::format("This deletes {} and all its data on every machine, for good.", name));
-  call.guests.refresh(vm);
-  const auto erase = [&core, vm] {
-    core.runs.vacate(vm);
-    const VmRecord* record = core.catalog.vm(vm);
-    if (record == nullptr) return;
-    VmRecord deleted = *record;
-    deleted.deleted = true;
-    core.catalog.merge(deleted);
-  };
-  // Becoming primary first is what proves that it runs nowhere.
-  const Term term = call.host.record_of(vm).term;
-  if (term.store_lost || (call.flag("force") && !call.loop.call([&] { return core.mesh.reachable(term.primary); }))) {
-    call.loop.call(erase);
-  } else {
-    call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, erase);
-  }
-  call.settle();
-  return {{"deleted", name}};
 }
 
 }  // namespace vmroam::commands

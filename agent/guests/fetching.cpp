@@ -5,7 +5,9 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kRepairPatience = 1min;
+// A cache may also evict what has just come.
+constexpr int kMaxFetches = 100;
+constexpr uint64_t kBatchBytes = 8 * kMiB;
 constexpr Duration kMapPatience = 5min;
 
 }  // namespace
@@ -39,18 +41,12 @@ void fetch_all(Host& host, const View& view, SectorRange range, Audience& audien
 
 Bytes read_fetching(Host& host, const View& view, SectorRange range) {
   Bytes data(range.bytes());
-  const auto interest = std::make_shared<char>();
-  for (const Instant deadline = host.loop.now() + kRepairPatience;;) {
-    const ReadResult result = host.core.store.read(view, range, data, Patience::wait);
-    if (result.status == ReadResult::Status::done) return data;
-    if (LogAudience nobody; result.damaged.empty()) {
-      fetch_all(host, view, range, nobody);
-      continue;
-    }
-    if (host.loop.now() > deadline)
-      fail("a block is damaged again each time that it is fetched. Check this machine's disk.");
-    host.complete([&](const auto& done) { host.core.replication.repair(view.vm, result.damaged, interest, done); });
+  LogAudience nobody;
+  for (int tries = 0; host.core.store.read(view, range, data, Patience::wait) != ReadResult::done; ++tries) {
+    if (tries == kMaxFetches) fail("a block is damaged again each time that it is fetched. Check this machine's disk.");
+    fetch_all(host, view, range, nobody);
   }
+  return data;
 }
 
 void await_map(Host& host, VmId vm, const Mark& mark) {
@@ -70,6 +66,27 @@ void await_map(Host& host, VmId vm, const Mark& mark) {
            host.name_of(vm));
     }
   }
+}
+
+void fetch_what_there_is(Host& host, VmId vm, const std::vector<Piece>& pieces) {
+  if (pieces.empty()) return;
+  const auto interest = std::make_shared<char>();
+  host.complete(
+      [&](const auto& done) { host.core.replication.at(vm).misses.fetch_what_there_is(pieces, interest, done); });
+}
+
+void in_batches(const std::vector<Piece>& pieces, const std::function<void(const std::vector<Piece>&)>& take) {
+  std::vector<Piece> batch;
+  uint64_t bytes = 0;
+  for (const Piece& piece : pieces) {
+    for_each_aligned(piece.range, kMaxRecordSectors, [&](SectorRange part) {
+      batch.push_back({piece.version, part});
+      if ((bytes += part.bytes()) < kBatchBytes) return;
+      take(std::exchange(batch, {}));
+      bytes = 0;
+    });
+  }
+  if (!batch.empty()) take(batch);
 }
 
 }  // namespace vmroam

@@ -173,6 +173,11 @@ Adoption adopt_domain(std::string_view xml, const std::string& name, const std::
   return adoption;
 }
 
+std::string name_in(const std::string& definition) {
+  pugi::xml_document document;
+  return xml::parse(document, definition, "domain").child_value("name");
+}
+
 std::string cloned_definition(const std::string& definition, const std::string& name) {
   pugi::xml_document document;
   const pugi::xml_node domain = xml::parse(document, definition, "domain");

@@ -85,6 +85,7 @@ struct Domain {
 // by the run, "-" and the disk. Throws if a guest that arrives cannot run here.
 Domain make_domain(const std::string& xml, const DomainPlace& place);
 
+std::string name_in(const std::string& definition);
 std::string uuid_in(const std::string& definition);
 // The definition with the machine type and the firmware of the guest that was made of it, so that the guest's hardware
 // stays the same.

@@ -95,7 +95,8 @@ void Amendments::add_label(VmId vm, LabelId id, Label label) {
 
 void Amendments::snapshot(VmId vm, LabelId id, const std::string& name, const Handover::Done& done) {
   const auto exists = [&catalog = replication_.services().catalog, vm, id] {
-    return catalog.vm(vm) != nullptr && catalog.vm(vm)->labels.contains(id);
+    const VmRecord* record = catalog.vm(vm);
+    return record != nullptr && (record->labels.contains(id) || record->forgotten.contains(id));
   };
   if (exists()) return done(std::nullopt);
   require_free(vm, name);
@@ -116,7 +117,7 @@ void Amendments::rewind(VmId vm, const CheckpointPtr& source, const Label& kept,
       Replica& replica = make_idle();
       if (replica.durable_latest() != replica.latest().checkpoint())
         fail(Failure::in_use, "the VM has just been written. Try again.");
-      add_label(vm, LabelId{replication_.services().loop.random() | 1}, kept);
+      add_label(vm, replication_.services().catalog.new_label_id(), kept);
       replica.rewind_to(*source);
       replica.checkpoint([done](const Outcome& failure, const Mark&) { done(failure); });
     });

@@ -77,6 +77,7 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
     throw Error(Failure::failed, "the move has been called off.", ECANCELED);
   }
   if (stance_ == Stance::leaving) fail("{} is going down.", catalog.name_of(catalog.self()));
+  if (const std::string twin = services_.mesh.routes().twin_trouble(); !twin.empty()) fail(Failure::in_use, "{}", twin);
   if (Outcome loss = loss_of_store(catalog, wish->vm)) return loss;
   const std::string name = catalog.name_of(wish->vm);
   const std::string primary = catalog.name_of(record->term.primary);
@@ -124,7 +125,8 @@ void Handover::require_unreserved(VmId vm, MachineId asker) const {
 // A machine that has just died still looks reachable, so only an answer since the wish began counts.
 Outcome Handover::check_blocks(const Wish& wish, MachineId asked) const {
   if (wish.terms.blocks == Blocks::may_be_anywhere) return std::nullopt;
-  return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest(), wish.began, asked);
+  return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest().without_damage(services_.store),
+                                   wish.began, asked);
 }
 
 void Handover::ask(const std::shared_ptr<Wish>& wish, const Term& term) {

@@ -10,7 +10,8 @@ bool has_lost(const Catalog& catalog, const Store& store, const VmRecord& record
   const Mark reported = own != nullptr ? own->latest : Mark();
   const CheckpointPtr latest = store.pinned(record.id, kLatestPin);
   if (!latest) return reported || record.term.base.writer.machine == catalog.self();
-  return reported.term == record.term.rank && reported.newer_than(latest->mark());
+  return reported && reported.term == record.term.rank && !latest->may_descend_from(reported.id) &&
+         reported.id.sequence >= latest->id.sequence;
 }
 
 }  // namespace
@@ -28,19 +29,19 @@ uint32_t last_reported_epoch(const Catalog& catalog) {
 
 void end_terms_of_lost_store(Catalog& catalog, const Store& store) {
   for (const VmRecord* record : catalog.vms()) {
-    const VmId vm = record->id;
-    const Term term = record->term;
-    if (term.primary != catalog.self() || term.store_lost || !has_lost(catalog, store, *record)) continue;
-    catalog.update(vm, [&](VmRecord& next) {
-      next.term = {{term.rank.takeovers, term.rank.forcer, term.rank.handovers + 1},
-                   term.primary,
-                   term.rank,
-                   term.base,
-                   0,
-                   true};
-    });
-    log::warning("the store has lost {}, which will go on only by a takeover", catalog.name_of(vm));
+    if (has_lost(catalog, store, *record)) end_term_as_lost(catalog, record->id);
   }
+}
+
+bool end_term_as_lost(Catalog& catalog, VmId vm) {
+  const Term term = catalog.vm(vm)->term;
+  if (term.primary != catalog.self() || term.store_lost) return false;
+  catalog.update(vm, [&](VmRecord& next) {
+    next.term = {
+        {term.rank.takeovers, term.rank.forcer, term.rank.handovers + 1}, term.primary, term.rank, term.base, 0, true};
+  });
+  log::warning("the store has lost {}, which will go on only by a takeover", catalog.name_of(vm));
+  return true;
 }
 
 Outcome loss_of_store(const Catalog& catalog, VmId vm) {

@@ -13,6 +13,8 @@ namespace vmroam {
 // Both are for an agent that starts, before it reports anew.
 uint32_t last_reported_epoch(const Catalog& catalog);
 void end_terms_of_lost_store(Catalog& catalog, const Store& store);
+// Returns false, and does nothing, unless this machine is the VM's primary.
+bool end_term_as_lost(Catalog& catalog, VmId vm);
 
 // Why the VM cannot go on without a takeover, if it cannot.
 Outcome loss_of_store(const Catalog& catalog, VmId vm);

@@ -64,7 +64,8 @@ Runs::Runs(Replication& replication, nbd::Exports& exports)
     }
   }
   services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
-    if (key.kind == RecordKey::Kind::vm) services_.loop.post([this, vm = key.vm] { end_overruled(vm); });
+    if (key.machine != services_.catalog.self() && find(key.vm) != nullptr)
+      services_.loop.post([this, vm = key.vm] { end_overruled(vm); });
   });
 }
 
@@ -162,9 +163,10 @@ void Runs::take_up(VmId vm, Phase phase) {
 void Runs::serve(VmId vm, Run& run) {
   ReplicatedVm& replicated = replication_.at(vm);
   // An earlier run's head is still open if there was no room to close it.
+  const bool is_overruled = !run.term.same_reign(rank_of(services_.catalog, vm)) ||
+                            (run.passage.phase == Phase::staying && replicated.replica.is_overruled());
   replicated.replica.close_head();
-  run.term.same_reign(rank_of(services_.catalog, vm)) ? replicated.replica.open_head()
-                                                      : replicated.replica.reopen_head(run.term);
+  is_overruled ? replicated.replica.reopen_head(run.term) : replicated.replica.open_head();
   // In the log this comes before any write, so no checkpoint has memory with a disk that it does not belong to.
   const Layout& layout = replicated.replica.latest().checkpoint()->layout();
   if (run.passage.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);

@@ -1,5 +1,6 @@
 #include "agent/mobility/takeover.hpp"
 
+#include "agent/memory/saved_memory.hpp"
 #include "common/log.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
@@ -29,8 +30,10 @@ struct Takeover::Bid {
   std::string hold{};
   std::vector<MachineId> in_reach{};  // when it was chosen
   PieceSet unpromised{};              // of the base
+  std::vector<Piece> lost{};          // unless a machine in reach has it
   size_t unanswered = 0;
   Outcome silence{};
+  bool lacks_memory = false;
 };
 
 Takeover::Takeover(Replication& replication, Views& views)
@@ -50,18 +53,26 @@ std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) cons
       best = {mark, holder, !replica.is_on_main(mark), 0};
   };
   // Several machines may have all of the latest between them.
-  if (latest && latest == replica.durable_latest() && !replication_.out_of_reach(vm, replica.latest()))
+  if (latest && latest == replica.durable_latest() &&
+      !replication_.out_of_reach(vm, replica.latest().of_disks().without_damage(services_.store)))
     consider(latest->mark(), catalog.self());
   consider(mark_of(replica.durable_complete()), catalog.self());
+  if (replica.flawed().checkpoint() && !replication_.out_of_reach(vm, replica.flawed().without_damage(services_.store)))
+    consider(replica.flawed().checkpoint()->mark(), catalog.self());
   for (const Report* report : catalog.reports(vm)) {
     if (services_.mesh.reachable(report->machine)) consider(report->complete, report->machine);
   }
   if (!best.base) return std::nullopt;
+  best.lacks_memory = best.base.id == mark_of(latest).id &&
+                      replication_.out_of_reach(vm, replica.latest().without_damage(services_.store));
   if (const CheckpointPtr known = services_.store.current(vm); known && known->descends_from(best.base.id)) {
-    known->map.visit_all([&](const Extent& extent) {
-      if (has_data(extent.value) && extent.value.sequence > best.base.id.sequence)
-        best.left_behind_bytes += extent.range.bytes();
-    });
+    best.leaves_memory = has_saved_memory(known->layout()) && (best.lacks_memory || known->id != best.base.id);
+    for (const Volume& volume : known->layout().volumes) {
+      known->map.visit(volume.kind == VolumeKind::memory ? SectorRange() : volume.range(), [&](const Extent& extent) {
+        if (has_data(extent.value) && extent.value.sequence > best.base.id.sequence)
+          best.left_behind_bytes += extent.range.bytes();
+      });
+    }
   }
   return best;
 }
@@ -94,6 +105,7 @@ void Takeover::choose_base(const BidPtr& bid) {
          services_.catalog.name_of(bid->vm));
   }
   bid->rejected = chosen->base;
+  bid->lacks_memory = chosen->lacks_memory;
   bid->in_reach.clear();
   for (const Member* machine : services_.catalog.machines()) {
     if (services_.mesh.reachable(machine->id)) bid->in_reach.push_back(machine->id);
@@ -104,9 +116,13 @@ void Takeover::choose_base(const BidPtr& bid) {
         fail(Failure::unreachable, "the machine that has the newest complete checkpoint does not answer. Try again.");
       release(bid);
       bid->hold = views_.hold_as_base(bid->vm, bid->base = base);
+      Shortfall needed;
+      needed.move_to(services_.store, base);
+      if (bid->lacks_memory) needed = needed.of_disks();
       bid->unpromised = {};
-      for (const Piece& piece : services_.store.absent({bid->vm, base}, kEverywhere))
-        bid->unpromised.assign(piece.range, {}, piece.version);
+      needed.lacking().visit_all([&](const Extent& extent) { bid->unpromised.assign(extent.range, {}, extent.value); });
+      bid->lost = needed.lost(services_.catalog, services_.store, bid->vm, bid->in_reach);
+      std::ranges::copy(pieces_in(services_.store.damaged()), std::back_inserter(bid->lost));
       // Its map must outlive a power cut: nobody else may have it by then.
       replication_.at(bid->vm).replica.checkpoint([this, bid](const Outcome& unsynced, const Mark&) {
         step(bid, [&] { unsynced ? throw Error(*unsynced) : ask_holders(bid); });
@@ -145,8 +161,14 @@ void Takeover::ask_holders(const BidPtr& bid) {
 }
 
 void Takeover::decide(const BidPtr& bid) {
+  // A damaged block is no reason to give up all the work since an older checkpoint.
+  if (bid->unanswered == 0 && !bid->silence) {
+    for (const Piece& piece : bid->lost) bid->unpromised.erase(piece.range, piece.version);
+  }
   if (bid->unpromised.empty()) {
     begin_term(bid->vm, bid->overruled, bid->base);
+    // Its memory is given up, and may be had from that branch if it turns up.
+    if (bid->lacks_memory) keep_as_branch(services_, bid->vm, bid->base, nullptr);
     return std::exchange(bid->done, nullptr)(std::nullopt);
   }
   if (bid->unanswered != 0) return;

@@ -17,7 +17,9 @@ class Takeover {
     MachineId holder = MachineId::none;  // who has its map
     bool overruled = false;              // by an earlier takeover, of whose history nothing is complete in reach
     // As far as we know: the old primary may have written more.
-    uint64_t left_behind_bytes = 0;
+    uint64_t left_behind_bytes = 0;  // of disks
+    bool leaves_memory = false;      // a saved memory that is newer than the base, or the base's own
+    bool lacks_memory = false;       // the base's own, which is out of reach, so that only its disks can be used
   };
 
   Takeover(Replication& replication, Views& views);
@@ -34,6 +36,7 @@ class Takeover {
 
   void step(const BidPtr& bid, const Task& work);
   void release(const BidPtr& bid);
+
   void choose_base(const BidPtr& bid);
   void ask_holders(const BidPtr& bid);
   void decide(const BidPtr& bid);

@@ -5,13 +5,12 @@ namespace {
 
 const std::string kViewPin = "view/";
 const std::string kReadingPin = "reading/";
-const std::string kBasePin = "base/";
 // Past so many takeovers with one machine away, its branch may lack blocks that it never fetched.
 constexpr size_t kMaxBases = 16;
 
 // They sort by age.
 std::string base_prefix(const TermRank& overruled) {
-  return fmt::format("{}{:08x}.{:08x}/", kBasePin, overruled.takeovers, number(overruled.forcer));
+  return fmt::format("{}{:08x}.{:08x}/", kBasePins, overruled.takeovers, number(overruled.forcer));
 }
 
 bool has_all_branches(const Catalog& catalog, const VmRecord& record) {
@@ -28,7 +27,7 @@ bool has_all_branches(const Catalog& catalog, const VmRecord& record) {
 std::vector<CheckpointId> viewed(const Pins& pins) {
   std::set<CheckpointId> ids;
   for (const auto& [name, checkpoint] : pins) {
-    if (name.starts_with(kViewPin) || name.starts_with(kReadingPin) || name.starts_with(kBasePin))
+    if (name.starts_with(kViewPin) || name.starts_with(kReadingPin) || name.starts_with(kBasePins))
       ids.insert(checkpoint->id);
   }
   return {ids.begin(), ids.end()};
@@ -43,7 +42,7 @@ Views::Views(Replication& replication, nbd::Exports& exports)
   for (const VmRecord* record : services_.catalog.vms()) {
     for (const auto& [name, checkpoint] : services_.store.pins(record->id)) {
       if (name.starts_with(kViewPin)) serve(record->id, name.substr(kViewPin.size()), checkpoint);
-      if (name.starts_with(kBasePin)) with_bases_.insert(record->id);
+      if (name.starts_with(kBasePins)) with_bases_.insert(record->id);
       // The second was for a takeover that never began.
       if (name.starts_with(kReadingPin) || name.starts_with(base_prefix(record->term.rank)))
         attempt([&, pin = name] { services_.store.pin(record->id, pin, nullptr); });
@@ -95,7 +94,7 @@ std::string Views::hold_as_base(VmId vm, const CheckpointPtr& checkpoint) {
 void Views::release_bases(VmId vm) {
   const VmRecord* record = services_.catalog.vm(vm);
   Pins bases = services_.store.pins(vm);
-  std::erase_if(bases, [](const auto& pin) { return !pin.first.starts_with(kBasePin); });
+  std::erase_if(bases, [](const auto& pin) { return !pin.first.starts_with(kBasePins); });
   if (record == nullptr || bases.empty()) return static_cast<void>(with_bases_.erase(vm));
   const size_t kept = has_all_branches(services_.catalog, *record) ? 0 : kMaxBases;
   const std::string pending = base_prefix(record->term.rank);

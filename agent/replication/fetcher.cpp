@@ -11,6 +11,8 @@ namespace {
 constexpr Duration kMissTimeout = 2s;
 constexpr Duration kParcelTimeout = 4s;
 constexpr Duration kRefusalMemory = 1500ms;
+constexpr Duration kFullDiskLookGap = 500ms;
+constexpr Duration kPauseAfterFailure = 30s;
 constexpr uint64_t kMissRequestBytes = 256 * kKiB;
 constexpr uint64_t kMaxMissBytes = 2 * kMiB;
 constexpr uint64_t kMaxAheadRequestBytes = 512 * kKiB;
@@ -21,12 +23,6 @@ std::vector<SectorRange> without(const std::vector<SectorRange>& ranges, const P
   std::vector<SectorRange> rest;
   for (const SectorRange& range : ranges) set.visit_gaps(range, version, [&](SectorRange gap) { rest.push_back(gap); });
   return rest;
-}
-
-PieceSet set_of(const std::vector<Piece>& pieces) {
-  PieceSet set;
-  for (const Piece& piece : pieces) set.assign(piece.range, {}, piece.version);
-  return set;
 }
 
 }  // namespace
@@ -63,6 +59,7 @@ Fetcher::Fetcher(Loop& loop, Mesh& mesh, Links& links, Parcels& parcels, Store& 
       store_(store),
       hashes_(hashes),
       last_id_(loop.random() >> 16),
+      trouble_alarm_(loop, [this] { review_trouble(); }),
       alarm_(loop, [this] { expire(); }) {
   mesh.handle(wire::Message::kBlocks, [this](const Incoming& incoming) { take(incoming); });
   mesh.session_changed.connect([this](MachineId peer) {
@@ -153,7 +150,11 @@ void Fetcher::take_data(const RequestPtr& request, const Incoming& incoming) {
       },
       [this, request, delivery](const Outcome& error) {
         if (error && !trouble_) log::warning("cannot store fetched blocks: {}", error->what());
-        trouble_ = error;
+        if (error) {
+          trouble_ = error;
+          trouble_alarm_.after(error->system_error() == ENOSPC || store_.is_full() ? kFullDiskLookGap
+                                                                                   : kPauseAfterFailure);
+        }
         if (error || delivery->stored) return end(request, error ? std::vector<Piece>() : request->expected);
         request->reassembly = {};
         send(request);
@@ -231,7 +232,14 @@ double Fetcher::bytes_per_second(MachineId peer) const {
   return found == sources_.end() ? 0 : found->second.rate.bytes_per_second(loop_.now());
 }
 
+void Fetcher::review_trouble() {
+  if (store_.is_full()) return trouble_alarm_.after(kFullDiskLookGap);
+  trouble_.reset();
+  ended(true);
+}
+
 uint64_t Fetcher::room_bytes(MachineId peer, Priority priority) const {
+  if (trouble_) return 0;
   const auto found = sources_.find(peer);
   const uint64_t outstanding = found == sources_.end() ? 0 : found->second.outstanding_bytes.at(rank_of(priority));
   if (priority == Priority::miss) return outstanding < kMaxMissBytes ? kMissRequestBytes : 0;

@@ -29,7 +29,7 @@ class Fetcher {
   // How much the next request to `peer` may ask for; 0 if enough is on its way.
   uint64_t room_bytes(MachineId peer, Priority priority) const;
   double bytes_per_second(MachineId peer) const;
-  // Why fetched data could not be stored, if the last could not.
+  // Why fetched data cannot be stored. Meanwhile no peer has room, so that nothing is fetched only to be thrown away.
   const Outcome& trouble() const { return trouble_; }
 
   // They are in the store, though not yet durable.
@@ -56,6 +56,7 @@ class Fetcher {
   void end(const RequestPtr& request, const std::vector<Piece>& stored);
   Instant deadline_of(const Request& request) const;
   void expire();
+  void review_trouble();
 
   Loop& loop_;
   Mesh& mesh_;
@@ -68,6 +69,7 @@ class Fetcher {
   PieceSet prompt_, slow_;  // on their way
   std::map<MachineId, Source> sources_;
   Outcome trouble_;
+  Alarm trouble_alarm_;
   Alarm alarm_;
 };
 

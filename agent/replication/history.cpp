@@ -8,6 +8,21 @@ namespace {
 constexpr Duration kBoundingGap = 2s;
 // An extent that a checkpoint does not share takes memory, which is dearer than disk.
 constexpr uint64_t kExtentCostBytes = 512;
+constexpr Duration kRoomLookGap = 10s;
+
+// What keeping `older` costs beside `newer`.
+uint64_t bytes_between(const Checkpoint& older, const Checkpoint& newer) {
+  uint64_t bytes = 0;
+  uint64_t unshared = 0;
+  older.map.visit_unshared(newer.map, [&](const Extent& extent) {
+    ++unshared;
+    if (!has_data(extent.value)) return;
+    bytes += extent.range.bytes();
+    newer.map.visit(extent.range,
+                    [&](const Extent& now) { bytes -= now.value == extent.value ? now.range.bytes() : 0; });
+  });
+  return std::max(bytes, unshared * kExtentCostBytes);
+}
 
 }  // namespace
 
@@ -42,7 +57,7 @@ void History::step() {
   if (bounded_ == complete->id) return;
   if (services_.loop.now() < next_bounding_) return alarm_.at(next_bounding_);
   next_bounding_ = services_.loop.now() + kBoundingGap;
-  bound_space(complete);
+  if (bound_space(complete)) return alarm_.after(kRoomLookGap);
   bounded_ = complete->id;
 }
 
@@ -53,41 +68,73 @@ void History::take(const CheckpointPtr& complete) {
   auto kept = checkpoints();
   std::vector<WallTime> times(kept.size());
   std::ranges::transform(kept, times.begin(), [](const auto& pin) { return pin.second->time; });
-  while (const std::optional<size_t> index = checkpoint_to_thin(times, services_.loop.wall_time())) {
+  const std::set<WallTime> spared = before_mass_changes(kept);
+  while (const std::optional<size_t> index = checkpoint_to_thin(times, services_.loop.wall_time(), spared)) {
     erase(kept[*index].first);
     kept.erase(kept.begin() + static_cast<ptrdiff_t>(*index));
     times.erase(times.begin() + static_cast<ptrdiff_t>(*index));
   }
 }
 
-// From the newest back, as many stay as fit.
-void History::bound_space(const CheckpointPtr& complete) {
-  const auto kept = checkpoints();
-  const auto known = std::exchange(costs_, {});
-  std::optional<uint64_t> budget;
-  uint64_t cost = 0;
-  const Checkpoint* newer = complete.get();
-  for (auto it = kept.rbegin(); it != kept.rend(); newer = (it++)->second.get()) {
-    const std::pair key(it->second->id, newer->id);
-    cost += costs_[key] = known.contains(key) ? known.at(key) : bytes_between(*it->second, *newer);
-    if (cost > services_.retention.history_bytes(0) && !budget)
-      budget = services_.retention.history_bytes(data_bytes(complete->map));
-    if (cost > budget.value_or(cost)) erase(it->first);
+// The last checkpoint before each of this week's, which has a small change behind it and a large one ahead.
+std::set<WallTime> History::before_mass_changes(const Kept& kept) {
+  std::set<WallTime> times;
+  bool was_large = false;
+  for (size_t index = 0; index + 1 < kept.size(); ++index) {
+    const Checkpoint& next = *kept[index + 1].second;
+    const bool is_large = cost_between(*kept[index].second, next) > services_.retention.min_history_bytes;
+    if (!std::exchange(was_large, is_large) && is_large && services_.loop.wall_time() - next.time < kTimeToNotice)
+      times.insert(kept[index].second->time);
   }
+  return times;
 }
 
-// What keeping `older` costs beside `newer`.
-uint64_t History::bytes_between(const Checkpoint& older, const Checkpoint& newer) {
-  uint64_t bytes = 0;
-  uint64_t unshared = 0;
-  older.map.visit_unshared(newer.map, [&](const Extent& extent) {
-    ++unshared;
-    if (!has_data(extent.value)) return;
-    bytes += extent.range.bytes();
-    newer.map.visit(extent.range,
-                    [&](const Extent& now) { bytes -= now.value == extent.value ? now.range.bytes() : 0; });
-  });
-  return std::max(bytes, unshared * kExtentCostBytes);
+bool History::bound_space(const CheckpointPtr& complete) {
+  Kept kept = checkpoints();
+  const auto is_kept = [&](const CheckpointId& id) {
+    return !id || id == complete->id ||
+           std::ranges::any_of(kept, [&](const auto& pin) { return pin.second->id == id; });
+  };
+  std::erase_if(costs_, [&](const auto& cost) { return !is_kept(cost.first.first) || !is_kept(cost.first.second); });
+  const RetentionLimits& limits = services_.retention;
+  const uint64_t allowed = services_.config.history_bytes.value_or(UINT64_MAX);
+  if (cost_of(kept, 0, *complete) <= std::min(allowed, limits.history_bytes(0))) return false;
+
+  const uint64_t bound = std::min(allowed, limits.history_bytes(size_of(*complete)));
+  size_t beyond = 0;  // the oldest so many
+  while (cost_of(kept, beyond, *complete) > bound) ++beyond;
+  const auto drop = [&](size_t index) {
+    erase(kept[index].first);
+    kept.erase(kept.begin() + static_cast<ptrdiff_t>(index));
+    --beyond;
+  };
+  while (beyond > 0 && services_.loop.wall_time() - (kept.size() > 1 ? kept[1].second : complete)->time > kTimeToNotice)
+    drop(0);
+  if (beyond == 0) return false;
+
+  // They take no more than stays free. The newest go first, for they are the likeliest to be from after the accident.
+  const uint64_t free = services_.store.free_bytes();
+  const uint64_t size =
+      std::max({size_of(*kept.front().second), size_of(*kept[beyond - 1].second), size_of(*complete)});
+  const uint64_t room = std::min(services_.config.history_bytes.value_or(bound + 2 * size),
+                                 free - std::min(free, limits.low_space_bytes));
+  while (beyond > 0 && cost_of(kept, 0, *complete) > room) drop(beyond - 1);
+  return beyond > 0;
 }
+
+uint64_t History::cost_of(const Kept& kept, size_t first, const Checkpoint& complete) {
+  uint64_t cost = 0;
+  for (size_t index = first; index < kept.size(); ++index)
+    cost += cost_between(*kept[index].second, index + 1 < kept.size() ? *kept[index + 1].second : complete);
+  return cost;
+}
+
+uint64_t History::cost_between(const Checkpoint& older, const Checkpoint& newer) {
+  const auto [cost, is_new] = costs_.try_emplace({older.id, newer.id});
+  if (is_new) cost->second = bytes_between(older, newer);
+  return cost->second;
+}
+
+uint64_t History::size_of(const Checkpoint& checkpoint) { return cost_between(checkpoint, Checkpoint()); }
 
 }  // namespace vmroam

@@ -1,5 +1,8 @@
 // One VM's automatic checkpoints: complete ones that this machine goes on pinning, thinned with age and bounded in
 // space. They stay on this machine. It lives on the loop.
+//
+// The bound alone would drop them all when much of the disk is overwritten, which is when they are wanted. So while
+// there is room, those beyond it stay for a week after they were superseded.
 #pragma once
 
 #include "agent/replication/replica.hpp"
@@ -19,19 +22,30 @@ class History {
   bool erase(const std::string& name);
 
   void wake() { alarm_.soon(); }
+  void follow_config() {
+    bounded_ = {};
+    wake();
+  }
 
  private:
+  using Kept = std::vector<std::pair<std::string, CheckpointPtr>>;
+
   void step();
   void take(const CheckpointPtr& complete);
-  void bound_space(const CheckpointPtr& complete);
-  static uint64_t bytes_between(const Checkpoint& older, const Checkpoint& newer);
+  std::set<WallTime> before_mass_changes(const Kept& kept);
+  // Returns true if some are kept beyond the bound.
+  bool bound_space(const CheckpointPtr& complete);
+  // What those from `first` on cost, beside `complete`.
+  uint64_t cost_of(const Kept& kept, size_t first, const Checkpoint& complete);
+  uint64_t cost_between(const Checkpoint& older, const Checkpoint& newer);
+  uint64_t size_of(const Checkpoint& checkpoint);
 
   const Services services_;
   Replica& replica_;
   CheckpointId considered_, bounded_;
   WallTime last_taken_;
   Instant next_bounding_;
-  std::map<std::pair<CheckpointId, CheckpointId>, uint64_t> costs_;
+  std::map<std::pair<CheckpointId, CheckpointId>, uint64_t> costs_;  // a checkpoint's size is its cost beside nothing
   Alarm alarm_;
 };
 

@@ -6,12 +6,11 @@
 namespace vmroam {
 namespace {
 
-constexpr std::string_view kHoldPrefix = "held/";
 // So many fit into a frame.
 constexpr size_t kMaxLackingPieces = 100'000;
 
 std::string hold_pin(const CheckpointId& view) {
-  return fmt::format("{}{:x}.{:x}.{}/", kHoldPrefix, number(view.writer.machine), view.writer.epoch, view.sequence);
+  return fmt::format("{}{:x}.{:x}.{}/", kHoldPins, number(view.writer.machine), view.writer.epoch, view.sequence);
 }
 
 void keep_and_answer(Replication& replication, const Asker& asker, VmId vm, const CheckpointPtr& checkpoint) {
@@ -52,12 +51,12 @@ void hold_views_of_peers(const Services& services, VmId vm) {
         continue;
       }
       // We have no map of it, but it is recent, so whatever we hold of it is in one of these.
-      for (const std::string& pin : {kLatestPin, kCompletePin, kOwnPin})
+      for (const std::string& pin : {kLatestPin, kCompletePin, kFlawedPin, kOwnPin})
         services.store.pin(vm, name + pin, services.store.pinned(vm, pin));
     }
   }
   for (const auto& [pin, checkpoint] : pins) {
-    if (pin.starts_with(kHoldPrefix) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
+    if (pin.starts_with(kHoldPins) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
       services.store.pin(vm, pin, nullptr);
   }
 }

@@ -4,6 +4,8 @@
 
 namespace vmroam {
 
+inline const std::string kHoldPins = "held/";  // how their names begin
+
 // Keeps the blocks of the fixed checkpoints that other machines are reading, for as long as their reports name them,
 // across restarts and absences too.
 void hold_views_of_peers(const Services& services, VmId vm);

@@ -20,6 +20,7 @@ Labels::Labels(const Services& services, Replica& replica, Puller& puller)
       alarm_(services.loop, [this] { step(); }),
       retry_alarm_(services.loop, [this] { look_again(); }) {
   puller.hurried.connect([this] { wake(); });
+  note_loss(pieces_in(services.store.damaged()));
   wake();
 }
 
@@ -35,11 +36,10 @@ void Labels::follow_record() {
     const bool safe_elsewhere = !services_.catalog.holders(vm, id).empty();
     const auto same = std::ranges::find(pins, label.mark.id, [](const auto& pin) { return pin.second->id; });
     attempt([&] {
-      // A branch's earlier tip stays too, until we have all of the later one.
-      if (pins.contains(name)) store.pin(vm, name + "/earlier", pins.at(name));
+      if (pins.contains(name)) pin_earlier_tip(store, vm, id, pins.at(name));
       if (same != pins.end()) return store.pin(vm, name, same->second);
       // We may have the only copy of some of its blocks, and cannot tell until its map is here.
-      for (const std::string& pin : {kCompletePin, kOwnPin, kLatestPin}) {
+      for (const std::string& pin : {kCompletePin, kFlawedPin, kOwnPin, kLatestPin}) {
         if (!safe_elsewhere && pins.contains(pin) && !pins.contains(name + "/" + pin))
           store.pin(vm, name + "/" + pin, pins.at(pin));
       }
@@ -61,8 +61,24 @@ void Labels::note_arrival(const std::vector<Piece>& pieces) {
   }
 }
 
+void Labels::note_loss(const std::vector<Piece>& pieces) {
+  const VmRecord* record = services_.catalog.vm(replica_.vm());
+  if (record == nullptr) return;
+  for (const auto& [id, label] : record->labels) {
+    const CheckpointPtr pinned = services_.store.pinned(record->id, label_pin(id));
+    if (!pinned || used_by(pinned->map, pieces).empty()) continue;
+    flawed_.insert(id);
+    checked_.erase(id);
+    lacking_.erase(id);
+    whole_.erase(id);
+    ++losses_;
+    look_again();
+  }
+}
+
 bool Labels::is_whole_here(LabelId id, const Label& label) const {
-  return mark_of(services_.store.pinned(replica_.vm(), label_pin(id) + kWhole)).id == label.mark.id;
+  return !flawed_.contains(id) &&
+         mark_of(services_.store.pinned(replica_.vm(), label_pin(id) + kWhole)).id == label.mark.id;
 }
 
 void Labels::vouch(const Asker& asker) {
@@ -137,6 +153,14 @@ void Labels::reconcile(const VmRecord& record) {
   }
   replica_.announce(&Report::lacked_labels, lacked);
 
+  for (const auto& [name, checkpoint] : pins) {
+    if (!name.starts_with(kLabelPins)) continue;
+    const LabelId id{std::stoull(name.substr(kLabelPins.size(), 16), nullptr, 16)};
+    if (record.forgotten.contains(id)) store.pin(record.id, name, nullptr);
+  }
+  std::erase_if(checked_, [&](const auto& entry) { return !record.labels.contains(entry.first); });
+  std::erase_if(searches_, [&](const auto& entry) { return !record.labels.contains(entry.first); });
+
   std::set<MachineId> to_ask;
   for (const auto& [id, label] : record.labels) {
     const std::string name = label_pin(id);
@@ -145,9 +169,8 @@ void Labels::reconcile(const VmRecord& record) {
     const bool listed = label.holders.contains(catalog.self());
     const bool whole = !unwanted && is_whole_here(id, label);
     if (!whole) store.pin(record.id, name + kWhole, nullptr);
-    for (const char* suffix : {"/earlier", "/complete", "/own", "/latest"}) {
-      if (unwanted || whole) store.pin(record.id, name + suffix, nullptr);
-    }
+    flawed_.erase(id);
+    if (unwanted || whole) drop_stand_ins(id, pins, whole ? pinned : nullptr);
     if (unwanted) {
       store.pin(record.id, name, nullptr);
       lacking_.erase(id);
@@ -166,6 +189,17 @@ void Labels::reconcile(const VmRecord& record) {
   }
   std::erase_if(to_ask, [&](MachineId holder) { return !services_.mesh.reachable(holder); });
   if (vouched.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
+}
+
+// The pins that kept a label's blocks while we did not have all of it.
+void Labels::drop_stand_ins(LabelId id, const Pins& pins, const CheckpointPtr& whole) {
+  const std::string name = label_pin(id);
+  for (auto pin = pins.upper_bound(name); pin != pins.end() && pin->first.starts_with(name); ++pin) {
+    // One reign may have left two histories behind.
+    if (whole && pin->first.starts_with(name + kEarlierTips) && !whole->may_descend_from(pin->second->id))
+      keep_as_branch(services_, replica_.vm(), pin->second, whole.get());
+    if (pin->first != name + kWhole) services_.store.pin(replica_.vm(), pin->first, nullptr);
+  }
 }
 
 void Labels::fetch_map(LabelId id, const Label& label) {
@@ -187,21 +221,22 @@ void Labels::fetch_map(LabelId id, const Label& label) {
     if (checkpoint->id.sequence < label.mark.id.sequence) bases.push_back(checkpoint);
   }
   fetching_ = true;
-  services_.maps.fetch(peers[search.failures % peers.size()].id, vm, MapPurpose::label, bases,
-                       lifetime_.guard([this, id, wanted = label.mark.id](const CheckpointPtr& checkpoint) {
-                         fetching_ = false;
-                         look_again();
-                         // A branch may have grown meanwhile, and its pin be the only one of the newer work.
-                         const VmRecord* record = services_.catalog.vm(replica_.vm());
-                         if (record == nullptr || record->labels.at(id).mark.id != wanted) return;
-                         if (mark_of(checkpoint).id == wanted) {
-                           searches_.erase(id);
-                           return services_.store.pin(replica_.vm(), label_pin(id), checkpoint);
-                         }
-                         Search& failed = searches_[id];
-                         failed.next = services_.loop.now() + std::min<Duration>(++failed.failures * kMapRetry, 1min);
-                       }),
-                       label.mark.id);
+  services_.maps.fetch(
+      peers[search.failures % peers.size()].id, vm, MapPurpose::label, bases,
+      lifetime_.guard([this, id, wanted = label.mark.id](const CheckpointPtr& checkpoint) {
+        fetching_ = false;
+        look_again();
+        // A branch may have grown meanwhile, and its pin be the only one of the newer work.
+        const VmRecord* record = services_.catalog.vm(replica_.vm());
+        if (record == nullptr || !record->labels.contains(id) || record->labels.at(id).mark.id != wanted) return;
+        if (mark_of(checkpoint).id == wanted) {
+          searches_.erase(id);
+          return services_.store.pin(replica_.vm(), label_pin(id), checkpoint);
+        }
+        Search& failed = searches_[id];
+        failed.next = services_.loop.now() + std::min<Duration>(++failed.failures * kMapRetry, 1min);
+      }),
+      label.mark.id);
 }
 
 void Labels::pull(const std::set<MachineId>& holders, Lacking& lacking) {
@@ -230,21 +265,21 @@ void Labels::pull(const std::set<MachineId>& holders, Lacking& lacking) {
 
 void Labels::enter_as_holder() {
   syncing_ = true;
-  const auto enter = [this, whole = std::exchange(whole_, {})](const Outcome& error) {
+  const auto enter = [this, whole = std::exchange(whole_, {}), losses = losses_](const Outcome& error) {
     syncing_ = false;
     look_again();
     const auto add_us = [&](VmRecord& record) {
       for (const auto& [id, checkpoint] : whole) {
         const CheckpointPtr pinned = services_.store.pinned(record.id, label_pin(id));
         // Meanwhile a branch may have grown, or we may have become a cache.
-        if (checked_[id] != checkpoint || mark_of(pinned).id != checkpoint ||
+        if (checked_[id] != checkpoint || mark_of(pinned).id != checkpoint || !record.labels.contains(id) ||
             record.labels.at(id).mark.id != checkpoint)
           continue;
         services_.store.pin(record.id, label_pin(id) + kWhole, pinned);
         record.labels.at(id).holders.insert(services_.catalog.self());
       }
     };
-    if (!error && !attempt([&] { services_.catalog.update(replica_.vm(), add_us); })) return;
+    if (!error && losses == losses_ && !attempt([&] { services_.catalog.update(replica_.vm(), add_us); })) return;
     for (const auto& [id, checkpoint] : whole) checked_.erase(id);
     stale_ = false;
     retry_alarm_.after(kRetry);

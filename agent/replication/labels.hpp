@@ -18,6 +18,8 @@ class Labels {
   // The pinned checkpoint of a label, by its id; or null.
   CheckpointPtr find(const CheckpointId& id) const;
   void note_arrival(const std::vector<Piece>& pieces);
+  // For pieces that the store has set aside as damaged.
+  void note_loss(const std::vector<Piece>& pieces);
   // Tells a cache which labels it may let go.
   void vouch(const Asker& asker);
 
@@ -40,6 +42,7 @@ class Labels {
 
   void step();
   void reconcile(const VmRecord& record);
+  void drop_stand_ins(LabelId id, const Pins& pins, const CheckpointPtr& whole);
   void fetch_map(LabelId id, const Label& label);
   bool is_whole_here(LabelId id, const Label& label) const;
   void ask_to_let_go(const std::vector<MachineId>& holders);
@@ -53,9 +56,11 @@ class Labels {
   std::map<LabelId, CheckpointId> checked_;  // what we have looked at since we started
   std::map<LabelId, Lacking> lacking_;
   std::map<LabelId, CheckpointId> whole_;  // to be entered, after a sync
+  std::set<LabelId> flawed_;               // they were whole here, until some of them was damaged
   Instant last_progress_;  // of those that we lack; it stands still once we have given the postmaster up
   std::set<CheckpointId> vouched_;
   uint64_t vouchings_ = 0;  // ours: a word that we asked for before one of them counts for nothing
+  uint64_t losses_ = 0;
   size_t asks_ = 0;
   bool asking_ = false;
   bool fetching_ = false;

@@ -16,7 +16,7 @@ PeerSettings wish_in(const wire::Message& message) {
 
 }  // namespace
 
-Links::Links(Loop& loop, Database& database, Catalog& catalog, Mesh& mesh)
+Links::Links(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh)
     : loop_(loop), database_(database), catalog_(catalog), mesh_(mesh), alarm_(loop, [this] { tell_wishes(); }) {
   for (Query rows = database.query("SELECT id, link, rate_limit, address FROM peer_settings"); rows.next();) {
     const auto peer = static_cast<MachineId>(rows.number(0));

@@ -26,7 +26,7 @@ class Links {
       "CREATE TABLE peer_settings (id INTEGER PRIMARY KEY, link INTEGER NOT NULL, rate_limit INTEGER NOT NULL,"
       " address BLOB NOT NULL);";
 
-  Links(Loop& loop, Database& database, Catalog& catalog, Mesh& mesh);
+  Links(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh);
 
   PeerSettings settings(MachineId peer) const;
   void set(MachineId peer, const PeerSettings& settings);
@@ -66,7 +66,7 @@ class Links {
   void tell_wishes();
 
   Loop& loop_;
-  Database& database_;
+  RecordDatabase& database_;
   Catalog& catalog_;
   Mesh& mesh_;
   std::map<MachineId, Link> links_;

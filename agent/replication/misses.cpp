@@ -1,5 +1,6 @@
 #include "agent/replication/misses.hpp"
 
+#include "policies/lost_blocks.hpp"
 #include "policies/read_ahead.hpp"
 
 namespace vmroam {
@@ -60,6 +61,17 @@ class Misses::Round {
         neighbours_, [&](const Neighbour& peer) { return services_.fetcher.unrefused(peer.id, piece).empty(); });
   }
 
+  // True if some of it is lost for good, and the machines in reach have just confirmed that.
+  bool is_lost(const View& view, const Piece& piece) const {
+    ExtentMap wanted;
+    wanted.assign(piece.range, piece.version);
+    const Catalog& catalog = services_.catalog;
+    return std::ranges::any_of(
+        lost_blocks(view.checkpoint ? *view.checkpoint : *replica_.latest().checkpoint(), wanted,
+                    catalog.reports(view.vm), catalog.self(), {}, pieces_in(services_.store.damaged())),
+        [&](const Piece& lost) { return is_refused_by_all(lost); });
+  }
+
   std::vector<MachineId> machines_in_reach() const {
     std::vector<MachineId> ids;
     ids.reserve(neighbours_.size());
@@ -96,11 +108,14 @@ void Misses::demand(const View& view, SectorRange range, std::weak_ptr<void> int
   wake();
 }
 
-void Misses::repair(const std::vector<Piece>& damaged, std::weak_ptr<void> interest, Done done) {
-  Demand demand{
-      {replica_.vm(), replica_.latest().checkpoint()}, {}, {}, true, false, std::move(interest), std::move(done)};
-  for (const Piece& piece : damaged) demand.damaged.assign(piece.range, {}, piece.version);
-  demands_.push_front(std::move(demand));
+void Misses::fetch_what_there_is(const std::vector<Piece>& pieces, std::weak_ptr<void> interest, Done done) {
+  demands_.push_back({{replica_.vm(), replica_.latest().checkpoint()},
+                      {},
+                      set_of(pieces),
+                      true,
+                      true,
+                      std::move(interest),
+                      std::move(done)});
   wake();
 }
 
@@ -116,8 +131,8 @@ void Misses::read_ahead(const View& view, SectorRange range) {
 
 void Misses::note_arrival(const std::vector<Piece>& pieces) {
   for (Demand& demand : demands_) {
-    if (!demand.is_repair) continue;
-    for (const Piece& piece : pieces) demand.damaged.erase(piece.range, piece.version);
+    if (!demand.is_by_piece) continue;
+    for (const Piece& piece : pieces) demand.pieces.erase(piece.range, piece.version);
   }
 }
 
@@ -141,28 +156,26 @@ void Misses::step() {
 
 bool Misses::serve(Demand& demand, Round& round) {
   std::vector<Piece> pieces;
-  if (demand.is_repair) {
-    demand.damaged.visit_all([&](const PieceSet::Entry& entry) {
+  if (demand.is_by_piece) {
+    if (const Outcome& trouble = services_.fetcher.trouble()) throw Error(*trouble);
+    demand.pieces.visit_all([&](const PieceSet::Entry& entry) {
       pieces.push_back({entry.space, entry.range});
       return pieces.size() < kPiecesPerLook;
     });
-    if (pieces.empty() && demand.gave_up)
-      throw Error(Failure::failed, "a block is damaged, and no machine in reach has another copy", EIO);
   } else {
     pieces = services_.store.absent(demand.view, demand.range, kPiecesPerLook);
     if (!pieces.empty()) demand.range.start = pieces.front().range.start;
   }
   const Priority priority =
-      std::max(demand.range.bytes(), demand.damaged.bytes()) <= kLargestMissBytes ? Priority::miss : Priority::ahead;
+      std::max(demand.range.bytes(), demand.pieces.bytes()) <= kLargestMissBytes ? Priority::miss : Priority::ahead;
   for (const Piece& piece : pieces) {
     const Round::Result result = round.ask(demand.view, piece, priority, true, demand.is_bulky);
     if (result == Round::Result::no_room) break;
-    if (demand.is_repair) {
+    if (demand.is_by_piece) {
       if (result != Round::Result::nobody) continue;
       for (const SectorRange& range : services_.fetcher.unrequested(piece, priority)) {
         if (!round.is_refused_by_all({piece.version, range})) continue;
-        demand.damaged.erase(range, piece.version);
-        demand.gave_up = true;
+        demand.pieces.erase(range, piece.version);
         wake();
       }
       continue;
@@ -170,6 +183,10 @@ bool Misses::serve(Demand& demand, Round& round) {
     // A guest that has been overruled must be able to pause, which it cannot while a read waits.
     if (result == Round::Result::nobody && !demand.view.checkpoint && replica_.is_overruled())
       throw Error(Failure::failed, "the VM has been taken over", EIO);
+    if (result == Round::Result::nobody && round.is_lost(demand.view, piece)) {
+      throw Error(Failure::failed,
+                  "a block is damaged, and no machine has another copy. 'vmctl status' says what can be done.", EIO);
+    }
     const Holders& holders = round.holders(demand.view);
     if (result == Round::Result::asked && holders.not_held(round.machines_in_reach(), piece).empty()) continue;
     stuck_ = true;

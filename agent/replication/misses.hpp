@@ -1,5 +1,5 @@
 // Fetches what readers of one VM are waiting for, and then what they are about to read. It lives on the loop.
-// With no holder in reach, they go on waiting.
+// With no holder in reach, they go on waiting. Only a block that is damaged wherever it was makes them fail.
 #pragma once
 
 #include <list>
@@ -17,9 +17,8 @@ class Misses {
 
   // Calls `done` once all of `range` is here. Gives up silently once `interest` has expired.
   void demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done);
-  // Fetches pieces that are damaged or absent here, as far as machines in reach have them, and fails if that is not
-  // all.
-  void repair(const std::vector<Piece>& damaged, std::weak_ptr<void> interest, Done done);
+  // Fetches pieces as far as machines in reach have them, and waits for no others.
+  void fetch_what_there_is(const std::vector<Piece>& pieces, std::weak_ptr<void> interest, Done done);
   void read_ahead(const View& view, SectorRange range);
   void note_arrival(const std::vector<Piece>& pieces);
 
@@ -33,12 +32,11 @@ class Misses {
   struct Demand {
     View view;
     SectorRange range;
-    PieceSet damaged;
-    bool is_repair = false;
+    PieceSet pieces;  // in place of a range
+    bool is_by_piece = false;
     bool is_bulky = false;
     std::weak_ptr<void> interest;
     Done done;
-    bool gave_up = false;  // on some of a repair
   };
 
   struct Ahead {

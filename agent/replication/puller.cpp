@@ -81,6 +81,8 @@ void Puller::step() {
   const Lag lag = lag_ = observe(*record, services_.links.neighbours(record->id));
   const bool is_cache = services_.catalog.is_cache(lag.self);
   replica_.announce(&Report::eager, lag.eager);
+  const Outcome& trouble = services_.fetcher.trouble();
+  replica_.announce(&Report::trouble, std::string(trouble ? trouble->what() : ""));
   replica_.announce(&Report::haste, services_.links.circumstances().haste);
   replica_.announce(&Report::can_fetch_far, !is_cache && can_fetch_far(lag, services_.links.neighbours(record->id)));
   if (!services_.store.has_head(record->id)) prefetch_booting_.reset();

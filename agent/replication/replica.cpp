@@ -1,8 +1,6 @@
 #include "agent/replication/replica.hpp"
 
-#include "common/hash.hpp"
 #include "common/log.hpp"
-#include "common/text.hpp"
 #include "policies/holders.hpp"
 
 namespace vmroam {
@@ -23,8 +21,6 @@ std::vector<CheckpointPtr> pins_of_all(const Store& store, const std::string& na
 
 }  // namespace
 
-std::string label_pin(LabelId label) { return fmt::format("{}{:016x}", kLabelPins, number(label)); }
-
 Replica::Replica(const Services& services, VmId vm)
     : services_(services),
       vm_(vm),
@@ -36,7 +32,9 @@ Replica::Replica(const Services& services, VmId vm)
       !services.store.absent({vm, complete_}, kEverywhere, 1).empty())
     note_eviction();
   latest_ = Shortfall(complete_);
+  if (!complete_) flawed_.move_to(services.store, services.store.pinned(vm, kFlawedPin));
   take_latest_from_store();
+  note_loss(pieces_in(services.store.damaged()));
   wake();
 }
 
@@ -57,13 +55,15 @@ bool Replica::is_map_coming() const {
 bool Replica::is_on_main(const Mark& mark) const {
   const VmRecord* record = services_.catalog.vm(vm_);
   const CheckpointPtr& latest = latest_.checkpoint();
-  return record != nullptr && (mark.belongs_to(record->term) ||
-                               (mark_of(latest).belongs_to(record->term) && latest->descends_from(mark.id)));
+  if (record == nullptr) return false;
+  if (!mark_of(latest).belongs_to(record->term)) return mark.belongs_to(record->term);
+  return latest->descends_from(mark.id) ||
+         (mark.belongs_to(record->term) && (mark.newer_than(latest->mark()) || latest->may_descend_from(mark.id)));
 }
 
 bool Replica::is_published() const {
-  return synced_once_ && durable_.latest == latest_.checkpoint() && durable_.complete == complete_ &&
-         (!latest_.is_complete() || complete_ == latest_.checkpoint());
+  return synced_once_ && !unreported_loss_ && durable_.latest == latest_.checkpoint() &&
+         durable_.complete == complete_ && (!latest_.is_complete() || complete_ == latest_.checkpoint());
 }
 
 void Replica::open_head() {
@@ -75,14 +75,18 @@ void Replica::open_head() {
 void Replica::reopen_head(const TermRank& term) {
   services_.database.check_health();  // else its record may say that we have given the VM away
   end_transfer();
-  services_.store.open_head(vm_, term);
+  std::set<Writer> reported;
+  for (const Report* report : services_.catalog.reports(vm_))
+    reported.insert({report->latest.id.writer, report->complete.id.writer});
+  services_.store.open_head(vm_, term, std::nullopt, reported);
   head_term_ = term;
   changed();
 }
 
 bool Replica::is_overruled() const {
   const VmRecord* record = services_.catalog.vm(vm_);
-  return record != nullptr && !head_term_.same_reign(record->term.rank) && services_.store.has_head(vm_);
+  return record != nullptr && services_.store.has_head(vm_) &&
+         (head_term_ != record->term.rank || record->term.primary != services_.catalog.self() || !is_current());
 }
 
 void Replica::close_head() {
@@ -100,9 +104,10 @@ void Replica::rewind_to(const Checkpoint& source) {
 
 void Replica::note_eviction() {
   services_.store.pin(vm_, kCompletePin, nullptr);
+  services_.store.pin(vm_, kFlawedPin, nullptr);
   complete_.reset();
   transfer_.reset();
-  latest_ = {};
+  latest_ = flawed_ = {};
   fetched_beyond_complete_ = unreported_arrivals_ = true;
   take_latest_from_store();
 }
@@ -120,6 +125,7 @@ void Replica::take_latest_from_store() {
     for (const CheckpointPtr& whole : pins_of_all(services_.store, kCompletePin)) {
       if (latest->builds_on(whole->id)) latest_ = Shortfall(whole);
     }
+    latest_.note_loss(pieces_in(services_.store.damaged()));
   }
   latest_.move_to(services_.store, latest);
   wake();
@@ -128,6 +134,7 @@ void Replica::take_latest_from_store() {
 
 void Replica::step() {
   const Outcome error = attempt([&] {
+    settle_flawed();
     follow();
     promote();
   });
@@ -177,39 +184,27 @@ void Replica::adopt(const CheckpointPtr& checkpoint) {
   }
   Store& store = services_.store;
   const bool wrote_current = current && store.wrote(current->id);
+  const auto is_left = [&](const CheckpointPtr& other) { return is_left_behind(services_, vm_, other, *checkpoint); };
   // A branch is announced as soon as it is made, so what it names must be durable first.
-  if (current && !current->mark().belongs_to(record->term) && durable_.latest != current) return;
-  for (const CheckpointPtr& left : {complete_, store.pinned(vm_, kOwnPin), wrote_current ? current : nullptr})
-    keep_as_branch(left, *checkpoint);
-  if (wrote_current) store.pin(vm_, kOwnPin, current);
-  if (!checkpoint->descends_from(mark_of(store.pinned(vm_, kOwnPin)).id) &&
-      !mark_of(store.pinned(vm_, kOwnPin)).term.same_reign(checkpoint->manifest->term)) {
-    store.pin(vm_, kOwnPin, nullptr);
+  if (is_left(current) && durable_.latest != current) return;
+  for (const CheckpointPtr& left :
+       {complete_, flawed_.checkpoint(), store.pinned(vm_, kOwnPin), wrote_current ? current : nullptr}) {
+    if (is_left(left)) keep_as_branch(services_, vm_, left, checkpoint.get());
   }
+  if (wrote_current) store.pin(vm_, kOwnPin, current);
+  if (is_left(store.pinned(vm_, kOwnPin))) store.pin(vm_, kOwnPin, nullptr);
   store.pin(vm_, kLatestPin, checkpoint);
   if (!checkpoint->extends(mark_of(complete_).id)) fetched_beyond_complete_ = true;
   next_follow_ = {};
   take_latest_from_store();
 }
 
-// All that one overruled reign left behind is one branch, whichever machines turn up with it, and in whatever order.
-void Replica::keep_as_branch(const CheckpointPtr& left, const Checkpoint& main) {
-  Catalog& catalog = services_.catalog;
-  if (!left || left->mark().belongs_to(catalog.vm(vm_)->term) || main.descends_from(left->id)) return;
-  const TermRank& reign = left->manifest->term;
-  const auto id = static_cast<LabelId>(checksum(memory_of(std::array{reign.takeovers, number(reign.forcer)})) | 1);
-  const std::string name = fmt::format("{}-{}", catalog.name_of(left->id.writer.machine).substr(0, kMaxNameLength - 11),
-                                       reign.takeovers + 1);
-  catalog.update(vm_, [&](VmRecord& record) { record.labels[id] = {true, name, left->mark(), false, {}}; });
-  if (left->mark().newer_than(mark_of(services_.store.pinned(vm_, label_pin(id)))))
-    services_.store.pin(vm_, label_pin(id), left);
-}
-
 void Replica::begin_transfer(const CheckpointPtr& goal) {
   adopt(goal);
   const VmRecord* record = services_.catalog.vm(vm_);
   if (record == nullptr || services_.store.has_head(vm_) || !goal->mark().belongs_to(record->term)) return;
-  if (!mark_of(latest_.checkpoint()).belongs_to(record->term)) return;
+  if (!mark_of(latest_.checkpoint()).belongs_to(record->term) || !latest_.checkpoint()->may_descend_from(goal->id))
+    return;
   if (goal->id == mark_of(latest_.checkpoint()).id) {
     transfer_ = latest_;
   } else {
@@ -228,9 +223,37 @@ void Replica::end_transfer() {
 
 void Replica::note_arrival(const std::vector<Piece>& pieces) {
   const bool for_goal = transfer_ && transfer_->note_arrival(pieces);
-  if (!latest_.note_arrival(pieces) && !for_goal) return;
+  const bool for_flawed = flawed_.note_arrival(pieces);
+  if (!latest_.note_arrival(pieces) && !for_goal && !for_flawed) return;
   fetched_beyond_complete_ = unreported_arrivals_ = true;
   wake();
+}
+
+void Replica::note_loss(const std::vector<Piece>& pieces) {
+  const auto uses_any = [&](const CheckpointPtr& checkpoint) {
+    return checkpoint && !used_by(checkpoint->map, pieces).empty();
+  };
+  if (transfer_) transfer_->note_loss(pieces);
+  if (uses_any(complete_)) flawed_ = Shortfall(std::exchange(complete_, nullptr));
+  const bool in_flawed = flawed_.note_loss(pieces);
+  if (!latest_.note_loss(pieces) && !in_flawed && !uses_any(durable_.complete) && !uses_any(durable_.latest)) return;
+  // The claims go at once, since a sync may never succeed on this disk. The next one says what we do have.
+  durable_ = {durable_.latest,
+              uses_any(durable_.complete) ? nullptr : durable_.complete,
+              {},
+              mark_of(durable_.latest).id.sequence,
+              durable_.damaged};
+  fetched_beyond_complete_ = unreported_loss_ = true;
+  publish();
+  wake();
+  changed();
+}
+
+void Replica::settle_flawed() {
+  if (complete_ || !flawed_.checkpoint()) return;
+  if (flawed_.is_complete()) return set_complete(CheckpointPtr(flawed_.checkpoint()));
+  services_.store.pin(vm_, kFlawedPin, flawed_.checkpoint());
+  services_.store.pin(vm_, kCompletePin, nullptr);
 }
 
 void Replica::promote() {
@@ -253,9 +276,11 @@ void Replica::set_complete(const CheckpointPtr& checkpoint) {
   Store& store = services_.store;
   store.pin(vm_, kCompletePin, checkpoint);
   complete_ = checkpoint;
+  flawed_ = {};
   fetched_beyond_complete_ = checkpoint != latest_.checkpoint();
   changed();
   store.pin(vm_, kGoalPin, nullptr);
+  store.pin(vm_, kFlawedPin, nullptr);
   if (checkpoint->descends_from(mark_of(store.pinned(vm_, kOwnPin)).id)) store.pin(vm_, kOwnPin, nullptr);
 }
 
@@ -266,7 +291,8 @@ Instant Replica::next_sync_due(bool& cut) const {
   cut = due <= now || !waiting_.empty();
   if (!waiting_.empty()) return now;
   if (unreported_arrivals_) due = std::min(due, last_sync_ + kProgressGap);
-  if (!synced_once_ || durable_.latest != latest_.checkpoint() || durable_.complete != complete_) due = now;
+  if (!synced_once_ || unreported_loss_ || durable_.latest != latest_.checkpoint() || durable_.complete != complete_)
+    due = now;
   // Describing what we lack takes time in proportion to it.
   return due == kNever ? due
                        : std::max(due, last_sync_ + (failing_ ? kFailureDelay : Duration(latest_.lacking().size())));
@@ -280,12 +306,19 @@ Replica::Holdings Replica::holdings() const {
     if (extent.value.writer.machine == services_.catalog.self())
       result.own_after = std::max(result.own_after, extent.value.sequence);
   });
+  RangeSet damaged;
+  for (const Piece& piece : used_by(latest_.lacking(), pieces_in(services_.store.damaged())))
+    damaged.assign(piece.range);
+  damaged.visit_all([&](const RangeSet::Entry& entry) {
+    result.damaged.push_back(entry.range);
+    return result.damaged.size() < kMaxReportedRanges;
+  });
   return result;
 }
 
 void Replica::sync(bool cut) {
   syncing_ = true;
-  unreported_arrivals_ = false;
+  unreported_arrivals_ = unreported_loss_ = false;
   last_sync_ = services_.loop.now();
   if (cut) last_cut_ = last_sync_;
   const bool cutting = cut && services_.store.has_head(vm_);
@@ -309,6 +342,11 @@ void Replica::sync(bool cut) {
         durable_.latest = *made;
         if (before.complete == before.latest) durable_.complete = *made;
       }
+      // Unless some of it has been damaged.
+      if (unreported_loss_ || (*made && services_.store.damaged().first_in(kEverywhere, (*made)->id))) {
+        durable_ = {durable_.latest, nullptr, {}, mark_of(durable_.latest).id.sequence, durable_.damaged};
+        unreported_loss_ = true;
+      }
       publish();
       changed();
       next_follow_ = {};
@@ -322,8 +360,14 @@ void Replica::publish() {
   if (!synced_once_) return;
   report_.latest = mark_of(durable_.latest);
   report_.complete = mark_of(durable_.complete);
+  // Within a reign, others take a higher sequence for more of the same history. So the other side of a fork goes
+  // unsaid.
+  if (durable_.latest && report_.complete.term.same_reign(report_.latest.term) &&
+      !durable_.latest->may_descend_from(report_.complete.id))
+    report_.complete = {};
   report_.have = durable_.have;
   report_.own_after = durable_.own_after;
+  report_.damaged = durable_.damaged;
   services_.catalog.publish(report_);
 }
 

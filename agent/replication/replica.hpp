@@ -1,24 +1,23 @@
 // One VM's history on this machine. It lives on the loop.
 //
-// It keeps up to four checkpoints pinned:
+// It keeps up to five checkpoints pinned:
 //   latest    the newest map of the main history: cut here while a head is open, and otherwise followed from peers
 //   complete  the newest whose blocks are all here. It moves in one step, and only to another that is complete
+//   flawed    what was the complete one until some of it was damaged, for as long as there is no other
 //   goal      the one that a transfer is completing, if that is not the latest
 //   own       the last that this machine wrote, until a complete one includes it; its blocks may exist nowhere else
 //
 // Peers hear of a checkpoint or a block only after a sync that began when it was already in the store.
 #pragma once
 
-#include "agent/replication/services.hpp"
+#include "agent/replication/branches.hpp"
 #include "agent/replication/shortfall.hpp"
 
 namespace vmroam {
 
 inline const std::string kCompletePin = "complete";
 inline const std::string kOwnPin = "own";
-inline const std::string kLabelPins = "label/";  // how their names begin
-
-std::string label_pin(LabelId label);
+inline const std::string kFlawedPin = "flawed";
 
 class Replica {
  public:
@@ -29,13 +28,14 @@ class Replica {
   VmId vm() const { return vm_; }
   const Shortfall& latest() const { return latest_; }
   const CheckpointPtr& complete() const { return complete_; }
+  const Shortfall& flawed() const { return flawed_; }
   const CheckpointPtr& durable_latest() const { return durable_.latest; }
   const CheckpointPtr& durable_complete() const { return durable_.complete; }
   // True if we have the newest map that exists, as far as anyone has told us.
   bool is_current() const;
   // True if a machine in reach has a newer one.
   bool is_map_coming() const;
-  // True if a takeover has passed over the head that is open here.
+  // True if the main history has gone on elsewhere, without the head that is open here.
   bool is_overruled() const;
   // True if it is, or leads to, the main history.
   bool is_on_main(const Mark& mark) const;
@@ -62,6 +62,8 @@ class Replica {
   void begin_transfer(const CheckpointPtr& goal);
   void end_transfer();
   void note_arrival(const std::vector<Piece>& pieces);
+  // For pieces that the store has set aside as damaged.
+  void note_loss(const std::vector<Piece>& pieces);
 
   // For the fields of our report that say nothing about blocks.
   template <class Field>
@@ -79,11 +81,12 @@ class Replica {
     CheckpointPtr complete;
     std::vector<SectorRange> have;
     uint64_t own_after = 0;
+    std::vector<SectorRange> damaged{};
   };
 
   void step();
   void follow();
-  void keep_as_branch(const CheckpointPtr& left, const Checkpoint& main);
+  void settle_flawed();
   void take_latest_from_store();
   void promote();
   void set_complete(const CheckpointPtr& checkpoint);
@@ -97,6 +100,7 @@ class Replica {
   Shortfall latest_;
   std::optional<Shortfall> transfer_;
   CheckpointPtr complete_;
+  Shortfall flawed_;
   TermRank head_term_;
   Holdings durable_;
   Report report_;
@@ -108,6 +112,7 @@ class Replica {
   bool failing_ = false;
   bool fetched_beyond_complete_ = true;
   bool unreported_arrivals_ = false;
+  bool unreported_loss_ = false;
   Instant last_cut_, last_sync_;
   std::vector<Checkpointed> waiting_;
   Alarm alarm_;

@@ -1,6 +1,7 @@
 #include "agent/replication/replication.hpp"
 
 #include "agent/replication/holds.hpp"
+#include "common/log.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "common/wire/codec.hpp"
@@ -18,7 +19,7 @@ bool is_unfinished_import(const Pins& pins, MachineId self) {
 
 }  // namespace
 
-Replication::Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh,
+Replication::Replication(Loop& loop, const Config& config, RecordDatabase& database, Catalog& catalog, Mesh& mesh,
                          Store& store, HashIndex& hashes, const RetentionLimits& retention)
     : links_(loop, database, catalog, mesh),
       parcels_(loop, mesh, links_),
@@ -37,9 +38,11 @@ Replication::Replication(Loop& loop, const Config& config, Database& database, C
       services_{loop, config, database, catalog, mesh, maps_, links_, fetcher_, store, retention},
       tidy_alarm_(loop, [this] { drop_deleted(); }) {
   for (const VmId vm : store.vms()) {
-    if (catalog.was_deleted(vm) || (catalog.vm(vm) == nullptr && is_unfinished_import(store.pins(vm), catalog.self())))
-      store.drop(vm);
+    const bool is_unknown = catalog.vm(vm) == nullptr && !catalog.was_deleted(vm);
+    if (is_unknown && is_unfinished_import(store.pins(vm), catalog.self())) store.drop(vm);
   }
+  store.on_damage(
+      [this](const std::vector<Piece>& pieces) { services_.loop.post([this, pieces] { note_damage(pieces); }); });
   store.on_dirty([this](VmId vm) {
     services_.loop.post([this, vm] {
       if (ReplicatedVm* found = find(vm)) found->replica.wake();
@@ -52,14 +55,7 @@ Replication::Replication(Loop& loop, const Config& config, Database& database, C
       vm->labels.look_again();
     }
   });
-  fetcher_.arrived.connect([this](const std::vector<Piece>& pieces) {
-    for (auto& [id, vm] : vms_) {
-      vm->replica.note_arrival(pieces);
-      vm->misses.note_arrival(pieces);
-      vm->labels.note_arrival(pieces);
-      for (const Piece& piece : pieces) vm->damaged.erase(piece.range, piece.version);
-    }
-  });
+  fetcher_.arrived.connect([this](const std::vector<Piece>& pieces) { note_arrival(pieces); });
   fetcher_.ended.connect([this](bool incomplete) {
     for (auto& [id, vm] : vms_) {
       vm->misses.wake();
@@ -146,9 +142,9 @@ void Replication::drop_deleted() {
         ++it;
         continue;
       }
-      services_.store.drop(vm);
       it->second->usage.erase();
       it = vms_.erase(it);
+      ended();
     }
   } catch (const Error&) {
     tidy_alarm_.after(5s);
@@ -156,17 +152,46 @@ void Replication::drop_deleted() {
   }
 }
 
-void Replication::repair(VmId vm, const std::vector<Piece>& pieces, std::weak_ptr<void> interest,
-                         const Misses::Done& done) {
-  ReplicatedVm& replicated = at(vm);
-  for (const Piece& piece : pieces) replicated.damaged.assign(piece.range, {}, piece.version);
-  replicated.misses.repair(pieces, std::move(interest), done);
+void Replication::note_arrival(const std::vector<Piece>& pieces) {
+  for (auto& [id, vm] : vms_) {
+    vm->replica.note_arrival(pieces);
+    vm->misses.note_arrival(pieces);
+    vm->labels.note_arrival(pieces);
+  }
 }
 
-void Replication::introduce(VmId vm, const std::string& name) {
+void Replication::note_recovered(const std::vector<Piece>& pieces) {
+  PieceSet here = set_of(pieces);
+  for (const Piece& piece : services_.store.absent(pieces)) here.erase(piece.range, piece.version);
+  if (here.empty()) return;
+  note_arrival(pieces_in(here));
+  for (auto& [id, vm] : vms_) {
+    wake(*vm);
+    vm->labels.wake();
+  }
+}
+
+void Replication::note_damage(const std::vector<Piece>& pieces) {
+  // Some may have been fetched again by now.
+  const std::vector<Piece> gone = services_.store.absent(pieces);
+  for (auto& [id, vm] : vms_) {
+    vm->replica.note_loss(gone);
+    vm->labels.note_loss(gone);
+    PieceSet used;
+    for (const auto& [name, checkpoint] : services_.store.pins(id)) {
+      for (const Piece& piece : used_by(checkpoint->map, gone)) used.assign(piece.range, {}, piece.version);
+    }
+    if (used.empty()) continue;
+    log::warning("{} of {} is damaged on this machine", format_size(used.bytes()), services_.catalog.name_of(id));
+    // The ordinary pull would not mend automatic checkpoints, nor anything over a metered link.
+    vm->misses.fetch_what_there_is(pieces_in(used), interest_, [](const Outcome&) {});
+  }
+}
+
+void Replication::introduce(VmId vm, const std::string& name, const std::map<LabelId, Label>& labels) {
   const CheckpointPtr first = services_.store.pinned(vm, kLatestPin);
-  services_.catalog.merge(
-      VmRecord{vm, name, services_.loop.wall_time(), {{}, services_.catalog.self(), {}, first->id}, false, {}});
+  services_.catalog.merge(VmRecord{
+      vm, name, services_.loop.wall_time(), {{}, services_.catalog.self(), {}, first->id}, false, {}, {}, labels});
 }
 
 bool Replication::is_known_in_reach(VmId vm, const Mark& mark) const {
@@ -176,6 +201,20 @@ bool Replication::is_known_in_reach(VmId vm, const Mark& mark) const {
            (report != nullptr &&
             (report->latest.id == mark.id ||
              (report->latest.newer_than(mark) && report->latest.belongs_to(services_.catalog.vm(vm)->term))));
+  });
+}
+
+bool Replication::has_all(VmId vm, MachineId machine, const Mark& goal) const {
+  const Catalog& catalog = services_.catalog;
+  const Report* report = catalog.report(vm, machine);
+  const VmRecord* record = catalog.vm(vm);
+  if (record == nullptr || report == nullptr || !report->complete.belongs_to(record->term) ||
+      goal.newer_than(report->complete))
+    return false;
+  const auto can_give = [&](MachineId holder) { return holder == catalog.self() || services_.mesh.reachable(holder); };
+  return std::ranges::all_of(record->labels, [&](const auto& entry) {
+    const std::set<MachineId> holders = catalog.holders(vm, entry.first);
+    return holders.contains(machine) || std::ranges::none_of(holders, can_give);
   });
 }
 
@@ -194,13 +233,15 @@ Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant s
   for (const Member* machine : catalog.machines()) {
     if (answers(machine->id)) in_reach.push_back(machine->id);
   }
-  const uint64_t bytes = holders.bytes_not_held(in_reach, shortfall.lacking());
+  ExtentMap wanted = shortfall.lacking();
+  for (const Piece& piece : shortfall.lost(catalog, services_.store, vm)) wanted.erase(piece.range);
+  const uint64_t bytes = holders.bytes_not_held(in_reach, wanted);
   if (bytes == 0) return std::nullopt;
   std::vector<std::string> needed;
   for (const Member* machine : catalog.machines()) {
     if (machine->id == catalog.self() || std::ranges::count(in_reach, machine->id) != 0) continue;
     in_reach.push_back(machine->id);
-    if (holders.bytes_not_held(in_reach, shortfall.lacking()) < bytes) needed.push_back(machine->name);
+    if (holders.bytes_not_held(in_reach, wanted) < bytes) needed.push_back(machine->name);
     in_reach.pop_back();
   }
   const std::string what = fmt::format("{} of {}", format_size(bytes), catalog.name_of(vm));

@@ -28,28 +28,30 @@ struct ReplicatedVm {
   Protection protection;
   Labels labels;
   History history;
-  PieceSet damaged;  // what reads, `verify` and the scrub have found so, and nobody could mend
 };
 
 class Replication {
  public:
-  Replication(Loop& loop, const Config& config, Database& database, Catalog& catalog, Mesh& mesh, Store& store,
+  Replication(Loop& loop, const Config& config, RecordDatabase& database, Catalog& catalog, Mesh& mesh, Store& store,
               HashIndex& hashes, const RetentionLimits& retention);
 
   // Null unless the catalog has it, or it was deleted while it is still being written here.
   ReplicatedVm* find(VmId vm);
   ReplicatedVm& at(VmId vm);
-  // Drops the VMs that were deleted and are no longer written.
+  // Ends the replication of the VMs that were deleted and are no longer written.
   void tidy() { tidy_alarm_.soon(); }
 
-  // Fetches pieces again that are damaged here. What cannot be mended is remembered as damaged.
-  void repair(VmId vm, const std::vector<Piece>& pieces, std::weak_ptr<void> interest, const Misses::Done& done);
+  // For what Store::reread_damaged() has taken back.
+  void note_recovered(const std::vector<Piece>& pieces);
 
   // Makes a VM of a first checkpoint that is durable in the store.
-  void introduce(VmId vm, const std::string& name);
+  void introduce(VmId vm, const std::string& name, const std::map<LabelId, Label>& labels = {});
   // True if each member in reach has the map of `mark`, or a newer one.
   bool is_known_in_reach(VmId vm, const Mark& mark) const;
-  // If no machine in reach has some of what we lack, an error that names those that do.
+  // True if `machine` has reported all of `goal`, and of each snapshot and branch that a machine in reach has whole.
+  bool has_all(VmId vm, MachineId machine, const Mark& goal) const;
+  // If no machine in reach has some of what we lack, an error that names those that do. What is lost for good
+  // is no obstacle.
   // Only those count that have answered a ping sent at `since` or later, and `asked`, whose answer will show.
   Outcome out_of_reach(VmId vm, const Shortfall& shortfall, Instant since = {},
                        MachineId asked = MachineId::none) const;
@@ -60,10 +62,14 @@ class Replication {
 
   // A VM's replica has changed.
   Signal<VmId> changed;
+  // A deleted VM is no longer replicated. Its pins are still in the store.
+  Signal<> ended;
 
  private:
   void follow_catalog(const RecordKey& key);
   void wake(ReplicatedVm& vm);
+  void note_arrival(const std::vector<Piece>& pieces);
+  void note_damage(const std::vector<Piece>& pieces);
   void drop_deleted();
   void serve_requests(Mesh& mesh);
 
@@ -76,6 +82,7 @@ class Replication {
   std::map<VmId, std::unique_ptr<ReplicatedVm>> vms_;
   std::map<std::pair<VmId, MachineId>, std::vector<CheckpointId>> held_views_;
   std::set<MachineId> fetching_to_keep_;
+  const std::shared_ptr<char> interest_ = std::make_shared<char>();
   Alarm tidy_alarm_;
 };
 

@@ -5,19 +5,19 @@
 
 namespace vmroam {
 
-// Reads the pieces, as far as they are here, and returns those that fail. It blocks.
-std::vector<Piece> find_damage(Store& store, const std::vector<Piece>& pieces);
-
-// Reads the whole store slowly, every `scrub_every`, and mends what it can from peers. It lives on the loop.
+// Reads the whole store slowly, every `scrub_every`, which sets aside what is damaged. It also reads again what has
+// been set aside. It lives on the loop.
 class Scrub {
  public:
   explicit Scrub(Replication& replication);
 
   void follow_config();
 
+  // A pass begins. It is the time to read the files that hold no blocks.
+  Signal<> pass_began;
+
  private:
   void step();
-  void mend(const std::vector<Piece>& damaged);
 
   Replication& replication_;
   const Services& services_;
@@ -25,7 +25,6 @@ class Scrub {
   // A pass begins anywhere and wraps round, so that a machine that is never up for long still covers all.
   Piece next_;
   uint64_t bytes_left_ = 0;
-  const std::shared_ptr<char> interest_ = std::make_shared<char>();
   Alarm alarm_;
 };
 

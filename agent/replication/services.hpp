@@ -11,7 +11,7 @@ namespace vmroam {
 struct Services {
   Loop& loop;
   const Config& config;
-  Database& database;
+  RecordDatabase& database;
   Catalog& catalog;
   Mesh& mesh;
   MapExchange& maps;

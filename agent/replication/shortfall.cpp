@@ -1,5 +1,7 @@
 #include "agent/replication/shortfall.hpp"
 
+#include "policies/lost_blocks.hpp"
+
 namespace vmroam {
 namespace {
 
@@ -35,6 +37,32 @@ bool Shortfall::note_arrival(const std::vector<Piece>& pieces) {
   }
   for (const SectorRange& range : filled) lacking_.erase(range);
   return !filled.empty();
+}
+
+bool Shortfall::note_loss(const std::vector<Piece>& pieces) {
+  const std::vector<Piece> lost = checkpoint_ ? used_by(checkpoint_->map, pieces) : std::vector<Piece>();
+  for (const Piece& piece : lost) lacking_.assign(piece.range, piece.version);
+  return !lost.empty();
+}
+
+Shortfall Shortfall::of_disks() const {
+  Shortfall rest = *this;
+  for (const Volume& volume : checkpoint_->layout().volumes) {
+    if (volume.kind == VolumeKind::memory) rest.lacking_.erase(volume.range());
+  }
+  return rest;
+}
+
+Shortfall Shortfall::without_damage(const Store& store) const {
+  Shortfall rest = *this;
+  for (const Piece& piece : used_by(lacking_, pieces_in(store.damaged()))) rest.lacking_.erase(piece.range);
+  return rest;
+}
+
+std::vector<Piece> Shortfall::lost(const Catalog& catalog, const Store& store, VmId vm,
+                                   const std::vector<MachineId>& ignored) const {
+  if (lacking_.empty()) return {};
+  return lost_blocks(*checkpoint_, lacking_, catalog.reports(vm), catalog.self(), ignored, pieces_in(store.damaged()));
 }
 
 }  // namespace vmroam

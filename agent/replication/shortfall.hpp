@@ -1,6 +1,7 @@
 #pragma once
 
 #include "agent/store/store.hpp"
+#include "common/fleet/catalog.hpp"
 
 namespace vmroam {
 
@@ -15,9 +16,19 @@ class Shortfall {
   void move_to(const Store& store, const CheckpointPtr& next);
   // Returns true if any of it was lacking.
   bool note_arrival(const std::vector<Piece>& pieces);
+  // For pieces that are absent now, and were not. Returns true if the checkpoint has any of them.
+  bool note_loss(const std::vector<Piece>& pieces);
+
+  // As if the checkpoint had no saved memory.
+  Shortfall of_disks() const;
+  // What a VM needs to start. A block that was damaged here does not count: a read of it waits for its holder.
+  Shortfall without_damage(const Store& store) const;
 
   const CheckpointPtr& checkpoint() const { return checkpoint_; }
   const ExtentMap& lacking() const { return lacking_; }
+  // What of that is damaged on every machine that is known to have had it, other than the `ignored`.
+  std::vector<Piece> lost(const Catalog& catalog, const Store& store, VmId vm,
+                          const std::vector<MachineId>& ignored = {}) const;
   bool is_complete() const { return checkpoint_ && lacking_.empty(); }
 
  private:

@@ -22,10 +22,30 @@ Upkeep::Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, 
       compactor_(store, limits),
       last_change_(loop.now()),
       alarm_(loop, [this] { step(); }) {
+  // Until the log has an image, the index has nothing to stand in for it.
+  if (compactor_.indexer().is_due(false)) attempt([&] { compactor_.indexer().save(); });
   alarm_.after(kIdleTick);
 }
 
+void Upkeep::check_index(std::function<void(const Outcome&, const Findings&)> done) {
+  checks_.push_back(std::move(done));
+  if (!busy_) alarm_.soon();
+}
+
+void Upkeep::run_checks() {
+  busy_ = true;
+  const auto findings = std::make_shared<Findings>();
+  loop_.offload(
+      Loop::Urgency::background, [this, findings] { *findings = compactor_.indexer().check(); },
+      [this, findings, waiting = std::exchange(checks_, {})](const Outcome& error) {
+        busy_ = false;
+        alarm_.soon();
+        for (const auto& done : waiting) done(error, *findings);
+      });
+}
+
 void Upkeep::step() {
+  if (!checks_.empty()) return run_checks();
   const Instant now = loop_.now();
   if (std::exchange(seen_changes_, store_.changes()) != seen_changes_) last_change_ = now;
   reserve_.review();
@@ -42,10 +62,12 @@ void Upkeep::step() {
 }
 
 void Upkeep::run(Task work, bool thorough) {
+  busy_ = true;
   loop_.offload(Loop::Urgency::background, std::move(work),
                 [this, thorough, began = loop_.now()](const Outcome& error) {
                   if (error && !failing_) log::warning("cannot tidy the store: {}", error->what());
                   failing_ = error.has_value();
+                  busy_ = false;
                   // A desktop pauses every few seconds. Looking through a large store each time must not keep a core
                   // busy.
                   if (thorough && !compactor_.is_due(true))

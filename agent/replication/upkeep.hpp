@@ -13,10 +13,13 @@ class Upkeep {
          const RetentionLimits& limits);
 
   // For a quick next start. The loop must have stopped.
-  void finish() { compactor_.save_index(); }
+  void finish() { compactor_.indexer().save(); }
+  // Has the index and the log's own image read and mended, between two steps.
+  void check_index(std::function<void(const Outcome&, const Findings&)> done);
 
  private:
   void step();
+  void run_checks();
   void run(Task work, bool thorough);
 
   Loop& loop_;
@@ -29,6 +32,8 @@ class Upkeep {
   Instant last_change_;
   Instant next_thorough_;
   bool failing_ = false;
+  bool busy_ = false;
+  std::vector<std::function<void(const Outcome&, const Findings&)>> checks_;
   Alarm alarm_;
 };
 

@@ -50,32 +50,17 @@ nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out) { return read(loca
 
 nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out, Patience patience) {
   const ReadResult result = store_.read(view_, range, out, patience);
-  if (result.status == ReadResult::Status::would_wait) return Read::needs_disk;
-  if (result.status == ReadResult::Status::done) {
-    // The head may be another run's by now, and then that is not for us to see.
-    if (!read_only()) while_open();
-    return Read::done;
-  }
-  const std::lock_guard lock(mutex_);
-  for (const Piece& piece : result.damaged) damaged_.assign(piece.range, {}, piece.version);
-  return Read::needs_fetch;
+  if (result != ReadResult::done) return result == ReadResult::would_wait ? Read::needs_disk : Read::needs_fetch;
+  // The head may be another run's by now, and then that is not for us to see.
+  if (!read_only()) while_open();
+  return Read::done;
 }
 
 void VmDisk::fetch(SectorRange range, std::weak_ptr<void> interest, std::function<void(const Outcome&)> done) {
-  const SectorRange place = located(range);
-  std::vector<Piece> damaged;
-  {
-    const std::lock_guard lock(mutex_);
-    damaged_.visit_all([&](const PieceSet::Entry& entry) {
-      if (const SectorRange part = entry.range.clipped_to(place); !part.empty()) damaged.push_back({entry.space, part});
-    });
-    for (const Piece& piece : damaged) damaged_.erase(piece.range, piece.version);
-  }
-  loop_.post([&replication = replication_, view = view_, place, damaged, interest = std::move(interest),
+  loop_.post([&replication = replication_, view = view_, place = located(range), interest = std::move(interest),
               done = std::move(done)] {
     ReplicatedVm* vm = replication.find(view.vm);
     if (vm == nullptr) return done(Error(Failure::failed, "the VM has been deleted", ESHUTDOWN));
-    if (!damaged.empty()) return replication.repair(view.vm, damaged, interest, done);
     vm->misses.demand(view, place, interest, done);
   });
 }

@@ -44,9 +44,8 @@ class VmDisk final : public nbd::Disk {
   std::shared_mutex gate_;  // guards `closed_`
   bool closed_ = false;
 
-  std::mutex mutex_;  // guards all below
+  std::mutex mutex_;  // guards `read_ahead_`
   ReadAhead read_ahead_;
-  PieceSet damaged_;  // what reads have found so, and no fetch has taken up yet
 };
 
 }  // namespace vmroam

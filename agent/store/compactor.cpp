@@ -46,18 +46,10 @@ std::vector<const ExtentMap*> maps_of(const StoreState& state, const std::vector
   return maps;
 }
 
-std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
-  std::map<uint32_t, uint64_t> live;
-  content.visit_all([&](const ContentMap::Entry& entry) {
-    live[entry.value.frames.segment] += sizeof(RecordHeader) + framed_bytes(entry.range);
-  });
-  return live;
-}
-
 }  // namespace
 
 Compactor::Compactor(Store& store, RetentionLimits limits)
-    : store_(store), limits_(limits), scatter_(limits.scattered_reads), indexed_(store.indexed_at_start_) {}
+    : store_(store), limits_(limits), scatter_(limits.scattered_reads), indexer_(store, limits) {}
 
 uint64_t Compactor::turnover() const {
   const std::shared_lock lock(store_.state_mutex_);
@@ -70,16 +62,11 @@ bool Compactor::sweep_is_due(bool quiet) const {
          store_.log_.appended_bytes() - swept_at_bytes_ > limits_.sweep_gap_bytes(live_bytes_);
 }
 
-bool Compactor::index_is_due(bool quiet) const {
-  return (quiet && store_.log_.end() != indexed_) ||
-         store_.log_.appended_bytes() - indexed_at_bytes_ > limits_.log_tail_bytes(index_entries_);
-}
-
-bool Compactor::is_due(bool quiet) const { return sweep_is_due(quiet) || index_is_due(quiet); }
+bool Compactor::is_due(bool quiet) const { return sweep_is_due(quiet) || indexer_.is_due(quiet); }
 
 void Compactor::step(bool quiet) {
   if (!sweep_is_due(quiet)) {
-    if (index_is_due(quiet)) save_index();
+    if (indexer_.is_due(quiet)) indexer_.save(max_spare_bytes_);
     return;
   }
   unfinished_ = false;
@@ -93,13 +80,14 @@ void Compactor::step(bool quiet) {
   swept_turnover_ = quiet ? std::optional(turnover()) : std::nullopt;
   // Until all is in order, to compact as thoroughly would be to move blocks that are about to move again.
   const bool ordering = quiet && put_in_order();
-  forget_unused();
+  forget_unused(&StoreState::content);
+  forget_unused(&StoreState::damaged);
 
   const uint64_t size_before = total_bytes(store_.log_.segments());
   const std::vector<uint32_t> victims = choose_victims(quiet && !ordering);
   // On a full disk the move fails, and saving the index still frees the segments that are garbage through and through.
   const Outcome error = attempt([&] { move_out_of(victims); });
-  if (!victims.empty() || index_is_due(quiet)) save_index();
+  if (!victims.empty() || indexer_.is_due(quiet)) indexer_.save(max_spare_bytes_);
   if (error) throw Error(*error);
   unfinished_ = !victims.empty() && (total_bytes(store_.log_.segments()) < size_before);
   if (ordering) swept_turnover_.reset();
@@ -107,7 +95,7 @@ void Compactor::step(bool quiet) {
 
 // Returns whether more may be left. It gives way as soon as somebody writes, and never takes the disk's last room.
 bool Compactor::put_in_order() {
-  if (store_.reserve_ != nullptr && store_.reserve_->free_bytes() < 4 * limits_.move_bytes_per_step) return false;
+  if (store_.free_bytes() < 4 * limits_.move_bytes_per_step) return false;
   std::shared_lock lock(store_.state_mutex_);
   const StoreState state = store_.state_;
   lock.unlock();
@@ -130,7 +118,7 @@ std::vector<CheckpointPtr> Compactor::kept_checkpoints() const {
   return kept;
 }
 
-void Compactor::forget_unused() {
+void Compactor::forget_unused(ContentMap StoreState::*part) {
   std::vector<Piece> candidates;
   {
     std::shared_lock lock(store_.state_mutex_);
@@ -138,7 +126,7 @@ void Compactor::forget_unused() {
     const std::vector<CheckpointPtr> kept = kept_checkpoints();
     lock.unlock();
     const std::vector<const ExtentMap*> maps = maps_of(state, kept);
-    state.content.visit_all([&](const ContentMap::Entry& entry) {
+    (state.*part).visit_all([&](const ContentMap::Entry& entry) {
       find_unused({entry.space, entry.range}, maps, candidates);
     });
   }
@@ -151,18 +139,18 @@ void Compactor::forget_unused() {
     for (size_t i = first; i < std::min(first + kForgetBatch, candidates.size()); ++i)
       find_unused(candidates[i], maps, unused);
     const std::lock_guard lock(store_.state_mutex_);
-    for (const Piece& piece : unused) store_.state_.content.erase(piece.range, piece.version);
+    for (const Piece& piece : unused) (store_.state_.*part).erase(piece.range, piece.version);
   }
 }
 
 std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
   std::unique_lock appending(store_.append_mutex_);
-  const ContentMap content = store_.state_.content;
+  const StoreState state = store_.state_;
   const SegmentSizes sizes = store_.log_.segments();
   appending.unlock();
 
-  live_bytes_ = content.bytes();
-  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(content);
+  live_bytes_ = state.content.bytes();
+  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(state);
   std::vector<SegmentUse> uses;
   for (const auto& [segment, size] : sizes) uses.push_back({segment, size, std::min(size, live[segment])});
   if (!quiet && !uses.empty()) uses.pop_back();  // it is still being written
@@ -203,7 +191,6 @@ void Compactor::move(const std::vector<Placed>& batch) {
   std::vector<Piece> wanted;
   wanted.reserve(batch.size());
   for (const Placed& placed : batch) wanted.push_back(placed.piece);
-  // What is damaged stays where it is: it may yet be repaired, or readable another day.
   Bytes data;
   const std::vector<Piece> read = store_.read_pieces(wanted, data);
 
@@ -227,28 +214,6 @@ void Compactor::move(const std::vector<Placed>& batch) {
     source += piece.range.bytes();
   }
   store_.append_blocks(RecordType::fill, VmId::none, pieces, ByteView(data).first(kept));
-}
-
-void Compactor::save_index() {
-  std::unique_lock appending(store_.append_mutex_);
-  IndexImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.state_};
-  const uint64_t appended_bytes = store_.log_.appended_bytes();
-  appending.unlock();
-
-  const std::map<uint32_t, uint64_t> live = live_bytes_by_segment(image.state.content);
-  std::vector<uint32_t> unused;
-  for (const auto& [segment, size] : image.segments) {
-    if (segment < image.position.segment && !live.contains(segment)) unused.push_back(segment);
-  }
-  for (const uint32_t segment : unused) image.segments.erase(segment);
-  if (image.position.segment != 0) image.segments[image.position.segment] = image.position.offset;
-
-  store_.sync();
-  store_.index_->save(image);
-  indexed_ = image.position;
-  indexed_at_bytes_ = appended_bytes;
-  index_entries_ = image.state.content.size();
-  for (const uint32_t segment : unused) store_.log_.retire(segment, max_spare_bytes_);
 }
 
 }  // namespace vmroam

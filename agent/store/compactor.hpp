@@ -5,9 +5,8 @@
 // While the disk is quiet, what is scattered is first copied into order, so that it can be read in one go.
 #pragma once
 
+#include "agent/store/indexer.hpp"
 #include "agent/store/scatter.hpp"
-#include "agent/store/store.hpp"
-#include "policies/retention.hpp"
 
 namespace vmroam {
 
@@ -19,17 +18,15 @@ class Compactor {
   bool is_due(bool quiet) const;
   // Does a bounded amount of work.
   void step(bool quiet);
-  // Saves the index, and removes the segments that nothing uses.
-  void save_index();
+  Indexer& indexer() { return indexer_; }
 
  private:
   // Changes whenever something may have become garbage.
   uint64_t turnover() const;
   bool sweep_is_due(bool quiet) const;
-  bool index_is_due(bool quiet) const;
   std::vector<CheckpointPtr> kept_checkpoints() const;
   bool put_in_order();
-  void forget_unused();
+  void forget_unused(ContentMap StoreState::*part);
   std::vector<uint32_t> choose_victims(bool quiet);
   void move_out_of(const std::vector<uint32_t>& victims);
   void move(const std::vector<Placed>& batch);
@@ -43,9 +40,7 @@ class Compactor {
   bool unfinished_ = false;
   Scatter scatter_;
   std::optional<uint64_t> ordered_changes_;
-  LogPosition indexed_;
-  uint64_t indexed_at_bytes_ = 0;
-  uint64_t index_entries_ = 0;
+  Indexer indexer_;
 };
 
 }  // namespace vmroam

@@ -1,32 +1,39 @@
-// The store's state at one position of the log, in SQLite, so that a restart replays only what came after.
+// An image of the store in SQLite, so that a restart replays only what came after. A save writes only what has changed.
 #pragma once
 
-#include "agent/store/segment_log.hpp"
-#include "agent/store/state.hpp"
+#include "agent/store/store_image.hpp"
 #include "common/db/page_table.hpp"
 
 namespace vmroam {
 
-struct IndexImage {
-  uint64_t salt = 0;
-  LogPosition position;
-  SegmentSizes segments;
-  StoreState state;
-};
-
 class Index {
  public:
-  Index(FileSystem& files, const std::string& path);
+  Index(FileSystem& files, const std::string& directory) : files_(files), path_(directory + "/index.db") {}
 
-  // Nothing if none was ever saved.
-  std::optional<IndexImage> load();
+  // Nothing if none was ever saved. Call it once, before any save.
+  std::optional<StoreImage> load(Salvage salvage);
   // Atomic and durable. The log must be durable up to the image's position.
-  void save(const IndexImage& image);
+  void save(const StoreImage& image);
+  // Reads the file again, and throws if it is damaged.
+  void check();
+  // Renames the file, so that the next save writes all of a new one.
+  void put_aside();
+  const std::string& path() const { return path_; }
 
  private:
-  Database database_;
-  PageTable<ContentMap> content_pages_;
-  PageTable<ExtentMap> map_pages_;
+  struct Tables {
+    Tables(FileSystem& files, const std::string& path, Salvage salvage);
+
+    Database database;
+    PageTable<ContentMap> content_pages{database, "content_pages"};
+    PageTable<ExtentMap> map_pages{database, "map_pages"};
+  };
+
+  bool read_root(stored::Root& root);
+
+  FileSystem& files_;
+  const std::string path_;
+  std::optional<Tables> tables_;
 };
 
 }  // namespace vmroam

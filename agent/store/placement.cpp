@@ -28,6 +28,13 @@ Sector place(const Piece& piece, const ContentMap& content, std::vector<Placed>&
   return found;
 }
 
+void append_unmoved(const Placed& placed, const ContentMap& content, std::vector<Piece>& pieces) {
+  content.visit(placed.piece.range, placed.piece.version, [&](const ContentMap::Entry& now) {
+    if (now.value == placed.location.advanced(now.range.start - placed.piece.range.start))
+      append_piece(pieces, {now.space, now.range});
+  });
+}
+
 Neighbours::Neighbours(std::span<const Placed> placed) {
   const FrameSpan first = placed.front().frames();
   position = first.position;

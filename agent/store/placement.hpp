@@ -22,6 +22,9 @@ bool place(const ExtentMap& map, const ContentMap& content, SectorRange range, s
 // Appends what is here of `piece`, and returns how many sectors that is.
 Sector place(const Piece& piece, const ContentMap& content, std::vector<Placed>& placed);
 
+// Appends the parts of `placed` that `content` still has in that place.
+void append_unmoved(const Placed& placed, const ContentMap& content, std::vector<Piece>& pieces);
+
 // The first of some pieces, and those that follow it so closely in the log that one read gets them all.
 struct Neighbours {
   explicit Neighbours(std::span<const Placed> placed);

@@ -9,6 +9,21 @@ namespace vmroam {
 namespace {
 
 constexpr size_t kCheckedHeaderBytes = sizeof(RecordHeader) - kChecksumBytes;
+// The trials for one frame take time by the square of its size, and version 1 had frames of any size.
+constexpr size_t kMaxCorrectedBytes = 32 * kKiB;
+
+// Flips each bit in turn until `is_right()`, and says whether that came about.
+template <class Check>
+bool correct_one_bit(ByteSpan bytes, const Check& is_right) {
+  for (uint8_t& byte : bytes) {
+    for (unsigned bit = 1; bit <= UINT8_MAX; bit *= 2) {
+      byte ^= bit;
+      if (is_right()) return true;
+      byte ^= bit;
+    }
+  }
+  return false;
+}
 
 }  // namespace
 
@@ -30,7 +45,7 @@ uint64_t RecordCodec::mask(LogPosition position) const {
 
 size_t RecordCodec::size_for(const RecordHeader& header, ByteView data) {
   if (header.has_blocks()) return sizeof header + framed_bytes(header.range);
-  return sizeof header + (data.empty() ? 0 : data.size() + kChecksumBytes);
+  return sizeof header + data.size() + round_up(data.size(), kBlockBytes) / kBlockBytes * kChecksumBytes;
 }
 
 void RecordCodec::encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const {
@@ -49,8 +64,9 @@ void RecordCodec::encode(RecordHeader header, ByteView data, LogPosition positio
   if (header.has_blocks()) {
     for_each_aligned(header.range, kBlockSectors,
                      [&](SectorRange part) { add_frame(slice(data, header.range, part)); });
-  } else if (!data.empty()) {
-    add_frame(data);
+  } else {
+    for (size_t at = 0; at < data.size(); at += kBlockBytes)
+      add_frame(data.subspan(at, std::min(kBlockBytes, data.size() - at)));
   }
 }
 
@@ -73,6 +89,24 @@ std::optional<RecordHeader> RecordCodec::decode_header(ByteView bytes, LogPositi
   return header;
 }
 
+std::optional<RecordHeader> RecordCodec::correct_header(ByteView bytes, LogPosition position) const {
+  std::array<uint8_t, sizeof(RecordHeader)> trial{};
+  if (bytes.size() < trial.size()) return std::nullopt;
+  copy_bytes(bytes.first(trial.size()), trial);
+  std::optional<RecordHeader> header;
+  correct_one_bit(trial, [&] { return (header = decode_header(trial, position)).has_value(); });
+  return header;
+}
+
+std::optional<RecordCodec> RecordCodec::of_segment(ByteView bytes, uint32_t segment) {
+  RecordHeader begin;
+  if (bytes.size() < sizeof begin) return std::nullopt;
+  copy_bytes(bytes.first(sizeof begin), writable_memory_of(begin));
+  const auto fits = [&] { return RecordCodec(number(begin.vm)).decode_header(memory_of(begin), {segment, 0}); };
+  if (!fits() && !correct_one_bit(writable_memory_of(begin), fits)) return std::nullopt;
+  return RecordCodec(number(begin.vm));
+}
+
 uint64_t RecordCodec::hash_in(ByteView frame, LogPosition position) const {
   uint64_t stored = 0;
   std::memcpy(&stored, frame.last(kChecksumBytes).data(), sizeof stored);
@@ -84,9 +118,27 @@ bool RecordCodec::frame_is_intact(ByteView frame, LogPosition position) const {
          checksum(frame.first(frame.size() - kChecksumBytes)) == hash_in(frame, position);
 }
 
-bool RecordCodec::payload_is_intact(const RecordHeader& header, ByteView payload, LogPosition position) const {
+std::optional<Bytes> RecordCodec::decode_data(const RecordHeader& header, ByteView payload, LogPosition position,
+                                              bool& corrected) const {
+  if (payload.size() != header.payload_bytes) return std::nullopt;
+  const size_t frame_bytes = header.format == 1 ? payload.size() : kBlockBytes + kChecksumBytes;
+  Bytes data;
+  for (size_t at = 0; at < payload.size(); at += frame_bytes) {
+    const ByteView stored = payload.subspan(at, std::min(frame_bytes, payload.size() - at));
+    data.insert(data.end(), stored.begin(), stored.end());
+    const ByteSpan frame = ByteSpan(data).last(stored.size());
+    const auto is_right = [&] { return frame_is_intact(frame, position + at); };
+    if (!is_right()) {
+      if (frame.size() > kMaxCorrectedBytes || !correct_one_bit(frame, is_right)) return std::nullopt;
+      corrected = true;
+    }
+    data.resize(data.size() - kChecksumBytes);
+  }
+  return data;
+}
+
+bool RecordCodec::blocks_are_intact(const RecordHeader& header, ByteView payload, LogPosition position) const {
   if (payload.size() != header.payload_bytes) return false;
-  if (!header.has_blocks()) return payload.empty() || frame_is_intact(payload, position);
   bool intact = true;
   size_t offset = 0;
   for_each_aligned(header.range, kBlockSectors, [&](SectorRange part) {

@@ -1,5 +1,6 @@
 // The bytes of a log record: a header, then frames. A frame is some data and its 8-byte checksum. Block data is cut
-// into frames on the 4 KiB grid of its VM; anything else is one frame. docs/formats.md has the layout.
+// into frames on the 4 KiB grid of its VM; anything else into frames of 4 KiB, which are small enough to put a flipped
+// bit right by trial. docs/formats.md has the layout.
 //
 // Every checksum is mixed with the store's secret salt and with its own position in the log, so that neither stale
 // bytes, nor a misdirected write, nor anything that a guest wrote can pass for a record.
@@ -11,7 +12,7 @@
 
 namespace vmroam {
 
-constexpr uint16_t kLogVersion = 1;
+constexpr uint16_t kLogVersion = 2;
 constexpr uint32_t kRecordMagic = 0x4c52'4d56;  // "VMRL"
 constexpr size_t kChecksumBytes = 8;
 constexpr Sector kMaxRecordSectors = kMiB / kSectorBytes;
@@ -29,12 +30,13 @@ struct LogPosition {
 };
 
 enum class RecordType : uint16_t {
-  begin = 1,   // opens a segment; `range.start` is where the one before ended
+  begin = 1,   // opens a segment; `range.start` is where the one before ended, and `vm` the store's salt
   synced = 2,  // carries nothing but its `synced` field
   write = 3,   // data written to a VM's head
   zero = 4,    // zeroes written to a VM's head
   fill = 5,    // data of a version that exists already: fetched, or moved by compaction
   change = 6,  // a stored::Change
+  image = 7,   // a part of the store's whole state, as log_image.hpp says
 };
 
 struct RecordHeader {
@@ -78,13 +80,23 @@ class RecordCodec {
  public:
   explicit RecordCodec(uint64_t salt) : salt_(salt) {}
 
+  // That of the store whose segment begins so, if the segment says.
+  static std::optional<RecordCodec> of_segment(ByteView bytes, uint32_t segment);
+  uint64_t salt() const { return salt_; }
+
   static size_t size_for(const RecordHeader& header, ByteView data);
   // `out` has size_for() bytes.
   void encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const;
 
   // Nothing unless a record that belongs at `position` starts `bytes`. Throws if a newer vmroam wrote it.
   std::optional<RecordHeader> decode_header(ByteView bytes, LogPosition position) const;
-  bool payload_is_intact(const RecordHeader& header, ByteView payload, LogPosition position) const;
+  // The same where a record should be, and one bit of its header may have flipped.
+  std::optional<RecordHeader> correct_header(ByteView bytes, LogPosition position) const;
+  bool blocks_are_intact(const RecordHeader& header, ByteView payload, LogPosition position) const;
+  // The data of a record that has no blocks, or nothing if it is damaged. It corrects one bit in each frame, and then
+  // sets `corrected`.
+  std::optional<Bytes> decode_data(const RecordHeader& header, ByteView payload, LogPosition position,
+                                   bool& corrected) const;
   bool frame_is_intact(ByteView frame, LogPosition position) const;
   // The XXH3 that the frame's data had when it was written.
   uint64_t hash_in(ByteView frame, LogPosition position) const;

@@ -1,26 +1,38 @@
-// Finds the end of the log after a stop of any kind.
+// Finds the store's state after a stop of any kind: an image, from the index or else from the log, and the records
+// that follow it.
 //
-// A bad record is either a torn write, and then the log ends there, or rot. Later records tell them apart: each says
-// how much of the log was durable when it was written. Rotten block data is replayed all the same, so that reading it
-// fails where dropping it would give older data. Rot in anything else leaves us not knowing what was written, and
-// throws.
+// A bad record is either a torn write, and then the log ends there, or damage. Later records tell them apart: each says
+// how much of the log was durable when it was written. One flipped bit in a header or a change is put right. Damaged
+// block data is replayed all the same, so that it is missed where dropping it would give older data. Any other damage
+// is a hole, and the state stays as it was before it.
 #pragma once
 
-#include <functional>
-
-#include "agent/store/segment_log.hpp"
+#include "agent/store/index.hpp"
+#include "agent/store/log_scan.hpp"
 
 namespace vmroam {
 
-// The data is given for changes only.
-using Replay = std::function<void(const RecordHeader&, const Location&, ByteView data)>;
+struct RecoveredStore {
+  std::unique_ptr<Index> index;
+  StoreImage image;     // with the log replayed
+  LogPosition indexed;  // where the index stands
+  std::vector<Piece> unreadable;
+  // Where there was a hole: the heads that were open at it, whose writes are still in the image's content, and the
+  // records behind it, whose files are now in the folder kAsideFolder.
+  std::map<VmId, Checkpoint> broken_heads;
+  std::vector<FoundRecord> behind_hole;
+  bool has_lost_writes = false;
+  Findings findings;
+};
 
-// Replays the records from `start` on, cuts off what follows them, removes segments that neither they nor `indexed`
-// name, and makes all that durable. Returns the segments that remain.
-SegmentSizes recover_log(FileSystem& files, const std::string& directory, const RecordCodec& codec, LogPosition start,
-                         SegmentSizes indexed, const Replay& replay);
+constexpr const char* kAsideFolder = "/damaged";
 
-// The numbers of the segment files in `directory`, in order.
-std::vector<uint32_t> list_segments(FileSystem& files, const std::string& directory);
+// `fresh` is for a folder that holds no store. It cuts off what follows the last good record, and makes that durable.
+// It throws, with nothing changed, if a hole may have taken this machine's own writes, unless it is to `salvage`.
+RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh, Salvage salvage);
+
+// True if the log would replay from `from` up to `end`, with no bit to correct.
+bool log_is_sound(FileSystem& files, const std::string& directory, const RecordCodec& codec, LogPosition from,
+                  LogPosition end);
 
 }  // namespace vmroam

@@ -88,6 +88,7 @@ void SegmentLog::roll() {
   RecordHeader header;
   header.type = RecordType::begin;
   header.range.start = end_.packed();
+  header.vm = VmId{codec_.salt()};
   std::optional<uint32_t> spare;
   {
     const std::lock_guard lock(mutex_);

@@ -24,6 +24,34 @@ void StoreState::apply_blocks(const RecordHeader& header, const Location& locati
     vm.dirty = true;
   }
   if (header.has_blocks()) content.assign(header.range, location, header.version);
+  if (header.has_blocks() && !damaged.empty()) damaged.erase(header.range, header.version);
+}
+
+void StoreState::set_aside(const std::vector<Piece>& pieces) {
+  for (const Piece& piece : pieces) {
+    content.visit(piece.range, piece.version,
+                  [&](const ContentMap::Entry& entry) { damaged.assign(entry.range, entry.value, entry.space); });
+    content.erase(piece.range, piece.version);
+  }
+}
+
+void StoreState::rename_head(VmId vm, const CheckpointId& id) {
+  VmState& state = writable(vm);
+  const Version old = std::exchange(state.head->id, id);
+  ExtentMap(state.head->map).visit_all([&](const Extent& extent) {
+    if (extent.value == old) state.head->map.assign(extent.range, id);
+  });
+  for (ContentMap* map : {&content, &damaged}) {
+    ContentMap(*map).visit(kEverywhere, old,
+                           [&](const ContentMap::Entry& entry) { map->assign(entry.range, entry.value, id); });
+    map->erase(kEverywhere, old);
+  }
+  if (const CheckpointPtr latest = state.pinned(kLatestPin); latest && latest->id.writer == old.writer) {
+    Manifest manifest = *state.head->manifest;
+    manifest.add_ancestor(latest->id, {});
+    state.head->manifest = std::make_shared<const Manifest>(std::move(manifest));
+  }
+  last_epoch = std::max(last_epoch, id.writer.epoch);
 }
 
 void StoreState::open(VmId vm, const CheckpointId& id, Manifest manifest) {
@@ -96,6 +124,10 @@ void StoreState::replay(const RecordHeader& header, const Location& location, By
     cut(header.vm, WallTime(std::chrono::milliseconds(change.cut().time_ms())), change.cut().close());
   } else if (change.has_drop()) {
     vms.erase(header.vm);
+  } else if (change.has_set_aside()) {
+    set_aside(decode(change.set_aside()));
+  } else if (change.has_rename_head()) {
+    rename_head(header.vm, decode(change.rename_head()));
   } else if (change.has_pin()) {
     const wire::CheckpointDelta& delta = change.pin().checkpoint();
     CheckpointPtr checkpoint = find_pinned(decode(delta.base()));

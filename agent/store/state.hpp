@@ -26,6 +26,8 @@ struct VmState {
 
 struct StoreState {
   ContentMap content;
+  // Data that has failed its checksums. It counts as absent, and stays in case it can be read another day.
+  ContentMap damaged;
   std::map<VmId, VmState> vms;
   uint32_t born_at_epoch = 0;  // those up to it were an earlier store's
   uint32_t last_epoch = 0;
@@ -37,6 +39,8 @@ struct StoreState {
   void open(VmId vm, const CheckpointId& id, Manifest manifest);
   void amend(VmId vm, Manifest manifest);
   void cut(VmId vm, WallTime time, bool close);
+  void rename_head(VmId vm, const CheckpointId& id);
+  void set_aside(const std::vector<Piece>& pieces);
   // Null unpins.
   void pin(VmId vm, const std::string& name, CheckpointPtr checkpoint);
 

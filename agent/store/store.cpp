@@ -1,80 +1,10 @@
-// Opening the store, and all that changes it. store_reads.cpp has the rest.
+// All that changes the store. store_opening.cpp and store_reads.cpp have the rest.
 #include "agent/store/store.hpp"
 
-#include "agent/store/recovery.hpp"
 #include "agent/store/stored.pb.h"
 #include "common/wire/codec.hpp"
 
 namespace vmroam {
-namespace {
-
-// More than a machine can have used without anybody's hearing of it.
-constexpr int64_t kUnreportedEpochs = 1 << 16;
-constexpr uint64_t kEpochSpread = 1 << 24;
-
-// The log's own count is what keeps epochs apart. The rest is for a store that was restored or begun anew: the reports
-// if they tell of earlier epochs, and otherwise the clock and, since that may repeat itself, the store's salt.
-uint32_t lowest_epoch(const StoreOptions& options, const IndexImage& image) {
-  const int64_t by_reports =
-      options.reported_epoch > image.state.last_epoch ? options.reported_epoch + kUnreportedEpochs : 0;
-  const int64_t by_clock = std::clamp<int64_t>(options.now.time_since_epoch() / 1s, 0, UINT32_MAX - (1 << 28)) +
-                           static_cast<int64_t>(image.salt % kEpochSpread);
-  return static_cast<uint32_t>(std::min<int64_t>(std::max(by_reports, by_clock), UINT32_MAX - kEpochSpread));
-}
-
-}  // namespace
-
-struct Store::Recovered {
-  std::unique_ptr<Index> index;
-  IndexImage image;
-};
-
-Store::Recovered Store::recover(FileSystem& files, const std::string& directory, const StoreOptions& options) {
-  files.make_directory(directory);
-  Recovered result{std::make_unique<Index>(files, directory + "/index.db"), {}};
-  IndexImage& image = result.image;
-  try {
-    if (std::optional<IndexImage> loaded = result.index->load()) {
-      image = std::move(*loaded);
-    } else {
-      if (!list_segments(files, directory).empty()) fail("{}/index.db is missing or empty", directory);
-      image.salt = options.salt;
-      image.state.born_at_epoch = image.state.last_epoch = lowest_epoch(options, image);
-      result.index->save(image);
-    }
-    image.segments = recover_log(files, directory, RecordCodec(image.salt), image.position, image.segments,
-                                 [&](const RecordHeader& header, const Location& location, ByteView data) {
-                                   image.state.replay(header, location, data);
-                                 });
-  } catch (const Error& error) {
-    if (error.system_error() == ENOSPC) throw;
-    fail(
-        "{}. Nothing was changed. If other machines have your VMs, move {} away and run 'vmctl up' to fetch them "
-        "again. One that was last here then needs --force.",
-        error.what(), directory);
-  }
-  return result;
-}
-
-Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options)
-    : Store(files, directory, options, recover(files, directory, options)) {}
-
-Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options, Recovered recovered)
-    : machine_(options.machine),
-      first_epoch_(lowest_epoch(options, recovered.image)),
-      salt_(recovered.image.salt),
-      reserve_(options.reserve),
-      index_(std::move(recovered.index)),
-      indexed_at_start_(recovered.image.position),
-      log_(files, directory, RecordCodec(salt_), std::move(recovered.image.segments), options.segment_bytes),
-      state_(std::move(recovered.image.state)) {
-  for (const VmId vm : vms()) {
-    for (const auto& [name, checkpoint] : pins(vm)) track(checkpoint);
-    if (has_head(vm)) close_head(vm, options.now);
-  }
-  log_.sync();
-  if (log_.end() != indexed_at_start_) mark_synced();
-}
 
 void Store::log_change(VmId vm, const std::string& change) {
   RecordHeader header;
@@ -99,24 +29,24 @@ void Store::track(const CheckpointPtr& checkpoint) {
 }
 
 // What comes after the VM's latest checkpoint under a new writer, with no map.
-Checkpoint Store::successor(VmId vm, const TermRank& term, uint64_t after_sequence) const {
+Checkpoint Store::successor(VmId vm, const TermRank& term, uint64_t after_sequence,
+                            const std::set<Writer>& remembered) const {
   invariant(!has_head(vm), "a VM has one writer at a time");
   const CheckpointPtr latest = pinned(vm, kLatestPin);
   Manifest manifest = latest ? *latest->manifest : Manifest();
   manifest.term = term;
-  if (latest) manifest.lineage.push_back(latest->id);
-  if (manifest.lineage.size() > kMaxLineage) manifest.lineage.erase(manifest.lineage.begin());
-  const Writer writer{machine_, std::max(state_.last_epoch + 1, first_epoch_)};
-  return {{writer, std::max(mark_of(latest).id.sequence, after_sequence) + 1},
+  if (latest) manifest.add_ancestor(latest->id, remembered);
+  return {{next_writer(), std::max(mark_of(latest).id.sequence, after_sequence) + 1},
           {},
           std::make_shared<const Manifest>(std::move(manifest)),
           {}};
 }
 
-void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout) {
+void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout,
+                      const std::set<Writer>& remembered) {
   const std::lock_guard appending(append_mutex_);
   invariant((pinned(vm, kLatestPin) == nullptr) == layout.has_value(), "a head is opened on a checkpoint or a layout");
-  const Checkpoint next = successor(vm, term, 0);
+  const Checkpoint next = successor(vm, term, 0, remembered);
   Manifest manifest = *next.manifest;
   if (layout) manifest.layout = *layout;
 
@@ -132,7 +62,7 @@ CheckpointPtr Store::graft(VmId vm, const TermRank& term, const Checkpoint& sour
                            WallTime time) {
   const std::lock_guard appending(append_mutex_);
   if (!state_.find_pinned(source.id)) fail("that checkpoint has just been deleted.");
-  Checkpoint next = successor(vm, term, source.id.sequence);
+  Checkpoint next = successor(vm, term, source.id.sequence, {});
   next.manifest =
       std::make_shared<const Manifest>(Manifest{term, next.manifest->lineage, layout, next.id.sequence, source.id});
   next.time = time;
@@ -227,6 +157,48 @@ void Store::evict(const std::vector<Piece>& pieces) {
   ++changes_;
   const std::lock_guard lock(state_mutex_);
   for (const Piece& piece : pieces) state_.content.erase(piece.range, piece.version);
+}
+
+std::vector<Piece> Store::set_aside(const std::vector<Placed>& damaged) {
+  std::vector<Piece> pieces;
+  {
+    const std::lock_guard appending(append_mutex_);
+    for (const Placed& placed : damaged) append_unmoved(placed, state_.content, pieces);
+    if (pieces.empty()) return pieces;
+    stored::Change change;
+    encode(pieces, change.mutable_set_aside());
+    // If that cannot be recorded, the damage is found again after a restart.
+    attempt([&] { log_change(VmId::none, change.SerializeAsString()); });
+    const std::lock_guard lock(state_mutex_);
+    state_.set_aside(pieces);
+  }
+  if (on_damage_) on_damage_(pieces);
+  return pieces;
+}
+
+std::vector<Piece> Store::reread_damaged() {
+  std::vector<Piece> good;
+  damaged().visit_all([&](const ContentMap::Entry& entry) {
+    const FrameSpan span(entry.value, entry.range);
+    Bytes frames(span.bytes);
+    frames.resize(log_.read(span.position, frames));
+    Bytes data(entry.range.bytes());
+    std::vector<SectorRange> still_bad;
+    log_.codec().unframe(span, frames, entry.range, data, still_bad);
+    RangeSet bad;
+    for (const SectorRange& range : still_bad) bad.assign(range);
+    bad.visit_gaps(entry.range, {}, [&](SectorRange readable) {
+      const std::lock_guard appending(append_mutex_);
+      std::vector<Piece> pieces;
+      append_unmoved({{entry.space, readable}, entry.value_at(readable.start)}, state_.damaged, pieces);
+      for (const Piece& piece : pieces) {
+        const ByteView part = slice(ByteView(data), entry.range, piece.range);
+        if (!attempt([&] { add_data([&] { append_blocks(RecordType::fill, VmId::none, {piece}, part); }); }))
+          good.push_back(piece);
+      }
+    });
+  });
+  return good;
 }
 
 void Store::amend(VmId vm, const Layout& layout) {

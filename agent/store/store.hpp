@@ -5,12 +5,13 @@
 // - Data is named by version and sector. Filling in an old version can never disturb a newer one.
 // - Data stays for as long as a head or a checkpoint uses it. A checkpoint counts while it is pinned and, once it has
 //   been pinned, for as long as anyone in this process still holds a pointer to it.
+// - Data that fails its checksums is set aside by whoever reads it, and is absent from then on, also after a restart.
 #pragma once
 
 #include <shared_mutex>
 
-#include "agent/store/index.hpp"
 #include "agent/store/placement.hpp"
+#include "agent/store/recovery.hpp"
 #include "agent/store/reserve.hpp"
 
 namespace vmroam {
@@ -24,20 +25,16 @@ struct View {
 // Whether a read may wait for the disk.
 enum class Patience { cached_only, wait };
 
-struct ReadResult {
-  enum class Status { done, would_wait, absent, damaged };
-
-  Status status = Status::done;
-  std::vector<Piece> damaged;
-};
+enum class ReadResult { done, would_wait, absent };
 
 struct StoreOptions {
   MachineId machine = MachineId::none;
-  uint64_t salt = 0;  // random; used if the store is new
+  uint64_t salt = 0;  // random, and new at each start
   WallTime now;
   uint64_t segment_bytes = 32 * kMiB;
   Reserve* reserve = nullptr;   // it must outlive the store
   uint32_t reported_epoch = 0;  // the highest that this machine is known to have used, with this store or an earlier
+  Salvage salvage = Salvage::no;
 };
 
 class Store {
@@ -46,7 +43,9 @@ class Store {
   Store(FileSystem& files, const std::string& directory, const StoreOptions& options);
 
   // Opens a head on the VM's latest checkpoint. A new VM has none, and gives its layout.
-  void open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout = std::nullopt);
+  // However long its lineage grows, the writers in `remembered` stay in it.
+  void open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout = std::nullopt,
+                 const std::set<Writer>& remembered = {});
   void write(VmId vm, SectorRange range, ByteView data);
   void zero(VmId vm, SectorRange range);
   Layout head_layout(VmId vm) const;
@@ -72,7 +71,7 @@ class Store {
   std::vector<VmId> vms() const;
   void drop(VmId vm);
 
-  // `out` is meaningful only if the status is `done`.
+  // `out` is meaningful only if the result is `done`.
   ReadResult read(const View& view, SectorRange range, ByteSpan out, Patience patience);
   // The first `limit` extents of `range`, with no gaps: what was never written is given as zeroes.
   std::vector<Extent> extents(const View& view, SectorRange range, size_t limit) const;
@@ -88,6 +87,20 @@ class Store {
   void evict(const std::vector<Piece>& pieces);
   // A copy of what is here, including what compaction has yet to find unused.
   ContentMap content() const;
+  // The same of what has been set aside.
+  ContentMap damaged() const;
+  // Reads those of `pieces` that are here, and sets aside and returns what is damaged.
+  std::vector<Piece> check(const std::vector<Piece>& pieces);
+  // Reads what has been set aside, and takes back and returns what is good after all.
+  std::vector<Piece> reread_damaged();
+  // What opening it found and mended.
+  const Findings& findings() const { return findings_; }
+  // True if it was salvaged, and went back to before a hole in its log.
+  bool has_lost_writes() const { return has_lost_writes_; }
+  // After a salvage: for a VM whose last writes were cut off, its latest checkpoint with those that survive on top.
+  const std::map<VmId, CheckpointPtr>& salvaged() const { return salvaged_; }
+
+  uint64_t free_bytes() const { return reserve_ != nullptr ? reserve_->free_bytes() : UINT64_MAX; }
   bool is_full() const { return reserve_ != nullptr && reserve_->is_spent(); }
 
   void sync();
@@ -95,18 +108,23 @@ class Store {
   uint64_t changes() const { return changes_; }
   // Called, on the writer's thread, when a clean head becomes dirty. Set it before opening any.
   void on_dirty(std::function<void(VmId)> listener) { on_dirty_ = std::move(listener); }
+  // Called, on the reader's thread, with what has just been set aside. Set it before other threads use the store.
+  void on_damage(std::function<void(const std::vector<Piece>&)> listener) { on_damage_ = std::move(listener); }
   SegmentLog& log() { return log_; }
 
  private:
   friend class Compactor;
+  friend class Indexer;
 
-  struct Recovered;
+  Store(FileSystem& files, const std::string& directory, const StoreOptions& options, RecoveredStore recovered);
 
-  Store(FileSystem& files, const std::string& directory, const StoreOptions& options, Recovered recovered);
-  static Recovered recover(FileSystem& files, const std::string& directory, const StoreOptions& options);
-
+  Writer next_writer() const { return {machine_, std::max(state_.last_epoch + 1, first_epoch_)}; }
+  void rename_head(VmId vm);
+  void salvage_writes(const RecoveredStore& recovered, WallTime now);
+  std::vector<Piece> set_aside(const std::vector<Placed>& damaged);
   CheckpointPtr cut(VmId vm, WallTime time, bool close);
-  Checkpoint successor(VmId vm, const TermRank& term, uint64_t after_sequence) const;
+  Checkpoint successor(VmId vm, const TermRank& term, uint64_t after_sequence,
+                       const std::set<Writer>& remembered) const;
   void add_data(const Task& append);
   void mark_synced();
   void log_change(VmId vm, const std::string& change);
@@ -119,14 +137,21 @@ class Store {
   bool locate(const View& view, SectorRange range, std::vector<Placed>& placed) const;
   std::vector<Placed> locate(const std::vector<Piece>& pieces) const;
 
+  FileSystem& files_;
+  const std::string directory_;
   const MachineId machine_;
   const uint32_t first_epoch_;
   const uint64_t salt_;
   Reserve* const reserve_;
   const std::unique_ptr<Index> index_;
   const LogPosition indexed_at_start_;
+  const std::optional<LogPosition> log_image_at_start_;
+  const Findings findings_;
+  const bool has_lost_writes_;
+  std::map<VmId, CheckpointPtr> salvaged_;
   SegmentLog log_;
   std::function<void(VmId)> on_dirty_;
+  std::function<void(const std::vector<Piece>&)> on_damage_;
   std::atomic<uint64_t> changes_ = 0;
 
   // Whoever changes `state_` holds both locks, in this order; a reader needs either. The first is held across file

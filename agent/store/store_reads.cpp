@@ -1,4 +1,4 @@
-// All that looks at the store. store.cpp has the rest.
+// All that looks at the store.
 #include "agent/store/store.hpp"
 
 namespace vmroam {
@@ -31,6 +31,15 @@ bool read_frames(SegmentLog& log, std::span<const Placed> placed, Patience patie
     placed = placed.subspan(near.count);
   }
   return true;
+}
+
+// Copies a piece's data out of its frames, and appends what of it is damaged.
+void unframe_piece(const RecordCodec& codec, const Placed& part, ByteView frames, ByteSpan out,
+                   std::vector<Placed>& damaged) {
+  std::vector<SectorRange> bad;
+  codec.unframe(part.frames(), frames, part.piece.range, out, bad);
+  for (const SectorRange& range : bad)
+    damaged.push_back({{part.piece.version, range}, part.location.advanced(range.start - part.piece.range.start)});
 }
 
 }  // namespace
@@ -77,6 +86,11 @@ ContentMap Store::content() const {
   return state_.content;
 }
 
+ContentMap Store::damaged() const {
+  const std::shared_lock lock(state_mutex_);
+  return state_.damaged;
+}
+
 std::vector<VmId> Store::vms() const {
   const std::shared_lock lock(state_mutex_);
   std::vector<VmId> ids;
@@ -112,64 +126,51 @@ std::vector<Placed> Store::locate(const std::vector<Piece>& pieces) const {
   return placed;
 }
 
+// Where data fails because compaction has just moved it, nothing is set aside, and the next try finds it.
 ReadResult Store::read(const View& view, SectorRange range, ByteSpan out, Patience patience) {
   thread_local std::vector<Placed> placed;
-  ReadResult result;
-  std::vector<Placed> failed;
   while (true) {
     placed.clear();
-    if (!locate(view, range, placed)) return {ReadResult::Status::absent, {}};
-    if (result.status == ReadResult::Status::damaged && placed == failed) return result;
+    if (!locate(view, range, placed)) return ReadResult::absent;
     if (patience == Patience::cached_only && placed.size() > kMaxQuickReads && reads_for(placed) > kMaxQuickReads)
-      return {ReadResult::Status::would_wait, {}};
+      return ReadResult::would_wait;
 
-    result = {};
+    std::vector<Placed> damaged;
     Sector next = range.start;
     const bool done = read_frames(log_, placed, patience, [&](const Placed& part, ByteView frames) {
       clear_bytes(slice(out, range, {next, part.piece.range.start}));
       next = part.piece.range.end;
-      std::vector<SectorRange> damaged;
-      log_.codec().unframe(part.frames(), frames, part.piece.range, slice(out, range, part.piece.range), damaged);
-      for (const SectorRange& bad : damaged) result.damaged.push_back({part.piece.version, bad});
+      unframe_piece(log_.codec(), part, frames, slice(out, range, part.piece.range), damaged);
     });
-    if (!done) return {ReadResult::Status::would_wait, {}};
+    if (!done || (patience == Patience::cached_only && !damaged.empty())) return ReadResult::would_wait;
     clear_bytes(slice(out, range, {next, range.end}));
-    if (result.damaged.empty()) return result;
-    result.status = ReadResult::Status::damaged;
-    failed = placed;
+    if (damaged.empty()) return ReadResult::done;
+    set_aside(damaged);
   }
 }
 
 std::vector<Piece> Store::read_pieces(const std::vector<Piece>& wanted, Bytes& data) {
-  const size_t data_start = data.size();
-  for (std::vector<Placed> placed = locate(wanted);;) {
+  for (const size_t data_start = data.size();; data.resize(data_start)) {
     std::vector<Piece> served;
-    bool intact = true;
-    data.resize(data_start);
-    read_frames(log_, placed, Patience::wait, [&](const Placed& part, ByteView frames) {
-      const SectorRange range = part.piece.range;
-      size_t kept = data.size();
-      data.resize(kept + range.bytes());
-      const ByteSpan read = ByteSpan(data).last(range.bytes());
-      std::vector<SectorRange> damaged;
-      log_.codec().unframe(part.frames(), frames, range, read, damaged);
-      intact = intact && damaged.empty();
-
-      damaged.push_back({range.end, range.end});
-      Sector next = range.start;
-      for (const SectorRange& bad : damaged) {
-        if (const SectorRange good{next, bad.start}; !good.empty()) {
-          if (next != range.start) std::memmove(&data[kept], slice(read, range, good).data(), good.bytes());
-          kept += good.bytes();
-          append_piece(served, {part.piece.version, good});
-        }
-        next = bad.end;
-      }
-      data.resize(kept);
+    std::vector<Placed> damaged;
+    read_frames(log_, locate(wanted), Patience::wait, [&](const Placed& part, ByteView frames) {
+      data.resize(data.size() + part.piece.range.bytes());
+      unframe_piece(log_.codec(), part, frames, ByteSpan(data).last(part.piece.range.bytes()), damaged);
+      append_piece(served, part.piece);
     });
-    if (intact) return served;
-    if (std::exchange(placed, locate(wanted)) == placed) return served;
+    if (damaged.empty()) return served;
+    set_aside(damaged);
   }
+}
+
+std::vector<Piece> Store::check(const std::vector<Piece>& pieces) {
+  std::vector<Placed> damaged;
+  Bytes data;
+  read_frames(log_, locate(pieces), Patience::wait, [&](const Placed& part, ByteView frames) {
+    data.resize(part.piece.range.bytes());
+    unframe_piece(log_.codec(), part, frames, data, damaged);
+  });
+  return damaged.empty() ? std::vector<Piece>() : set_aside(damaged);
 }
 
 std::vector<Extent> Store::extents(const View& view, SectorRange range, size_t limit) const {

@@ -56,6 +56,11 @@ const std::map<std::string, Setting>& settings() {
        {"none", [](Config& c, Value v) { c.max_space_bytes = lowercase(trimmed(v)) == "none" ? 0 : parse_size(v); }}},
       {"replicate", {"true", [](Config& c, Value v) { c.replicate = parse_switch(v); }}},
       {"scrub_every", {"7d", [](Config& c, Value v) { c.scrub_every = parse_duration(v); }}},
+      {"history_space",
+       {"auto",
+        [](Config& c, Value v) {
+          c.history_bytes = lowercase(trimmed(v)) == "auto" ? std::nullopt : std::optional(parse_size(v));
+        }}},
       {"warm_memory", {"true", [](Config& c, Value v) { c.warm_memory = parse_switch(v); }}},
       {"memory_cache", {"4G", [](Config& c, Value v) { c.memory_cache_bytes = parse_size(v); }}},
   };

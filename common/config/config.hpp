@@ -1,6 +1,7 @@
 // config.toml.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -19,7 +20,8 @@ struct Config {
   Duration max_lag{};
   uint64_t max_space_bytes = 0;  // 0 for no limit
   bool replicate = true;
-  Duration scrub_every = 0s;  // 0 for never
+  Duration scrub_every = 0s;              // 0 for never
+  std::optional<uint64_t> history_bytes;  // for each VM; nothing to go by the room that there is
   bool warm_memory = false;
   uint64_t memory_cache_bytes = 0;
 

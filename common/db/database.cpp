@@ -2,16 +2,48 @@
 
 #include <sqlite3.h>
 
-#include "common/error.hpp"
+#include "common/hash.hpp"
+#include "common/os/loop.hpp"
 
 namespace vmroam {
 namespace {
 
 constexpr int kCheckpointPages = 1000;
+// A file's application_id is this plus its version. That tells a newer version from a flipped bit.
+constexpr uint64_t kApplication = 0x564d'5200;  // "VMR"
+constexpr std::array kSuffixes = {"-journal", "-wal", ""};
+
+int errno_of(sqlite3* handle) {
+  switch (sqlite3_errcode(handle)) {
+    case SQLITE_FULL: return ENOSPC;
+    case SQLITE_IOERR: return sqlite3_extended_errcode(handle) == SQLITE_IOERR_READ ? kDamaged : EIO;
+    // Our own statements fail in these ways only on a file that is not as we left it.
+    case SQLITE_CONSTRAINT:
+    case SQLITE_CORRUPT:
+    case SQLITE_ERROR:
+    case SQLITE_NOTADB:
+    case SQLITE_READONLY:
+    case SQLITE_TOOBIG: return kDamaged;
+    default: return EIO;
+  }
+}
 
 [[noreturn]] void fail_sqlite(sqlite3* handle, const std::string& path) {
-  throw Error(Failure::failed, fmt::format("cannot use {}: {}", path, sqlite3_errmsg(handle)),
-              sqlite3_errcode(handle) == SQLITE_FULL ? ENOSPC : EIO);
+  throw Error(Failure::failed, fmt::format("cannot use {}: {}", path, sqlite3_errmsg(handle)), errno_of(handle));
+}
+
+void row_checksum(sqlite3_context* context, int count, sqlite3_value** values) {
+  uint64_t sum = 0;
+  for (sqlite3_value* value : std::span(values, static_cast<size_t>(count))) {
+    const auto type = static_cast<uint64_t>(sqlite3_value_type(value));
+    auto own = static_cast<uint64_t>(type == SQLITE_INTEGER ? sqlite3_value_int64(value) : 0);
+    if (type != SQLITE_INTEGER) {
+      const auto* bytes = static_cast<const uint8_t*>(sqlite3_value_blob(value));
+      own = checksum({bytes, static_cast<size_t>(sqlite3_value_bytes(value))});
+    }
+    sum = checksum(memory_of(std::array{sum, type, own}));
+  }
+  sqlite3_result_int64(context, static_cast<int64_t>(sum));
 }
 
 }  // namespace
@@ -43,22 +75,27 @@ std::string_view Query::bytes(int column) const {
   return data == nullptr ? "" : std::string_view(data, static_cast<size_t>(sqlite3_column_bytes(statement_, column)));
 }
 
+void Query::feed(Query other) const {
+  for (int column = 0; column < sqlite3_column_count(statement_); ++column)
+    sqlite3_bind_value(other.statement_, column + 1, sqlite3_column_value(statement_, column));
+  other.next();
+}
+
 void Database::Close::operator()(sqlite3* handle) const { sqlite3_close(handle); }
 void Database::Close::operator()(sqlite3_stmt* statement) const { sqlite3_finalize(statement); }
 
-Database::Database(FileSystem& files, std::string path, unsigned version, const char* schema) : path_(std::move(path)) {
+Database::Database(FileSystem& files, std::string path, const Schema& schema, Salvage salvage)
+    : path_(std::move(path)) {
   sqlite3* handle = nullptr;
   const int status =
       sqlite3_open_v2(path_.c_str(), &handle, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, files.sqlite_vfs());
   handle_.reset(handle);
   if (status != SQLITE_OK) fail_sqlite(handle, path_);
-  script("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY");
+  sqlite3_create_function(handle, "row_checksum", -1, SQLITE_UTF8 | SQLITE_DETERMINISTIC, nullptr, row_checksum,
+                          nullptr, nullptr);
+  script("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY; PRAGMA cell_size_check = ON");
 
-  const uint64_t found = [&] {
-    Query row = query("PRAGMA user_version");
-    return row.next() ? row.number(0) : 0;
-  }();
-  require_known_version(path_, found, version);
+  const unsigned found = read_version(schema.version, salvage);
   if (found == 0) script("PRAGMA auto_vacuum = FULL");
   script("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 4194304");
   // A killed process may have left commits in the page cache alone, and we are about to act on them.
@@ -70,13 +107,55 @@ Database::Database(FileSystem& files, std::string path, unsigned version, const 
     return SQLITE_OK;
   };
   sqlite3_wal_hook(handle, checkpoint, this);
-  if (found == 0) {
-    transaction(Commit::durable, [&] { script(fmt::format("{}; PRAGMA user_version = {}", schema, version)); });
+  if (found != schema.version) {
+    transaction(Commit::durable, [&] {
+      script(fmt::format("{}; PRAGMA user_version = {}; PRAGMA application_id = {}",
+                         found == 0 ? schema.tables : schema.upgrade, schema.version, kApplication + schema.version));
+    });
   }
   files.sync_directory(path_.substr(0, path_.rfind('/')));
 }
 
 Database::~Database() = default;
+
+uint64_t Database::number_from(const char* sql) {
+  Query row = query(sql);
+  return row.next() ? row.number(0) : 0;
+}
+
+unsigned Database::read_version(unsigned newest_known, Salvage salvage) {
+  const auto found = static_cast<uint32_t>(number_from("PRAGMA user_version"));
+  const uint64_t application = number_from("PRAGMA application_id");
+  // Version 1 was released with no application_id.
+  const bool is_confirmed = application == kApplication + found ||
+                            (found == 1 && application >> 8 != kApplication >> 8) ||
+                            number_from("SELECT count(*) FROM sqlite_master") + found == 0;
+  if (!is_confirmed && (found <= newest_known || salvage == Salvage::yes))
+    fail_damaged("the header of {} is damaged", path_);
+  if (const Outcome error = attempt([&] { require_known_version(path_, found, newest_known); }))
+    fail("{}{}", error->what(), is_confirmed ? "" : " If no newer one has ever run here, run 'vmctl repair'.");
+  return found;
+}
+
+void Database::check_structure() {
+  script("PRAGMA shrink_memory");
+  Query row = query("PRAGMA integrity_check(1)");
+  if (!row.next() || row.bytes(0) != "ok") fail_damaged("{} is damaged", path_);
+}
+
+void Database::put_aside(FileSystem& files, const std::string& path) {
+  remove(files, path + ".damaged");
+  for (const char* suffix : kSuffixes) {
+    const Outcome error = attempt([&] { files.rename(path + suffix, path + ".damaged" + suffix); });
+    if (error && error->system_error() != ENOENT) throw Error(*error);
+  }
+  files.sync_directory(path.substr(0, path.rfind('/')));
+}
+
+void Database::remove(FileSystem& files, const std::string& path) {
+  for (const char* suffix : kSuffixes) files.remove(path + suffix);
+  files.sync_directory(path.substr(0, path.rfind('/')));
+}
 
 void Database::note_failure() {
   if (sqlite3_extended_errcode(handle_.get()) != SQLITE_IOERR_FSYNC) return;

@@ -31,19 +31,32 @@ class Query {
   uint64_t number(int column) const;
   // Valid until next().
   std::string_view bytes(int column) const;
+  // Runs `other`, which has a parameter for each column, on this row.
+  void feed(Query other) const;
 
  private:
   sqlite3_stmt* statement_;
   const std::string& path_;
 };
 
+// What a version of a database holds.
+struct Schema {
+  unsigned version = 1;
+  std::string tables;     // makes them in a new database
+  std::string upgrade{};  // makes them of an older version's
+};
+
+// Whether to go on with what is left of damaged files, where that may lose something. Only `vmctl repair` does.
+enum class Salvage { no, yes };
+
+// In SQL, row_checksum() gives the XXH3 of its arguments.
 class Database {
  public:
   // A lazy transaction is atomic too, and becomes durable with the next one that is.
   enum class Commit { durable, lazy };
 
-  // `schema` makes the tables of `version` in a new database. A newer database is refused.
-  Database(FileSystem& files, std::string path, unsigned version, const char* schema);
+  // A newer database is refused. With `salvage`, one that only claims to be newer counts as damaged.
+  Database(FileSystem& files, std::string path, const Schema& schema, Salvage salvage = Salvage::no);
   ~Database();
 
   template <class... Values>
@@ -59,11 +72,18 @@ class Database {
     query(sql, values...).next();
   }
 
+  void script(const std::string& sql);
   void transaction(Commit commit, const std::function<void()>& body);
   // Throws once a sync has failed, as every transaction then does: that commit may yet turn up, and a later one could
   // lie behind a hole in the journal.
   void check_health() const;
+  // Reads the file again, and throws unless SQLite's own structures are sound.
+  void check_structure();
   const std::string& path() const { return path_; }
+
+  // For one that is closed: renames its files to PATH.damaged, or removes them.
+  static void put_aside(FileSystem& files, const std::string& path);
+  static void remove(FileSystem& files, const std::string& path);
 
  private:
   struct Close {
@@ -72,7 +92,8 @@ class Database {
   };
 
   sqlite3_stmt* prepared(const char* sql);
-  void script(const std::string& sql);
+  uint64_t number_from(const char* sql);
+  unsigned read_version(unsigned newest_known, Salvage salvage);
   void note_failure();
 
   std::string path_;

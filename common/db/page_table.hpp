@@ -13,12 +13,26 @@
 
 namespace vmroam {
 
+// A page is a leaf's entries as they lie in memory.
+template <class Leaf>
+ByteView page_of(const Leaf& leaf) {
+  static_assert(std::endian::native == std::endian::little);
+  return {reinterpret_cast<const uint8_t*>(leaf.entries.data()), leaf.entries.size() * sizeof leaf.entries.front()};
+}
+
+template <class Map>
+std::shared_ptr<typename Map::Leaf> leaf_of_page(std::string_view page) {
+  using Entry = typename Map::Entry;
+  static_assert(std::is_trivially_copyable_v<Entry>);
+  if (page.empty() || page.size() % sizeof(Entry) != 0) fail_damaged("a page of a map is damaged");
+  std::vector<Entry> entries(page.size() / sizeof(Entry));
+  std::memcpy(entries.data(), page.data(), page.size());
+  return std::make_shared<typename Map::Leaf>(std::move(entries));
+}
+
 template <class Map>
 class PageTable {
-  using Entry = typename Map::Entry;
   using Leaf = typename Map::Leaf;
-  static_assert(std::endian::native == std::endian::little && std::is_trivially_copyable_v<Entry>,
-                "pages are the entries as they lie in memory");
 
  public:
   // `table` has the columns (id INTEGER PRIMARY KEY, checksum INTEGER, entries BLOB).
@@ -70,22 +84,28 @@ class PageTable {
 
   void committed() { saved_ = std::exchange(saving_, {}); }
 
+  // Reads each page that the last save wrote, and throws if one is damaged.
+  void check() {
+    for (const auto& [serial, id] : saved_) read_leaf(id);
+  }
+
  private:
   uint64_t write_page(const Leaf& leaf) {
-    const ByteView bytes(reinterpret_cast<const uint8_t*>(leaf.entries.data()), leaf.entries.size() * sizeof(Entry));
+    const ByteView bytes = page_of(leaf);
     database_.execute(insert_.c_str(), ++last_id_, checksum(bytes), text_of(bytes));
     return last_id_;
   }
 
-  std::shared_ptr<Leaf> read_page(uint64_t id) {
+  std::shared_ptr<Leaf> read_leaf(uint64_t id) {
     Query row = database_.query(select_.c_str(), id);
     const std::string_view bytes = row.next() ? row.bytes(1) : "";
-    if (bytes.empty() || bytes.size() % sizeof(Entry) != 0 || checksum(bytes_of(bytes)) != row.number(0)) {
-      fail("page {} of {} is damaged", id, database_.path());
-    }
-    std::vector<Entry> entries(bytes.size() / sizeof(Entry));
-    std::memcpy(entries.data(), bytes.data(), bytes.size());
-    auto leaf = std::make_shared<Leaf>(std::move(entries));
+    if (bytes.empty() || checksum(bytes_of(bytes)) != row.number(0))
+      fail_damaged("page {} of {} is damaged", id, database_.path());
+    return leaf_of_page<Map>(bytes);
+  }
+
+  std::shared_ptr<Leaf> read_page(uint64_t id) {
+    std::shared_ptr<Leaf> leaf = read_leaf(id);
     saved_[leaf->serial] = id;
     last_id_ = std::max(last_id_, id);
     return leaf;

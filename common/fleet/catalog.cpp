@@ -13,19 +13,47 @@ constexpr size_t kMaxMemberRecords = 4096;
 constexpr size_t kMaxVmRecords = 65536;
 
 template <class Message, class Add>
-void load(Database& database, const char* sql, Add&& add) {
-  for (Query rows = database.query(sql); rows.next();) add(decode(parse<Message>(rows.bytes(0), database.path())));
+void load(RecordDatabase& database, const char* sql, Add&& add) {
+  for (Query rows = database.query(sql); rows.next();) {
+    if (attempt([&] { add(decode(parse<Message>(rows.bytes(0), database.path()))); }))
+      fail_damaged("{} is damaged. Run 'vmctl repair'.", database.path());
+  }
+}
+
+template <class Message>
+bool drop_unreadable(RecordDatabase& database, const char* select, const char* erase) {
+  std::vector<uint64_t> unreadable;
+  for (Query rows = database.query(select); rows.next();) {
+    if (attempt([&] { decode(parse<Message>(rows.bytes(1), database.path())); })) unreadable.push_back(rows.number(0));
+  }
+  for (const uint64_t row : unreadable)
+    database.transaction(Database::Commit::durable, [&] { database.execute(erase, row); });
+  return !unreadable.empty();
 }
 
 }  // namespace
 
-Catalog::Catalog(Loop& loop, Database& database, const Identity& identity)
-    : loop_(loop), database_(database), self_(identity.self.id), save_alarm_(loop, [this] { save_reports(); }) {
+Catalog::Catalog(Loop& loop, RecordDatabase& database, const Identity& identity)
+    : loop_(loop),
+      database_(database),
+      self_(identity.self.id),
+      last_label_id_(loop.random() >> 1),
+      save_alarm_(loop, [this] { save_reports(); }) {
   load<wire::Member>(database, "SELECT record FROM members", [&](const Member& m) { members_[m.id] = m; });
   load<wire::Vm>(database, "SELECT record FROM vms", [&](const VmRecord& v) { vms_[v.id] = v; });
   load<wire::Report>(database, "SELECT record FROM reports", [&](const Report& r) { reports_[{r.vm, r.machine}] = r; });
   merge(identity.self);
   for (const Member& member : identity.introductions) merge(member);
+}
+
+bool Catalog::drop_unreadable_rows(RecordDatabase& database) {
+  const std::array dropped = {
+      drop_unreadable<wire::Member>(database, "SELECT rowid, record FROM members",
+                                    "DELETE FROM members WHERE rowid = ?"),
+      drop_unreadable<wire::Vm>(database, "SELECT rowid, record FROM vms", "DELETE FROM vms WHERE rowid = ?"),
+      drop_unreadable<wire::Report>(database, "SELECT rowid, record FROM reports",
+                                    "DELETE FROM reports WHERE rowid = ?")};
+  return std::ranges::count(dropped, true) != 0;
 }
 
 uint64_t Catalog::stamp_after(uint64_t last) const {
@@ -106,9 +134,8 @@ void Catalog::merge(const wire::Records& records, MachineId source) {
 void Catalog::update(VmId id, const std::function<void(VmRecord&)>& change) {
   if (vm(id) == nullptr) fail("the VM has been deleted.");
   VmRecord record = *vm(id);
+  record.forget_old_snapshots();
   change(record);
-  if (record.labels.size() > kMaxLabelRecords)
-    fail("this VM has had {} snapshots and branches, which is the limit. Go on with a clone of it.", kMaxLabelRecords);
   merge(record);
 }
 
@@ -224,7 +251,8 @@ std::vector<const Report*> Catalog::reports(VmId vm) const {
 }
 
 std::set<MachineId> Catalog::holders(VmId vm, LabelId label) const {
-  std::set<MachineId> listed = vms_.at(vm).labels.at(label).holders;
+  const auto& labels = vms_.at(vm).labels;
+  std::set<MachineId> listed = labels.contains(label) ? labels.at(label).holders : std::set<MachineId>();
   std::erase_if(listed, [&](MachineId holder) {
     const Report* theirs = report(vm, holder);
     return member(holder) == nullptr || is_cache(holder) ||
@@ -234,6 +262,15 @@ std::set<MachineId> Catalog::holders(VmId vm, LabelId label) const {
 }
 
 bool Catalog::was_deleted(VmId id) const { return vms_.contains(id) && vm(id) == nullptr; }
+
+std::vector<const VmRecord*> Catalog::deleted_vms() const {
+  std::vector<const VmRecord*> result;
+  for (const auto& [id, record] : vms_) {
+    if (record.can_be_undeleted()) result.push_back(&record);
+  }
+  std::ranges::stable_sort(result, std::greater(), &VmRecord::kept_until);
+  return result;
+}
 
 std::string Catalog::name_of(MachineId id) const {
   const auto found = members_.find(id);

@@ -7,7 +7,7 @@
 #include <map>
 #include <set>
 
-#include "common/db/database.hpp"
+#include "common/db/record_database.hpp"
 #include "common/fleet/identity.hpp"
 #include "common/os/loop.hpp"
 
@@ -34,7 +34,10 @@ class Catalog {
       "CREATE TABLE vms (id INTEGER PRIMARY KEY, record BLOB NOT NULL);"
       "CREATE TABLE reports (vm INTEGER, machine INTEGER, record BLOB NOT NULL, PRIMARY KEY (vm, machine));";
 
-  Catalog(Loop& loop, Database& database, const Identity& identity);
+  Catalog(Loop& loop, RecordDatabase& database, const Identity& identity);
+
+  // Returns true if there were any. Only a database from before the rows had checksums can have them.
+  static bool drop_unreadable_rows(RecordDatabase& database);
 
   MachineId self() const { return self_; }
 
@@ -51,6 +54,9 @@ class Catalog {
   // A stamp above `last`, and probably above any that this machine made before it was restored from a backup.
   uint64_t stamp_after(uint64_t last) const;
 
+  // For a snapshot. They count up, so that the deleted ones take little room.
+  LabelId new_label_id() { return LabelId{++last_label_id_}; }
+
   // These leave out what was removed or deleted. Pointers last until the next change.
   std::vector<const Member*> members() const;
   std::vector<const Member*> machines() const;
@@ -65,6 +71,8 @@ class Catalog {
   // The full replicas that have all of a snapshot or branch.
   std::set<MachineId> holders(VmId vm, LabelId label) const;
   bool was_deleted(VmId id) const;
+  // Those that can be had back, as far as their records say, the last deleted first.
+  std::vector<const VmRecord*> deleted_vms() const;
   bool knows(MachineId id) const { return members_.contains(id); }
   std::string name_of(MachineId id) const;
   // Unique, also if two machines that were apart each made a VM of the same name.
@@ -84,8 +92,9 @@ class Catalog {
   void write(const Report& report);
 
   Loop& loop_;
-  Database& database_;
+  RecordDatabase& database_;
   const MachineId self_;
+  uint64_t last_label_id_;
   std::map<MachineId, Member> members_;
   std::map<VmId, VmRecord> vms_;
   std::map<std::pair<VmId, MachineId>, Report> reports_;

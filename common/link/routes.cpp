@@ -19,6 +19,8 @@ constexpr Duration kRelayAfter = 1500ms;
 constexpr Duration kUnknownRoundTrip = 10s;
 constexpr size_t kSamples = 4;
 constexpr size_t kMaxRoutesPerPeer = 8 * kMaxAddresses;
+constexpr const char* kTwinRemedy =
+    "Run 'vmctl down' on one of the two. To keep both, then run there: vmctl join TOKEN --again --name NAME";
 constexpr std::array kLanes = {Lane::urgent, Lane::bulk};
 
 size_t index_of(Lane lane) { return static_cast<size_t>(lane); }
@@ -278,7 +280,13 @@ void Routes::receive(RouteId id, const PublicKey& key, ByteView header, ByteView
   route.unanswered_since = kNever;
 
   if (message.has_ping() || message.has_pong()) return take_ping(id, route, message);
+  if (message.has_twin()) {
+    if (twin_trouble().empty()) log::warning("another machine is using this one's key");
+    twin_until_ = loop_.now() + kTwinMemory;
+    return end_session(from, RouteId::none);
+  }
   if (message.has_goodbye()) {
+    peer.lives.end(message.goodbye().incarnation());
     if (message.goodbye().incarnation() != peer.incarnation) return;  // from a life before this one
     peer.departed_incarnation = peer.incarnation;
     return end_session(from, RouteId::none);
@@ -297,6 +305,14 @@ void Routes::take_ping(RouteId id, Route& route, const wire::Message& message) {
     return drop(id);
   }
   if (theirs.incarnation() == peer.departed_incarnation) return;
+  peer.lives.note(theirs.incarnation(), loop_.now(), Instant(Duration(message.has_pong() ? theirs.sent_us() : 0)));
+  if (peer.lives.overlap(loop_.now())) {
+    if (peer.reachable) end_session(from, RouteId::none);
+    wire::Message notice;
+    notice.mutable_twin();
+    transmit(id, notice, {});
+    return;
+  }
   if (const uint64_t last = std::exchange(peer.incarnation, theirs.incarnation());
       last != 0 && last != peer.incarnation) {
     end_session(from, id);
@@ -378,7 +394,17 @@ Routes::Traffic Routes::traffic(MachineId peer) const {
 
 std::string Routes::trouble(MachineId peer) const {
   const auto found = peers_.find(peer);
-  return found == peers_.end() ? "" : found->second.trouble;
+  if (found == peers_.end()) return "";
+  if (!found->second.lives.overlap(loop_.now())) return found->second.trouble;
+  return fmt::format("two machines use the key of {}, because its data folder was copied. {}", catalog_.name_of(peer),
+                     kTwinRemedy);
+}
+
+std::string Routes::twin_trouble() const {
+  if (loop_.now() >= twin_until_) return "";
+  return fmt::format(
+      "another machine uses this one's key, because the data folder was copied, so the others talk to neither. {}",
+      kTwinRemedy);
 }
 
 }  // namespace vmroam

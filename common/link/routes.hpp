@@ -5,6 +5,7 @@
 #pragma once
 
 #include "common/fleet/catalog.hpp"
+#include "common/link/lives.hpp"
 #include "common/link/transport.hpp"
 
 namespace vmroam {
@@ -51,6 +52,8 @@ class Routes {
   Traffic traffic(MachineId peer) const;
   // Why we cannot talk to a peer that answers, or "".
   std::string trouble(MachineId peer) const;
+  // While another machine uses this one's key, the others talk to neither. This says so, or is "".
+  std::string twin_trouble() const;
 
   // Prefers `route` if it still works.
   bool send(MachineId peer, Lane lane, RouteId route, wire::Message& message, ByteView payload);
@@ -83,6 +86,7 @@ class Routes {
     std::string fixed_address;
     uint64_t incarnation = 0;
     uint64_t departed_incarnation = 0;
+    Lives lives;
     bool reachable = false;
     Instant last_direct;
     Instant last_used;
@@ -109,6 +113,7 @@ class Routes {
   Catalog& catalog_;
   const uint64_t incarnation_;
   bool left_ = false;
+  Instant twin_until_;
   std::function<std::string(MachineId, Lane)> relay_;
   std::set<PublicKey> visitors_;
   std::map<PublicKey, MachineId> ids_;

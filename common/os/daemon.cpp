@@ -21,6 +21,7 @@ namespace vmroam {
 namespace {
 
 constexpr std::string_view kStartedByVmctl = "--notify-fd-3";
+constexpr std::string_view kRepair = "--repair";
 constexpr uint64_t kMaxLogBytes = 8 * kMiB;
 constexpr Duration kHeapTidyGap = 10s;
 
@@ -76,7 +77,8 @@ void tidy_heap(EventLoop& loop) {
 
 }  // namespace
 
-int Daemon::main(int argc, char** argv, const char* description, const std::function<void(Daemon&)>& body) {
+int Daemon::main(int argc, char** argv, const char* description, const std::function<void(Daemon&)>& body,
+                 const std::function<std::string(Daemon&)>& repair) {
   Daemon daemon;
   const std::string_view option = argc == 2 ? argv[1] : "";
   if (option == kStartedByVmctl) {
@@ -85,6 +87,12 @@ int Daemon::main(int argc, char** argv, const char* description, const std::func
   } else if (option == "--version") {
     fmt::print("{}\n", VMROAM_VERSION);
     return 0;
+  } else if (option == kRepair) {
+    ::umask(077);
+    ::setenv("VMROAM_LOG", "off", 1);
+    const Outcome error = attempt([&] { fmt::print("{}", repair(daemon)); });
+    if (error) fmt::print(stderr, "{}\n", error->what());
+    return error ? static_cast<int>(Failure::failed) : 0;
   } else if (argc > 1) {
     const bool asked = option == "--help" || option == "-h";
     fmt::print(asked ? stdout : stderr,
@@ -133,6 +141,10 @@ std::optional<pid_t> running_daemon(const std::string& lock_file) {
   struct flock lock = whole_file_lock();
   if (!fd || ::fcntl(fd.get(), F_GETLK, &lock) != 0 || lock.l_type == F_UNLCK) return std::nullopt;
   return lock.l_pid;
+}
+
+std::string repair_daemon(const std::string& program) {
+  return run_process({sibling_program(program), std::string(kRepair)});
 }
 
 void start_daemon(const std::string& program, const std::string& log_file) {

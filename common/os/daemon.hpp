@@ -16,7 +16,9 @@ namespace vmroam {
 class Daemon {
  public:
   // The whole of main(). `body` sets up, calls ready() and runs the loop. Returns the exit status.
-  static int main(int argc, char** argv, const char* description, const std::function<void(Daemon&)>& body);
+  // `vmctl repair` has `repair` run in its place, and gets what that returns.
+  static int main(int argc, char** argv, const char* description, const std::function<void(Daemon&)>& body,
+                  const std::function<std::string(Daemon&)>& repair);
 
   // Throws if another process has it.
   void lock(const std::string& lock_file);
@@ -39,6 +41,8 @@ std::optional<pid_t> running_daemon(const std::string& lock_file);
 bool daemon_is_alive(const std::string& lock_file);
 // Returns when it is ready, or throws what it failed with.
 void start_daemon(const std::string& program, const std::string& log_file);
+// Has a daemon that is not running mend its files, and returns what it says.
+std::string repair_daemon(const std::string& program);
 // Asks it to stop, kills it if it takes longer than `patience`, and returns when it is gone.
 void stop_daemon(const std::string& lock_file, Duration patience);
 

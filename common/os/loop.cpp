@@ -13,4 +13,10 @@ Outcome attempt(const Task& work) {
   }
 }
 
+Outcome find_damage_in(const Task& work) {
+  Outcome error = attempt(work);
+  if (error && error->system_error() != kDamaged) throw Error(*error);
+  return error;
+}
+
 }  // namespace vmroam

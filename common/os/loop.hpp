@@ -96,5 +96,7 @@ class Lifetime {
 
 // Runs `work` and returns what became of it.
 Outcome attempt(const Task& work);
+// The same, but it returns only an error that says that a file is damaged, and throws any other.
+Outcome find_damage_in(const Task& work);
 
 }  // namespace vmroam

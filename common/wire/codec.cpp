@@ -13,6 +13,9 @@ namespace {
 
 // Far above any real count, and far enough below 2^64 that arithmetic on it is safe.
 constexpr uint64_t kMaxCounter = uint64_t{1} << 60;
+// Releases up to 0.2.0 keep an entry for each snapshot that was ever deleted.
+constexpr size_t kMaxLabelRecords = 16384;
+constexpr size_t kMaxTroubleBytes = 512;
 
 // Protocol Buffers would print what it cannot parse, as often as a peer likes.
 [[maybe_unused]] auto* const kSilenced = google::protobuf::SetLogHandler(nullptr);
@@ -259,7 +262,15 @@ void encode(const VmRecord& value, wire::Vm* out) {
     encode(label.mark, added->mutable_mark());
     added->set_deleted(label.deleted);
     for (const MachineId holder : label.holders) added->add_holders(number(holder));
+    added->set_seen(label.is_branch && !label.is_new);
+    added->set_absorbed(label.absorbed);
   }
+  for (const auto& [first, last] : value.forgotten.runs()) {
+    out->add_forgotten_labels(number(first));
+    out->add_forgotten_labels(number(last) - number(first));
+  }
+  out->set_kept_until_ms(milliseconds_of(value.kept_until));
+  out->set_purged(value.purged);
 }
 
 VmRecord decode(const wire::Vm& in) {
@@ -272,14 +283,23 @@ VmRecord decode(const wire::Vm& in) {
   record.deleted = in.deleted();
   record.settings = {in.settings_stamp(), in.peer_protection()};
   record.reservation = {decode(in.reservation_term()), in.reservation_changes() % kMaxCounter};
-  require(static_cast<size_t>(in.labels_size()) <= 2 * kMaxLabelRecords, "VM record");
+  require(static_cast<size_t>(in.labels_size()) <= kMaxLabelRecords, "VM record");
   for (const wire::Label& stored : in.labels()) {
     Label& label = record.labels[LabelId{stored.id()}] = {
         stored.is_branch(), stored.name(), decode(stored.mark()), stored.deleted(), {}};
     require(is_valid_name(label.name) && label.mark && static_cast<size_t>(stored.holders_size()) <= 16 * kMaxMachines,
             "snapshot");
     for (const uint32_t holder : stored.holders()) label.holders.insert(MachineId{holder});
+    label.is_new = stored.is_branch() && !stored.seen();
+    label.absorbed = stored.absorbed();
   }
+  const auto& runs = in.forgotten_labels();
+  for (int i = 0; i < runs.size(); i += 2) {
+    require(i + 1 < runs.size() && runs[i + 1] <= UINT64_MAX - runs[i], "VM record");
+    record.forgotten.add(LabelId{runs[i]}, LabelId{runs[i] + runs[i + 1]});
+  }
+  record.kept_until = decode_time(in.kept_until_ms());
+  record.purged = in.purged();
   return record;
 }
 
@@ -299,6 +319,8 @@ void encode(const Report& value, wire::Report* out) {
   out->set_unprotected(value.unprotected);
   out->set_haste(static_cast<wire::Report::Haste>(value.haste));
   for (const LabelId id : value.lacked_labels) out->add_lacked_labels(number(id));
+  if (!value.damaged.empty()) encode_ranges(value.damaged, out->mutable_damaged());
+  out->set_trouble(value.trouble.substr(0, kMaxTroubleBytes));
 }
 
 Report decode(const wire::Report& in) {
@@ -323,6 +345,8 @@ Report decode(const wire::Report& in) {
   if (wire::Report::Haste_IsValid(in.haste())) report.haste = static_cast<Haste>(in.haste());
   require(static_cast<size_t>(in.lacked_labels_size()) <= kMaxLabelRecords, "report");
   for (const uint64_t id : in.lacked_labels()) report.lacked_labels.push_back(LabelId{id});
+  report.damaged = decode_ranges(in.damaged());
+  report.trouble = printable(in.trouble().substr(0, kMaxTroubleBytes));
   return report;
 }
 

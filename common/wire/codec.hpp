@@ -73,7 +73,7 @@ template <class Message>
 Message parse(std::string_view bytes, std::string_view what) {
   Message message;
   if (bytes.size() > INT32_MAX || !message.ParseFromArray(bytes.data(), static_cast<int>(bytes.size()))) {
-    fail("{} is damaged", what);
+    fail_damaged("{} is damaged", what);
   }
   return message;
 }

@@ -69,31 +69,6 @@ void Scenario::mend_disk(Machine& machine) {
   machine.disk.capacity_bytes.reset();
 }
 
-// Of any block, or of one that `checkpoint` uses.
-bool Scenario::rot(Machine& machine, const CheckpointPtr& checkpoint) {
-  if (!machine.is_awake() || machine.disk.fail_next_sync) return false;
-  std::vector<ContentMap::Entry> entries;
-  machine->store.content().visit_all([&](const ContentMap::Entry& entry) {
-    const auto used = checkpoint ? checkpoint->map.first_in({entry.range.start, entry.range.start + 1}) : std::nullopt;
-    if (!checkpoint || (used && used->value == entry.space)) entries.push_back(entry);
-  });
-  if (entries.empty()) return false;
-  const ContentMap::Entry entry = entries[random_.below(entries.size())];
-  const LogPosition place = FrameSpan(entry.value, entry.range).position + random_.below(kSectorBytes);
-  return on(machine, [&] {
-    // Rot takes time. What has only just been written cannot be told from a torn write.
-    SegmentLog& log = machine->store.log();
-    log.sync();
-    log.stage(RecordHeader(), {});
-    log.commit();
-    machine.disk.open(segment_path("/data/store", log.segments().rbegin()->first), FileSystem::IfMissing::fail)->sync();
-    machine.disk.sync_directory("/data/store");
-    machine.disk.flip_bit(segment_path("/data/store", place.segment), place.offset);
-    rotting_.insert(machine.id());
-    ++tally_["rotten blocks"];
-  });
-}
-
 void Scenario::sleep(Machine& machine) {
   if (!machine.is_up()) return;
   machine.loop().sleep_until(fleet_.world.now() + Duration(random_.below(kLongestSleep.count())));
@@ -107,7 +82,7 @@ void Scenario::jump_clock(Machine& machine) {
   ++tally_["clock jumps"];
 }
 
-// Whatever only it had is gone for good. The user removes it, or starts it with no store, and forces a takeover if
+// Whatever only it had is gone for good. The user removes it, or starts it with what is left, and forces a takeover if
 // anything is missed.
 void Scenario::lose(Machine& victim, Loss loss) {
   start_all();
@@ -116,6 +91,7 @@ void Scenario::lose(Machine& victim, Loss loss) {
     return machine->replication.at(kDesk).replica.durable_complete() != nullptr;
   });
   if (heir == fleet_.machines.end() || (loss == Loss::machine && fleet_.machines.size() == 2)) return;
+  if (loss == Loss::time && !backups_.contains(victim.id())) return;
 
   std::erase_if(kept_, [&](const Kept& kept) {
     return std::ranges::none_of(fleet_.machines, [&](Machine& machine) {
@@ -131,11 +107,15 @@ void Scenario::lose(Machine& victim, Loss loss) {
   victim.crash(true);
   if (last_writer_ == &victim) last_writer_ = nullptr;
   const Network::Faults faults = fleet_.network.faults;
-  loss == Loss::machine ? remove_machine(victim, *heir) : wipe_store(victim);
+  if (loss == Loss::machine) remove_machine(victim, *heir);
+  if (loss == Loss::store) wipe_store(victim);
+  if (loss == Loss::segment) lose_segment(victim);
+  if (loss == Loss::time) restore_backup(victim);
   newest_term_ = (*heir)->catalog.vm(kDesk)->term;
+  modelled_reign_ = newest_term_.rank;
   Machine* owner = primary();
   if (owner == nullptr || !(*owner)->replication.at(kDesk).replica.is_current() ||
-      gather((*owner)->store.current(kDesk)) != model_.expected(model_.whole())) {
+      gather((*owner)->store.current(kDesk), false) != model_.expected(model_.whole())) {
     const size_t kept = kept_.size();
     for (int tries = 0; !force(*heir); advance(2s)) {
       if (++tries == 10) fail("no takeover is possible after a machine was lost{}", fleet_.describe());
@@ -188,7 +168,6 @@ void Scenario::stop_faults() {
   fleet_.network.blocked.clear();
   for (Machine& machine : fleet_.machines) {
     mend_disk(machine);
-    machine.disk.mend_rot();
     if (machine.disk.is_dead()) crash(machine);
   }
   start_all();

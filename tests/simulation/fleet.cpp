@@ -48,6 +48,19 @@ void Fleet::start(Machine& machine) const {
   machine.start(its, kSmall);
 }
 
+RepairResult Fleet::repair(Machine& machine) {
+  SimulatedLoop loop(world, [](const Error& error) { throw error; });
+  return repair_data(
+      loop, machine.disk, "/data", machine.identity, [](const std::string&) { return "desk"; }, kSmall);
+}
+
+void Fleet::isolate(const Machine& machine) {
+  std::vector<std::string> others{directory->address()};
+  for (const Machine& other : machines) others.push_back(other.address());
+  for (const std::string& other : others)
+    network.blocked.insert({{machine.address(), other}, {other, machine.address()}});
+}
+
 void Fleet::create(ByteView data) {
   Machine& first = machines.front();
   Layout layout;

@@ -3,7 +3,7 @@
 
 #include <list>
 
-#include "agent/core.hpp"
+#include "agent/repair.hpp"
 #include "directory-server/directory.hpp"
 #include "tests/simulation/node.hpp"
 
@@ -22,6 +22,10 @@ struct Fleet {
   // As `vmctl directory found` does. The old one is gone for good.
   void replace_directory(Machine& founder);
   void start(Machine& machine) const;
+  // As `vmctl repair` does, while it is down.
+  RepairResult repair(Machine& machine);
+  // Cuts it off from all others, both ways.
+  void isolate(const Machine& machine);
   // Makes the VM on the first machine, with `data` at its start.
   void create(ByteView data);
   // Null if it has been lost.

@@ -48,12 +48,47 @@ BUGS = {
         "frames.size() && (BUG || frame_is_intact(frames.subspan(offset, size), span.position + offset))",
     ),
     "a takeover keeps no branch": (
-        "agent/replication/replica.cpp",
-        "if (!left || left->mark()",
-        "if (BUG || !left || left->mark()",
+        "agent/replication/branches.cpp",
+        "->term)) return true;",
+        "->term)) return !BUG;",
+    ),
+    "a fork within one term keeps no branch": (
+        "agent/replication/branches.cpp",
+        "if (checkpoint->mark().newer_than(main.mark())) return false;",
+        "if (BUG || checkpoint->mark().newer_than(main.mark())) return false;",
+    ),
+    "a damaged replica still counts as a copy": (
+        "agent/replication/replication.cpp",
+        "    vm->replica.note_loss(gone);",
+        "    if (!BUG) vm->replica.note_loss(gone);",
+    ),
+    "a lost segment is not noticed at the start": (
+        "agent/store/recovery.cpp",
+        "  if (short_ones.empty()) return;",
+        "  if (BUG || short_ones.empty()) return;",
+    ),
+    "a flipped bit in a header is not put right": (
+        "agent/store/log_scan.cpp",
+        "if (!header && offset == expected)",
+        "if (!BUG && !header && offset == expected)",
+    ),
+    "the rows of a database are not checked": (
+        "common/db/record_database.cpp",
+        "  check_rows(*database);",
+        "  if (!BUG) check_rows(*database);",
+    ),
+    "status says current while the primary is away": (
+        "agent/status/whereabouts.cpp",
+        "reachable.contains(record.term.primary)",
+        "(BUG || reachable.contains(record.term.primary))",
+    ),
+    "status takes a cache for a copy": (
+        "agent/status/whereabouts.cpp",
+        "member.id != self && !member.is_cache",
+        "member.id != self && (BUG || !member.is_cache)",
     ),
     "a segment goes before the index that drops it is saved": (
-        "agent/store/compactor.cpp",
+        "agent/store/indexer.cpp",
         "  store_.sync();",
         "  for (const uint32_t segment : unused) if (BUG) store_.log_.retire(segment, 0); store_.sync();",
     ),

@@ -1,35 +1,7 @@
 // What must hold throughout, and once the faults have stopped.
-#include "agent/replication/scrub.hpp"
 #include "tests/simulation/scenario.hpp"
 
 namespace vmroam::testing {
-
-// As it would be with no rot.
-DiskModel::Stamps Scenario::local_stamps(Machine& machine, const CheckpointPtr& checkpoint) {
-  Stamps stamps(kDeskSectors, DiskModel::kUnknown);
-  if (!checkpoint) return stamps;
-  RangeSet absent;
-  for (const Piece& piece : machine->store.absent({kDesk, checkpoint}, kEverywhere)) absent.assign(piece.range);
-  machine.disk.hides_rot = true;
-  absent.visit_gaps({0, kDeskSectors}, {}, [&](SectorRange range) {
-    Bytes data(range.bytes());
-    if (machine->store.read({kDesk, checkpoint}, range, data, Patience::wait).status != ReadResult::Status::done)
-      fail("{} cannot read what it holds", machine.address());
-    std::ranges::copy(DiskModel::stamps_in(data, range), stamps.begin() + static_cast<ptrdiff_t>(range.start));
-  });
-  machine.disk.hides_rot = false;
-  return stamps;
-}
-
-// Puts a checkpoint together from all machines' stores, whether or not they are in reach.
-std::optional<DiskModel::Stamps> Scenario::gather(const CheckpointPtr& checkpoint) {
-  Stamps stamps(kDeskSectors, DiskModel::kUnknown);
-  start_all();
-  for (Machine& machine : fleet_.machines)
-    std::ranges::transform(stamps, local_stamps(machine, checkpoint), stamps.begin(),
-                           [](uint32_t a, uint32_t b) { return std::min(a, b); });
-  return std::ranges::count(stamps, DiskModel::kUnknown) == 0 ? std::optional(stamps) : std::nullopt;
-}
 
 // Promise 2. One that has been overruled, and has not heard so, writes only a branch.
 void Scenario::check_writers() {
@@ -47,7 +19,9 @@ void Scenario::check_writers() {
 void Scenario::check_replicas() {
   for (Machine& machine : fleet_.machines) {
     const bool is_sound = machine.is_up() && !machine.disk.a_sync_has_failed;
-    const CheckpointPtr complete = is_sound ? machine->store.pinned(kDesk, kCompletePin) : nullptr;
+    const CheckpointPtr complete = is_sound && machine->replication.find(kDesk) != nullptr
+                                       ? machine->replication.at(kDesk).replica.complete()
+                                       : nullptr;
     if (!complete) continue;
     if (!model_.was_ever(local_stamps(machine, complete)))
       fail("the complete checkpoint of {} is torn", machine.address());
@@ -60,7 +34,7 @@ void Scenario::check_labels_held(Machine& machine, const VmRecord& record) {
   for (const auto& [id, label] : record.live_labels()) {
     if (!machine->catalog.holders(kDesk, id).contains(machine.id())) continue;
     const CheckpointPtr pinned = machine->replication.at(kDesk).labels.find(label.mark.id);
-    if (!pinned || !machine->store.absent({kDesk, pinned}, kEverywhere, 1).empty())
+    if (std::ranges::count(local_stamps(machine, pinned), DiskModel::kUnknown) != 0)
       fail("{} is listed for {}, which it lacks{}", machine.address(), label.name, fleet_.describe());
   }
 }
@@ -72,8 +46,9 @@ void Scenario::check_report(Machine& machine) {
   if (record != nullptr && !tally_.contains("lost stores")) check_labels_held(machine, *record);
   if (has_been_cache(machine) || record == nullptr || !promised.belongs_to(record->term)) return;
   const CheckpointPtr latest = machine->store.pinned(kDesk, kLatestPin);
-  const bool whole = latest && machine->store.absent({kDesk, latest}, kEverywhere).empty();
-  if (promised.newer_than(mark_of(whole ? latest : machine->store.pinned(kDesk, kCompletePin))))
+  const bool whole = std::ranges::count(local_stamps(machine, latest), DiskModel::kUnknown) == 0;
+  const CheckpointPtr complete = machine->store.pinned(kDesk, kCompletePin);
+  if (promised.newer_than(mark_of(whole ? latest : complete ? complete : machine->store.pinned(kDesk, kFlawedPin))))
     fail("{} lost a checkpoint that it had reported", machine.address());
 }
 
@@ -100,22 +75,22 @@ bool Scenario::is_settled(Machine& machine, const std::set<LabelId>& lost_labels
   if (machine.id() == fleet_.cache) return true;
   return latest == mark_of(machine->store.pinned(kDesk, kCompletePin)).id &&
          std::ranges::all_of(record->labels, [&](const auto& entry) {
-           return machine->catalog.holders(kDesk, entry.first).contains(machine.id()) ||
+           return entry.second.deleted || machine->catalog.holders(kDesk, entry.first).contains(machine.id()) ||
                   lost_labels.contains(entry.first) || is_superseded(machine, entry.first);
          });
 }
 
-// Those of which a lost machine or store took some along.
+// Those of which a lost machine or store, or damage, took some along.
 std::set<LabelId> Scenario::find_lost_labels() {
   std::set<LabelId> lost;
-  if (!tally_.contains("lost machines") && !tally_.contains("lost stores")) return lost;
+  if (!tally_.contains("lost machines") && !tally_.contains("lost stores") && written_.empty()) return lost;
   advance(30s);
   for (const auto& [id, label] : fleet_.machines.front()->catalog.vm(kDesk)->labels) {
     CheckpointPtr checkpoint;
     for (const Machine& machine : fleet_.machines) {
       if (!checkpoint) checkpoint = machine->replication.at(kDesk).labels.find(label.mark.id);
     }
-    if (!gather(checkpoint)) lost.insert(id);
+    if (!gather(checkpoint, false)) lost.insert(id);
   }
   return lost;
 }
@@ -127,12 +102,14 @@ void Scenario::check_convergence() {
     fail("the fleet did not converge{}", fleet_.describe());
   for (Machine& machine : fleet_.machines) {
     if (machine.id() == fleet_.cache) continue;
-    if (local_stamps(machine, machine->store.pinned(kDesk, kCompletePin)) != model_.expected(model_.whole()))
+    if (local_stamps(machine, machine->store.pinned(kDesk, kCompletePin), false) != model_.expected(model_.whole()))
       fail("{} ended with other data{}", machine.address(), fleet_.describe());
     // Promise 6: each snapshot, and all that a takeover or a restore left behind, is still there.
     std::vector<Stamps> labelled;
-    for (const auto& [id, label] : machine->catalog.vm(kDesk)->labels)
-      labelled.push_back(local_stamps(machine, machine->store.pinned(kDesk, label_pin(id))));
+    for (const auto& [id, label] : machine->catalog.vm(kDesk)->labels) {
+      const CheckpointPtr pinned = machine->store.pinned(kDesk, label_pin(id));
+      labelled.push_back(lost_labels.contains(id) ? stamps_anywhere(pinned) : local_stamps(machine, pinned, false));
+    }
     for (const Kept& kept : kept_) {
       if (std::ranges::count(labelled, kept.disk) == 0)
         fail("{} lacks a {}{}", machine.address(), kept.is_branch ? "branch" : "snapshot", fleet_.describe());
@@ -146,10 +123,13 @@ void Scenario::check_scrub() {
   const auto is_copy = [&](const Machine& other) { return &other != &machine && other.id() != fleet_.cache; };
   if (!random_.percent(25) || machine.id() == fleet_.cache || std::ranges::none_of(fleet_.machines, is_copy)) return;
   const CheckpointPtr complete = machine->store.pinned(kDesk, kCompletePin);
-  std::vector<Piece> pieces;
-  complete->map.visit_all([&](const Extent& extent) { pieces.push_back({extent.value, extent.range}); });
   if (!rot(machine, complete)) return;
-  for (int seconds = 0; !find_damage(machine->store, pieces).empty(); advance(1s)) {
+  const auto is_mended = [&] {
+    std::vector<Placed> placed;
+    return place(complete->map, machine->store.content(), model_.whole(), placed) &&
+           std::ranges::all_of(placed, [&](const Placed& part) { return stamps_at(machine, part).has_value(); });
+  };
+  for (int seconds = 0; !is_mended(); advance(1s)) {
     if (++seconds == 90) fail("the scrub of {} did not mend a rotten block", machine.address());
   }
   ++tally_["scrubs"];

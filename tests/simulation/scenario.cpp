@@ -28,8 +28,10 @@ Tally Scenario::run() {
     act();
     advance(Duration(random_.below(random_.percent(10) ? 4'000'000 : 100'000)));
     check_replicas();
+    check_claims(any_machine());
   }
   stop_faults();
+  overwrite_what_is_lost();
   check_convergence();
   check_scrub();
   check_last_handover();
@@ -63,6 +65,10 @@ void Scenario::act() {
       {"fill the disk", 6, [&] { fill_disk(machine); }},
       {"mend the disk", 12, [&] { mend_disk(machine); }},
       {"rot", 8, [&] { rot(machine, nullptr); }},
+      {"rot in any file", 6, [&] { rot_any_file(machine); }},
+      {"back up", 24, [&] { back_up(primary() != nullptr && random_.percent(70) ? *primary() : machine); }},
+      {"restore a backup", 4, [&] { lose(machine, Loss::time); }},
+      {"lose a segment", 1, [&] { lose(machine, Loss::segment); }},
       {"cut a link one way", 12,
        [&] {
          fleet_.network.blocked.insert({machine.address(), any_machine().address()});
@@ -89,9 +95,11 @@ bool Scenario::advance(Duration span, const std::function<bool()>& done) {
       if (machine.is_up() && machine.disk.is_dead()) crash(machine);
     }
     if (!fleet_.directory->surprises.empty()) fail("on the directory: {}", fleet_.directory->surprises.front());
-    check_writers();
-    newest_term();
-    return done();
+    if (!is_forked_) check_writers();
+    const bool is_done = done();
+    if (!newest_term().rank.same_reign(modelled_reign_) && !(is_forcing_ && is_done) && !is_forked_)
+      note_fast_forward();
+    return is_done;
   });
 }
 

@@ -46,9 +46,13 @@ class Scenario {
   void write(Machine& machine, VmDisk& disk, SectorRange range, bool zeroes);
   void read(Machine& machine, const std::shared_ptr<VmDisk>& disk, SectorRange range, int tries, uint64_t jumps);
   void take(Machine& machine);
+  void take(Machine& machine, Handover::Blocks blocks);
   void end_run();
   bool perform(Machine& machine, const std::function<void(const Handover::Done&)>& begin);
   bool force(Machine& machine);
+  void note_takeover(const Stamps& before, const Stamps& base);
+  void note_fast_forward();
+  void overwrite_what_is_lost();
   void snapshot();
   void rewind();
   void reserve();
@@ -61,10 +65,9 @@ class Scenario {
   void start(Machine& machine);
   void start_all();
   void fill_disk(Machine& machine);
-  bool rot(Machine& machine, const CheckpointPtr& checkpoint);
   void sleep(Machine& machine);
   void jump_clock(Machine& machine);
-  enum class Loss { machine, store };
+  enum class Loss { machine, store, segment, time };
   void lose(Machine& victim, Loss loss);
   void remove_machine(Machine& victim, Machine& heir);
   void wipe_store(Machine& victim);
@@ -72,9 +75,32 @@ class Scenario {
   static void mend_disk(Machine& machine);
   void stop_faults();
 
+  // accidents.cpp: what happens to files
+  static bool let_writes_age(Machine& machine);
+  bool rot(Machine& machine, const CheckpointPtr& checkpoint);
+  void rot_any_file(Machine& machine);
+  void start_or_repair(Machine& machine);
+  void lose_segment(Machine& victim);
+  void back_up(Machine& machine);
+  void restore_backup(Machine& victim);
+  std::optional<Stamps> work_alone(Machine& machine);
+  void await_one_history();
+
+  // stamps.cpp: what the machines hold, seen from outside
+  // Nothing if any of it is damaged.
+  static std::optional<Stamps> stamps_at(Machine& machine, const Placed& placed);
+  // With `as_written`, also what has been damaged there.
+  Stamps local_stamps(Machine& machine, const CheckpointPtr& checkpoint, bool as_written = true);
+  Stamps stamps_anywhere(const CheckpointPtr& checkpoint, bool as_written = true);
+  std::optional<Stamps> gather(const CheckpointPtr& checkpoint, bool as_written = true);
+  void remember_contents(Machine& machine);
+
+  // claims.cpp: promise 11
+  static bool knows_truth_about(const Machine& machine, const Machine& other);
+  void check_claims(Machine& machine);
+  void check_failed_read(Machine& machine, SectorRange range);
+
   // promises.cpp
-  static Stamps local_stamps(Machine& machine, const CheckpointPtr& checkpoint);
-  std::optional<Stamps> gather(const CheckpointPtr& checkpoint);
   void check_writers();
   void check_replicas();
   void check_labels_held(Machine& machine, const VmRecord& record);
@@ -94,7 +120,11 @@ class Scenario {
   std::vector<Kept> kept_;
   Stamps branched_at_;
   Machine* last_writer_ = nullptr;
-  std::set<MachineId> rotting_;
+  TermRank modelled_reign_;
+  bool is_forcing_ = false;
+  bool is_forked_ = false;                                  // so that the model follows neither side
+  std::map<std::pair<Version, Sector>, uint32_t> written_;  // the stamps of all that may have been damaged
+  std::map<MachineId, MemoryFileSystem::Backup> backups_;
   std::set<MachineId> former_caches_;
   std::map<MachineId, Mark> promised_;
   const std::shared_ptr<char> interest_ = std::make_shared<char>();

@@ -44,13 +44,18 @@ void Scenario::read(Machine& machine, const std::shared_ptr<VmDisk>& disk, Secto
   disk->fetch(range, interest_, [this, &machine, disk, range, tries, jumps](const Outcome& error) {
     const Outcome failure = error ? error : attempt([&] { read(machine, disk, range, tries + 1, jumps); });
     if (!failure || failure->system_error() == ESHUTDOWN || model_.jumps() != jumps) return;
-    if (failure->system_error() != EIO || !rotting_.contains(machine.id())) throw Error(*failure);
+    if (failure->system_error() != EIO || written_.empty()) throw Error(*failure);
+    check_failed_read(machine, range);
   });
 }
 
 void Scenario::take(Machine& machine) {
+  take(machine, random_.percent(70) ? Handover::Blocks::must_be_in_reach : Handover::Blocks::may_be_anywhere);
+}
+
+void Scenario::take(Machine& machine, Handover::Blocks blocks) {
   const auto begin = [this, &machine] {
-    if (machine->runs.find(kDesk) != nullptr || !is_on_main(machine)) return;
+    if (machine->runs.find(kDesk) != nullptr || !is_on_main(machine) || is_forked_) return;
     if (last_writer_ != &machine) {
       last_writer_ = nullptr;
       model_.flush();  // a handover makes all before it durable
@@ -61,7 +66,6 @@ void Scenario::take(Machine& machine) {
     if (machine->runs.find(kDesk) != nullptr) last_writer_ = &machine;
     if (error) throw Error(*error);
   };
-  const auto blocks = random_.percent(70) ? Handover::Blocks::must_be_in_reach : Handover::Blocks::may_be_anywhere;
   on(machine, [&] { machine->handover.acquire(kDesk, {blocks}, begin, [](const Outcome&) {}); });
 }
 
@@ -88,22 +92,69 @@ bool Scenario::force(Machine& machine) {
     if (last->is_up()) (*last)->store.sync();
   }
   model_.flush();
-  const Stamps before = model_.expected(model_.whole());
-  if (!is_on_main(machine) || !perform(machine, [&](const auto& done) { machine->takeover.force(kDesk, done); }))
-    return false;
-  last_writer_ = nullptr;
+  if (!is_on_main(machine)) return false;
+  is_forcing_ = true;
+  const bool is_taken = perform(machine, [&](const auto& done) { machine->takeover.force(kDesk, done); });
+  is_forcing_ = false;
+  if (!is_taken) return false;
   const CheckpointPtr base = machine->replication.at(kDesk).labels.find(newest_term().base);
   const std::optional<Stamps> found = base ? gather(base) : std::nullopt;
   if (!found || !model_.was_ever(*found))
     fail("a takeover began from a checkpoint that is torn or lost{}", fleet_.describe());
-  // Where the last takeover began is part of the branch that it left.
-  if (*found != before && before != std::exchange(branched_at_, *found)) kept_.push_back({before, true});
-  // Overruled work that it goes on from is the main history again.
-  std::erase_if(kept_, [&](const Kept& kept) { return kept.is_branch && kept.disk == *found; });
-  model_.jump_to(*found);
-  last_writer_ = writer();
+  note_takeover(model_.expected(model_.whole()), *found);
   ++tally_["takeovers"];
   return true;
+}
+
+void Scenario::note_takeover(const Stamps& before, const Stamps& base) {
+  // Where the last takeover began is part of the branch that it left.
+  if (base != before && before != std::exchange(branched_at_, base)) kept_.push_back({before, true});
+  // Overruled work that it goes on from is the main history again.
+  std::erase_if(kept_, [&](const Kept& kept) { return kept.is_branch && kept.disk == base; });
+  model_.jump_to(base);
+  modelled_reign_ = newest_term().rank;
+  last_writer_ = writer();
+}
+
+// A machine has begun a reign by itself.
+void Scenario::note_fast_forward() {
+  const Term term = newest_term();
+  const bool was_on_main = term.parent.same_reign(std::exchange(modelled_reign_, term.rank));
+  Machine* machine = fleet_.find(term.rank.forcer);
+  const CheckpointPtr base =
+      machine != nullptr && machine->is_up() ? (*machine)->replication.at(kDesk).labels.find(term.base) : nullptr;
+  if (!base) return;  // it is being lost
+  if (last_writer_ != nullptr && last_writer_->is_up()) {
+    mend_disk(*last_writer_);
+    attempt([&] { (*last_writer_)->store.sync(); });
+  }
+  const Stamps found = stamps_anywhere(base);
+  if (!model_.was_ever(found)) fail("a VM went on from a branch that is torn{}", fleet_.describe());
+  note_takeover(was_on_main ? found : model_.expected(model_.whole()), found);
+  branched_at_ = {};
+  ++tally_["fast-forwards"];
+}
+
+// Damage that no machine can mend stays, and the VM must still start, so that the guest can write over it.
+void Scenario::overwrite_what_is_lost() {
+  if (written_.empty()) return;
+  for (Machine& machine : fleet_.machines) machine->store.check(pieces_in(machine->store.content()));
+  advance(30s);
+  if (primary() == nullptr) fail("there is no primary{}", fleet_.describe());
+  const Stamps intact = stamps_anywhere((*primary())->store.current(kDesk), false);
+  if (std::ranges::count(intact, DiskModel::kUnknown) == 0) return;
+  (*primary())->catalog.update(kDesk, [](VmRecord& record) { record.set_reserved(false); });
+  end_run();
+  advance(2s);
+  take(any_machine(), Handover::Blocks::must_be_in_reach);
+  if (!advance(1min, [&] { return writer() != nullptr; }))
+    fail("lost blocks keep the VM from starting{}", fleet_.describe());
+  Machine& machine = *(last_writer_ = writer());
+  for (Sector sector = 0; sector < kDeskSectors; ++sector) {
+    if (intact[sector] == DiskModel::kUnknown)
+      write(machine, *machine->runs.find(kDesk)->disks.at(0), {sector, sector + 1}, true);
+  }
+  ++tally_["lost blocks overwritten"];
 }
 
 void Scenario::snapshot() {
@@ -123,7 +174,8 @@ void Scenario::rewind() {
   Machine* machine = primary();
   if (machine == nullptr || machine->id() == fleet_.cache || machine->disk.a_sync_has_failed) return;
   Core& core = *machine->operator->();
-  const auto labels = core.catalog.vm(kDesk)->live_labels();
+  auto labels = core.catalog.vm(kDesk)->live_labels();
+  std::erase_if(labels, [](const auto& entry) { return entry.second.name.starts_with("salvaged"); });
   const CheckpointPtr source =
       labels.empty() ? nullptr : core.store.pinned(kDesk, label_pin(labels[random_.below(labels.size())].first));
   if (!source || !core.store.absent({kDesk, source}, kEverywhere).empty()) return;

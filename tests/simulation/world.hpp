@@ -46,6 +46,7 @@ class SimulatedLoop final : public Loop {
 
   // Nothing of it runs until then.
   void sleep_until(Instant when) { asleep_until_ = std::max(asleep_until_, when); }
+  bool has_work_due() const { return !timers_.empty() && timers_.begin()->first.first <= now(); }
   bool is_asleep() const { return now() < asleep_until_; }
 
   Duration clock_error{};

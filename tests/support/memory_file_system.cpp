@@ -25,7 +25,7 @@ struct MemoryFileSystem::Inode {
   Bytes current;
   Bytes durable;
   std::vector<Change> unsynced;
-  std::set<uint64_t> rotten;
+  std::map<uint64_t, uint8_t> rotten;
 
   static void apply(Bytes& file, uint64_t offset, ByteView data) {
     file.resize(data.empty() ? offset : std::max<uint64_t>(file.size(), offset + data.size()));
@@ -64,8 +64,8 @@ class MemoryFileSystem::OpenFile final : public File {
     const ByteView rest = ByteView(inode_->current).subspan(std::min<uint64_t>(offset, inode_->current.size()));
     const size_t count = std::min(rest.size(), out.size());
     copy_bytes(rest.first(count), out);
-    for (const uint64_t at : inode_->rotten) {
-      if (!system_.hides_rot && at >= offset && at < offset + count) out[at - offset] ^= 1;
+    for (const auto& [at, bits] : inode_->rotten) {
+      if (!system_.hides_rot && at >= offset && at < offset + count) out[at - offset] ^= bits;
     }
     return count;
   }
@@ -167,12 +167,20 @@ uint64_t MemoryFileSystem::used_bytes() const {
   return total;
 }
 
-void MemoryFileSystem::flip_bit(const std::string& path, uint64_t offset) { names_.at(path)->rotten.insert(offset); }
+void MemoryFileSystem::flip_bit(const std::string& path, uint64_t offset, unsigned bit) {
+  names_.at(path)->rotten[offset] = static_cast<uint8_t>(1U << bit);
+}
 
-void MemoryFileSystem::mend_rot() {
-  for (const auto* names : {&names_, &durable_names_}) {
-    for (const auto& [path, inode] : *names) inode->rotten.clear();
-  }
+MemoryFileSystem::Backup MemoryFileSystem::back_up() {
+  Backup backup;
+  for (const auto& [path, inode] : names_) OpenFile(*this, inode).read(0, backup[path] = Bytes(inode->current.size()));
+  return backup;
+}
+
+void MemoryFileSystem::restore(const Backup& backup) {
+  names_.clear();
+  for (const auto& [path, bytes] : backup) names_[path] = std::make_shared<Inode>(Inode{bytes, bytes, {}, {}});
+  durable_names_ = names_;
 }
 
 void MemoryFileSystem::cut_power() {

@@ -28,9 +28,13 @@ class MemoryFileSystem final : public FileSystem {
 
   bool exists(const std::string& path) const { return names_.contains(path); }
   uint64_t used_bytes() const;
-  // Readers see it flipped until that byte is written again, or the rot is mended.
-  void flip_bit(const std::string& path, uint64_t offset);
-  void mend_rot();
+  // Readers see it flipped until that byte is written again.
+  void flip_bit(const std::string& path, uint64_t offset, unsigned bit = 0);
+
+  // All files as a reader would find them now, such as a snapshot of the file system keeps.
+  using Backup = std::map<std::string, Bytes>;
+  Backup back_up();
+  void restore(const Backup& backup);
 
   // After so many more changes the process is dead: nothing changes any more, and each attempt throws.
   void die_after(uint64_t changes) { changes_left_ = changes; }

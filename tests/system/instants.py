@@ -1,5 +1,7 @@
 """A small disk that is rewritten whole, so that any copy of it says which instant it is from."""
 
+import re
+
 from tests.support.data import read, stamped, stamps_in, write
 from tests.support.fleet import MiB
 
@@ -32,9 +34,18 @@ def seen(machine, point="desk"):
     return runs_of(data)
 
 
+def branches(machine):
+    return {branch["name"]: branch["holders"] for branch in machine("branch", "list", "desk")["branches"]}
+
+
+def overwrite(path, offset, data):
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
 def damage(machine, block):
     """Flips one bit in each copy of it in the machine's store."""
-    machine.kill()
     for path in (machine.home / "data/store").glob("*.log"):
-        path.write_bytes(path.read_bytes().replace(block, block[:99] + bytes([block[99] ^ 1]) + block[100:]))
-    machine("up")
+        for found in re.finditer(re.escape(block), path.read_bytes()):
+            overwrite(path, found.start() + 99, bytes([block[99] ^ 1]))

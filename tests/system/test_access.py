@@ -48,7 +48,7 @@ def test_a_machine_that_speaks_under_anothers_name_gets_nothing(fleet, trio, key
     impostor.enter(impostor)
     for machine in (work, laptop, impostor):
         machine("down")
-    forged = (work.home / "data/identity").read_bytes()
+    forged = (work.home / "data/identity").read_bytes()[:-9]  # as 0.2.0 wrote it, with no checksum
     for old, new in zip(keys_of(work), keys_of(impostor if key == "unpaired" else laptop)):
         forged = forged.replace(old, new)
     # It finds the others behind a link that counts its attempts.

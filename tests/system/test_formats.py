@@ -10,11 +10,16 @@ import tarfile
 import pytest
 
 from tests.support.data import read
-from tests.support.fleet import ROOT, Fleet, KiB
+from tests.support.fleet import ROOT, Fleet, KiB, until
+from tests.support.guest import start_libvirt
 from tests.system.instants import SIZE, begin, put, runs_of, seen
 from tests.system.marks import needs_root
 
 FIXTURES = ROOT / "tests/fixtures"
+# It has nothing to boot, so that its memory is next to nothing.
+BARE_DOMAIN = """<domain type='qemu'><name>asleep</name><memory unit='MiB'>32</memory>
+<os><type arch='x86_64' machine='pc-i440fx-7.2'>hvm</type></os>
+<devices><disk><driver type='raw'/><source file='{}'/><target dev='vda'/></disk></devices></domain>"""
 
 
 def make_fixture():
@@ -25,6 +30,21 @@ def make_fixture():
         gone("sync", "desk")
         put(gone, 2, size=64 * KiB)
         home("sync", "desk")
+        home("create", "forked", "--size", SIZE)
+        gone("sync", "forked")
+        gone.kill()
+        put(home, 4, vm="forked")
+        home.kill()
+        gone("up")
+        put(gone, 5, "--force", vm="forked")
+        home("up")
+        until(lambda: home("status", "forked")["branches"], "there is a branch")
+        home("sync", "forked")
+        start_libvirt(home)
+        home.run(["truncate", "-s", "1M", "asleep.raw"])
+        home("import", "asleep", "--xml", fleet.file("asleep.xml", BARE_DOMAIN.format(home.folder / "asleep.raw")))
+        home("resume", "asleep")
+        home("suspend", "asleep")
         home("peer", "set", "gone", "--limit", "1M")
         gone("down")
         home("clone", "desk@first", "copy")
@@ -41,7 +61,7 @@ def make_fixture():
         def anonymous(member):
             member.uid = member.gid = member.mtime = 0
             member.uname = member.gname = ""
-            return None if member.name.endswith(("reserve", "memory", "hashes", ".lock")) else member
+            return None if member.name.endswith(("reserve", "memory", "hashes", "guests", ".lock")) else member
 
         with tarfile.open(FIXTURES / f"{home.vmctl('--version').stdout.strip()}.tar.xz", "w:xz") as archive:
             for name in ["config.toml", "data"]:
@@ -74,15 +94,29 @@ def test_what_an_earlier_version_stored_opens_whole(fleet, fixture):
     assert home("verify", "desk")["damaged_bytes"] == 0
 
 
+@needs_root("a network namespace")
+@pytest.mark.libvirt
+@pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("*.tar.xz"))[2:], ids=lambda path: path.name)
+def test_a_branch_and_a_saved_memory_open_too(fleet, fixture):
+    """The fixtures of 0.1.0 and 0.2.0 have neither."""
+    home = unpack(fleet, fixture)
+    start_libvirt(home)
+    home("up")
+    assert (seen(home, "forked"), seen(home, "forked@home-1")) == ([5], [4])
+    assert home("status", "asleep")["state"] == "suspended"
+    assert home("resume", "asleep")["state"] == "running"
+
+
 @pytest.mark.parametrize("name", ["agent.db", "store/index.db", "directory/directory.db", "directory/maps.db"])
 def test_a_newer_database_is_refused_and_left_alone(home, name):
     home("down")
     path = home.home / "data" / name
     database = sqlite3.connect(path)
-    database.execute("PRAGMA user_version = 2")
+    database.executescript(f"PRAGMA user_version = 3; PRAGMA application_id = {0x564D5203}")
     database.close()
     before = path.read_bytes()
     assert "Upgrade vmroam" in home.refusal(1, "up")
+    home.vmctl("repair", status=None)
     assert path.read_bytes() == before
 
 

@@ -78,6 +78,7 @@ def test_automatic_checkpoints_can_be_read_and_restored(home):
 
 
 def test_history_is_bounded_and_deleting_gives_space_back(home):
+    home("config", "set", "history_space", "128M")
     home("create", "desk", "--size", "48M")
     for round in range(7):
         with home.attached("desk") as disk:
@@ -86,10 +87,66 @@ def test_history_is_bounded_and_deleting_gives_space_back(home):
         if round == 0:
             home("snapshot", "create", "desk", "first")
     until(lambda: home.store_bytes() < (48 + 48 + 128) * MiB, "history is within its bound")
-    assert len(home("snapshot", "list", "desk")["automatic"]) == 3
+    until(lambda: len(home("snapshot", "list", "desk")["automatic"]) == 4, "three are left, and the empty disk's")
     for name in ["first", *(c["name"] for c in home("snapshot", "list", "desk")["automatic"])]:
         home("snapshot", "delete", "desk", name)
     until(lambda: home.store_bytes() < 48 * 1.3 * MiB, "their space is free")
+
+
+def test_the_state_from_before_a_mass_change_stays_while_there_is_room(home):
+    size = 144 * MiB
+    home("create", "desk", "--size", size)
+    put(home, 1)
+
+    def rewrite(block):
+        with home.attached("desk") as disk:
+            write(disk, block * (size // MiB))
+        home("detach", "desk")
+
+    def automatic():
+        return [each["name"] for each in home("snapshot", "list", "desk")["automatic"]]
+
+    rewrite(noise(MiB))
+    good = until(lambda: automatic()[2:], "it has a checkpoint")[0]
+    for round in range(1, 6):
+        rewrite(noise(MiB, round))
+    until(lambda: len(automatic()) < 8, "some have gone, and those are from after the accident")
+    with home.attached(f"desk@{good}", "--read-only") as disk:
+        assert disk.pread(MiB, size - MiB) == noise(MiB)
+    home("config", "set", "history_space", "16M")
+    until(lambda: good not in automatic(), "the setting bounds it")
+
+
+def test_a_deleted_vm_can_be_had_back_on_any_machine_with_its_snapshots(pair):
+    home, work = pair
+    begin(home)
+    home("snapshot", "create", "desk", "first")
+    put(home, 2)
+    work("sync", "desk")
+    assert "vmctl undelete desk" in home.vmctl("delete", "desk", "--yes").stdout
+    home("create", "desk", "--size", "1M")
+    for machine in pair:
+        machine.kill()
+        machine("up")
+    assert [vm["name"] for vm in work("list")["deleted"]] == ["desk"]
+    assert "--as NAME" in work.refusal(1, "undelete", "desk")
+    before = home.peer(work)["received_bytes"]
+    work("undelete", "desk", "--as", "back")
+    home("sync", "back")
+    assert home.peer(work)["received_bytes"] - before < MiB / 8
+    assert (seen(home, "back"), seen(home, "back@first")) == ([2], [1])
+
+
+@pytest.mark.parametrize("at_first", [(), ("--now",)], ids=["later", "at once"])
+def test_delete_now_frees_the_space_on_every_machine(fleet, pair, at_first):
+    home, work = pair
+    home("import", "desk", fleet.file("disk.raw", noise(16 * MiB)))
+    work("sync", "desk")
+    home("delete", "desk", "--yes", *at_first)
+    if not at_first:
+        work("delete", "desk", "--yes", "--now")
+    assert "other than with --now" in home.refusal(1, "undelete", "desk")
+    until(lambda: max(machine.store_bytes() for machine in pair) < 4 * MiB, "the space is free")
 
 
 def test_a_disk_grows_and_never_shrinks(pair):

@@ -1,4 +1,4 @@
-"""Small machines, a lost directory, damaged blocks and full disks."""
+"""Small machines, a lost directory and full disks."""
 
 import shutil
 import subprocess
@@ -6,11 +6,11 @@ import subprocess
 import nbd
 import pytest
 
-from tests.support.data import noise, read, stamped, write
+from tests.support.data import noise, read, write
 from tests.support.fleet import ANY_PORT, KiB, MiB, until
 from tests.support.guest import start_libvirt, virsh
 from tests.system.desktop import Desktop
-from tests.system.instants import SIZE, begin, damage, put, seen
+from tests.system.instants import SIZE, begin, put, seen
 from tests.system.marks import needs_root
 
 LISTEN = ("--listen", ANY_PORT)
@@ -104,43 +104,6 @@ def test_the_directory_is_rebuilt_and_nothing_old_comes_back(fleet, pair, mishap
     assert not any(peer["reachable"] for peer in thief("peers")["peers"])
 
 
-BLOCK = stamped(64 * KiB, 4 * KiB, 1)
-WHERE = [{"disk": "vda", "offset": 64 * KiB, "length": 4 * KiB}]
-
-
-def test_verify_finds_damage_and_repairs_it_from_a_holder(pair):
-    home, work = pair
-    begin(home)
-    work("sync", "desk")
-    assert home("verify", "desk")["checked_bytes"] == SIZE
-    work("down")
-    damage(home, BLOCK)
-    assert "4 KiB at byte 65536 of vda" in home.vmctl("verify", "desk", "--repair", status=1).stdout
-    damage(home, b"nothing" * 99)
-    with home.attached("desk") as disk:
-        with pytest.raises(nbd.Error) as raised:
-            disk.pread(8 * KiB, 60 * KiB)
-        assert raised.value.errno == "EIO" and home("status", "desk")["damaged"] == WHERE
-    work("up")
-    home.vmctl("verify", "desk", status=1)
-    assert home("verify", "desk", "--repair")["repaired_bytes"] == 4 * KiB
-    work.kill()
-    assert (home("status", "desk")["damaged"], seen(home)) == ([], [1])
-
-
-def test_the_scrub_finds_and_mends_damage_that_nobody_reads(pair):
-    home, work = pair
-    begin(home)
-    work("sync", "desk")
-    home.kill()
-    damage(work, BLOCK)
-    work("config", "set", "scrub_every", "1s")
-    until(lambda: work("status", "desk")["damaged"] == WHERE, "the scrub has found it")
-    home("up")
-    until(lambda: work("status", "desk")["damaged"] == [], "it is mended")
-    work("verify", "desk")
-
-
 @pytest.fixture
 def cramped(fleet):
     """A machine whose data lies on a file system of 160 MiB."""
@@ -180,6 +143,21 @@ def test_on_a_full_disk_writes_fail_cleanly_and_deleting_still_works(fleet, cram
     with cramped.attached("desk") as disk:
         write(disk, noise(16 * MiB), 500 * MiB)
         assert read(disk, done * MiB) == b"".join(noise(MiB, n) for n in range(done))
+
+
+@needs_root("a small file system")
+def test_a_full_receiver_fetches_nothing_more_and_the_sender_says_why(fleet, cramped):
+    work = fleet.add("work")[0]
+    filler = fill_up(cramped)
+    until(lambda: (cramped.home / "data/reserve").stat().st_size == 0, "it has noticed")
+    work("import", "desk", fleet.file("disk.raw", noise(64 * MiB)))
+    until(lambda: "is full" in work.replica("desk", cramped).get("trouble", ""), "the sender has heard")
+    before = work.peer(cramped)["sent_bytes"]
+    assert "is full" in cramped.refusal(1, "sync", "desk")  # it tries for 10 s
+    assert work.peer(cramped)["sent_bytes"] - before < 8 * MiB
+    assert work.replica("desk", cramped)["seconds_left"] is None and "on home: the disk" in work.vmctl("status").stdout
+    filler.unlink()
+    until(lambda: work.replica("desk", cramped)["current"], "it goes on by itself")
 
 
 @needs_root("a small file system")

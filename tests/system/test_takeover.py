@@ -9,13 +9,9 @@ import pytest
 
 from tests.support.data import noise, stamped, write
 from tests.support.fleet import LAN, KiB, MiB, until
-from tests.support.guest import start_libvirt, virsh
+from tests.support.guest import Console, start_libvirt, virsh
 from tests.system.desktop import Desktop
-from tests.system.instants import SIZE, begin, put, runs_of, seen
-
-
-def branches(machine):
-    return {branch["name"]: branch["holders"] for branch in machine("branch", "list", "desk")["branches"]}
+from tests.system.instants import SIZE, begin, branches, put, runs_of, seen
 
 
 def cut_between(fleet, here, there):
@@ -122,6 +118,66 @@ def test_a_takeover_that_leaves_nothing_behind_makes_no_branch(pair):
     assert (seen(work), branches(home), branches(work)) == ([3, 2], {}, {})
 
 
+def force_in_vain(home, work):
+    """Work takes the VM over and writes nothing, and home works on."""
+    begin(home)
+    work("sync", "desk")
+    home.kill()
+    home.kill("directory")
+    work("attach", "desk", "--force")
+    work("detach", "desk")
+    work("down")
+    home("up")
+    put(home, 2)
+
+
+@pytest.mark.parametrize("link", ["auto", "metered"])
+def test_work_that_only_one_side_has_goes_on_with_no_branch(fleet, pair, link):
+    home, work = pair
+    fleet.set_links("--link", link)
+    force_in_vain(home, work)
+    work("up")
+    until(lambda: home("status", "desk")["primary"] == "work", "home has heard")
+    if link == "auto":
+        until(lambda: seen(work) == [2] and branches(work) == {}, "work has gone on from it by itself")
+    assert "branch" not in home.vmctl("attach", "desk").stderr
+    put(home, 3, size=MiB)
+    assert (seen(work), branches(home), branches(work)) == ([3, 2], {}, {})
+
+
+def test_a_new_branch_is_announced_until_it_has_been_looked_at(pair):
+    home, work = pair
+    force_in_vain(home, work)
+    home("down")
+    work("up")
+    put(work, 3, size=MiB)
+    home("up")
+    until(lambda: work("status", "desk")["branches"], "there is a branch")
+    for machine, words in [(home, ["list"]), (work, ["attach", "desk"]), (home, ["attach", "desk", "--read-only"])]:
+        assert "kept as branch home-1" in machine.vmctl(*words).stderr
+    assert "new branch home-1" in work.vmctl("status").stdout
+    work("branch", "list", "desk")
+    assert home.vmctl("list").stderr == "" and "new branch" not in home.vmctl("status").stdout
+
+
+def test_status_says_what_is_kept_for_a_machine_that_is_away(trio):
+    home, work, laptop = trio
+    begin(home)
+    for machine in (work, laptop):
+        machine("sync", "desk")
+    laptop("down")
+    for stamp, (dead, heir) in enumerate([(home, work), (work, home)], 2):
+        dead.kill()
+        put(heir, stamp, "--force")
+        dead("up")
+        dead("sync", "desk")
+    status = home("status", "desk")
+    assert (status["kept_for_absent_bytes"], status["kept_for"]) == (2 * SIZE, ["laptop"])
+    assert "when laptop has been switched on" in status["trouble"]
+    laptop("up")
+    until(lambda: "is kept for" not in home.vmctl("status").stdout, "it has come back")
+
+
 def test_two_takeovers_at_once_end_as_one_history_and_one_branch(fleet, trio):
     home, work, laptop = trio
     begin(home)
@@ -154,6 +210,8 @@ def test_the_old_machine_dies_while_the_new_one_runs_on_half_of_its_blocks(fleet
     put(work, 4, "--force", size=4 * KiB)
     assert seen(work) == [4, 1]
     assert branches(work) == {"work-1": []}
+    until(lambda: work.replica("desk", work)["current"], "a branch that cannot be whole keeps nobody behind")
+    assert "no machine has all of it" in work.vmctl("status").stdout
     assert "only on home" in work.refusal(4, "export", "desk@work-1", "out.raw")
     assert (
         "filled with an older version" in work.vmctl("export", "desk@work-1", "out.raw", "--salvage", status=1).stdout
@@ -216,6 +274,23 @@ def test_a_guest_that_waits_for_a_dead_machine_can_be_forced_on(fleet, pair):
     assert work("resume", "desk", "--force")["state"] == "running"
     assert list(branches(work)) == ["work-1"]
     assert all("work" in stretch["holders"] for stretch in work("blocks", "desk")["ranges"])
+
+
+@pytest.mark.libvirt
+def test_where_only_the_saved_memory_is_out_of_reach_the_newest_disk_boots(fleet, pair):
+    home, work = pair
+    start_libvirt(home, work)
+    desktop = Desktop(home)
+    desktop.shell("touch /enough; until [ -e /ended ]; do usleep 10000; done; echo late > /mnt/late; sync")
+    virsh(home, "suspend", "desk")
+    work("sync", "desk")
+    fleet.set_links("--link", "metered")
+    home("suspend", "desk")
+    home.kill()
+    refusal = work.refusal(4, "resume", "desk")
+    assert "Only the saved memory is out of reach" in refusal and "of disk data" not in refusal
+    assert "kept as branch home-1" in work.vmctl("resume", "desk", "--force").stderr
+    assert Console(work, "desk")("cat /mnt/late") == "late"
 
 
 def lose_store(machine):

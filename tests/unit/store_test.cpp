@@ -27,6 +27,7 @@ struct Bench {
   void start() {
     store.emplace(disk, "/store", StoreOptions{MachineId{1}, random.next(), {}, 16 * kKiB});
     compactor.emplace(*store, kTight);
+    if (compactor->indexer().is_due(false)) compactor->indexer().save();
   }
 
   void crash(bool power_cut) {
@@ -48,14 +49,14 @@ struct Bench {
     model.acknowledge();
   }
 
-  ReadResult::Status status_of(SectorRange range, const CheckpointPtr& checkpoint = nullptr) {
+  ReadResult status_of(SectorRange range, const CheckpointPtr& checkpoint = nullptr) {
     Bytes data(range.bytes());
-    return store->read({kVm, checkpoint}, range, data, Patience::wait).status;
+    return store->read({kVm, checkpoint}, range, data, Patience::wait);
   }
 
   DiskModel::Stamps read(const CheckpointPtr& checkpoint = nullptr) {
     Bytes data(model.whole().bytes());
-    REQUIRE(store->read({kVm, checkpoint}, model.whole(), data, Patience::wait).status == ReadResult::Status::done);
+    REQUIRE(store->read({kVm, checkpoint}, model.whole(), data, Patience::wait) == ReadResult::done);
     return DiskModel::stamps_in(data, model.whole());
   }
 
@@ -229,8 +230,8 @@ TEST_CASE("what is not here is absent and never zeroes, and a late fetch fills o
   bench.store->open_head(kVm, {});
 
   bench.write({3, 4});
-  CHECK(bench.status_of({3, 4}) == ReadResult::Status::done);
-  CHECK(bench.status_of({0, 8}) == ReadResult::Status::absent);
+  CHECK(bench.status_of({3, 4}) == ReadResult::done);
+  CHECK(bench.status_of({0, 8}) == ReadResult::absent);
   CHECK(bench.store->absent({kVm, nullptr}, kEverywhere) == std::vector<Piece>{{kForeign, {0, 3}}, {kForeign, {4, 8}}});
   bench.store->fill({{kForeign, {0, 8}}}, fetched);
   CHECK(bench.read() == bench.model.expected(bench.model.whole()));
@@ -245,19 +246,25 @@ TEST_CASE("rot in the last flushed write is an error, and never the end of the l
   SUBCASE("in its data, only that block fails, and it is not passed on") {
     bench.rot(100);
     bench.restart(false);
-    CHECK(bench.status_of({0, 8}) == ReadResult::Status::done);
-    CHECK(bench.status_of({8, 9}) == ReadResult::Status::damaged);
+    CHECK(bench.status_of({0, 8}) == ReadResult::done);
+    CHECK(bench.status_of({8, 9}) == ReadResult::absent);
     const Version version = bench.store->extents({kVm, nullptr}, {0, 16}, 1).at(0).value;
     Bytes data;
     CHECK(bench.store->read_pieces({{version, {0, 16}}}, data) == std::vector<Piece>{{version, {0, 8}}});
     CHECK(data.size() == kBlockBytes);
     bench.settle();
-    CHECK(bench.status_of({8, 9}) == ReadResult::Status::damaged);
+    CHECK(bench.status_of({8, 9}) == ReadResult::absent);
   }
-  SUBCASE("in its header, the store does not open") {
+  SUBCASE("in its header, the bit is put right") {
     bench.rot(framed_bytes({0, 16}) + 20);
+    bench.restart(false);
+    CHECK(bench.read() == bench.model.expected(bench.model.whole()));
+  }
+  SUBCASE("with more of its header gone, the store does not open") {
+    bench.rot(framed_bytes({0, 16}) + 20);
+    bench.rot(framed_bytes({0, 16}) + 21);
     bench.crash(false);
-    CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("is damaged at byte"), Error);
+    CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("vmctl repair"), Error);
   }
 }
 
@@ -296,15 +303,68 @@ TEST_CASE("a volume that takes another's slot shows nothing of it") {
   CHECK(data == Bytes(range.bytes(), 0));
 }
 
-TEST_CASE("a store of a newer format, or with no index, is refused and left alone") {
+TEST_CASE("a store of a newer format is refused and left alone") {
   Bench bench;
   bench.crash(false);
-  const std::vector<uint32_t> segments = list_segments(bench.disk, "/store");
-  Database(bench.disk, "/store/index.db", 1, "").execute("PRAGMA user_version = 2");
+  std::ignore = Database(bench.disk, "/store/index.db", {3, ""});
+  const MemoryFileSystem::Backup before = bench.disk.back_up();
   CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("Upgrade vmroam"), Error);
-  bench.disk.remove("/store/index.db");
-  CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("index.db is missing"), Error);
-  CHECK(list_segments(bench.disk, "/store") == segments);
+  CHECK((bench.disk.back_up() == before));
+}
+
+TEST_CASE("the log is enough to make the index from, whatever compaction has removed") {
+  for (uint64_t seed = 1; seed <= 20; ++seed) {
+    CAPTURE(seed);
+    Torture bench(seed);
+    for (int life = 0; life < 6; ++life) {
+      for (uint64_t steps = bench.random.below(300); steps > 0; --steps) bench.act();
+      bench.crash(false);
+      Database::remove(bench.disk, "/store/index.db");
+      bench.start();
+      bench.store->open_head(kVm, {});
+      REQUIRE(bench.read() == bench.model.expected(bench.model.whole()));
+      bench.remember(bench.store->pinned(kVm, kLatestPin)->id);
+      bench.check_pins();
+    }
+  }
+}
+
+TEST_CASE("what is set aside stays absent after a restart, keeps its place, and comes back if it can be read again") {
+  Bench bench;
+  bench.write(bench.model.whole());
+  bench.store->close_head(kVm, {});
+  bench.settle();
+  const CheckpointPtr written = bench.store->current(kVm);
+  const std::string path =
+      segment_path("/store", bench.store->content().first_in(kEverywhere, written->id)->value.frames.segment);
+  bench.crash(false);
+  bench.disk.rename(path, "/away");
+  bench.start();
+  CHECK(!bench.store->damaged().empty());
+  CHECK(bench.store->absent({kVm, written}, kEverywhere) == pieces_in(bench.store->damaged()));
+  bench.settle();
+  bench.crash(true);
+  bench.disk.rename("/away", path);
+  bench.start();
+  CHECK(bench.store->damaged().empty());
+  CHECK(bench.read(written) == bench.model.expected(bench.model.whole()));
+}
+
+TEST_CASE("a copy of a store that was being written shares no version with what the original wrote later") {
+  Bench bench;
+  bench.write({0, 8});
+  const MemoryFileSystem::Backup backup = bench.disk.back_up();
+  bench.write({0, 8});
+  const CheckpointPtr original = bench.store->close_head(kVm, {});
+  bench.store->open_head(kVm, {});
+  const Writer next = bench.store->current(kVm)->id.writer;
+  bench.crash(false);
+  bench.disk.restore(backup);
+  bench.start();
+  const CheckpointPtr copy = bench.store->current(kVm);
+  CHECK(!copy->descends_from(original->id));
+  CHECK(copy->id.writer.epoch > next.epoch + 1);
+  CHECK(!bench.store->absent({kVm, original}, kEverywhere).empty());
 }
 
 TEST_CASE("a block is reused for its hash only if the sender's digest agrees") {

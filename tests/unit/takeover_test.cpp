@@ -95,4 +95,28 @@ TEST_CASE_FIXTURE(Trio, "two machines that want a VM whose map is gone do not ha
   CHECK(work()->catalog.vm(kDesk)->term.rank.takeovers == 1);
 }
 
+TEST_CASE_FIXTURE(Pair, "work that the main history once went on from is a branch again if a takeover goes back") {
+  const CheckpointPtr first = work()->store.pinned(kDesk, kLatestPin);
+  isolate(work());
+  const Piece month = write({0, 8});
+  pass(5s);
+  work()->takeover.force(kDesk, [](const Outcome& error) { CHECK(!error); });
+  pass(2s);
+  network.blocked.clear();
+  pass(30s);
+  REQUIRE(home()->store.pinned(kDesk, kLatestPin)->id == month.version);
+  REQUIRE(home()->catalog.vm(kDesk)->live_labels().empty());
+
+  // As a third machine would, which has heard of all this, and has only the first checkpoint whole.
+  work()->store.pin(kDesk, "base", first);
+  work()->catalog.update(kDesk, [&](VmRecord& record) {
+    record.term = {{record.term.rank.takeovers + 1, work().id(), 0}, work().id(), record.term.rank, first->id};
+  });
+  REQUIRE(world.run(1s, [&] { return work()->replication.at(kDesk).replica.is_current(); }));
+  write(work(), {8, 16});
+  const auto labels = home()->catalog.vm(kDesk)->live_labels();
+  REQUIRE(labels.size() == 1);
+  CHECK(labels.front().second.mark.id == month.version);
+}
+
 }  // namespace vmroam::testing

@@ -1,19 +1,17 @@
-#include "agent/control/whereabouts.hpp"
-
-#include <nlohmann/json.hpp>
+#include "agent/status/whereabouts.hpp"
 
 #include "common/units.hpp"
 
 namespace vmroam {
-namespace {
 
-Whereabouts gather(Core& core, const VmRecord& record) {
+Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
   Whereabouts result;
   result.record = record;
   result.name = core.catalog.name_of(record.id);
   result.self = core.catalog.self();
   for (const Member* machine : core.catalog.machines()) {
     result.machines.push_back(*machine);
+    result.last_heard[machine->id] = core.last_heard.of(machine->id);
     if (machine->id == result.self || core.mesh.reachable(machine->id)) result.reachable.insert(machine->id);
   }
   for (const RecordKey& key : core.catalog.keys()) {
@@ -21,9 +19,21 @@ Whereabouts gather(Core& core, const VmRecord& record) {
   }
   for (const Report* report : core.catalog.reports(record.id)) result.reports.push_back(*report);
   result.current = core.store.current(record.id);
+  result.has_newest_map = core.replication.at(record.id).replica.is_current();
   Shortfall shortfall = core.replication.at(record.id).replica.latest();
   shortfall.move_to(core.store, result.current);
   result.lacking = shortfall.lacking();
+  result.lost = shortfall.lost(core.catalog, core.store, record.id);
+  // A newer checkpoint need not have grown out of our own work, unless that was handed over. Its map will show. Nor has
+  // one of this reign that is off the main history.
+  const Mark ours = mark_of(result.current);
+  const bool is_own_work = core.store.wrote(ours.id) && ours.id != record.term.base;
+  for (Report& report : result.reports) {
+    for (Mark* mark : {&report.latest, &report.complete}) {
+      if (mark->newer_than(ours) && mark->term.same_reign(ours.term) && (is_own_work || !mark->belongs_to(record.term)))
+        *mark = {};
+    }
+  }
   for (auto& [id, label] : result.record.labels) label.holders = core.catalog.holders(record.id, id);
   for (const auto& [id, label] : result.record.live_labels()) {
     const auto has_it = [&holders = label.holders](const Member& machine) {
@@ -36,25 +46,20 @@ Whereabouts gather(Core& core, const VmRecord& record) {
   return result;
 }
 
-void find_extra_data(Store& store, Whereabouts& vm) {
-  for (Whereabouts::Extra& extra : vm.extras) {
-    extra.checkpoint->map.visit_unshared(vm.current->map, [&](const Extent& extent) {
-      if (!has_data(extent.value)) return;
-      SectorRange rest = extent.range;
-      vm.current->map.visit(extent.range, [&](const Extent& now) {
-        if (now.value != extent.value) return;
-        if (now.range.start > rest.start) extra.pieces.push_back({extent.value, {rest.start, now.range.start}});
-        rest.start = now.range.end;
-      });
-      if (!rest.empty()) extra.pieces.push_back({extent.value, rest});
-    });
+void Whereabouts::find_extra_data(const Store& store) {
+  for (Extra& extra : extras) {
+    extra.pieces = data_beyond(*extra.checkpoint, *current);
     extra.absent = store.absent(extra.pieces);
   }
 }
 
+namespace {
+
 // Adds what `machine` is not known to have of a snapshot or branch.
 void add_lacking(const Whereabouts& vm, const Whereabouts::Extra& extra, MachineId machine, PieceSet& set) {
   if (machine != vm.self && extra.label.holders.contains(machine)) return;
+  // One that is whole nowhere may never be, and nobody is behind for that.
+  if (extra.label.holders.empty() && !extra.absent.empty()) return;
   const Report* report = vm.report(machine);
   const uint64_t shared = machine != vm.self && report != nullptr && extra.checkpoint->extends(report->complete.id)
                               ? report->complete.id.sequence
@@ -65,6 +70,41 @@ void add_lacking(const Whereabouts& vm, const Whereabouts::Extra& extra, Machine
 }
 
 }  // namespace
+
+std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& other) {
+  std::vector<Piece> pieces;
+  checkpoint.map.visit_unshared(other.map, [&](const Extent& extent) {
+    if (!has_data(extent.value)) return;
+    SectorRange rest = extent.range;
+    other.map.visit(extent.range, [&](const Extent& now) {
+      if (now.value != extent.value) return;
+      if (now.range.start > rest.start) pieces.push_back({extent.value, {rest.start, now.range.start}});
+      rest.start = now.range.end;
+    });
+    if (!rest.empty()) pieces.push_back({extent.value, rest});
+  });
+  return pieces;
+}
+
+PieceSet damage_in(const Store& store, VmId vm) {
+  const std::vector<Piece> damaged = pieces_in(store.damaged());
+  PieceSet used;
+  if (damaged.empty()) return used;
+  Pins pins = store.pins(vm);
+  if (const CheckpointPtr current = store.current(vm)) pins[""] = current;
+  for (const auto& [name, checkpoint] : pins) {
+    for (const Piece& piece : used_by(checkpoint->map, damaged)) used.assign(piece.range, {}, piece.version);
+  }
+  return used;
+}
+
+std::string describe_loss(const Whereabouts& vm) {
+  return fmt::format(
+      "{1} of {0} is damaged, and no machine has another copy. Reading it fails, and no copy of {0} is complete until "
+      "the "
+      "guest has overwritten it. To put zeros in its place: vmctl verify {0} --zero-lost",
+      vm.name, format_size(bytes_in(vm.lost)));
+}
 
 Holders Whereabouts::holders() const {
   std::vector<const Report*> pointers;
@@ -85,6 +125,20 @@ bool Whereabouts::is_cache(MachineId machine) const {
   return found != machines.end() && found->is_cache;
 }
 
+Mark Whereabouts::complete_on(MachineId machine) const {
+  const Report* theirs = report(machine);
+  if (theirs == nullptr || is_cache(machine)) return {};
+  return theirs->complete.belongs_to(record.term) || (current && current->descends_from(theirs->complete.id))
+             ? theirs->complete
+             : Mark{};
+}
+
+bool Whereabouts::is_current_on(MachineId machine) const {
+  // Only the primary knows what the newest is.
+  return current && has_newest_map && reachable.contains(record.term.primary) && !is_cache(machine) &&
+         (complete_on(machine).id == current->id || machine == record.term.primary) && bytes_missing_on(machine) == 0;
+}
+
 uint64_t Whereabouts::bytes_missing_on(MachineId machine) const {
   if (!current) return 0;
   PieceSet of_labels;
@@ -92,6 +146,10 @@ uint64_t Whereabouts::bytes_missing_on(MachineId machine) const {
     if (!is_cache(machine)) add_lacking(*this, extra, machine, of_labels);
   }
   return of_labels.bytes() + (machine == self ? lacking.bytes() : holders().bytes_not_held({machine}, current->map));
+}
+
+uint64_t Whereabouts::bytes_here_and_not_on(const std::vector<MachineId>& others) const {
+  return current ? holders().bytes_not_held(others, current->map) - holders().bytes_not_held(others, lacking) : 0;
 }
 
 // A cache never counts as a copy.
@@ -112,58 +170,11 @@ uint64_t Whereabouts::bytes_only_on(MachineId machine) const {
       only.erase(piece.range, piece.version);
     for (const Piece& piece : pieces_in(only)) of_labels.assign(piece.range, {}, piece.version);
   }
+  if (machine == self) return of_labels.bytes() + bytes_here_and_not_on(others);
   const Holders known = holders();
   const uint64_t lacking_elsewhere = known.bytes_not_held(others, lacking);
-  if (machine == self) return of_labels.bytes() + known.bytes_not_held(others, current->map) - lacking_elsewhere;
   others.push_back(machine);
   return of_labels.bytes() + lacking_elsewhere - known.bytes_not_held(others, lacking);
-}
-
-Json describe_labels(const Whereabouts& vm, bool branches) {
-  Json list = Json::array();
-  for (const auto& [id, label] : vm.record.live_labels()) {
-    if (label.is_branch != branches) continue;
-    Json holders = Json::array();
-    for (const Member& machine : vm.machines) {
-      if (label.holders.contains(machine.id)) holders.push_back(machine.name);
-    }
-    list.push_back({{"name", label.name},
-                    {"time", format_time(label.mark.time)},
-                    {"machine", vm.name_of(label.mark.id.writer.machine)},
-                    {"holders", holders}});
-  }
-  return list;
-}
-
-Json describe_ranges(const PieceSet& pieces, const CheckpointPtr& checkpoint) {
-  RangeSet ranges;
-  pieces.visit_all([&](const PieceSet::Entry& entry) { ranges.assign(entry.range); });
-  const std::vector<Volume> volumes = checkpoint ? checkpoint->layout().volumes : std::vector<Volume>();
-  Json list = Json::array();
-  ranges.visit_all([&](const RangeSet::Entry& entry) {
-    const auto volume = std::ranges::find(volumes, entry.range.start / kVolumeSectors, &Volume::slot);
-    list.push_back({{"disk", volume == volumes.end() ? "a snapshot's" : volume->name},
-                    {"offset", entry.range.start % kVolumeSectors * kSectorBytes},
-                    {"length", entry.range.bytes()}});
-    return list.size() < 1000;
-  });
-  return list;
-}
-
-Whereabouts whereabouts_of(Call& call, VmId vm) {
-  const VmRecord record = call.host.record_of(vm);
-  Whereabouts result = call.loop.call([&] { return gather(call.core, record); });
-  find_extra_data(call.core.store, result);
-  return result;
-}
-
-std::vector<Whereabouts> whereabouts_of_all(Call& call) {
-  std::vector<Whereabouts> all;
-  call.loop.call([&] {
-    for (const VmRecord* record : call.core.catalog.vms()) all.push_back(gather(call.core, *record));
-  });
-  for (Whereabouts& vm : all) find_extra_data(call.core.store, vm);
-  return all;
 }
 
 }  // namespace vmroam

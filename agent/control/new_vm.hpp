@@ -1,0 +1,31 @@
+#pragma once
+
+#include "agent/control/call.hpp"
+
+namespace vmroam {
+
+// The name that the argument gives. Throws unless a new VM can have it.
+std::string new_name(Call& call, const char* argument = "vm");
+
+// A VM in the making. Nobody knows of it until it is finished, and nothing stays of it if it never is.
+class NewVm {
+ public:
+  NewVm(Call& call, std::string name) : call_(call), name_(std::move(name)), id_(VmId{call.loop.random() | 1}) {}
+  // With an open head.
+  NewVm(Call& call, std::string name, const Layout& layout);
+  NewVm(const NewVm&) = delete;
+  NewVm& operator=(const NewVm&) = delete;
+  ~NewVm();
+
+  VmId id() const { return id_; }
+  // Returns its name and its disks.
+  Json finish(const std::map<LabelId, Label>& labels = {});
+
+ private:
+  Call& call_;
+  const std::string name_;
+  const VmId id_;
+  bool finished_ = false;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,126 @@
+// `vmctl verify`.
+#include <nlohmann/json.hpp>
+
+#include "agent/control/commands.hpp"
+#include "agent/control/describe.hpp"
+#include "agent/control/points.hpp"
+#include "agent/guests/fetching.hpp"
+#include "agent/memory/saved_memory.hpp"
+#include "common/units.hpp"
+
+namespace vmroam::commands {
+namespace {
+
+// With what has been set aside.
+PieceSet data_kept(const Store& store, VmId vm) {
+  Pins pins = store.pins(vm);
+  if (const CheckpointPtr current = store.current(vm)) pins[""] = current;
+  PieceSet used;
+  const ExtentMap nothing;
+  const ExtentMap* previous = &nothing;
+  for (const auto& [name, checkpoint] : pins) {
+    checkpoint->map.visit_unshared(*std::exchange(previous, &checkpoint->map), [&](const Extent& extent) {
+      if (has_data(extent.value)) used.assign(extent.range, {}, extent.value);
+    });
+  }
+  for (const Piece& piece : store.absent(pieces_in(used))) used.erase(piece.range, piece.version);
+  for (const Piece& piece : pieces_in(damage_in(store, vm))) used.assign(piece.range, {}, piece.version);
+  return used;
+}
+
+// Reads the files that hold no blocks, and mends them.
+Findings check_metadata(Call& call) {
+  Core& core = call.core;
+  const auto findings = std::make_shared<Findings>();
+  call.host.complete([&](const auto& done) {
+    core.upkeep.check_index([findings, done](const Outcome& error, const Findings& found) {
+      *findings = found;
+      done(error);
+    });
+  });
+  call.loop.call([&] {
+    core.database.check();
+    findings->merge(core.database.take_findings());
+  });
+  Identity::load(call.host.paths.agent_identity(), findings.get());
+  return *findings;
+}
+
+// Returns how much that was.
+uint64_t zero_what_is_lost(Call& call, VmId vm) {
+  Core& core = call.core;
+  freshen(call, vm);
+  const Whereabouts asked = whereabouts_of(call, vm);
+  if (asked.lost.empty()) return 0;
+  const bool has_memory = has_saved_memory(asked.current->layout());
+  call.confirm(fmt::format(
+      "This writes zeros over the {} of {} that is lost{}. Files that lay there stay damaged, and the guest "
+      "will no longer be told so.",
+      format_size(bytes_in(asked.lost)), asked.name, has_memory ? ", and gives up its saved memory" : ""));
+  call.guests.refresh(vm);
+  call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, [&] {
+    core.runs.vacate(vm);
+    if (!has_memory) require_no_memory(core, vm);
+    core.runs.begin(vm, RunKind::attached);
+    const Outcome error = attempt([&] {
+      for (const Piece& piece : used_by(core.store.current(vm)->map, asked.lost)) core.store.zero(vm, piece.range);
+    });
+    core.runs.end(vm);
+    if (error) throw Error(*error);
+  });
+  call.settle(vm);
+  return bytes_in(asked.lost);
+}
+
+}  // namespace
+
+Json verify(Call& call) {
+  Core& core = call.core;
+  Store& store = core.store;
+  const VmId vm = call.vm();
+  const Findings mended = check_metadata(call);
+  const PieceSet used = data_kept(store, vm);
+  PieceSet found = damage_in(store, vm);
+  const std::vector<Piece> readable = store.reread_damaged();
+  call.loop.call([&] { core.replication.note_recovered(readable); });
+  uint64_t done = 0;
+  in_batches(pieces_in(used), [&](const std::vector<Piece>& batch) {
+    for (const Piece& piece : store.check(batch)) found.assign(piece.range, {}, piece.version);
+    call.progress("verifying", done += bytes_in(batch), used.bytes());
+  });
+
+  if (!found.empty()) call.probe();
+  // The agent fetches it in any case, so --repair adds nothing.
+  attempt([&] { fetch_what_there_is(call.host, vm, pieces_in(damage_in(store, vm))); });
+  store.check(pieces_in(found));
+  if (!found.empty()) attempt([&] { call.settle(vm); });
+  const uint64_t left = damage_in(store, vm).bytes();
+  const uint64_t zeroed = call.flag("zero_lost") ? zero_what_is_lost(call, vm) : 0;
+
+  const PieceSet damaged = damage_in(store, vm);
+  const Whereabouts where = whereabouts_of(call, vm);
+  Json result = {{"name", where.name},
+                 {"checked_bytes", used.bytes()},
+                 {"repaired_bytes", found.bytes() - std::min(found.bytes(), left)},
+                 {"zeroed_bytes", zeroed},
+                 {"damaged_bytes", damaged.bytes()},
+                 {"damaged", describe_ranges(damaged, where.current)},
+                 {"mended_files", mended}};
+  if (damaged.empty()) return result;
+  if (!where.lost.empty()) {
+    call.notice(describe_loss(where));
+  } else if (used_by(where.current->map, pieces_in(damaged)).empty()) {
+    call.notice(
+        "the damage is only in snapshots, branches or automatic checkpoints, and no machine in reach has another "
+        "copy.");
+  } else {
+    call.notice(
+        fmt::format("no machine in reach has another copy. Switch on one that does, or save the rest: vmctl export {} "
+                    "FILE --salvage",
+                    where.name));
+  }
+  if (zeroed == 0) result["exit_status"] = 1;
+  return result;
+}
+
+}  // namespace vmroam::commands

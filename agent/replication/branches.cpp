@@ -1,0 +1,64 @@
+#include "agent/replication/branches.hpp"
+
+#include "common/hash.hpp"
+#include "common/text.hpp"
+
+namespace vmroam {
+namespace {
+
+template <class Value>
+LabelId branch_id_for(const Value& value) {
+  return static_cast<LabelId>(checksum(memory_of(value)) | 1);
+}
+
+// An overruled reign's is known by that reign, as releases up to 0.2.0 know it. A fork's is known by its first writer.
+LabelId branch_id(const Checkpoint& left, const Checkpoint* from) {
+  const TermRank& reign = left.manifest->term;
+  if (from == nullptr || !reign.same_reign(from->manifest->term))
+    return branch_id_for(std::array{reign.takeovers, number(reign.forcer)});
+  Writer first = left.id.writer;
+  const std::vector<CheckpointId>& lineage = left.manifest->lineage;
+  for (auto it = lineage.rbegin(); it != lineage.rend() && !from->may_descend_from(*it); ++it) first = it->writer;
+  return branch_id_for(std::array{number(first.machine), first.epoch, uint32_t{1}});
+}
+
+}  // namespace
+
+std::string label_pin(LabelId label) { return fmt::format("{}{:016x}", kLabelPins, number(label)); }
+
+void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip) {
+  const Writer& writer = tip->id.writer;
+  const std::string name =
+      fmt::format("{}{}/{:x}.{:x}", label_pin(label), kEarlierTips, number(writer.machine), writer.epoch);
+  if (tip->id.sequence > mark_of(store.pinned(vm, name)).id.sequence) store.pin(vm, name, tip);
+}
+
+bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main) {
+  if (!checkpoint || main.descends_from(checkpoint->id)) return false;
+  if (!checkpoint->mark().belongs_to(services.catalog.vm(vm)->term)) return true;
+  if (checkpoint->mark().newer_than(main.mark())) return false;
+  // A lineage remembers what each machine has reported. So in doubt, our own work is work that nobody has heard of.
+  return services.store.wrote(checkpoint->id) || !main.may_descend_from(checkpoint->id);
+}
+
+void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from) {
+  Catalog& catalog = services.catalog;
+  const Mark mark = left->mark();
+  LabelId id = branch_id(*left, from);
+  const std::string name = fmt::format("{}-{}", catalog.name_of(left->id.writer.machine).substr(0, kMaxNameLength - 11),
+                                       mark.term.takeovers + 1);
+  catalog.update(vm, [&](VmRecord& record) {
+    // What the main history once went on from was not given up by the user, and is left behind once more.
+    while (record.labels.contains(id) && record.labels.at(id).absorbed) id = branch_id_for(id);
+    record.labels[id] = {true, name, mark, false, {}, true};
+  });
+  const CheckpointPtr tip = services.store.pinned(vm, label_pin(id));
+  if (mark.newer_than(mark_of(tip))) {
+    if (tip) pin_earlier_tip(services.store, vm, id, tip);
+    services.store.pin(vm, label_pin(id), left);
+  } else if (!tip->descends_from(left->id)) {
+    pin_earlier_tip(services.store, vm, id, left);
+  }
+}
+
+}  // namespace vmroam

@@ -1,0 +1,24 @@
+// Whatever the main history does not descend from is kept as a branch, whoever wrote it and under whatever term: work
+// that a takeover passed over, or the other side of a fork that a restored or copied data folder has made.
+#pragma once
+
+#include "agent/replication/services.hpp"
+
+namespace vmroam {
+
+inline const std::string kLabelPins = "label/";  // how their names begin
+// After a label's own pin name: a tip that the branch had before, kept until we have all of its new one.
+inline const std::string kEarlierTips = "/earlier";
+
+std::string label_pin(LabelId label);
+// Keeps `tip` under the label's name, until Labels has seen whether the branch grew out of it.
+void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
+
+// True if to go on with `main` would lose `checkpoint`, which may be null.
+bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main);
+
+// Makes or extends the branch of `left`, which has parted from `from`, or with no `from` is of an overruled reign.
+// Machines that turn up with parts of the same work arrive at the same branch, in whatever order.
+void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from);
+
+}  // namespace vmroam

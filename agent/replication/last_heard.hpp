@@ -1,0 +1,28 @@
+// When each machine last answered this one, across restarts too. It lives on the loop.
+#pragma once
+
+#include "common/link/mesh.hpp"
+
+namespace vmroam {
+
+class LastHeard {
+ public:
+  static constexpr const char* kSchema = "CREATE TABLE last_heard (id INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL);";
+
+  LastHeard(Loop& loop, RecordDatabase& database, const Catalog& catalog, Mesh& mesh);
+
+  // Nothing if never. For a machine that we know of only through others, it is when that wrote its last report.
+  std::optional<WallTime> of(MachineId machine) const;
+  // Like "was last heard 14 h ago".
+  std::string text(MachineId machine) const;
+  void save();
+
+ private:
+  Loop& loop_;
+  RecordDatabase& database_;
+  const Catalog& catalog_;
+  std::map<MachineId, WallTime> times_;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,28 @@
+// Keeps this machine's copy of a deleted VM until its time is up or space runs short, so that it can be had back. It
+// lives on the loop.
+#pragma once
+
+#include "agent/replication/replication.hpp"
+
+namespace vmroam {
+
+class Trash {
+ public:
+  explicit Trash(Replication& replication);
+
+  // False on a cache, and while space is short.
+  bool has_room() const;
+  // The deleted VMs of which this machine still has a copy, the last deleted first.
+  std::vector<const VmRecord*> contents() const;
+  // Has every machine drop its copy.
+  void purge(VmId vm);
+
+ private:
+  void step();
+
+  Replication& replication_;
+  const Services& services_;
+  Alarm alarm_;
+};
+
+}  // namespace vmroam

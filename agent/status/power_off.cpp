@@ -1,0 +1,96 @@
+#include "agent/status/power_off.hpp"
+
+#include "common/units.hpp"
+
+namespace vmroam {
+namespace {
+
+// Those in reach first.
+std::vector<MachineId> other_full_replicas(const Whereabouts& vm) {
+  std::vector<MachineId> ids;
+  for (const Member& machine : vm.machines) {
+    if (machine.id != vm.self && !machine.is_cache) ids.push_back(machine.id);
+  }
+  std::ranges::stable_partition(ids, [&](MachineId id) { return vm.reachable.contains(id); });
+  return ids;
+}
+
+std::string how_to_copy(const Whereabouts& vm) {
+  const std::vector<MachineId> others = other_full_replicas(vm);
+  if (others.empty()) return "No other machine keeps a full replica; 'vmctl invite' lets one join.";
+  const std::string name = vm.name_of(others.front());
+  return fmt::format("{}: vmctl sync {} --to {}",
+                     vm.reachable.contains(others.front()) ? "To send it" : fmt::format("Switch {} on, and then", name),
+                     vm.name, name);
+}
+
+// Trims and definitions are in the map alone.
+bool is_map_elsewhere(const Whereabouts& vm) {
+  return !vm.current || std::ranges::any_of(other_full_replicas(vm), [&](MachineId machine) {
+    const Report* report = vm.report(machine);
+    return report != nullptr && !vm.current->mark().newer_than(report->latest);
+  });
+}
+
+}  // namespace
+
+std::string danger_to_user_elsewhere(const Whereabouts& vm, Activity activity) {
+  const MachineId primary = vm.record.term.primary;
+  if (primary == vm.self || activity == Activity::stopped || !vm.reachable.contains(primary)) return "";
+  std::vector<MachineId> in_reach(vm.reachable.begin(), vm.reachable.end());
+  std::erase(in_reach, vm.self);
+  const uint64_t bytes = vm.bytes_here_and_not_on(in_reach);
+  if (bytes == 0) return "";
+  const std::string name = vm.name_of(primary);
+  return fmt::format("{} is in use on {}, and needs {} that no other machine in reach has. {}", vm.name, name,
+                     format_size(bytes),
+                     vm.is_cache(primary) ? "Stop it there, or switch on another machine that has it."
+                                          : fmt::format("To send it: vmctl sync {} --to {}", vm.name, name));
+}
+
+std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_used_here, Activity activity) {
+  std::vector<std::string> dangers;
+  if (is_used_here) {
+    dangers.push_back(fmt::format("{0} is in use here. To end that: vmctl {1} {0}", vm.name,
+                                  activity == Activity::attached ? "detach" : "suspend"));
+  }
+  if (const uint64_t bytes = vm.bytes_only_on(vm.self); bytes != 0) {
+    dangers.push_back(fmt::format("{} of {} exists only here. {}", format_size(bytes), vm.name, how_to_copy(vm)));
+  } else if (!is_map_elsewhere(vm)) {
+    dangers.push_back(fmt::format("The last changes to {} exist only here. {}", vm.name, how_to_copy(vm)));
+  }
+  if (std::string danger = danger_to_user_elsewhere(vm, activity); !danger.empty())
+    dangers.push_back(std::move(danger));
+  return dangers;
+}
+
+std::string need_to_resume(const Whereabouts& vm, bool is_used_here) {
+  std::vector<MachineId> others;
+  for (const Member& machine : vm.machines) {
+    if (machine.id != vm.self) others.push_back(machine.id);
+  }
+  if (vm.record.term.primary != vm.self) {
+    const uint64_t bytes = vm.bytes_here_and_not_on(others);
+    return bytes == 0
+               ? ""
+               : fmt::format("{} of {} is on no other machine. {}", format_size(bytes), vm.name, how_to_copy(vm));
+  }
+  if (vm.record.is_reserved())
+    return fmt::format("{0} is reserved for this machine. To end that: vmctl online {0}", vm.name);
+  if (is_used_here) return fmt::format("{} is in use here.", vm.name);
+  if (others.empty()) return fmt::format("{} is on no other machine. {}", vm.name, how_to_copy(vm));
+  if (vm.reachable.size() == 1) {
+    return fmt::format(
+        "{0} stays with this machine, since no other is in reach to hand it to. Switch {1} on before this one goes "
+        "off, or "
+        "later type there: vmctl resume {0} --force",
+        vm.name, vm.name_of(others.front()));
+  }
+  const bool is_complete_elsewhere = std::ranges::any_of(other_full_replicas(vm), [&](MachineId machine) {
+    const Report* report = vm.report(machine);
+    return vm.current && report != nullptr && report->complete.id == vm.current->id;
+  });
+  return is_complete_elsewhere ? "" : fmt::format("No other machine has all of {} yet. {}", vm.name, how_to_copy(vm));
+}
+
+}  // namespace vmroam

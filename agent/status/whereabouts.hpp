@@ -1,0 +1,59 @@
+// Where one VM's blocks are, copied off the loop so that the sums can be done without holding it up.
+#pragma once
+
+#include "agent/core.hpp"
+#include "policies/holders.hpp"
+
+namespace vmroam {
+
+struct Whereabouts {
+  // On the loop. find_extra_data() must follow, and may on any thread.
+  static Whereabouts gather(Core& core, const VmRecord& record);
+  void find_extra_data(const Store& store);
+
+  VmRecord record;
+  std::string name;
+  MachineId self = MachineId::none;
+  std::vector<Member> machines;
+  std::map<MachineId, std::string> names;  // of removed machines too
+  std::set<MachineId> reachable;
+  std::vector<Report> reports;
+  CheckpointPtr current;    // with what is not yet cut; null if we have no map
+  ExtentMap lacking;        // of `current`, here
+  std::vector<Piece> lost;  // of that, what is damaged wherever it was
+  bool has_newest_map = false;
+  std::map<MachineId, std::optional<WallTime>> last_heard;
+
+  // The snapshots and branches that some full replica lacks, with the data that `current` does not share.
+  struct Extra {
+    Label label;
+    CheckpointPtr checkpoint;
+    std::vector<Piece> pieces;
+    std::vector<Piece> absent;  // here
+  };
+  std::vector<Extra> extras;
+
+  // Refers to this object.
+  Holders holders() const;
+  const Report* report(MachineId machine) const;
+  std::string name_of(MachineId machine) const;
+  bool is_cache(MachineId machine) const;
+  // Nothing unless that is of the main history.
+  Mark complete_on(MachineId machine) const;
+  // True if it is known to have all that has been written.
+  bool is_current_on(MachineId machine) const;
+  // It leaves out what no machine is known to have of a snapshot or branch.
+  uint64_t bytes_missing_on(MachineId machine) const;
+  uint64_t bytes_only_on(MachineId machine) const;
+  // What this machine has of `current`, and none of those.
+  uint64_t bytes_here_and_not_on(const std::vector<MachineId>& others) const;
+};
+
+// The data of `checkpoint` that `other` does not share.
+std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& other);
+// What the store has set aside of the VM's checkpoints.
+PieceSet damage_in(const Store& store, VmId vm);
+// What to tell the user of blocks that are lost for good.
+std::string describe_loss(const Whereabouts& vm);
+
+}  // namespace vmroam

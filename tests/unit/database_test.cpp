@@ -1,0 +1,98 @@
+// Databases whose files are damaged.
+#include <doctest/doctest.h>
+
+#include "common/db/record_database.hpp"
+#include "common/os/loop.hpp"
+#include "tests/support/memory_file_system.hpp"
+
+namespace vmroam::testing {
+namespace {
+
+struct Notes {
+  void open(Salvage salvage = Salvage::no) {
+    database.emplace(disk, "/notes.db", Schema{2, "CREATE TABLE notes (id INTEGER PRIMARY KEY, text BLOB NOT NULL);"},
+                     salvage);
+  }
+
+  void put(uint64_t id, const std::string& text) {
+    database->transaction(Database::Commit::durable,
+                          [&] { database->execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", id, text); });
+  }
+
+  std::string all() {
+    std::string texts;
+    for (Query rows = database->query("SELECT id, text FROM notes"); rows.next();)
+      texts += fmt::format("{}={} ", rows.number(0), rows.bytes(1));
+    return texts;
+  }
+
+  void kill() {
+    disk.die_after(0);
+    database.reset();
+    disk.restart();
+  }
+
+  void flip_in(const std::string& path, std::string_view text) {
+    disk.flip_bit(path, text_of(disk.back_up().at(path)).find(text));
+  }
+
+  MemoryFileSystem disk{1};
+  std::optional<RecordDatabase> database;
+};
+
+TEST_CASE_FIXTURE(Notes, "no flipped bit in a database's files changes a row, or takes one away") {
+  open();
+  put(1, "draft");
+  put(2, "second");
+  put(1, "first");
+  SUBCASE("closed") { database.reset(); }
+  SUBCASE("killed") { kill(); }
+  Random random(1);
+  const MemoryFileSystem::Backup files = disk.back_up();
+  for (const auto& [path, bytes] : files) {
+    for (size_t offset = 0; offset < bytes.size(); offset += offset < 120 ? 1 : random.between(1, bytes.size() / 200)) {
+      if (bytes[offset] == 0 && offset >= 120) continue;
+      disk.restore(files);
+      disk.flip_bit(path, offset, static_cast<unsigned>(random.below(8)));
+      if (attempt([&] { open(); })) {
+        REQUIRE_MESSAGE(offset / 4 == 15, "only a version that seems newer needs the user");
+        open(Salvage::yes);
+      }
+      put(3, "third");
+      REQUIRE_MESSAGE(all() == "1=first 2=second 3=third ", fmt::format("byte {}", offset));
+      database.reset();
+    }
+  }
+}
+
+TEST_CASE_FIXTURE(Notes,
+                  "with both files damaged it opens only to be salvaged, and keeps each row that is sound in either") {
+  open();
+  put(1, "first");
+  put(2, "second");
+  put(3, "third");
+  database.reset();
+  for (const char* text : {"first", "third"}) flip_in("/notes.db", text);
+  for (const char* text : {"second", "third"}) flip_in("/notes.db.copy", text);
+  CHECK_THROWS_WITH_AS(open(), doctest::Contains("vmctl repair"), Error);
+  open(Salvage::yes);
+  CHECK(database->was_salvaged());
+  CHECK(all() == "1=first 2=second ");
+}
+
+TEST_CASE_FIXTURE(Notes, "a copy that has missed a transaction is never used") {
+  open();
+  put(1, "old");
+  for (uint64_t room = 0; all() != "1=new "; room += 1000) {
+    disk.capacity_bytes = disk.used_bytes() + room;
+    attempt([&] { put(1, "new"); });
+  }
+  kill();
+  disk.capacity_bytes.reset();
+  disk.open("/notes.db", FileSystem::IfMissing::fail)->write(0, Bytes(8, 0));
+  disk.remove("/notes.db-wal");
+  CHECK((attempt([&] { open(); }) || all() == "1=new "));
+}
+
+}  // namespace
+}  // namespace vmroam::testing
