@@ -65,9 +65,9 @@ class Repair {
     }
     mended_.insert(store_->findings().begin(), store_->findings().end());
     if (store_->has_lost_writes()) {
-      lost_.push_back(
-          fmt::format("Some of the store's log is lost. What lay behind it is in {}/store{}, which you can remove.",
-                      directory_, kAsideFolder));
+      lost_.push_back(fmt::format(
+          "Some of the store's log is lost. A copy of the damaged file is in {}/store{}, which you can remove.",
+          directory_, kAsideFolder));
       end_own_terms("may have lost its last writes");
     }
   }
@@ -82,7 +82,7 @@ class Repair {
   // It gives way to the true record in every part, should another member still have that.
   void make_record(VmId vm, const std::function<std::string(const std::string&)>& name_in) {
     const CheckpointPtr latest = store_->pinned(vm, kLatestPin);
-    if (!latest) return;
+    if (!latest || vm == VmId::none || is_unfinished_import(store_->pins(vm), catalog_->self())) return;
     VmRecord record;
     record.id = vm;
     attempt([&] { record.name = name_in(latest->layout().definition); });
@@ -112,8 +112,8 @@ class Repair {
     store_->sync();
     catalog_->update(vm, [&](VmRecord& record) { record.labels[id] = {false, name, checkpoint->mark(), false, {}}; });
     lost_.push_back(
-        fmt::format("The snapshot {}@{} also has the later writes that survive. It is no one instant of the disk, so "
-                    "check its file systems.",
+        fmt::format("The snapshot {}@{} also has the later writes that survive, with zeros where they are damaged. It "
+                    "is no one instant of the disk, so check its file systems.",
                     catalog_->name_of(vm), name));
   }
 

@@ -153,14 +153,31 @@ Json join_again(const Paths& paths, Terminal& terminal, const Json& arguments, c
   if (!attempt([&] { Identity::load(paths.agent_identity()); })) {
     Service::agent(paths).start();
     ask_agent(paths, terminal, "prepare rejoin", {{"directory_key", hex(token.directory_key)}});
+  } else if (!terminal.confirm("This machine's key is lost, so nothing shows that the token is of the fleet that its "
+                               "data is from. The records of two fleets must not be mixed.",
+                               false)) {
+    fail("nothing was done. If the token is of this machine's own fleet, add --yes.");
   }
   Service::agent(paths).stop(1min);
   Service::directory(paths).stop(15s);
   ConfigFile file(paths.config_file());
-  Identity identity = prepare_agent(file, arguments);
-  identity.introductions = redeem(token, identity.self);
+  Identity identity;
+  const Task ask = [&] {
+    identity = prepare_agent(file, arguments);
+    identity.introductions = redeem(token, identity.self);
+  };
+  // If another directory answers, ours is a copy of it. If none does, ours may be the fleet's own.
+  Outcome error = attempt(ask);
+  if (!error) fs::remove_all(paths.directory_data());
+  if (error && error->failure() == Failure::unreachable && Identity::exists(paths.directory_identity())) {
+    Service::directory(paths).start();
+    error = attempt(ask);
+  }
+  if (error) {
+    attempt([&] { bring_up(paths, terminal, Json::object()); });
+    throw Error(*error);
+  }
   file.save();
-  fs::remove_all(paths.directory_data());  // it is a copy of the one that has answered
   identity.save(paths.agent_identity());
   Json result = bring_up(paths, terminal, {{"needs_directory", true}});
   result["listen"] = file.get("listen");

@@ -11,6 +11,12 @@ void announce_new_branches(Call& call, VmId vm) {
     if (catalog.vm(vm) == nullptr) return;
     for (const auto& [id, label] : catalog.vm(vm)->live_labels()) {
       if (!label.is_new) continue;
+      if (const CheckpointPtr current = call.core.store.current(vm); current && current->descends_from(label.mark.id)) {
+        news.push_back(fmt::format(
+            "{0} has gone on without its saved memory. That is kept as branch {1}. To look: vmctl branch list {0}",
+            catalog.name_of(vm), label.name));
+        continue;
+      }
       news.push_back(
           fmt::format("{0} does not have the work that was done on {1} until {2} ago. That is kept as branch {3}. To "
                       "look: vmctl branch "

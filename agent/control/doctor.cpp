@@ -230,8 +230,11 @@ void check_contact(Contact& contact, Checkup& checkup) {
 void compare_with(const Member& peer, const std::optional<HostProfile>& ours, Checkup& checkup) {
   const std::string name = "peer " + peer.name;
   if (!peer.version.empty() && peer.version != VMROAM_VERSION) {
-    checkup.warning(name, fmt::format("it has vmroam {}, and this machine {}.", peer.version, VMROAM_VERSION),
-                    "Upgrade the older of the two.");
+    checkup.warning(
+        name, fmt::format("it has vmroam {}, and this machine {}.", peer.version, VMROAM_VERSION),
+        peer.version.starts_with("0.2.")
+            ? "Upgrade the older of the two. Until then, work can be lost if a data folder is restored or copied."
+            : "Upgrade the older of the two.");
   }
   if (!ours || !peer.host) return;
   if (ours->kvm != peer.host->kvm) {

@@ -81,7 +81,7 @@ void say_what_stays(Call& call) {
   for (const Whereabouts& vm : whereabouts_of_all(call)) {
     const MachineId primary = vm.record.term.primary;
     const Activity activity = call.loop.call([&] { return call.core.runs.activity_on(primary, vm.record.id); });
-    if (!danger_to_user_elsewhere(vm, activity).empty()) {
+    if (vm.reachable.contains(primary) && !danger_to_user_elsewhere(vm, activity).empty()) {
       call.notice(
           fmt::format("{} is in use on {}, and waits for this machine when it reads what only this one has in reach. "
                       "'vmctl up' ends that.",

@@ -56,7 +56,6 @@ std::string describe_takeover(Call& call, VmId vm) {
   });
 }
 
-// If that cannot be done now, the branch is announced like any other.
 void go_on_from_work_ahead(Call& call, VmId vm) {
   Core& core = call.core;
   const std::optional<LabelId> branch = call.loop.call([&]() -> std::optional<LabelId> {
@@ -68,7 +67,7 @@ void go_on_from_work_ahead(Call& call, VmId vm) {
   });
   const CheckpointPtr tip = branch ? core.store.pinned(vm, label_pin(*branch)) : nullptr;
   if (!tip) return;
-  attempt([&] {
+  const Outcome error = attempt([&] {
     call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, [&] { core.runs.vacate(vm); });
     fetch_all(call.host, {vm, tip}, kEverywhere, call);
     call.wait(kReachPatience, [&] {
@@ -77,6 +76,14 @@ void go_on_from_work_ahead(Call& call, VmId vm) {
     });
     call.host.checkpoint(vm);
   });
+  // If it is in use, the command has its own answer to that.
+  if (!error || error->failure() == Failure::in_use || call.flag("force")) return;
+  if (error->failure() != Failure::unreachable) throw Error(*error);
+  call.confirm(
+      fmt::format("{} has newer work in a branch, and cannot go on from that now: {} To go on without it splits "
+                  "its history in two.",
+                  call.host.name_of(vm), error->what()),
+      Failure::unreachable);
 }
 
 void take_over(Call& call, VmId vm) {

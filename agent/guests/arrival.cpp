@@ -123,7 +123,8 @@ void restore_guest(Host& host, VmId vm, const CheckpointPtr& checkpoint, Audienc
   loader.finish();
   host.loop.call([&] {
     const Replica& replica = host.core.replication.at(vm).replica;
-    if (host.core.catalog.vm(vm) == nullptr || !replica.is_current() ||
+    const VmRecord* record = host.core.catalog.vm(vm);
+    if (record == nullptr || record->term.primary != host.core.catalog.self() || !replica.is_current() ||
         replica.latest().checkpoint()->id != checkpoint->id)
       fail("the VM has changed meanwhile. Try again.");
     host.core.runs.set_passage(vm, {Phase::arriving, memory.guest().running, MachineId::none, 0, {}});

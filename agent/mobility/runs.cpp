@@ -27,7 +27,11 @@ bool owns_head(const Passage& passage, const Term& term) {
 }
 
 // False once this machine has gone on to follow a newer history.
-bool wrote_last(const Run& run, const CheckpointPtr& latest) { return latest && latest->manifest->term <= run.term; }
+bool wrote_last(const Run& run, const CheckpointPtr& latest, const Term& term) {
+  // Within a reign a later term is ordinary, so only what was cut under the run's own shows that it is this run's.
+  return latest &&
+         (term.rank.same_reign(run.term) ? latest->manifest->term == run.term : latest->manifest->term <= run.term);
+}
 
 TermRank rank_of(const Catalog& catalog, VmId vm) {
   if (catalog.vm(vm) == nullptr) fail("the VM has been deleted.");
@@ -55,9 +59,8 @@ Runs::Runs(Replication& replication, nbd::Exports& exports)
     if (record != nullptr && !owns_head(run.passage, record->term)) {
       announce(vm, runs_[vm] = run);
     } else if (record != nullptr &&
-               (record->term.rank.same_reign(run.term)
-                    ? record->term.primary == services_.catalog.self() && replication.at(vm).replica.is_current()
-                    : run.kind == RunKind::guest && wrote_last(run, services_.store.pinned(vm, kLatestPin)))) {
+               (may_write(vm, run) || (run.kind == RunKind::guest && !record->term.store_lost &&
+                                       wrote_last(run, services_.store.pinned(vm, kLatestPin), record->term)))) {
       serve(vm, runs_[vm] = run);
     } else {
       forget(vm);
@@ -131,6 +134,7 @@ Run& Runs::add(VmId vm, Run run) {
 }
 
 const Run& Runs::begin(VmId vm, RunKind kind, std::string group) {
+  invariant(services_.catalog.vm(vm) == nullptr || is_current_primary(vm), "only a current primary begins a run");
   Run& run = add(vm, {kind, std::move(group), {}, {}, {}});
   try {
     serve(vm, run);
@@ -155,18 +159,28 @@ const Run& Runs::begin_arrival(VmId vm, const Passage& passage, const Checkpoint
 }
 
 void Runs::take_up(VmId vm, Phase phase) {
-  if (Run& run = runs_.at(vm); run.passage.phase != phase) run.term = rank_of(services_.catalog, vm);
+  if (Run& run = runs_.at(vm); run.passage.phase != phase && is_current_primary(vm))
+    run.term = rank_of(services_.catalog, vm);
   set_phase(vm, phase);
   if (Run& run = runs_.at(vm); run.disks.empty()) serve(vm, run);
+}
+
+// Into the main history. A guest that may not goes on only until it has been saved to a branch.
+bool Runs::may_write(VmId vm, const Run& run) const {
+  return rank_of(services_.catalog, vm).same_reign(run.term) && is_current_primary(vm);
+}
+
+bool Runs::is_current_primary(VmId vm) const {
+  const VmRecord* record = services_.catalog.vm(vm);
+  return record != nullptr && record->term.primary == services_.catalog.self() &&
+         replication_.at(vm).replica.is_current();
 }
 
 void Runs::serve(VmId vm, Run& run) {
   ReplicatedVm& replicated = replication_.at(vm);
   // An earlier run's head is still open if there was no room to close it.
-  const bool is_overruled = !run.term.same_reign(rank_of(services_.catalog, vm)) ||
-                            (run.passage.phase == Phase::staying && replicated.replica.is_overruled());
   replicated.replica.close_head();
-  is_overruled ? replicated.replica.reopen_head(run.term) : replicated.replica.open_head();
+  may_write(vm, run) ? replicated.replica.open_head() : replicated.replica.reopen_head(run.term);
   // In the log this comes before any write, so no checkpoint has memory with a disk that it does not belong to.
   const Layout& layout = replicated.replica.latest().checkpoint()->layout();
   if (run.passage.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);

@@ -84,6 +84,8 @@ class Runs {
  private:
   Run& add(VmId vm, Run run);
   void save(VmId vm, const Run& run);
+  bool is_current_primary(VmId vm) const;
+  bool may_write(VmId vm, const Run& run) const;
   void serve(VmId vm, Run& run);
   void end_overruled(VmId vm);
   void forget(VmId vm);

@@ -1,6 +1,7 @@
 #include "agent/mobility/takeover.hpp"
 
 #include "agent/memory/saved_memory.hpp"
+#include "agent/replication/lost_blocks.hpp"
 #include "common/log.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
@@ -121,7 +122,7 @@ void Takeover::choose_base(const BidPtr& bid) {
       if (bid->lacks_memory) needed = needed.of_disks();
       bid->unpromised = {};
       needed.lacking().visit_all([&](const Extent& extent) { bid->unpromised.assign(extent.range, {}, extent.value); });
-      bid->lost = needed.lost(services_.catalog, services_.store, bid->vm, bid->in_reach);
+      bid->lost = lost_blocks(services_, bid->vm, *base, needed.lacking(), bid->in_reach);
       std::ranges::copy(pieces_in(services_.store.damaged()), std::back_inserter(bid->lost));
       // Its map must outlive a power cut: nobody else may have it by then.
       replication_.at(bid->vm).replica.checkpoint([this, bid](const Outcome& unsynced, const Mark&) {

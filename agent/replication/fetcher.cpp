@@ -136,6 +136,7 @@ void Fetcher::take_data(const RequestPtr& request, const Incoming& incoming) {
     bool compressed;
     std::string digest;
     bool stored;
+    bool is_sound = false;
   };
   const wire::Blocks& blocks = incoming.message.blocks();
   const auto delivery = std::make_shared<Delivery>(Delivery{Bytes(incoming.payload.begin(), incoming.payload.end()),
@@ -145,12 +146,13 @@ void Fetcher::take_data(const RequestPtr& request, const Incoming& incoming) {
       [this, request, delivery] {
         const auto data = request->reassembly.assemble(request->expected, std::move(delivery->received),
                                                        delivery->compressed, delivery->digest);
+        delivery->is_sound = true;
         if (data) store_.fill(request->expected, *data);
         delivery->stored = data.has_value();
       },
       [this, request, delivery](const Outcome& error) {
         if (error && !trouble_) log::warning("cannot store fetched blocks: {}", error->what());
-        if (error) {
+        if (error && delivery->is_sound) {
           trouble_ = error;
           trouble_alarm_.after(error->system_error() == ENOSPC || store_.is_full() ? kFullDiskLookGap
                                                                                    : kPauseAfterFailure);
@@ -239,7 +241,7 @@ void Fetcher::review_trouble() {
 }
 
 uint64_t Fetcher::room_bytes(MachineId peer, Priority priority) const {
-  if (trouble_) return 0;
+  if (trouble_ && (priority == Priority::background || store_.is_full())) return 0;
   const auto found = sources_.find(peer);
   const uint64_t outstanding = found == sources_.end() ? 0 : found->second.outstanding_bytes.at(rank_of(priority));
   if (priority == Priority::miss) return outstanding < kMaxMissBytes ? kMissRequestBytes : 0;

@@ -29,7 +29,7 @@ class Fetcher {
   // How much the next request to `peer` may ask for; 0 if enough is on its way.
   uint64_t room_bytes(MachineId peer, Priority priority) const;
   double bytes_per_second(MachineId peer) const;
-  // Why fetched data cannot be stored. Meanwhile no peer has room, so that nothing is fetched only to be thrown away.
+  // Why fetched data cannot be stored. Meanwhile peers have no room, so that little is fetched only to be thrown away.
   const Outcome& trouble() const { return trouble_; }
 
   // They are in the store, though not yet durable.

@@ -8,8 +8,6 @@ namespace {
 
 constexpr Duration kMapRetry = 500ms;
 constexpr Duration kRetry = 5s;
-// Beside the label's own pin, once all of it is durable here.
-constexpr const char* kWhole = "/whole";
 
 }  // namespace
 
@@ -78,7 +76,7 @@ void Labels::note_loss(const std::vector<Piece>& pieces) {
 
 bool Labels::is_whole_here(LabelId id, const Label& label) const {
   return !flawed_.contains(id) &&
-         mark_of(services_.store.pinned(replica_.vm(), label_pin(id) + kWhole)).id == label.mark.id;
+         mark_of(services_.store.pinned(replica_.vm(), label_pin(id) + kWholeSuffix)).id == label.mark.id;
 }
 
 void Labels::vouch(const Asker& asker) {
@@ -168,7 +166,7 @@ void Labels::reconcile(const VmRecord& record) {
     const bool unwanted = is_unwanted(id, label);
     const bool listed = label.holders.contains(catalog.self());
     const bool whole = !unwanted && is_whole_here(id, label);
-    if (!whole) store.pin(record.id, name + kWhole, nullptr);
+    if (!whole) store.pin(record.id, name + kWholeSuffix, nullptr);
     flawed_.erase(id);
     if (unwanted || whole) drop_stand_ins(id, pins, whole ? pinned : nullptr);
     if (unwanted) {
@@ -198,7 +196,7 @@ void Labels::drop_stand_ins(LabelId id, const Pins& pins, const CheckpointPtr& w
     // One reign may have left two histories behind.
     if (whole && pin->first.starts_with(name + kEarlierTips) && !whole->may_descend_from(pin->second->id))
       keep_as_branch(services_, replica_.vm(), pin->second, whole.get());
-    if (pin->first != name + kWhole) services_.store.pin(replica_.vm(), pin->first, nullptr);
+    if (pin->first != name + kWholeSuffix) services_.store.pin(replica_.vm(), pin->first, nullptr);
   }
 }
 
@@ -275,7 +273,7 @@ void Labels::enter_as_holder() {
         if (checked_[id] != checkpoint || mark_of(pinned).id != checkpoint || !record.labels.contains(id) ||
             record.labels.at(id).mark.id != checkpoint)
           continue;
-        services_.store.pin(record.id, label_pin(id) + kWhole, pinned);
+        services_.store.pin(record.id, label_pin(id) + kWholeSuffix, pinned);
         record.labels.at(id).holders.insert(services_.catalog.self());
       }
     };

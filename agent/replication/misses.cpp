@@ -1,6 +1,6 @@
 #include "agent/replication/misses.hpp"
 
-#include "policies/lost_blocks.hpp"
+#include "agent/replication/lost_blocks.hpp"
 #include "policies/read_ahead.hpp"
 
 namespace vmroam {
@@ -65,10 +65,8 @@ class Misses::Round {
   bool is_lost(const View& view, const Piece& piece) const {
     ExtentMap wanted;
     wanted.assign(piece.range, piece.version);
-    const Catalog& catalog = services_.catalog;
     return std::ranges::any_of(
-        lost_blocks(view.checkpoint ? *view.checkpoint : *replica_.latest().checkpoint(), wanted,
-                    catalog.reports(view.vm), catalog.self(), {}, pieces_in(services_.store.damaged())),
+        lost_blocks(services_, view.vm, view.checkpoint ? *view.checkpoint : *replica_.latest().checkpoint(), wanted),
         [&](const Piece& lost) { return is_refused_by_all(lost); });
   }
 

@@ -1,6 +1,7 @@
 #include "agent/replication/replication.hpp"
 
 #include "agent/replication/holds.hpp"
+#include "agent/replication/lost_blocks.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
@@ -8,16 +9,12 @@
 #include "common/wire/messages.pb.h"
 
 namespace vmroam {
-namespace {
 
-// Anything else that the catalog does not know stays: the catalog may be an old copy, and learn of it again.
 bool is_unfinished_import(const Pins& pins, MachineId self) {
   return std::ranges::all_of(pins, [&](const auto& pin) {
     return pin.first == kLatestPin && pin.second->manifest->lineage.empty() && pin.second->id.writer.machine == self;
   });
 }
-
-}  // namespace
 
 Replication::Replication(Loop& loop, const Config& config, RecordDatabase& database, Catalog& catalog, Mesh& mesh,
                          Store& store, HashIndex& hashes, const RetentionLimits& retention)
@@ -234,7 +231,8 @@ Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant s
     if (answers(machine->id)) in_reach.push_back(machine->id);
   }
   ExtentMap wanted = shortfall.lacking();
-  for (const Piece& piece : shortfall.lost(catalog, services_.store, vm)) wanted.erase(piece.range);
+  for (const Piece& piece : lost_blocks(services_, vm, *shortfall.checkpoint(), shortfall.lacking()))
+    wanted.erase(piece.range);
   const uint64_t bytes = holders.bytes_not_held(in_reach, wanted);
   if (bytes == 0) return std::nullopt;
   std::vector<std::string> needed;

@@ -30,6 +30,9 @@ struct ReplicatedVm {
   History history;
 };
 
+// For a VM that the catalog does not know. Any other such stays: the catalog may be an old copy, and learn of it again.
+bool is_unfinished_import(const Pins& pins, MachineId self);
+
 class Replication {
  public:
   Replication(Loop& loop, const Config& config, RecordDatabase& database, Catalog& catalog, Mesh& mesh, Store& store,

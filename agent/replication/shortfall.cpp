@@ -1,7 +1,5 @@
 #include "agent/replication/shortfall.hpp"
 
-#include "policies/lost_blocks.hpp"
-
 namespace vmroam {
 namespace {
 
@@ -57,12 +55,6 @@ Shortfall Shortfall::without_damage(const Store& store) const {
   Shortfall rest = *this;
   for (const Piece& piece : used_by(lacking_, pieces_in(store.damaged()))) rest.lacking_.erase(piece.range);
   return rest;
-}
-
-std::vector<Piece> Shortfall::lost(const Catalog& catalog, const Store& store, VmId vm,
-                                   const std::vector<MachineId>& ignored) const {
-  if (lacking_.empty()) return {};
-  return lost_blocks(*checkpoint_, lacking_, catalog.reports(vm), catalog.self(), ignored, pieces_in(store.damaged()));
 }
 
 }  // namespace vmroam

@@ -1,7 +1,6 @@
 #pragma once
 
 #include "agent/store/store.hpp"
-#include "common/fleet/catalog.hpp"
 
 namespace vmroam {
 
@@ -26,9 +25,6 @@ class Shortfall {
 
   const CheckpointPtr& checkpoint() const { return checkpoint_; }
   const ExtentMap& lacking() const { return lacking_; }
-  // What of that is damaged on every machine that is known to have had it, other than the `ignored`.
-  std::vector<Piece> lost(const Catalog& catalog, const Store& store, VmId vm,
-                          const std::vector<MachineId>& ignored = {}) const;
   bool is_complete() const { return checkpoint_ && lacking_.empty(); }
 
  private:

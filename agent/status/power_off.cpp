@@ -36,12 +36,16 @@ bool is_map_elsewhere(const Whereabouts& vm) {
 
 std::string danger_to_user_elsewhere(const Whereabouts& vm, Activity activity) {
   const MachineId primary = vm.record.term.primary;
-  if (primary == vm.self || activity == Activity::stopped || !vm.reachable.contains(primary)) return "";
+  if (primary == vm.self || activity == Activity::stopped) return "";
   std::vector<MachineId> in_reach(vm.reachable.begin(), vm.reachable.end());
-  std::erase(in_reach, vm.self);
+  std::ranges::replace(in_reach, vm.self, primary);
   const uint64_t bytes = vm.bytes_here_and_not_on(in_reach);
   if (bytes == 0) return "";
   const std::string name = vm.name_of(primary);
+  if (!vm.reachable.contains(primary)) {
+    return fmt::format("{} was in use on {} when that was last heard, and needs {} that no other machine in reach has.",
+                       vm.name, name, format_size(bytes));
+  }
   return fmt::format("{} is in use on {}, and needs {} that no other machine in reach has. {}", vm.name, name,
                      format_size(bytes),
                      vm.is_cache(primary) ? "Stop it there, or switch on another machine that has it."
@@ -54,7 +58,18 @@ std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_use
     dangers.push_back(fmt::format("{0} is in use here. To end that: vmctl {1} {0}", vm.name,
                                   activity == Activity::attached ? "detach" : "suspend"));
   }
-  if (const uint64_t bytes = vm.bytes_only_on(vm.self); bytes != 0) {
+  // Nobody lists itself for a part of a snapshot or branch, so no `sync` would settle those.
+  Whereabouts rest = vm;
+  std::erase_if(rest.extras, [&](const Whereabouts::Extra& extra) {
+    if (extra.is_whole_nowhere() && bytes_in(extra.pieces) > bytes_in(extra.absent)) {
+      dangers.push_back(
+          fmt::format("Some of {0}@{1} may exist only here, since no machine has all of it. Switch on the one that has "
+                      "the rest, or give it up: vmctl {2} delete {0} {1}",
+                      vm.name, extra.label.name, extra.label.is_branch ? "branch" : "snapshot"));
+    }
+    return extra.is_whole_nowhere();
+  });
+  if (const uint64_t bytes = rest.bytes_only_on(vm.self); bytes != 0) {
     dangers.push_back(fmt::format("{} of {} exists only here. {}", format_size(bytes), vm.name, how_to_copy(vm)));
   } else if (!is_map_elsewhere(vm)) {
     dangers.push_back(fmt::format("The last changes to {} exist only here. {}", vm.name, how_to_copy(vm)));

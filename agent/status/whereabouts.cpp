@@ -1,5 +1,6 @@
 #include "agent/status/whereabouts.hpp"
 
+#include "agent/replication/lost_blocks.hpp"
 #include "common/units.hpp"
 
 namespace vmroam {
@@ -23,7 +24,8 @@ Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
   Shortfall shortfall = core.replication.at(record.id).replica.latest();
   shortfall.move_to(core.store, result.current);
   result.lacking = shortfall.lacking();
-  result.lost = shortfall.lost(core.catalog, core.store, record.id);
+  if (result.current)
+    result.lost = lost_blocks(core.replication.services(), record.id, *result.current, result.lacking);
   // A newer checkpoint need not have grown out of our own work, unless that was handed over. Its map will show. Nor has
   // one of this reign that is off the main history.
   const Mark ours = mark_of(result.current);
@@ -59,7 +61,7 @@ namespace {
 void add_lacking(const Whereabouts& vm, const Whereabouts::Extra& extra, MachineId machine, PieceSet& set) {
   if (machine != vm.self && extra.label.holders.contains(machine)) return;
   // One that is whole nowhere may never be, and nobody is behind for that.
-  if (extra.label.holders.empty() && !extra.absent.empty()) return;
+  if (extra.is_whole_nowhere()) return;
   const Report* report = vm.report(machine);
   const uint64_t shared = machine != vm.self && report != nullptr && extra.checkpoint->extends(report->complete.id)
                               ? report->complete.id.sequence

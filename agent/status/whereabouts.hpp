@@ -30,6 +30,8 @@ struct Whereabouts {
     CheckpointPtr checkpoint;
     std::vector<Piece> pieces;
     std::vector<Piece> absent;  // here
+
+    bool is_whole_nowhere() const { return label.holders.empty() && !absent.empty(); }
   };
   std::vector<Extra> extras;
 

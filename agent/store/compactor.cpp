@@ -150,7 +150,9 @@ std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
   appending.unlock();
 
   live_bytes_ = state.content.bytes();
-  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(state);
+  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(state.content);
+  // What is damaged cannot move, so its segment would stay.
+  for (const auto& [segment, bytes] : live_bytes_by_segment(state.damaged)) live[segment] = UINT64_MAX;
   std::vector<SegmentUse> uses;
   for (const auto& [segment, size] : sizes) uses.push_back({segment, size, std::min(size, live[segment])});
   if (!quiet && !uses.empty()) uses.pop_back();  // it is still being written

@@ -15,13 +15,11 @@ constexpr uint64_t kTailsPerImage = 4;
 
 }  // namespace
 
-std::map<uint32_t, uint64_t> live_bytes_by_segment(const StoreState& state) {
+std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
   std::map<uint32_t, uint64_t> live;
-  for (const ContentMap* map : {&state.content, &state.damaged}) {
-    map->visit_all([&](const ContentMap::Entry& entry) {
-      live[entry.value.frames.segment] += sizeof(RecordHeader) + framed_bytes(entry.range);
-    });
-  }
+  content.visit_all([&](const ContentMap::Entry& entry) {
+    live[entry.value.frames.segment] += sizeof(RecordHeader) + framed_bytes(entry.range);
+  });
   return live;
 }
 
@@ -58,7 +56,8 @@ void Indexer::save(uint64_t max_spare_bytes) {
   appending.unlock();
   if (image.position.segment != 0) image.segments[image.position.segment] = image.position.offset;
 
-  const std::map<uint32_t, uint64_t> live = live_bytes_by_segment(image.state);
+  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(image.state.content);
+  live.merge(live_bytes_by_segment(image.state.damaged));
   const uint32_t first_needed = log_image_.value_or(LogPosition()).segment;
   std::vector<uint32_t> unused;
   uint64_t tail_bytes = 0;

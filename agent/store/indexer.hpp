@@ -7,8 +7,7 @@
 
 namespace vmroam {
 
-// With what has been set aside, which keeps its place.
-std::map<uint32_t, uint64_t> live_bytes_by_segment(const StoreState& state);
+std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content);
 
 class Indexer {
  public:

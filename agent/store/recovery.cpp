@@ -1,83 +1,112 @@
 #include "agent/store/recovery.hpp"
 
 #include "agent/store/log_image.hpp"
+#include "agent/store/stored.pb.h"
+#include "common/wire/codec.hpp"
 
 namespace vmroam {
 namespace {
 
-// An image with the log replayed on it, as far as that goes.
-struct Replayed {
-  StoreImage image;
-  LogPosition start;
-  std::vector<Piece> unreadable{};
-  std::vector<FoundRecord> rest{};
+// An image with the log replayed on it.
+struct Replayed : RecoveredStore {
+  std::optional<LogPosition> hole;  // the first
   bool corrected = false;
-  bool has_hole = false;
 };
-
-Replayed replay_log(FileSystem& files, const std::string& directory, StoreImage from) {
-  const LogPosition start = from.position;
-  Replayed result{std::move(from), start};
-  StoreImage& image = result.image;
-  std::vector<FoundRecord> found = scan_log(files, directory, RecordCodec(image.salt), start);
-  LogPosition durable = start;
-  for (const FoundRecord& record : found) durable = std::max(durable, record.header.synced);
-
-  auto record = found.begin();
-  for (; record != found.end() && record->follows(image.position); ++record) {
-    const bool can_do_without = record->header.has_blocks() || record->header.type == RecordType::image;
-    if (!record->intact && !(can_do_without && record->position < durable)) break;
-    image.state.replay(record->header, record->location(), record->data);
-    image.position = record->end();
-    image.segments[image.position.segment] = image.position.offset;
-    if (const std::optional<LogPosition> position = completed_image(record->header)) image.log_image = position;
-    if (!record->intact && record->header.has_blocks())
-      result.unreadable.push_back({record->header.version, record->header.range});
-    result.corrected = result.corrected || record->corrected || (!record->intact && !record->header.has_blocks());
-  }
-  result.has_hole = image.position < durable;
-  if (result.has_hole) result.rest.assign(std::make_move_iterator(record), std::make_move_iterator(found.end()));
-  return result;
-}
-
-bool may_have_lost_writes(const Replayed& replayed) {
-  return std::ranges::any_of(replayed.image.state.vms, [](const auto& vm) { return vm.second.head.has_value(); }) ||
-         std::ranges::any_of(replayed.rest, [](const FoundRecord& record) {
-           return record.header.type == RecordType::write || record.header.type == RecordType::zero;
-         });
-}
 
 // The version of such a head may have been cut and announced since, with more in it. So it is never cut here, and its
 // data takes a version that nobody has.
-void drop_open_heads(RecoveredStore& store) {
+void drop_open_heads(Replayed& log) {
   uint32_t unused_epoch = 0;
-  for (auto& [id, vm] : store.image.state.vms) {
-    if (vm.head && vm.dirty) {
-      store.image.state.rename_head(id, {{vm.head->id.writer.machine, ++unused_epoch}, vm.head->id.sequence});
-      store.broken_heads.emplace(id, *vm.head);
-    }
+  for (auto& [id, vm] : log.image.state.vms) {
+    if (!vm.head) continue;
+    log.has_lost_writes = true;
+    log.image.state.rename_head(id, {{vm.head->id.writer.machine, ++unused_epoch}, vm.head->id.sequence});
+    if (vm.dirty) log.broken_heads.emplace(id, *vm.head);
     vm.head.reset();
     vm.dirty = false;
   }
 }
 
-// Copies, so that the log is as it was until an index stands that does not need them.
-void copy_aside(FileSystem& files, const std::string& directory, uint32_t first_segment) {
-  files.make_directory(directory + kAsideFolder);
-  for (const uint32_t segment : list_segments(files, directory)) {
-    if (segment < first_segment) continue;
-    const auto from = files.open(segment_path(directory, segment), FileSystem::IfMissing::fail);
-    const auto to = files.open(segment_path(directory + kAsideFolder, segment), FileSystem::IfMissing::create);
-    to->truncate(0);
-    Bytes chunk(kMiB);
-    for (uint64_t at = 0; at < from->size_bytes(); at += chunk.size()) {
-      size_t count = 0;
-      attempt([&] { count = from->read(at, chunk); });
-      to->write(at, ByteView(chunk).first(count));
-    }
-    to->sync();
+// What a pin says is all here, and is not, counts as damaged. It has no place.
+void note_lost_fills(StoreState& state, const Checkpoint& whole) {
+  whole.map.visit_all([&](const Extent& extent) {
+    state.content.visit_gaps(has_data(extent.value) ? extent.range : SectorRange(), extent.value, [&](SectorRange gap) {
+      for_each_aligned(gap, kMaxRecordSectors, [&](SectorRange part) {
+        if (!state.damaged.first_in(part, extent.value))
+          state.damaged.assign(part, {{}, 0, static_cast<uint32_t>(part.sectors())}, extent.value);
+      });
+    });
+  });
+}
+
+// `written` has the versions that this machine was writing, of which the hole may hold later data.
+void replay_behind_hole(Replayed& log, FoundRecord& record, const std::set<Version>& written) {
+  StoreState& state = log.image.state;
+  const RecordHeader& header = record.header;
+  if (header.type == RecordType::write || header.type == RecordType::zero) {
+    log.has_lost_writes = true;
+    if (header.vm != VmId::none) log.writes_behind_hole.push_back(std::move(record));
+  } else if (header.type == RecordType::fill && !written.contains(header.version)) {
+    state.replay(header, record.location(), {});
+  } else if (header.type == RecordType::change) {
+    const auto change = parse<stored::Change>(text_of(record.data), "a record of the log");
+    const bool is_own_work =
+        !(change.has_pin() || change.has_drop() || change.has_set_aside()) || change.pin().is_new();
+    log.has_lost_writes = log.has_lost_writes || is_own_work;
+    // A pin is left out if it builds on a checkpoint that the hole has taken.
+    if (!is_own_work && header.vm != VmId::none) attempt([&] { state.replay(header, {}, record.data); });
   }
-  files.sync_directory(directory + kAsideFolder);
+}
+
+Replayed replay_log(FileSystem& files, const std::string& directory, StoreImage from) {
+  Replayed log;
+  StoreImage& image = log.image = std::move(from);
+  LogPosition durable = log.indexed = image.position;
+  std::vector<FoundRecord> found = scan_log(files, directory, RecordCodec(image.salt), image.position);
+  std::set<Version> written;
+  for (const auto& [id, vm] : image.state.vms) written.insert(vm.head ? vm.head->id : Version());
+  for (const FoundRecord& record : found) {
+    durable = std::max(durable, record.header.synced);
+    if (record.header.type == RecordType::write) written.insert(record.header.version);
+  }
+  const auto move_to = [&](LogPosition position) {
+    image.segments[(image.position = position).segment] = position.offset;
+  };
+
+  for (FoundRecord& record : found) {
+    const bool can_do_without = record.header.has_blocks() || record.header.type == RecordType::image;
+    const bool is_usable = record.intact || (can_do_without && record.position < durable);
+    if (!(is_usable && record.follows(image.position)) && image.position < durable) {
+      if (!log.hole) log.hole = image.position;
+      drop_open_heads(log);
+      if (record.position >= durable) move_to(durable);
+      if (!is_usable && record.position < durable) continue;
+    }
+    if (image.position >= durable && !(is_usable && record.follows(image.position))) break;
+    move_to(record.end());
+    if (const std::optional<LogPosition> position = completed_image(record.header)) image.log_image = position;
+    if (!record.intact && record.header.has_blocks())
+      log.unreadable.push_back({record.header.version, record.header.range});
+    log.corrected = log.corrected || record.corrected || (!record.intact && !record.header.has_blocks());
+    log.hole ? replay_behind_hole(log, record, written)
+             : image.state.replay(record.header, record.location(), record.data);
+  }
+  for (const auto& [id, vm] : log.hole ? image.state.vms : decltype(image.state.vms)()) {
+    for (const auto& [name, checkpoint] : vm.pins) {
+      if (name == kCompletePin || name.ends_with(kWholeSuffix)) note_lost_fills(image.state, *checkpoint);
+    }
+  }
+  return log;
+}
+
+// For whoever wants to try harder.
+void copy_aside(FileSystem& files, const std::string& directory, uint32_t segment) {
+  const auto from = files.open(segment_path(directory, segment), FileSystem::IfMissing::fail);
+  Bytes bytes(from->size_bytes());
+  attempt([&] { from->read(0, bytes); });
+  files.make_directory(directory + kAsideFolder);
+  const auto to = files.open(segment_path(directory + kAsideFolder, segment), FileSystem::IfMissing::create);
+  if (to->size_bytes() < bytes.size()) to->write(0, bytes);
 }
 
 // Appends the data that lies where a segment's file has gone, or does not reach.
@@ -118,22 +147,23 @@ void cut_log(FileSystem& files, const std::string& directory, const SegmentSizes
 RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh,
                              Salvage salvage) {
   files.make_directory(directory);
-  RecoveredStore store;
-  store.index = std::make_unique<Index>(files, directory);
+  auto index = std::make_unique<Index>(files, directory);
   std::optional<StoreImage> indexed;
-  const Outcome damage = find_damage_in([&] { indexed = store.index->load(salvage); });
+  const Outcome damage = find_damage_in([&] { indexed = index->load(salvage); });
   if (!indexed && list_segments(files, directory).empty()) {
-    if (damage) store.index->put_aside();
-    store.index->save(indexed.emplace(fresh));
+    if (damage) index->put_aside();
+    index->save(indexed.emplace(fresh));
   }
 
   std::optional<Replayed> best;
   if (indexed) best = replay_log(files, directory, std::move(*indexed));
   // An index that has lost its last save may want segments that have gone since.
   bool rebuilt = false;
-  if (std::optional<StoreImage> logged = best && !best->has_hole ? std::nullopt : read_log_image(files, directory)) {
+  if (std::optional<StoreImage> logged = best && !best->hole ? std::nullopt : read_log_image(files, directory)) {
     Replayed other = replay_log(files, directory, std::move(*logged));
-    rebuilt = !best || other.image.position > best->image.position;
+    rebuilt = !best || !other.hole || *other.hole > *best->hole;
+    // Its hole may be all that was compacted while the disk was too full for a newer image.
+    other.has_lost_writes = other.hole.has_value();
     if (rebuilt) best = std::move(other);
   }
   if (!best) {
@@ -143,42 +173,28 @@ RecoveredStore recover_store(FileSystem& files, const std::string& directory, co
         "machines have your VMs, move {} away and run 'vmctl up' to fetch them again. One that was last here then "
         "needs "
         "--force.",
-        store.index->path(), directory);
+        index->path(), directory);
   }
 
-  const LogPosition end = best->image.position;
-  const std::string hole =
-      fmt::format("{} is damaged or missing from byte {} on", segment_path(directory, end.segment), end.offset);
-  store.has_lost_writes = best->has_hole && may_have_lost_writes(*best);
-  if (store.has_lost_writes && salvage == Salvage::no)
-    fail_damaged("{}, and held writes that were made here. Nothing was changed. Run 'vmctl repair'.", hole);
-  store.image = std::move(best->image);
-  store.indexed = best->start;
-  store.unreadable = std::move(best->unreadable);
-  store.behind_hole = std::move(best->rest);
-  find_cut_off(files, directory, store.image, store.unreadable);
-  if (best->has_hole) {
-    if (store.has_lost_writes) copy_aside(files, directory, end.segment);
-    drop_open_heads(store);
-    store.findings.insert(hole + ". The store has gone back to what it held before that.");
+  Replayed& log = *best;
+  if (log.hole) {
+    const std::string where = fmt::format("the store's log is damaged or missing after byte {} of {}", log.hole->offset,
+                                          segment_path(directory, log.hole->segment));
+    if (log.has_lost_writes && salvage == Salvage::no)
+      fail_damaged("{}, and may have held writes that were made here. Nothing was changed. Run 'vmctl repair'.", where);
+    if (log.has_lost_writes) attempt([&] { copy_aside(files, directory, log.hole->segment); });
+    log.findings.insert(where + ".");
   }
-  if (best->corrected) store.findings.insert("a record of the store's log was damaged, and has been put right.");
-  if (!store.findings.empty() || !store.unreadable.empty()) store.image.log_image.reset();
+  if (log.corrected) log.findings.insert("a record of the store's log was damaged, and has been put right.");
   if (rebuilt) {
-    store.index->put_aside();
-    store.findings.insert(
-        fmt::format("{} was damaged or missing, and has been made from the log.", store.index->path()));
+    index->put_aside();
+    log.findings.insert(fmt::format("{} was damaged or missing, and has been made from the log.", index->path()));
   }
-  if (rebuilt || best->has_hole) {
-    // What a killed process left may be in the page cache alone.
-    for (auto it = store.image.segments.lower_bound(best->start.segment); it != store.image.segments.end(); ++it)
-      files.open(segment_path(directory, it->first), FileSystem::IfMissing::create)->sync();
-    files.sync_directory(directory);
-    store.index->save(store.image);
-    store.indexed = end;
-  }
-  cut_log(files, directory, store.image.segments, best->start.segment);
-  return store;
+  find_cut_off(files, directory, log.image, log.unreadable);
+  if (!log.findings.empty() || !log.unreadable.empty()) log.image.log_image.reset();
+  cut_log(files, directory, log.image.segments, log.indexed.segment);
+  log.index = std::move(index);
+  return std::move(static_cast<RecoveredStore&>(log));
 }
 
 bool log_is_sound(FileSystem& files, const std::string& directory, const RecordCodec& codec, LogPosition from,

@@ -4,7 +4,8 @@
 // A bad record is either a torn write, and then the log ends there, or damage. Later records tell them apart: each says
 // how much of the log was durable when it was written. One flipped bit in a header or a change is put right. Damaged
 // block data is replayed all the same, so that it is missed where dropping it would give older data. Any other damage
-// is a hole, and the state stays as it was before it.
+// is a hole. Behind a hole, what names itself is still taken: fetched data, and pins. Writes are not, since they would
+// make a disk that never was.
 #pragma once
 
 #include "agent/store/index.hpp"
@@ -17,18 +18,18 @@ struct RecoveredStore {
   StoreImage image;     // with the log replayed
   LogPosition indexed;  // where the index stands
   std::vector<Piece> unreadable;
-  // Where there was a hole: the heads that were open at it, whose writes are still in the image's content, and the
-  // records behind it, whose files are now in the folder kAsideFolder.
+  // Where a hole has taken this machine's own writes: the heads that were open at it, and the writes behind it.
   std::map<VmId, Checkpoint> broken_heads;
-  std::vector<FoundRecord> behind_hole;
+  std::vector<FoundRecord> writes_behind_hole;
   bool has_lost_writes = false;
   Findings findings;
 };
 
 constexpr const char* kAsideFolder = "/damaged";
 
-// `fresh` is for a folder that holds no store. It cuts off what follows the last good record, and makes that durable.
-// It throws, with nothing changed, if a hole may have taken this machine's own writes, unless it is to `salvage`.
+// `fresh` is for a folder that holds no store. It cuts off a torn end, and makes that durable. It throws, with nothing
+// changed, if a hole may have taken this machine's own writes, unless it is to `salvage`. It does so again until an
+// index has been saved.
 RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh, Salvage salvage);
 
 // True if the log would replay from `from` up to `end`, with no bit to correct.

@@ -187,7 +187,8 @@ std::shared_ptr<File> SegmentLog::file_of(uint32_t segment) {
 size_t SegmentLog::read(LogPosition position, ByteSpan out) {
   try {
     return file_of(position.segment)->read(position.offset, out);
-  } catch (const Error&) {
+  } catch (const Error& error) {
+    if (error.system_error() == EMFILE || error.system_error() == ENFILE || error.system_error() == ENOMEM) throw;
     return 0;
   }
 }

@@ -43,7 +43,7 @@ class SegmentLog {
   // Makes durable all that was committed. Returns false if that was nothing new.
   bool sync();
 
-  // Returns how much it could read.
+  // Returns how much it could read. It throws only for want of memory or descriptors, which is no damage.
   size_t read(LogPosition position, ByteSpan out);
   // Returns false, at once, unless it can read all of it without waiting.
   bool read_cached(LogPosition position, ByteSpan out);

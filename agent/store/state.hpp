@@ -10,6 +10,9 @@ namespace vmroam {
 
 // The pin that a head is opened on, and that each cut moves.
 inline const std::string kLatestPin = "latest";
+// This pin, and those whose names end so, say that all of their checkpoint's data is here.
+inline const std::string kCompletePin = "complete";
+inline const std::string kWholeSuffix = "/whole";
 
 // Where the data of each version lies. It serves all VMs, so clones share it.
 using ContentMap = RangeMap<Location, Version>;

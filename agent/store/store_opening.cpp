@@ -37,16 +37,14 @@ StoreImage fresh_image(const StoreOptions& options) {
   return image;
 }
 
-// The blocks of a record that has been put aside, with zeroes for those that are damaged.
-Bytes blocks_aside(FileSystem& files, const std::string& directory, const RecordCodec& codec,
-                   const FoundRecord& record) {
+// With zeroes for those that are damaged.
+Bytes blocks_of(SegmentLog& log, const FoundRecord& record) {
   const FrameSpan span(record.location(), record.header.range);
   Bytes frames(span.bytes);
-  files.open(segment_path(directory + kAsideFolder, span.position.segment), FileSystem::IfMissing::fail)
-      ->read(span.position.offset, frames);
+  log.read(span.position, frames);
   Bytes data(record.header.range.bytes());
   std::vector<SectorRange> damaged;
-  codec.unframe(span, frames, record.header.range, data, damaged);
+  log.codec().unframe(span, frames, record.header.range, data, damaged);
   return data;
 }
 
@@ -77,6 +75,7 @@ Store::Store(FileSystem& files, const std::string& directory, const StoreOptions
     if (is_dirty(vm)) rename_head(vm);
     if (has_head(vm)) close_head(vm, options.now);
   }
+  drop(VmId::none);  // what an interrupted salvage has left
   salvage_writes(recovered, options.now);
   log_.sync();
   if (log_.end() != indexed_at_start_) mark_synced();
@@ -95,10 +94,7 @@ void Store::rename_head(VmId vm) {
 void Store::salvage_writes(const RecoveredStore& recovered, WallTime now) {
   std::map<VmId, std::vector<const FoundRecord*>> writes;
   for (const auto& [vm, head] : recovered.broken_heads) writes[vm];
-  for (const FoundRecord& record : recovered.behind_hole) {
-    if (record.header.type == RecordType::write || record.header.type == RecordType::zero)
-      writes[record.header.vm].push_back(&record);
-  }
+  for (const FoundRecord& record : recovered.writes_behind_hole) writes[record.header.vm].push_back(&record);
   for (const auto& [vm, records] : writes) {
     const CheckpointPtr latest = pinned(vm, kLatestPin);
     const Checkpoint* head = recovered.broken_heads.contains(vm) ? &recovered.broken_heads.at(vm) : latest.get();
@@ -111,13 +107,15 @@ void Store::salvage_writes(const RecoveredStore& recovered, WallTime now) {
       zero(draft, extent.range);
       for_each_aligned(has_data(extent.value) ? extent.range : SectorRange(), kMaxRecordSectors, [&](SectorRange part) {
         Bytes data;
-        if (bytes_in(read_pieces({{extent.value, part}}, data)) == part.bytes()) write(draft, part, data);
+        size_t offset = 0;
+        for (const Piece& piece : read_pieces({{extent.value, part}}, data))
+          write(draft, piece.range,
+                ByteView(data).subspan(std::exchange(offset, offset + piece.range.bytes()), piece.range.bytes()));
       });
     });
     for (const FoundRecord* record : records) {
       const SectorRange range = record->header.range;
-      record->header.has_blocks() ? write(draft, range, blocks_aside(files_, directory_, log_.codec(), *record))
-                                  : zero(draft, range);
+      record->header.has_blocks() ? write(draft, range, blocks_of(log_, *record)) : zero(draft, range);
     }
     // Saved memory belongs to an instant, which this is not.
     change_layout(draft, [&](Layout& layout) {

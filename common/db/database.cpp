@@ -96,6 +96,7 @@ Database::Database(FileSystem& files, std::string path, const Schema& schema, Sa
   script("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY; PRAGMA cell_size_check = ON");
 
   const unsigned found = read_version(schema.version, salvage);
+  if (sqlite3_db_readonly(handle, "main") != 0) fail_damaged("{} is read-only, or its header is damaged", path_);
   if (found == 0) script("PRAGMA auto_vacuum = FULL");
   script("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 4194304");
   // A killed process may have left commits in the page cache alone, and we are about to act on them.

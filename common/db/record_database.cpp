@@ -89,8 +89,10 @@ void RecordDatabase::salvage_rows() {
     }
     fresh->transaction(Commit::durable, [&] { fresh->execute(kNextGeneration); });
   }
-  for (const std::string& path : {path_, copy_path_}) Database::put_aside(files_, path);
-  files_.rename(draft, path_);
+  // In this order one of the two is always there, so that no start takes the database for a new one.
+  Database::put_aside(files_, copy_path_);
+  files_.rename(draft, copy_path_);
+  Database::put_aside(files_, path_);
   was_salvaged_ = true;
   note(
       fmt::format("{0} had no sound copy. It has been made from the rows that could be read, and the old "
@@ -134,7 +136,7 @@ void RecordDatabase::transaction(Commit commit, const std::function<void()>& bod
   const Task repeat = [&] {
     for (const auto& change : changes) change(*copy_);
   };
-  if (copy_ && !attempt([&] { copy_->transaction(Commit::lazy, repeat); })) return;
+  if (copy_ && !attempt([&] { copy_->transaction(commit, repeat); })) return;
   if (std::exchange(copy_, nullptr) || commit == Commit::durable) renew_copy();
 }
 

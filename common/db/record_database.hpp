@@ -1,7 +1,7 @@
 // A small database that outlives damage to its file. Each row has a checksum, and a second file, PATH.copy, gets every
 // transaction too. Opening it checks both, and makes the one that is damaged, missing or behind from the other.
 //
-// The copy is never synced, so it costs a commit little. One thread at a time uses it.
+// One thread at a time uses it.
 #pragma once
 
 #include <vector>

@@ -117,6 +117,38 @@ def test_a_block_that_rots_before_it_has_crossed_stops_nothing_else(pair):
     assert seen(work) == [1, 0, 1, 2] and "trouble" not in work("status", "desk")
 
 
+def test_a_block_of_a_restored_snapshot_is_not_called_lost_while_its_holder_is_away(pair):
+    home, work = pair
+    begin(home)
+    home("snapshot", "create", "desk", "first")
+    put(home, 2)
+    work("sync", "desk")
+    work("down")
+    home("snapshot", "restore", "desk", "first")
+    damage(home, BLOCK)
+    assert "Switch on one that does" in home.vmctl("verify", "desk", "--zero-lost", "--yes", status=1).stderr
+    work("up")
+    home("sync", "desk")
+    assert seen(home) == [1]
+
+
+def test_a_replica_keeps_what_it_fetched_behind_a_hole_in_its_log(pair):
+    home, work = pair
+    begin(home)
+    work("sync", "desk")
+    put(home, 2, size=MiB)
+    work("sync", "desk")
+    work.kill()
+    home("down")
+    last = segments(work)[-1]
+    overwrite(last, last.read_bytes().index(stamped(MiB, 4 * KiB, 1)) - 72, bytes(72))
+    work("up")
+    assert work("status", "desk")["missing_bytes"] == MiB and not work.replica("desk", work)["checkpoint_time"]
+    home("up")
+    work("sync", "desk")
+    assert seen(work) == [2, 1] and work.peer(home)["received_bytes"] < 1.5 * MiB
+
+
 def test_a_takeover_works_on_a_replica_with_a_damaged_block(pair):
     home, work = pair
     begin(home)

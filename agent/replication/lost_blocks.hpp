@@ -1,0 +1,12 @@
+#pragma once
+
+#include "agent/replication/services.hpp"
+
+namespace vmroam {
+
+// The parts of `lacking`, which is of `checkpoint`, that are lost for good: they were damaged on some machine, and no
+// other is known to have them, in reach or not. The reports of the `ignored` are not believed.
+std::vector<Piece> lost_blocks(const Services& services, VmId vm, const Checkpoint& checkpoint,
+                               const ExtentMap& lacking, const std::vector<MachineId>& ignored = {});
+
+}  // namespace vmroam
