@@ -63,9 +63,10 @@ std::string absence(const Json& machine) {
 std::string replica_state(const Json& replica, bool primary_reachable) {
   if (replica.value("may_have_newer_work", false)) return "may have newer work";
   if (replica.at("partial").get<bool>()) return "partial: a cache, which does not count as a copy";
-  if (replica.at("current").get<bool>()) return replica.at("reachable").get<bool>() ? "current" : "had all of this";
-  if (!primary_reachable && replica.at("behind_bytes") == 0 && !replica.at("lag_seconds").is_null())
-    return fmt::format("complete as of {} ago", seconds(replica, "lag_seconds"));
+  if (replica.at("current").get<bool>()) {
+    if (!replica.at("reachable").get<bool>()) return "had all that is known here";
+    return primary_reachable ? "current" : "has all that is known here";
+  }
   std::string state =
       replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
   if (!replica.at("seconds_left").is_null()) return state;

@@ -176,7 +176,9 @@ Json list(Call& call) {
       deleted.push_back({{"name", record->name}, {"kept_until", format_time(record->kept_until)}});
   });
   for (const VmId vm : vms) announce_new_branches(call, vm);
-  return {{"vms", describe_all(call)}, {"deleted", deleted}};
+  Json result = {{"vms", describe_all(call)}};
+  if (!deleted.empty()) result["deleted"] = deleted;
+  return result;
 }
 
 Json status(Call& call) {

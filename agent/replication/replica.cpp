@@ -301,7 +301,6 @@ Instant Replica::next_sync_due(bool& cut) const {
 Replica::Holdings Replica::holdings() const {
   Holdings result{latest_.checkpoint(), complete_, {}, 0};
   if (latest_.lacking().empty()) return result;
-  if (fetched_beyond_complete_) result.have = largest_gaps(latest_.lacking(), kMaxReportedRanges);
   latest_.lacking().visit_all([&](const Extent& extent) {
     if (extent.value.writer.machine == services_.catalog.self())
       result.own_after = std::max(result.own_after, extent.value.sequence);
@@ -313,6 +312,7 @@ Replica::Holdings Replica::holdings() const {
     result.damaged.push_back(entry.range);
     return result.damaged.size() < kMaxReportedRanges;
   });
+  if (fetched_beyond_complete_ || !damaged.empty()) result.have = largest_gaps(latest_.lacking(), kMaxReportedRanges);
   return result;
 }
 

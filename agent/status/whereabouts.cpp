@@ -136,9 +136,10 @@ Mark Whereabouts::complete_on(MachineId machine) const {
 }
 
 bool Whereabouts::is_current_on(MachineId machine) const {
-  // Only the primary knows what the newest is.
-  return current && has_newest_map && reachable.contains(record.term.primary) && !is_cache(machine) &&
-         (complete_on(machine).id == current->id || machine == record.term.primary) && bytes_missing_on(machine) == 0;
+  const MachineId primary = record.term.primary;
+  return current && has_newest_map && !is_cache(machine) &&
+         (machine == primary ? reachable.contains(primary) : complete_on(machine).id == current->id) &&
+         bytes_missing_on(machine) == 0;
 }
 
 uint64_t Whereabouts::bytes_missing_on(MachineId machine) const {

@@ -42,7 +42,7 @@ struct Whereabouts {
   bool is_cache(MachineId machine) const;
   // Nothing unless that is of the main history.
   Mark complete_on(MachineId machine) const;
-  // True if it is known to have all that has been written.
+  // True if it has all that this machine has heard of. A primary that is out of reach may have more, so never for that.
   bool is_current_on(MachineId machine) const;
   // It leaves out what no machine is known to have of a snapshot or branch.
   uint64_t bytes_missing_on(MachineId machine) const;

@@ -85,7 +85,7 @@ void Database::Close::operator()(sqlite3* handle) const { sqlite3_close(handle);
 void Database::Close::operator()(sqlite3_stmt* statement) const { sqlite3_finalize(statement); }
 
 Database::Database(FileSystem& files, std::string path, const Schema& schema, Salvage salvage)
-    : path_(std::move(path)) {
+    : path_(std::move(path)), version_(schema.version) {
   sqlite3* handle = nullptr;
   const int status =
       sqlite3_open_v2(path_.c_str(), &handle, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, files.sqlite_vfs());
@@ -140,6 +140,7 @@ unsigned Database::read_version(unsigned newest_known, Salvage salvage) {
 
 void Database::check_structure() {
   script("PRAGMA shrink_memory");
+  if (read_version(version_, Salvage::yes) != version_) fail_damaged("the header of {} is damaged", path_);
   Query row = query("PRAGMA integrity_check(1)");
   if (!row.next() || row.bytes(0) != "ok") fail_damaged("{} is damaged", path_);
 }

@@ -97,6 +97,7 @@ class Database {
   void note_failure();
 
   std::string path_;
+  const unsigned version_;
   bool sync_failed_ = false;
   std::unique_ptr<sqlite3, Close> handle_;
   std::map<std::string, std::unique_ptr<sqlite3_stmt, Close>, std::less<>> statements_;

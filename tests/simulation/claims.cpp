@@ -47,7 +47,8 @@ void Scenario::check_claims(Machine& machine) {
     const bool has_it = holds(other, vm.current) || other->store.absent({kDesk, vm.current}, kEverywhere, 1).empty();
     if ((has_all || is_current) && !has_it)
       fail("{} says that {} has all, and it has not{}", machine.address(), other.address(), fleet_.describe());
-    if (is_current && !machine->mesh.reachable(vm.record.term.primary) && vm.record.term.primary != machine.id())
+    if (is_current && other.id() == vm.record.term.primary && &other != &machine &&
+        !machine->mesh.reachable(other.id()))
       fail("{} says that {} is current, and cannot know{}", machine.address(), other.address(), fleet_.describe());
     tally_["claims checked"] += has_all || is_current ? 1 : 0;
     if (&other == &machine || vm.is_cache(other.id())) continue;

@@ -160,6 +160,7 @@ void Scenario::lose_directory(Machine& founder) {
   };
   if (founder.disk.is_dead() || !std::ranges::all_of(fleet_.machines, knows_all)) return;
   mend_disk(founder);
+  backups_.clear();  // they know only the old one
   if (on(founder, [&] { fleet_.replace_directory(founder); })) ++tally_["lost directories"];
 }
 

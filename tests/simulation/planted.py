@@ -77,10 +77,10 @@ BUGS = {
         "  check_rows(*database);",
         "  if (!BUG) check_rows(*database);",
     ),
-    "status says current while the primary is away": (
+    "status calls a primary that is away current": (
         "agent/status/whereabouts.cpp",
-        "reachable.contains(record.term.primary)",
-        "(BUG || reachable.contains(record.term.primary))",
+        "reachable.contains(primary)",
+        "(BUG || reachable.contains(primary))",
     ),
     "status takes a cache for a copy": (
         "agent/status/whereabouts.cpp",

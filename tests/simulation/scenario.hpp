@@ -94,6 +94,7 @@ class Scenario {
   Stamps stamps_anywhere(const CheckpointPtr& checkpoint, bool as_written = true);
   std::optional<Stamps> gather(const CheckpointPtr& checkpoint, bool as_written = true);
   void remember_contents(Machine& machine);
+  uint32_t stamp_written(const Version& version, Sector sector) const;
 
   // claims.cpp: promise 11
   static bool knows_truth_about(const Machine& machine, const Machine& other);

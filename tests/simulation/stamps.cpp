@@ -2,6 +2,19 @@
 #include "tests/simulation/scenario.hpp"
 
 namespace vmroam::testing {
+namespace {
+
+// A head that is open at a start takes a new one.
+Version under_any_epoch(const Version& version) { return {{version.writer.machine, 0}, version.sequence}; }
+
+}  // namespace
+
+uint32_t Scenario::stamp_written(const Version& version, Sector sector) const {
+  for (const Version& name : {version, under_any_epoch(version)}) {
+    if (const auto found = written_.find({name, sector}); found != written_.end()) return found->second;
+  }
+  return DiskModel::kUnknown;
+}
 
 std::optional<DiskModel::Stamps> Scenario::stamps_at(Machine& machine, const Placed& placed) {
   SegmentLog& log = machine->store.log();
@@ -27,10 +40,8 @@ DiskModel::Stamps Scenario::local_stamps(Machine& machine, const CheckpointPtr& 
     for (const Placed& part : placed) {
       const std::optional<Stamps> found = stamps_at(machine, part);
       for (Sector sector = part.piece.range.start; sector < part.piece.range.end; ++sector) {
-        const auto written = written_.find({extent.value, sector});
         if (!found && written_.empty()) fail("{} cannot read what it holds", machine.address());
-        if (found || written != written_.end())
-          stamps[sector] = found ? found->at(sector - part.piece.range.start) : written->second;
+        stamps[sector] = found ? found->at(sector - part.piece.range.start) : stamp_written(extent.value, sector);
       }
     }
   });
@@ -47,9 +58,8 @@ DiskModel::Stamps Scenario::stamps_anywhere(const CheckpointPtr& checkpoint, boo
                            [](uint32_t a, uint32_t b) { return std::min(a, b); });
   }
   for (Sector sector = 0; checkpoint && as_written && sector < kDeskSectors; ++sector) {
-    if (stamps[sector] != DiskModel::kUnknown) continue;
-    const auto written = written_.find({checkpoint->map.first_in({sector, sector + 1})->value, sector});
-    if (written != written_.end()) stamps[sector] = written->second;
+    if (stamps[sector] == DiskModel::kUnknown)
+      stamps[sector] = stamp_written(checkpoint->map.first_in({sector, sector + 1})->value, sector);
   }
   return stamps;
 }
@@ -66,8 +76,10 @@ void Scenario::remember_contents(Machine& machine) {
   machine.disk.hides_rot = true;
   machine->store.content().visit_all([&](const ContentMap::Entry& entry) {
     Sector sector = entry.range.start;
-    for (const uint32_t stamp : stamps_at(machine, {{entry.space, entry.range}, entry.value}).value_or(Stamps()))
-      written_[{entry.space, sector++}] = stamp;
+    for (const uint32_t stamp : stamps_at(machine, {{entry.space, entry.range}, entry.value}).value_or(Stamps())) {
+      written_[{entry.space, sector}] = written_[{under_any_epoch(entry.space), sector}] = stamp;
+      ++sector;
+    }
   });
   machine.disk.hides_rot = false;
 }

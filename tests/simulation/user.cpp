@@ -100,7 +100,7 @@ bool Scenario::force(Machine& machine) {
   const CheckpointPtr base = machine->replication.at(kDesk).labels.find(newest_term().base);
   const std::optional<Stamps> found = base ? gather(base) : std::nullopt;
   if (!found || !model_.was_ever(*found))
-    fail("a takeover began from a checkpoint that is torn or lost{}", fleet_.describe());
+    fail("a takeover began from a checkpoint that is {}{}", found ? "torn" : "lost", fleet_.describe());
   note_takeover(model_.expected(model_.whole()), *found);
   ++tally_["takeovers"];
   return true;

@@ -178,5 +178,5 @@ def test_rewriting_and_deleting_give_space_back(home, uri):
             write(disk, noise(24 * MiB, round))
         until(lambda: home.store_bytes() < 64 * MiB, "the store has been compacted")  # with an automatic checkpoint
         assert read(disk, 24 * MiB) == noise(24 * MiB, 7)
-    home("delete", "desk", "--yes")
+    home("delete", "desk", "--yes", "--now")
     until(lambda: home.store_bytes() < 2 * MiB, "the deleted VM's space is free")

@@ -7,7 +7,7 @@ from tests.support.fleet import WAN, MiB, until
 from tests.system.instants import SIZE, begin, put, seen
 
 
-def test_nobody_is_called_current_while_the_primary_is_away(pair):
+def test_a_primary_that_is_away_is_not_called_current(pair):
     home, work = pair
     begin(home)
     work("sync", "desk")
@@ -18,7 +18,7 @@ def test_nobody_is_called_current_while_the_primary_is_away(pair):
     heard = datetime.fromisoformat(work.peer(home)["last_heard"])
     assert 0 < (killed - heard).total_seconds() < 30
     replicas = work("status", "desk")["replicas"]
-    assert [(each["current"], each["may_have_newer_work"]) for each in replicas] == [(False, True), (False, False)]
+    assert [(each["current"], each["may_have_newer_work"]) for each in replicas] == [(False, True), (True, False)]
     assert replicas[0]["last_heard"] == work.peer(home)["last_heard"]
     text = work.vmctl("status").stdout
     assert "may have newer work" in text and "last heard" in text and "current" not in text
