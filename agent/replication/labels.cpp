@@ -33,8 +33,8 @@ void Labels::follow_record() {
     if (label.deleted || (pins.contains(name) && pins.at(name)->id == label.mark.id)) continue;
     const bool safe_elsewhere = !services_.catalog.holders(vm, id).empty();
     const auto same = std::ranges::find(pins, label.mark.id, [](const auto& pin) { return pin.second->id; });
-    attempt([&] {
-      if (pins.contains(name)) pin_earlier_tip(store, vm, id, pins.at(name));
+    attempt([&, label_id = id] {
+      if (pins.contains(name)) pin_earlier_tip(store, vm, label_id, pins.at(name));
       if (same != pins.end()) return store.pin(vm, name, same->second);
       // We may have the only copy of some of its blocks, and cannot tell until its map is here.
       for (const std::string& pin : {kCompletePin, kFlawedPin, kOwnPin, kLatestPin}) {

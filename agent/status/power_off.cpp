@@ -11,7 +11,7 @@ std::vector<MachineId> other_full_replicas(const Whereabouts& vm) {
   for (const Member& machine : vm.machines) {
     if (machine.id != vm.self && !machine.is_cache) ids.push_back(machine.id);
   }
-  std::ranges::stable_partition(ids, [&](MachineId id) { return vm.reachable.contains(id); });
+  std::ranges::stable_sort(ids, {}, [&](MachineId id) { return !vm.reachable.contains(id); });
   return ids;
 }
 
