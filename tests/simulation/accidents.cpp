@@ -93,19 +93,28 @@ void Scenario::lose_segment(Machine& victim) {
   remember_contents(victim);
   victim.crash(false);
   const std::vector<uint32_t> segments = list_segments(victim.disk, "/data/store");
-  const std::string path = segment_path("/data/store", segments.at(random_.below(segments.size())));
-  if (random_.percent(50)) {
+  const uint32_t segment = segments.at(random_.below(segments.size()));
+  const std::string path = segment_path("/data/store", segment);
+  const uint64_t size = victim.disk.open(path, FileSystem::IfMissing::fail)->size_bytes();
+  const uint64_t left = random_.percent(50) ? 0 : random_.below(size + 1);
+  if (left == 0) {
     victim.disk.remove(path);
     victim.disk.sync_directory("/data/store");
   } else {
     const std::unique_ptr<File> file = victim.disk.open(path, FileSystem::IfMissing::fail);
-    file->truncate(random_.below(file->size_bytes() + 1));
+    file->truncate(left);
     file->sync();
   }
   promised_.erase(victim.id());
   ++tally_["lost stores"];
   ++tally_["lost segments"];
   start_or_repair(victim);
+  victim->store.content().visit_all([&](const ContentMap::Entry& entry) {
+    const Placed placed{{entry.space, entry.range}, entry.value};
+    const FrameSpan span = placed.frames();
+    if (span.position.segment == segment && span.position.offset + span.bytes > left && !stamps_at(victim, placed))
+      fail("{} has not noticed that {} is lost or short", victim.address(), path);
+  });
   stop_faults();
   advance(10s);
 }

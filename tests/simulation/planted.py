@@ -9,7 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 COPY = ROOT / "build/planted"
-SEEDS = 400
+SEEDS = 2000
 
 # The file, a piece of it, and what takes its place. BUG is true when this one is chosen.
 BUGS = {
