@@ -63,16 +63,22 @@ Json take_down(const Paths& paths, Terminal& terminal, const Json& arguments) {
 }
 
 Json repair(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
-  if (Service::agent(paths).is_running()) {
+  // The agent runs also when only the directory's files are damaged.
+  const bool has_directory = Identity::exists(paths.directory_identity());
+  const bool is_agent_running = Service::agent(paths).is_running();
+  if (is_agent_running && (!has_directory || Service::directory(paths).is_running())) {
     fail(Failure::in_use,
          "the agent is running, so its files open. 'vmctl verify VM' checks and mends them as it runs. To repair them "
          "all the "
          "same, first run 'vmctl down'.");
   }
-  // A unit that keeps failing would be started again under our hands.
-  Service::agent(paths).stop(kForcedPatience);
-  Json result = Json::parse(Service::agent(paths).repair());
-  if (Identity::exists(paths.directory_identity())) {
+  Json result = {{"mended_files", Json::array()}, {"lost", Json::array()}, {"damaged", Json::array()}};
+  if (!is_agent_running) {
+    // A unit that keeps failing would be started again under our hands.
+    Service::agent(paths).stop(kForcedPatience);
+    result = Json::parse(Service::agent(paths).repair());
+  }
+  if (has_directory) {
     Service::directory(paths).stop(kForcedPatience);
     const Outcome error = attempt([&] {
       std::istringstream lines(Service::directory(paths).repair());

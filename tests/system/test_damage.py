@@ -287,6 +287,15 @@ def test_repair_goes_back_to_before_a_hole_in_the_log_and_keeps_the_later_writes
     assert seen(home) == [1]
 
 
+def test_repair_mends_the_directorys_files_beside_an_agent_that_runs(home):
+    home("down")
+    flip(home.home / "data/directory/maps.db", 63, 4)  # its version
+    assert "vmctl repair" in home.refusal(1, "up")
+    home("repair")
+    home("up")
+    assert home("invite")["token"]
+
+
 def test_repair_finds_the_vms_in_the_store_when_all_records_are_lost(home):
     begin(home)
     home("snapshot", "create", "desk", "first")
