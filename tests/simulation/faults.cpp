@@ -91,7 +91,7 @@ void Scenario::lose(Machine& victim, Loss loss) {
     return machine->replication.at(kDesk).replica.durable_complete() != nullptr;
   });
   if (heir == fleet_.machines.end() || (loss == Loss::machine && fleet_.machines.size() == 2)) return;
-  if (loss == Loss::time && !backups_.contains(victim.id())) return;
+  if ((loss == Loss::time || loss == Loss::uniqueness) && !backups_.contains(victim.id())) return;
 
   std::erase_if(kept_, [&](const Kept& kept) {
     return std::ranges::none_of(fleet_.machines, [&](Machine& machine) {
@@ -111,6 +111,7 @@ void Scenario::lose(Machine& victim, Loss loss) {
   if (loss == Loss::store) wipe_store(victim);
   if (loss == Loss::segment) lose_segment(victim);
   if (loss == Loss::time) restore_backup(victim);
+  if (loss == Loss::uniqueness) clone_folder(victim);
   newest_term_ = (*heir)->catalog.vm(kDesk)->term;
   modelled_reign_ = newest_term_.rank;
   Machine* owner = primary();

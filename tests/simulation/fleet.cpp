@@ -29,6 +29,7 @@ void Fleet::found(uint32_t count) {
     server.introductions.push_back(identity.self);
     machines.emplace_back(network, identity);
   }
+  last_number = count;
   directory.emplace(network, server).start();
   for (Machine& machine : machines) start(machine);
 }
@@ -40,6 +41,20 @@ void Fleet::replace_directory(Machine& founder) {
   founder->catalog.adopt_directory(server.self);
   directory->crash(true);
   directory.emplace(network, server).start();
+}
+
+Identity Fleet::next_identity() {
+  ++last_number;
+  Identity identity = identity_of(last_number, fmt::format("machine{}", last_number));
+  identity.introductions = {directory->identity.self};
+  return identity;
+}
+
+void Fleet::join_again(const Identity& identity, const MemoryFileSystem::Backup& files) {
+  (*directory)->catalog.merge(identity.self);
+  Machine& machine = machines.emplace_back(network, identity);
+  machine.disk.restore(files);
+  start(machine);
 }
 
 void Fleet::start(Machine& machine) const {

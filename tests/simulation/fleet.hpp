@@ -21,6 +21,10 @@ struct Fleet {
   void found(uint32_t count);
   // As `vmctl directory found` does. The old one is gone for good.
   void replace_directory(Machine& founder);
+  // For one more machine, which knows only the directory.
+  Identity next_identity();
+  // As `vmctl join --again` does, on a machine with these files.
+  void join_again(const Identity& identity, const MemoryFileSystem::Backup& files);
   void start(Machine& machine) const;
   // As `vmctl repair` does, while it is down.
   RepairResult repair(Machine& machine);
@@ -39,6 +43,7 @@ struct Fleet {
   MachineId cache = MachineId::none;
   std::optional<Node<Directory>> directory;
   std::list<Machine> machines;
+  uint32_t last_number = 0;
 };
 
 }  // namespace vmroam::testing

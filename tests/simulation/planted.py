@@ -57,6 +57,11 @@ BUGS = {
         "if (checkpoint->mark().newer_than(main.mark())) return false;",
         "if (BUG || checkpoint->mark().newer_than(main.mark())) return false;",
     ),
+    "a copied key is not noticed": (
+        "common/link/routes.cpp",
+        "  if (peer.lives.overlap(loop_.now())) {",
+        "  if (!BUG && peer.lives.overlap(loop_.now())) {",
+    ),
     "a damaged replica still counts as a copy": (
         "agent/replication/replication.cpp",
         "    vm->replica.note_loss(gone);",

@@ -68,6 +68,7 @@ void Scenario::act() {
       {"rot in any file", 6, [&] { rot_any_file(machine); }},
       {"back up", 24, [&] { back_up(primary() != nullptr && random_.percent(70) ? *primary() : machine); }},
       {"restore a backup", 4, [&] { lose(machine, Loss::time); }},
+      {"clone a folder", 2, [&] { lose(machine, Loss::uniqueness); }},
       {"lose a segment", 1, [&] { lose(machine, Loss::segment); }},
       {"cut a link one way", 12,
        [&] {

@@ -67,7 +67,7 @@ class Scenario {
   void fill_disk(Machine& machine);
   void sleep(Machine& machine);
   void jump_clock(Machine& machine);
-  enum class Loss { machine, store, segment, time };
+  enum class Loss { machine, store, segment, time, uniqueness };
   void lose(Machine& victim, Loss loss);
   void remove_machine(Machine& victim, Machine& heir);
   void wipe_store(Machine& victim);
@@ -81,10 +81,14 @@ class Scenario {
   void rot_any_file(Machine& machine);
   void start_or_repair(Machine& machine);
   void lose_segment(Machine& victim);
+
+  // copies.cpp: folders that are restored or copied
   void back_up(Machine& machine);
   void restore_backup(Machine& victim);
+  void clone_folder(Machine& original);
+  std::vector<Stamps> fork_history(Machine& machine);
   std::optional<Stamps> work_alone(Machine& machine);
-  void await_one_history();
+  void await_one_history(const std::vector<Stamps>& sides);
 
   // stamps.cpp: what the machines hold, seen from outside
   // Nothing if any of it is damaged.

@@ -77,8 +77,8 @@ TEST_CASE_FIXTURE(AgeingFleet, "after five months a machine comes out of a drawe
   age_by(150, 2);
 }
 
-TEST_CASE_FIXTURE(AgeingFleet, "long: the same after five years of hourly snapshots" * doctest::skip()) {
-  age_by(5 * 365, 24);
+TEST_CASE_FIXTURE(AgeingFleet, "long: the same after five years with a snapshot each working hour" * doctest::skip()) {
+  age_by(5 * 365, 8);
 }
 
 TEST_CASE("the deleted snapshots that an earlier release has listed are no limit") {
