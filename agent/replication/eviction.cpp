@@ -164,7 +164,10 @@ void Eviction::evict(const Vouchers& vouchers) {
       const Usage usage = replicated->usage.so_far();
       for (const SectorRange& range : usage.recent) {
         latest->map.visit(range, [&](const Extent& extent) {
-          if (warm.bytes() < budget_bytes() * 3 / 4) warm.assign(extent.range, {}, extent.value);
+          const uint64_t limit = budget_bytes() * 3 / 4;
+          const Sector room = round_down((limit - std::min(limit, warm.bytes())) / kSectorBytes, kBlockSectors);
+          const SectorRange part = extent.range.clipped_to({extent.range.start, extent.range.start + room});
+          if (!part.empty()) warm.assign(part, {}, extent.value);
         });
       }
     }
