@@ -12,7 +12,8 @@ uint64_t shared_through(const Checkpoint& checkpoint, const Mark& theirs) {
 
 }  // namespace
 
-Holders::Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports) {
+Holders::Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports, OwnWork own_work)
+    : own_work_(own_work) {
   for (const Report* report : reports) {
     claims_[report->machine] = {report, shared_through(checkpoint, report->complete),
                                 shared_through(checkpoint, report->latest), report->own_after};

@@ -12,14 +12,20 @@ namespace vmroam {
 
 class Holders {
  public:
+  // A writer's report may be on its way, or the writer may have been restored from a backup. So to look for a block,
+  // assume that it has `all` that it wrote, and to call a block safe, only what it has `reported`.
+  enum class OwnWork { all, reported };
+
   // Both must outlive it.
-  Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports);
+  Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports, OwnWork own_work = OwnWork::all);
 
   // Calls `visit` with each part of `piece` that `machine` holds, in order.
   template <class Visit>
   void visit_held(MachineId machine, const Piece& piece, Visit&& visit) const {
     const auto found = claims_.find(machine);
-    const bool wrote_it = piece.version.writer.machine == machine;
+    const uint64_t reported = found == claims_.end() ? 0 : found->second.report->latest.id.sequence;
+    const bool wrote_it =
+        piece.version.writer.machine == machine && (own_work_ == OwnWork::all || piece.version.sequence <= reported);
     if (found == claims_.end()) {
       if (wrote_it) visit(piece.range);
       return;
@@ -48,6 +54,7 @@ class Holders {
     uint64_t own_after;
   };
 
+  OwnWork own_work_;
   std::map<MachineId, Claim> claims_;
 };
 

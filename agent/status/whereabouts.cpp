@@ -108,11 +108,11 @@ std::string describe_loss(const Whereabouts& vm) {
       vm.name, format_size(bytes_in(vm.lost)));
 }
 
-Holders Whereabouts::holders() const {
+Holders Whereabouts::holders(Holders::OwnWork own_work) const {
   std::vector<const Report*> pointers;
   pointers.reserve(reports.size());
   for (const Report& each : reports) pointers.push_back(&each);
-  return {*current, pointers};
+  return {*current, pointers, own_work};
 }
 
 const Report* Whereabouts::report(MachineId machine) const {
@@ -139,7 +139,8 @@ bool Whereabouts::is_current_on(MachineId machine) const {
   const MachineId primary = record.term.primary;
   return current && has_newest_map && !is_cache(machine) &&
          (machine == primary ? reachable.contains(primary) : complete_on(machine).id == current->id) &&
-         bytes_missing_on(machine) == 0;
+         bytes_missing_on(machine) == 0 &&
+         (machine == self || holders(Holders::OwnWork::reported).bytes_not_held({machine}, current->map) == 0);
 }
 
 uint64_t Whereabouts::bytes_missing_on(MachineId machine) const {
@@ -152,7 +153,9 @@ uint64_t Whereabouts::bytes_missing_on(MachineId machine) const {
 }
 
 uint64_t Whereabouts::bytes_here_and_not_on(const std::vector<MachineId>& others) const {
-  return current ? holders().bytes_not_held(others, current->map) - holders().bytes_not_held(others, lacking) : 0;
+  if (!current) return 0;
+  const Holders known = holders(Holders::OwnWork::reported);
+  return known.bytes_not_held(others, current->map) - known.bytes_not_held(others, lacking);
 }
 
 // A cache never counts as a copy.

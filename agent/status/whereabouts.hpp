@@ -36,7 +36,7 @@ struct Whereabouts {
   std::vector<Extra> extras;
 
   // Refers to this object.
-  Holders holders() const;
+  Holders holders(Holders::OwnWork own_work = Holders::OwnWork::all) const;
   const Report* report(MachineId machine) const;
   std::string name_of(MachineId machine) const;
   bool is_cache(MachineId machine) const;
