@@ -53,6 +53,7 @@ class Repair {
       lost_.emplace_back("Some records of the fleet were damaged. Other machines will send them again.");
     // A record that is old may name us as the primary of a VM that we have handed on.
     if (database_.was_salvaged() && catalog_->machines().size() > 1) end_own_terms("may have gone on elsewhere");
+    database_.finish_salvage();
   }
 
   void open_store() {

@@ -26,6 +26,7 @@ std::string repair(Daemon& daemon) {
   RecordDatabase database(real_file_system(), paths.directory_data() + "/directory.db", directory_schema(),
                           Salvage::yes);
   if (Catalog::drop_unreadable_rows(database)) findings.insert("some of the directory's records were damaged.");
+  database.finish_salvage();
   findings.merge(database.take_findings());
   MapFile(real_file_system(), paths.directory_data() + "/maps.db").load(Salvage::yes);
   return joined({findings.begin(), findings.end()}, "\n");

@@ -6,14 +6,14 @@
 namespace vmroam {
 namespace {
 
-// It counts the transactions, and so says which file is ahead.
+// Row 1 counts the transactions, and so says which file is ahead. Row 2 is there until a salvage is finished.
 constexpr const char* kGenerationTable = "CREATE TABLE generation (id INTEGER PRIMARY KEY, number INTEGER NOT NULL);";
 constexpr const char* kNextGeneration =
-    "INSERT OR REPLACE INTO generation VALUES (1, 1 + ifnull((SELECT number FROM generation), 0))";
+    "INSERT OR REPLACE INTO generation VALUES (1, 1 + ifnull((SELECT number FROM generation WHERE id = 1), 0))";
 
 uint64_t generation_of(const std::unique_ptr<Database>& database) {
   if (!database) return 0;
-  Query row = database->query("SELECT number FROM generation");
+  Query row = database->query("SELECT number FROM generation WHERE id = 1");
   return row.next() ? row.number(0) : 0;
 }
 
@@ -24,6 +24,14 @@ RecordDatabase::RecordDatabase(FileSystem& files, std::string path, Schema schem
   schema_.tables += fmt::format("{}{}", kGenerationTable, kChecksumTable);
   schema_.upgrade += fmt::format("{}{}{}", kGenerationTable, kChecksumTable, kNextGeneration);
   open(salvage);
+  if (salvage == Salvage::no && was_salvaged())
+    fail_damaged("the repair of {} was cut short. Run 'vmctl repair' again.", path_);
+}
+
+bool RecordDatabase::was_salvaged() { return query("SELECT 1 FROM generation WHERE id = 2").next(); }
+
+void RecordDatabase::finish_salvage() {
+  if (was_salvaged()) transaction(Commit::durable, [&] { execute("DELETE FROM generation WHERE id = 2"); });
 }
 
 Database& RecordDatabase::opened() {
@@ -87,13 +95,15 @@ void RecordDatabase::salvage_rows() {
         add_sound_rows(*fresh, old);
       });
     }
-    fresh->transaction(Commit::durable, [&] { fresh->execute(kNextGeneration); });
+    fresh->transaction(Commit::durable, [&] {
+      fresh->execute(kNextGeneration);
+      fresh->execute("INSERT OR REPLACE INTO generation VALUES (2, 0)");
+    });
   }
   // In this order one of the two is always there, so that no start takes the database for a new one.
   Database::put_aside(files_, copy_path_);
   files_.rename(draft, copy_path_);
   Database::put_aside(files_, path_);
-  was_salvaged_ = true;
   note(
       fmt::format("{0} had no sound copy. It has been made from the rows that could be read, and the old "
                   "file is {0}.damaged.",

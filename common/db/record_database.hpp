@@ -39,8 +39,10 @@ class RecordDatabase {
 
   // What it has mended since the last call.
   Findings take_findings() { return std::exchange(findings_, {}); }
-  // True if it was salvaged, so that any row may be missing or old.
-  bool was_salvaged() const { return was_salvaged_; }
+  // True if it was salvaged, so that any row may be missing or old. Until the caller has made up for that and says so,
+  // it opens only with `salvage`.
+  bool was_salvaged();
+  void finish_salvage();
 
  private:
   template <class Value>
@@ -62,7 +64,6 @@ class RecordDatabase {
   std::unique_ptr<Database> copy_;  // null while there is no room for it
   std::vector<std::function<void(Database&)>> pending_;
   Findings findings_;
-  bool was_salvaged_ = false;
 };
 
 }  // namespace vmroam
