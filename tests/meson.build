@@ -11,9 +11,9 @@ test_support = declare_dependency(dependencies: [agent_core, directory_core, sql
     files('simulation/fleet.cpp', 'simulation/world.cpp', 'support/memory_file_system.cpp', 'support/sqlite_vfs.cpp'),
     dependencies: [common, sqlite], build_by_default: false))
 
-executable('simulate', files('simulation/accidents.cpp', 'simulation/claims.cpp', 'simulation/faults.cpp',
-    'simulation/main.cpp', 'simulation/promises.cpp', 'simulation/scenario.cpp', 'simulation/stamps.cpp',
-    'simulation/user.cpp'),
+executable('simulate', files('simulation/accidents.cpp', 'simulation/claims.cpp', 'simulation/copies.cpp',
+    'simulation/faults.cpp', 'simulation/main.cpp', 'simulation/promises.cpp', 'simulation/scenario.cpp',
+    'simulation/stamps.cpp', 'simulation/user.cpp'),
   dependencies: test_support, build_by_default: false, override_options: cold)
 
 fuzz_targets = declare_dependency(dependencies: [test_support, agent_host], link_with: static_library('fuzz_targets',
@@ -21,8 +21,8 @@ fuzz_targets = declare_dependency(dependencies: [test_support, agent_host], link
   override_options: run_once))
 executable('fuzz', 'fuzz/main.cpp', dependencies: fuzz_targets, link_args: '-fsanitize=fuzzer', build_by_default: false)
 
-executable('unit_tests', files('unit/main.cpp', 'unit/ageing_test.cpp', 'unit/database_test.cpp',
-    'unit/fleet_test.cpp', 'unit/fuzz_test.cpp', 'unit/hosts_test.cpp',
+executable('unit_tests', files('unit/main.cpp', 'unit/accidents_test.cpp', 'unit/ageing_test.cpp',
+    'unit/database_test.cpp', 'unit/fleet_test.cpp', 'unit/fuzz_test.cpp', 'unit/hosts_test.cpp',
     'unit/labels_test.cpp', 'unit/links_test.cpp', 'unit/memory_test.cpp', 'unit/policies_test.cpp',
     'unit/store_test.cpp', 'unit/takeover_test.cpp', 'unit/values_test.cpp'),
   dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false, override_options: run_once)

@@ -2,21 +2,28 @@
 
 #include <nlohmann/json.hpp>
 
+#include "common/fleet/identity.hpp"
 #include "common/os/unix_socket.hpp"
 #include "vmctl/service.hpp"
 
 namespace vmroam {
 
+std::optional<Problem> lack_of_key(const Paths& paths) {
+  if (Identity::exists(paths.agent_identity())) return std::nullopt;
+  if (::access((paths.data + "/store").c_str(), F_OK) != 0)
+    return Problem{"this machine is in no fleet yet.",
+                   "Found one with 'vmctl init', or join one with 'vmctl join TOKEN'."};
+  return Problem{fmt::format("this machine's key, {}, is missing, and its data is still here.", paths.agent_identity()),
+                 "Restore the key from a backup, or join as a new machine: vmctl join TOKEN --again"};
+}
+
 Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments,
                Duration patience) {
   const Descriptor socket = connect_unix(paths.control_socket());
   if (!socket) {
-    const bool in_fleet = ::access(paths.agent_identity().c_str(), F_OK) == 0;
-    throw Error(
-        Failure::failed,
-        in_fleet ? "the agent is not running on this machine. Start it: vmctl up"
-                 : "this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.",
-        kAgentGone);
+    const std::optional<Problem> problem = lack_of_key(paths);
+    throw Error(Failure::failed,
+                problem ? problem->text() : "the agent is not running on this machine. Start it: vmctl up", kAgentGone);
   }
   set_receive_timeout(socket.get(), patience);
 

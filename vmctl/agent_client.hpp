@@ -6,6 +6,16 @@
 
 namespace vmroam {
 
+struct Problem {
+  std::string cause;
+  std::string remedy;
+
+  std::string text() const { return cause + " " + remedy; }
+};
+
+// Nothing if this machine has a key, and so a place in a fleet.
+std::optional<Problem> lack_of_key(const Paths& paths);
+
 // Runs one command in this machine's agent, and returns its result or throws its error.
 // It gives up if the agent says nothing for `patience`; zero waits for ever.
 Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments,

@@ -21,8 +21,7 @@ constexpr Duration kForcedPatience = 15s;
 }  // namespace
 
 Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
-  if (!Identity::exists(paths.agent_identity()))
-    fail("this machine is in no fleet yet. Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.");
+  if (const std::optional<Problem> problem = lack_of_key(paths)) fail("{}", problem->text());
   paths.make_directories();
   const bool has_directory = Identity::exists(paths.directory_identity());
   Json started = Json::array();
@@ -94,9 +93,8 @@ Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments) {
   Checkup checkup;
   if (const Outcome error = attempt([&] { Config::load(paths.config_file()); })) {
     checkup.problem("config", error->what(), fmt::format("Mend {}.", paths.config_file()));
-  } else if (!Identity::exists(paths.agent_identity())) {
-    checkup.problem("agent", "this machine is in no fleet yet.",
-                    "Found one with 'vmctl init', or join one with 'vmctl join TOKEN'.");
+  } else if (const std::optional<Problem> problem = lack_of_key(paths)) {
+    checkup.problem("agent", problem->cause, problem->remedy);
   } else if (!Service::agent(paths).is_running()) {
     checkup.problem("agent", "it is not running.",
                     fmt::format("Run 'vmctl up'. If it ended by itself, see {}.", Service::agent(paths).log()));

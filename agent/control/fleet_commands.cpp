@@ -114,11 +114,6 @@ Json prepare_rejoin(Call& call) {
           "away.",
           call.host.paths.data);
     }
-    // Under its new name the store would not know its own work.
-    for (const VmId vm : core.store.vms()) {
-      const CheckpointPtr latest = core.store.pinned(vm, kLatestPin);
-      if (latest && core.store.wrote(latest->id)) core.store.pin(vm, kOwnPin, latest);
-    }
   });
   return Json::object();
 }

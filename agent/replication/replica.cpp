@@ -35,7 +35,17 @@ Replica::Replica(const Services& services, VmId vm)
   if (!complete_) flawed_.move_to(services.store, services.store.pinned(vm, kFlawedPin));
   take_latest_from_store();
   note_loss(pieces_in(services.store.damaged()));
+  if (services.catalog.report(vm, services.catalog.self()) == nullptr) keep_work_of_earlier_name();
   wake();
+}
+
+// A machine that has joined again cannot tell what it wrote under its old name, so it takes its latest for its own.
+void Replica::keep_work_of_earlier_name() {
+  Store& store = services_.store;
+  const CheckpointPtr& latest = latest_.checkpoint();
+  const CheckpointPtr own = store.pinned(vm_, kOwnPin);
+  if (!latest || latest == complete_ || latest->id.writer.machine == services_.catalog.self()) return;
+  if (!own || own->id.writer.machine == latest->id.writer.machine) store.pin(vm_, kOwnPin, latest);
 }
 
 bool Replica::is_current() const {

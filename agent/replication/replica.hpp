@@ -87,6 +87,7 @@ class Replica {
   void follow();
   void settle_flawed();
   void take_latest_from_store();
+  void keep_work_of_earlier_name();
   void promote();
   void set_complete(const CheckpointPtr& checkpoint);
   Instant next_sync_due(bool& cut) const;

@@ -138,3 +138,23 @@ def test_two_machines_with_one_key_are_told_so_and_one_joins_again_with_its_bloc
     put(new, 3, start=MiB, size=64 * KiB)
     assert sum(peer["received_bytes"] for peer in new("peers")["peers"]) < MiB
     assert histories(old) == [[2, 1, 3, 1]]
+
+
+def test_a_machine_that_has_lost_its_key_joins_again_with_the_work_that_it_had_not_sent(pair):
+    home, work = pair
+    begin(home)
+    put(work, 2)
+    home("sync", "desk")
+    home("down")
+    put(work, 3, size=MiB)
+    work("down")
+    for path in work.home.glob("data/identity*"):
+        path.unlink()
+    home("up")
+    put(home, 4, "--force", size=4 * KiB)
+    assert "--again" in work.refusal(1, "up")
+    again = ["join", home("invite")["token"], "--again", "--name", "new", "--listen", ANY_PORT]
+    assert "--yes" in work.refusal(1, *again)
+    work(*again, "--yes")
+    until(lambda: list(branches(home).values()) == [["home", "new"]], "both have its work")
+    assert histories(home) == [[3, 2], [4, 2]]

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.data import noise, stamped, write
 from tests.support.fleet import LAN, KiB, MiB, until
-from tests.support.guest import Console, start_libvirt, virsh
+from tests.support.guest import Console, import_guest, start_libvirt, virsh
 from tests.system.desktop import Desktop
 from tests.system.instants import SIZE, begin, branches, put, runs_of, seen
 
@@ -143,6 +143,27 @@ def test_work_that_only_one_side_has_goes_on_with_no_branch(fleet, pair, link):
     assert "branch" not in home.vmctl("attach", "desk").stderr
     put(home, 3, size=MiB)
     assert (seen(work), branches(home), branches(work)) == ([3, 2], {}, {})
+
+
+@pytest.mark.long
+@pytest.mark.libvirt
+def test_a_guest_that_meets_a_takeover_with_no_work_is_suspended_and_goes_on(pair):
+    home, work = pair
+    start_libvirt(home)
+    import_guest(home, {})
+    work("sync", "desk")
+    home.kill()
+    home.kill("directory")
+    work("attach", "desk", "--force")
+    work("detach", "desk")
+    work("down")
+    home("up")
+    desktop = Desktop(home, imported=True)
+    work("up")
+    until(lambda: home("status", "desk")["state"] == "suspended" and not branches(home), "it is the main history", 90)
+    home("resume", "desk")
+    desktop.runs_on(home)
+    desktop.finish(home)
 
 
 def test_a_new_branch_is_announced_until_it_has_been_looked_at(pair):

@@ -350,6 +350,19 @@ TEST_CASE("what is set aside stays absent after a restart, keeps its place, and 
   CHECK(bench.read(written) == bench.model.expected(bench.model.whole()));
 }
 
+TEST_CASE("a damaged block, which cannot move, does not keep the compactor busy") {
+  Bench bench;
+  bench.write(bench.model.whole());
+  const Version written = bench.store->cut(kVm, {})->id;
+  const LogPosition place = bench.store->content().first_in({0, 8}, written)->value.frames;
+  for (int round = 0; round < 8; ++round) bench.write({8, kSectors});
+  bench.store->close_head(kVm, {});
+  bench.store->sync();
+  bench.disk.flip_bit(segment_path("/store", place.segment), place.offset + 100);
+  bench.settle();
+  CHECK(bench.store->damaged().bytes() == kBlockBytes);
+}
+
 TEST_CASE("a copy of a store that was being written shares no version with what the original wrote later") {
   Bench bench;
   bench.write({0, 8});

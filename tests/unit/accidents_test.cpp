@@ -1,0 +1,114 @@
+// Machines whose files are damaged, restored or copied.
+#include <doctest/doctest.h>
+
+#include "agent/status/whereabouts.hpp"
+#include "tests/unit/staged_fleet.hpp"
+
+namespace vmroam::testing {
+namespace {
+
+struct Repairs : Pair {
+  // Flips a bit in each place where `text` stands in a file whose name begins with `prefix`.
+  void damage(const std::string& prefix, std::string_view text) {
+    for (const auto& [path, bytes] : home().disk.back_up()) {
+      for (size_t at = 0; path.starts_with(prefix) && (at = text_of(bytes).find(text, at)) != std::string_view::npos;)
+        home().disk.flip_bit(path, at++);
+    }
+  }
+
+  void damage_both_copies_of_the_records() {
+    home().crash(false);
+    RecordDatabase(home().disk, "/data/agent.db", agent_schema()).check();
+    damage("/data/agent.db", directory->address());
+  }
+
+  void make_a_hole_in_the_log() {
+    const std::shared_ptr<VmDisk> disk = home()->runs.begin(kDesk, RunKind::attached).disks.at(0);
+    for (const char stamp : {'a', 'b', 'c'}) {
+      disk->write({0, 8}, Bytes(kBlockBytes, static_cast<uint8_t>(stamp)));
+      disk->flush();
+    }
+    home()->runs.end(kDesk);
+    home()->store.sync();
+    home().crash(false);
+    for (const auto& [path, bytes] : home().disk.back_up()) {
+      if (const size_t at = text_of(bytes).find(std::string(512, 'b')); at != std::string_view::npos)
+        home().disk.open(path, FileSystem::IfMissing::fail)->write(at - 72, Bytes(512, 0));
+    }
+  }
+};
+
+TEST_CASE_FIXTURE(Repairs, "wherever a repair is cut short, the VM goes on only with a takeover") {
+  SUBCASE("records") { damage_both_copies_of_the_records(); }
+  SUBCASE("log") { make_a_hole_in_the_log(); }
+  const MemoryFileSystem::Backup files = home().disk.back_up();
+  REQUIRE_THROWS_WITH_AS(start(home()), doctest::Contains("vmctl repair"), Error);
+  for (uint64_t changes = 0, was_cut = 1; was_cut != 0; ++changes) {
+    home().disk.restore(files);
+    home().disk.die_after(changes);
+    attempt([&] { repair(home()); });
+    was_cut = home().disk.is_dead() ? 1 : 0;
+    home().crash(changes % 2 == 1);
+    if (attempt([&] { start(home()); })) {
+      repair(home());
+      start(home());
+    }
+    REQUIRE_MESSAGE(home()->catalog.vm(kDesk)->term.store_lost, fmt::format("after {} changes", changes));
+    home().crash(false);
+  }
+}
+
+TEST_CASE_FIXTURE(Repairs, "what an import had begun to store is no VM after a repair") {
+  const VmId half{8};
+  Layout layout;
+  layout.put("vda", VolumeKind::disk, kMiB);
+  home()->store.open_head(half, {}, layout);
+  home()->store.write(half, {0, 8}, Bytes(kBlockBytes, 2));
+  home()->store.sync();
+  home().crash(false);
+  repair(home());
+  start(home());
+  CHECK(home()->catalog.vms().size() == 1);
+}
+
+TEST_CASE_FIXTURE(Pair, "a machine that was restored is not taken to have what it wrote after its backup") {
+  const MemoryFileSystem::Backup backup = home().disk.back_up();
+  write({0, 8});
+  home().crash(false);
+  home().disk.restore(backup);
+  tap([](const wire::Message& message) { return !message.has_map_request(); });
+  start(home());
+  pass(3s);
+  const Whereabouts vm = Whereabouts::gather(*work().operator->(), *work()->catalog.vm(kDesk));
+  CHECK(!vm.is_current_on(home().id()));
+  CHECK(vm.bytes_only_on(work().id()) == kBlockBytes);
+}
+
+TEST_CASE_FIXTURE(Trio, "a cache that joins again keeps the work that it had not sent") {
+  cache = third().id();
+  third().crash(false);
+  start(third());
+  write({0, kDeskSectors});
+  pass(10s);
+  third()->handover.acquire(
+      kDesk, {}, [] {}, [](const Outcome&) {});
+  pass(20s);
+  REQUIRE(third()->store.content().bytes() < 64 * kKiB);
+  isolate(third());
+  const Piece unsent = write(third(), {0, 8});
+  third().crash(false);
+  pass(10s);
+  home()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(5s);
+  write({8, 16});
+
+  join_again(next_identity(), third().disk.back_up());
+  pass(30s);
+  const auto labels = home()->catalog.vm(kDesk)->live_labels();
+  REQUIRE(labels.size() == 1);
+  CHECK(labels.front().second.mark.id == unsent.version);
+  CHECK(home()->catalog.holders(kDesk, labels.front().first).contains(home().id()));
+}
+
+}  // namespace
+}  // namespace vmroam::testing
