@@ -4,7 +4,7 @@
 
 namespace vmroam {
 
-FastForward::FastForward(Replication& replication, Runs& runs, const Handover& handover)
+FastForward::FastForward(Replication& replication, Runs& runs, Handover& handover)
     : replication_(replication),
       services_(replication.services()),
       runs_(runs),
@@ -19,6 +19,14 @@ FastForward::FastForward(Replication& replication, Runs& runs, const Handover& h
       }) {
   services_.catalog.changed.connect(
       [this](const RecordKey& key, MachineId) { key.kind == RecordKey::Kind::vm ? alarm_.soon() : alarm_.after(1s); });
+  // The branch may come to light only as the VM is handed to us.
+  handover.is_about_to_change = [this](VmId vm) { return is_imminent(vm); };
+}
+
+bool FastForward::is_imminent(VmId vm) const {
+  const std::optional<LabelId> branch = branch_ahead(vm);
+  return branch && !runs_.is_in_use(vm) && !services_.catalog.is_cache(services_.catalog.self()) &&
+         services_.store.absent({vm, services_.store.pinned(vm, label_pin(*branch))}, kEverywhere, 1).empty();
 }
 
 std::optional<LabelId> FastForward::branch_ahead(VmId vm) const {

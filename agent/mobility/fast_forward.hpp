@@ -10,7 +10,7 @@ namespace vmroam {
 
 class FastForward {
  public:
-  FastForward(Replication& replication, Runs& runs, const Handover& handover);
+  FastForward(Replication& replication, Runs& runs, Handover& handover);
 
   // The branch that holds all of the main history and more, if there is one and its map is here.
   std::optional<LabelId> branch_ahead(VmId vm) const;
@@ -18,6 +18,8 @@ class FastForward {
   void attempt_now(VmId vm);
 
  private:
+  bool is_imminent(VmId vm) const;
+
   Replication& replication_;
   const Services& services_;
   Runs& runs_;

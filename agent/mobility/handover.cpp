@@ -92,6 +92,8 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
     if (replica.is_overruled())
       return Error(Failure::in_use, fmt::format("{}'s earlier guest here is still being saved.", name));
+    if (wish->terms.switch_id == 0 && is_about_to_change(wish->vm))
+      return Error(Failure::failed, fmt::format("{} has yet to go on from its newer work. Try again.", name));
     return replica.is_current() ? check_blocks(*wish, MachineId::none) : no_map;
   }
   if (wish->refusal) throw Error(*wish->refusal);

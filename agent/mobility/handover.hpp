@@ -59,6 +59,9 @@ class Handover {
   // Answers with what we know of the VM's term, and with our report.
   void reply_with_records(const Asker& asker, VmId vm);
 
+  // While it is true of a VM that is ours, acquire() waits.
+  std::function<bool(VmId)> is_about_to_change = [](VmId) { return false; };
+
  private:
   enum class Stance { staying, preparing, leaving };
 

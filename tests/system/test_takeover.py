@@ -160,8 +160,8 @@ def test_a_guest_that_meets_a_takeover_with_no_work_is_suspended_and_goes_on(pai
     home("up")
     desktop = Desktop(home, imported=True)
     work("up")
-    until(lambda: home("status", "desk")["state"] == "suspended" and not branches(home), "it is the main history", 90)
-    home("resume", "desk")
+    until(lambda: virsh(home, "list", "--name") == "", "the guest has been saved", 90)
+    assert "branch" not in home.vmctl("resume", "desk").stderr
     desktop.runs_on(home)
     desktop.finish(home)
 

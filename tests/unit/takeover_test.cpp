@@ -119,4 +119,18 @@ TEST_CASE_FIXTURE(Pair, "work that the main history once went on from is a branc
   CHECK(labels.front().second.mark.id == month.version);
 }
 
+TEST_CASE_FIXTURE(Pair, "a resume in the moment of meeting a takeover with no work does not get the old disk") {
+  isolate(work());
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(10s);
+  const Piece later = write({0, 8});
+  network.blocked.clear();
+  REQUIRE(world.run(1min, [&] { return home()->catalog.vm(kDesk)->term.primary == work().id(); }));
+  CheckpointPtr resumed;
+  home()->handover.acquire(
+      kDesk, {}, [&] { resumed = home()->store.current(kDesk); }, [](const Outcome&) {});
+  REQUIRE(world.run(1min, [&] { return resumed != nullptr; }));
+  CHECK(resumed->descends_from(later.version));
+}
+
 }  // namespace vmroam::testing
