@@ -23,7 +23,7 @@ class Holders {
   template <class Visit>
   void visit_held(MachineId machine, const Piece& piece, Visit&& visit) const {
     const auto found = claims_.find(machine);
-    const uint64_t reported = found == claims_.end() ? 0 : found->second.report->latest.id.sequence;
+    const uint64_t reported = found == claims_.end() ? 0 : found->second.latest_through;
     const bool wrote_it =
         piece.version.writer.machine == machine && (own_work_ == OwnWork::all || piece.version.sequence <= reported);
     if (found == claims_.end()) {

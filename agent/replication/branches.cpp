@@ -38,7 +38,9 @@ bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& chec
   if (!checkpoint->mark().belongs_to(services.catalog.vm(vm)->term)) return true;
   if (checkpoint->mark().newer_than(main.mark())) return false;
   // A lineage remembers what each machine has reported. So in doubt, our own work is work that nobody has heard of.
-  return services.store.wrote(checkpoint->id) || !main.may_descend_from(checkpoint->id);
+  const bool is_own =
+      services.store.wrote(checkpoint->id) || checkpoint->id == mark_of(services.store.pinned(vm, kOwnPin)).id;
+  return is_own || !main.may_descend_from(checkpoint->id);
 }
 
 void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from) {

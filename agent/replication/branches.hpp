@@ -6,6 +6,8 @@
 
 namespace vmroam {
 
+inline const std::string kOwnPin = "own";
+
 inline const std::string kLabelPins = "label/";  // how their names begin
 // After a label's own pin name: a tip that the branch had before, kept until we have all of its new one.
 inline const std::string kEarlierTips = "/earlier";

@@ -44,7 +44,7 @@ void Replica::keep_work_of_earlier_name() {
   Store& store = services_.store;
   const CheckpointPtr& latest = latest_.checkpoint();
   const CheckpointPtr own = store.pinned(vm_, kOwnPin);
-  if (!latest || latest == complete_ || latest->id.writer.machine == services_.catalog.self()) return;
+  if (!latest || latest->id.writer.machine == services_.catalog.self()) return;
   if (!own || own->id.writer.machine == latest->id.writer.machine) store.pin(vm_, kOwnPin, latest);
 }
 

@@ -15,7 +15,6 @@
 
 namespace vmroam {
 
-inline const std::string kOwnPin = "own";
 inline const std::string kFlawedPin = "flawed";
 
 class Replica {

@@ -84,6 +84,49 @@ TEST_CASE_FIXTURE(Pair, "a machine that was restored is not taken to have what i
   CHECK(vm.bytes_only_on(work().id()) == kBlockBytes);
 }
 
+TEST_CASE_FIXTURE(Pair, "nor once it has taken the VM over and written more than that") {
+  const MemoryFileSystem::Backup backup = home().disk.back_up();
+  write({0, 8});
+  home().crash(false);
+  home().disk.restore(backup);
+  isolate(home());
+  start(home());
+  pass(3s);
+  home()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(5s);
+  for (int count = 0; count < 3; ++count) write({8, 16});
+  const Checkpoint& ours = *work()->store.current(kDesk);
+  const Report* theirs = home()->catalog.report(kDesk, home().id());
+  const Holders holders(ours, {theirs}, Holders::OwnWork::reported);
+  REQUIRE(!theirs->latest.term.same_reign(ours.manifest->term));
+  CHECK(holders.bytes_not_held({home().id()}, ours.map) >= kBlockBytes);
+}
+
+TEST_CASE_FIXTURE(Pair, "a copy that joins again keeps its work, though the others no longer remember that far back") {
+  const MemoryFileSystem::Backup backup = home().disk.back_up();
+  const auto run_on = [&](const MemoryFileSystem::Backup& files) {
+    home().crash(false);
+    home().disk.restore(files);
+    start(home());
+    pass(2s);
+  };
+  isolate(home());
+  const Piece unsent = write({0, 8});
+  const MemoryFileSystem::Backup copy = home().disk.back_up();
+  run_on(backup);
+  for (int starts = 0; !home()->store.current(kDesk)->may_descend_from(unsent.version); ++starts) {
+    REQUIRE(starts < 1000);
+    run_on(home().disk.back_up());
+    write({8, 16});
+  }
+  network.blocked.clear();
+  join_again(next_identity(), copy);
+  pass(30s);
+  const auto labels = home()->catalog.vm(kDesk)->live_labels();
+  REQUIRE(labels.size() == 1);
+  CHECK(labels.front().second.mark.id == unsent.version);
+}
+
 TEST_CASE_FIXTURE(Trio, "a cache that joins again keeps the work that it had not sent") {
   cache = third().id();
   third().crash(false);
