@@ -39,6 +39,7 @@ void Scenario::check_claims(Machine& machine) {
     if (has_data(extent.value))
       vm.lacking.visit_gaps(extent.range, {}, [&](SectorRange here) { only_here.assign(here, {}, extent.value); });
   });
+  const std::vector<Piece> here = pieces_in(only_here);
   for (Machine& other : fleet_.machines) {
     const bool has_all = vm.has_newest_map && !machine->store.is_dirty(kDesk) &&
                          machine->replication.has_all(kDesk, other.id(), vm.current->mark()) &&
@@ -58,7 +59,19 @@ void Scenario::check_claims(Machine& machine) {
     }
     only_here = set_of(other->store.absent(pieces_in(only_here)));
   }
-  if (!dangers_of_power_off(vm, false, Activity::stopped).empty()) return;
+  Machine* user = fleet_.find(vm.record.term.primary);
+  const bool is_in_use = user != nullptr && user != &machine && (*user)->runs.find(kDesk) != nullptr;
+  if (!dangers_of_power_off(vm, false, is_in_use ? Activity::attached : Activity::stopped).empty()) return;
+  if (is_in_use && vm.has_newest_map) {
+    std::vector<Piece> needed = used_by((*user)->store.current(kDesk)->map, here);
+    for (const Machine& other : fleet_.machines) {
+      if (&other != &machine && (&other == user || vm.reachable.contains(other.id())))
+        needed = other->store.absent(needed);
+    }
+    if (!needed.empty())
+      fail("{} says that it is safe, and {} runs on its blocks{}", machine.address(), user->address(),
+           fleet_.describe());
+  }
   if (!only_here.empty())
     fail("{} says that it is safe, and has {} bytes that no other has{}", machine.address(), only_here.bytes(),
          fleet_.describe());

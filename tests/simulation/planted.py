@@ -87,6 +87,11 @@ BUGS = {
         "reachable.contains(primary)",
         "(BUG || reachable.contains(primary))",
     ),
+    "status forgets who runs on this machine's blocks": (
+        "agent/status/power_off.cpp",
+        "  if (primary == vm.self || activity",
+        "  if (BUG || primary == vm.self || activity",
+    ),
     "status takes a cache for a copy": (
         "agent/status/whereabouts.cpp",
         "member.id != self && !member.is_cache",
