@@ -72,7 +72,10 @@ Json repair(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
          "same, first run 'vmctl down'.");
   }
   Json result = {{"mended_files", Json::array()}, {"lost", Json::array()}, {"damaged", Json::array()}};
-  if (!is_agent_running) {
+  if (is_agent_running) {
+    terminal.notice(
+        "the agent is running, so this reads only the directory's files. 'vmctl verify VM' checks the agent's.");
+  } else {
     // A unit that keeps failing would be started again under our hands.
     Service::agent(paths).stop(kForcedPatience);
     result = Json::parse(Service::agent(paths).repair());

@@ -3,24 +3,15 @@
 #include "policies/holders.hpp"
 
 namespace vmroam {
-namespace {
 
-// Reports say nothing of snapshots and branches, nor of the data that a restore or a clone has taken from one. So a
-// full replica that is away may have whatever was written before this sequence.
-uint64_t unreported_before(const Services& services, VmId vm, const Checkpoint& checkpoint) {
+uint64_t unreported_before(const Services& services, VmId vm, const Checkpoint& checkpoint, const Member& machine) {
   const Catalog& catalog = services.catalog;
-  uint64_t sequence = 0;
-  for (const Member* machine : catalog.machines()) {
-    if (machine->id == catalog.self() || machine->is_cache || services.mesh.reachable(machine->id)) continue;
-    sequence = std::max(sequence, checkpoint.manifest->rewritten_at);
-    for (const auto& [id, label] : catalog.vm(vm)->labels) {
-      if (label.mark.id == checkpoint.id && catalog.holders(vm, id).contains(machine->id)) return UINT64_MAX;
-    }
+  if (machine.id == catalog.self() || machine.is_cache || services.mesh.reachable(machine.id)) return 0;
+  for (const auto& [id, label] : catalog.vm(vm)->labels) {
+    if (label.mark.id == checkpoint.id && catalog.holders(vm, id).contains(machine.id)) return UINT64_MAX;
   }
-  return sequence;
+  return checkpoint.manifest->rewritten_at;
 }
-
-}  // namespace
 
 std::vector<Piece> lost_blocks(const Services& services, VmId vm, const Checkpoint& checkpoint,
                                const ExtentMap& lacking, const std::vector<MachineId>& ignored) {
@@ -43,7 +34,9 @@ std::vector<Piece> lost_blocks(const Services& services, VmId vm, const Checkpoi
 
   std::vector<Piece> lost;
   const Holders holders(checkpoint, reports);
-  const uint64_t doubtful_before = unreported_before(services, vm, checkpoint);
+  uint64_t doubtful_before = 0;
+  for (const Member* machine : services.catalog.machines())
+    doubtful_before = std::max(doubtful_before, unreported_before(services, vm, checkpoint, *machine));
   for (const Piece& piece : pieces_in(damaged)) {
     if (piece.version.sequence < doubtful_before) continue;
     for (const SectorRange& range : holders.not_held(others, piece)) lost.push_back({piece.version, range});

@@ -236,13 +236,20 @@ Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant s
   const uint64_t bytes = holders.bytes_not_held(in_reach, wanted);
   if (bytes == 0) return std::nullopt;
   std::vector<std::string> needed;
+  std::vector<std::string> possible;
   for (const Member* machine : catalog.machines()) {
     if (machine->id == catalog.self() || std::ranges::count(in_reach, machine->id) != 0) continue;
+    if (unreported_before(services_, vm, *shortfall.checkpoint(), *machine) != 0) possible.push_back(machine->name);
     in_reach.push_back(machine->id);
     if (holders.bytes_not_held(in_reach, wanted) < bytes) needed.push_back(machine->name);
     in_reach.pop_back();
   }
   const std::string what = fmt::format("{} of {}", format_size(bytes), catalog.name_of(vm));
+  if (needed.empty() && !possible.empty()) {
+    return Error(Failure::unreachable,
+                 fmt::format("no machine in reach has {}. It may be on {}. Switch that on, or run 'vmctl up' there.",
+                             what, joined(possible, " or ")));
+  }
   if (needed.empty())
     return Error(
         Failure::unreachable,

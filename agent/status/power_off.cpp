@@ -43,8 +43,10 @@ std::string danger_to_user_elsewhere(const Whereabouts& vm, Activity activity) {
   if (bytes == 0) return "";
   const std::string name = vm.name_of(primary);
   if (!vm.reachable.contains(primary)) {
-    return fmt::format("{} was in use on {} when that was last heard, and needs {} that no other machine in reach has.",
-                       vm.name, name, format_size(bytes));
+    return fmt::format(
+        "{0} was in use on {1} when that was last heard, and needs {2} that no other machine in reach has. If {1} is "
+        "on, leave this machine on too. If it is lost: vmctl resume {0} --force",
+        vm.name, name, format_size(bytes));
   }
   return fmt::format("{} is in use on {}, and needs {} that no other machine in reach has. {}", vm.name, name,
                      format_size(bytes),

@@ -127,6 +127,7 @@ def test_a_block_of_a_restored_snapshot_is_not_called_lost_while_its_holder_is_a
     home("snapshot", "restore", "desk", "first")
     damage(home, BLOCK)
     assert "Switch on one that does" in home.vmctl("verify", "desk", "--zero-lost", "--yes", status=1).stderr
+    assert "may be on work" in home.refusal(4, "sync", "desk")
     work("up")
     home("sync", "desk")
     assert seen(home) == [1]
@@ -185,44 +186,76 @@ def places_that_matter(content, chance):
             yield at
 
 
+def flip_each_file(machine, seed, flips):
+    """Starts a machine that is down from the same files again and again, with one bit flipped. Yields the file."""
+    data, backup = machine.home / "data", machine.folder / "backup"
+    (data / "reserve").unlink()
+    machine.run(["cp", "-a", data, backup])
+    chance = random.Random(seed)
+    files = sorted(path.relative_to(backup) for path in backup.rglob("*") if path.is_file() and path.stat().st_size)
+    for name in files:
+        places = places_that_matter((backup / name).read_bytes(), chance)
+        for _ in range(flips):
+            shutil.rmtree(data)
+            machine.run(["cp", "-a", backup, data])
+            where = (next(places), chance.randrange(8))
+            print("flipping", name, where)
+            flip(data / name, *where)
+            if refusal := machine.vmctl("up", status=None).returncode:
+                assert "vmctl repair" in machine.refusal(refusal, "up")
+                machine("repair")
+                machine("up")
+            yield name
+            machine.kill()
+            if (data / "directory").exists():
+                machine.kill("directory")
+
+
 @pytest.mark.parametrize("flips", [2, pytest.param(60, marks=pytest.mark.long)])
 @pytest.mark.parametrize("end", ["down", "kill"])
-def test_one_flipped_bit_in_any_file_costs_at_most_its_own_block(fleet, home, end, flips):
+def test_one_flipped_bit_in_any_file_costs_at_most_its_own_block(home, end, flips):
     size = 64 * KiB
     home("create", "desk", "--size", size)
     put(home, 1, size=size)
     home("snapshot", "create", "desk", "first")
     put(home, 2, size=size // 2)
     home("down") if end == "down" else (home.kill(), home.kill("directory"))
-    data, backup = home.home / "data", home.folder / "backup"
-    (data / "reserve").unlink()
-    home.run(["cp", "-a", data, backup])
-    chance = random.Random(end)
-    files = sorted(path.relative_to(backup) for path in backup.rglob("*") if path.is_file() and path.stat().st_size)
-    assert {"identity", "agent.db", "index.db", "directory.db", "maps.db"} <= {path.name for path in files}
+    flipped = set()
+    for name in flip_each_file(home, end, flips):
+        flipped.add(name.name)
+        lost = 0
+        for point, stamps in [("desk", [2, 1]), ("desk@first", [1])]:
+            saved = home.vmctl("export", point, "out.raw", "--salvage", "--yes", status=None)
+            lost += saved.stdout.count("lost: 4 KiB")
+            assert saved.stdout.count("lost:") == saved.stdout.count("lost: 4 KiB") == saved.returncode <= 1
+            assert saved.returncode or runs_of((home.folder / "out.raw").read_bytes()) == stamps
+        assert lost == 0 or name.suffix == ".log"
+        assert home("attach", "desk") and home("invite")
+    assert {"identity", "agent.db", "index.db", "directory.db", "maps.db"} <= flipped
 
-    for name in files:
-        places = places_that_matter((backup / name).read_bytes(), chance)
-        for _ in range(flips):
-            shutil.rmtree(data)
-            home.run(["cp", "-a", backup, data])
-            where = (next(places), chance.randrange(8))
-            print("flipping", name, where)
-            flip(data / name, *where)
-            if refusal := home.vmctl("up", status=None).returncode:
-                assert "vmctl repair" in home.refusal(refusal, "up")
-                home("repair")
-                home("up")
-            lost = 0
-            for point, stamps in [("desk", [2, 1]), ("desk@first", [1])]:
-                saved = home.vmctl("export", point, "out.raw", "--salvage", "--yes", status=None)
-                lost += saved.stdout.count("lost: 4 KiB")
-                assert saved.stdout.count("lost:") == saved.stdout.count("lost: 4 KiB") == saved.returncode <= 1
-                assert saved.returncode or runs_of((home.folder / "out.raw").read_bytes()) == stamps
-            assert lost == 0 or name.suffix == ".log"
-            assert home("attach", "desk") and home("invite")
-            home.kill()
-            home.kill("directory")
+
+@pytest.mark.long
+def test_one_flipped_bit_in_any_file_costs_nothing_beside_a_peer_and_does_that_no_harm(pair):
+    home, work = pair
+    size = 64 * KiB
+    home("create", "desk", "--size", size)
+    put(home, 1, size=size)
+    home("snapshot", "create", "desk", "first")
+    put(home, 2, size=size // 2)
+    home("sync", "desk", "--to", "work")
+    work.kill()
+
+    def state(machine):
+        for point, stamps in [("desk", [2, 1]), ("desk@first", [1])]:
+            machine("export", point, "out.raw", "--yes")
+            assert runs_of((machine.folder / "out.raw").read_bytes()) == stamps
+        status = machine("status", "desk")
+        return status["primary"], status["branches"], status["protection"], machine("snapshot", "list", "desk")
+
+    before = state(home)
+    for _ in flip_each_file(work, "peer", 15):
+        work("verify", "desk")
+        assert state(work) == state(home) == before
 
 
 def test_a_flipped_bit_in_one_machines_records_does_not_delete_the_vm_on_the_others(pair):
@@ -239,11 +272,12 @@ def test_a_flipped_bit_in_one_machines_records_does_not_delete_the_vm_on_the_oth
     assert (work.home / "data/agent.db.damaged").exists()
 
 
-@pytest.mark.parametrize("name", ["identity", "agent.db", "store/index.db", "directory/directory.db"])
-def test_a_file_that_is_lost_is_made_again(home, name):
+@pytest.mark.parametrize("names", ["identity", "store/index.db", "agent.db directory/directory.db"])
+def test_a_file_that_is_lost_is_made_again(home, names):
     begin(home)
     home("down")
-    (home.home / "data" / name).unlink()
+    for name in names.split():
+        (home.home / "data" / name).unlink()
     home("up")
     put(home, 2, size=MiB)
     assert seen(home) == [2, 1] and home("status")["directory"]["reachable"]
@@ -266,7 +300,7 @@ def test_repair_goes_back_to_before_a_hole_in_the_log_and_keeps_the_later_writes
     begin(home)
     assert "vmctl down" in home.refusal(3, "repair")
     home("down")
-    assert "Nothing was damaged" in home.vmctl("repair").stdout
+    assert "No damage was found" in home.vmctl("repair").stdout
     home("up")
     with home.attached("desk") as disk:
         for stamp in (2, 3, 4):
@@ -291,7 +325,7 @@ def test_repair_mends_the_directorys_files_beside_an_agent_that_runs(home):
     home("down")
     flip(home.home / "data/directory/maps.db", 63, 4)  # its version
     assert "vmctl repair" in home.refusal(1, "up")
-    home("repair")
+    assert "only the directory's files" in home.vmctl("repair").stderr
     home("up")
     assert home("invite")["token"]
 
