@@ -60,12 +60,12 @@ std::string absence(const Json& machine) {
                                          : fmt::format("last heard {} ago", seconds(machine, "last_heard_seconds"));
 }
 
-std::string replica_state(const Json& replica, bool primary_reachable) {
+std::string replica_state(const Json& replica, bool knows_newest) {
   if (replica.value("may_have_newer_work", false)) return "may have newer work";
   if (replica.at("partial").get<bool>()) return "partial: a cache, which does not count as a copy";
   if (replica.at("current").get<bool>()) {
     if (!replica.at("reachable").get<bool>()) return "had all that is known here";
-    return primary_reachable ? "current" : "has all that is known here";
+    return knows_newest ? "current" : "has all that is known here";
   }
   std::string state =
       replica.at("behind_bytes") == 0 ? "catching up" : size(replica, "behind_bytes") + " behind" + pace(replica);
@@ -86,15 +86,21 @@ std::string vm_text(const Json& vm) {
   std::string out =
       fmt::format("{}: {} on {}{}, {} of data\n", text(vm, "name"), text(vm, "state"), text(vm, "primary"),
                   vm.at("primary_reachable").get<bool>() ? "" : " (out of reach)", size(vm, "data_bytes"));
+  const Json maybe_taken_by = vm.value("maybe_taken_by", Json::array());
+  const bool knows_newest = vm.at("primary_reachable").get<bool>() && maybe_taken_by.empty();
   Table replicas;
   for (const Json& replica : vm.at("replicas")) {
     replicas.add({text(replica, "machine"), fill_bar(replica, vm.at("data_bytes")),
-                  replica_state(replica, vm.at("primary_reachable")), absence(replica)});
+                  replica_state(replica, knows_newest), absence(replica)});
   }
   out += replicas.text("  ");
   for (const Json& replica : vm.at("replicas")) {
     if (replica.contains("trouble"))
       out += fmt::format("  on {}: {}\n", text(replica, "machine"), text(replica, "trouble"));
+  }
+  if (!maybe_taken_by.empty()) {
+    out += fmt::format("  if you took it over on {} while this machine was off, that work is not here\n",
+                       joined(maybe_taken_by.get<std::vector<std::string>>(), " or "));
   }
   if (vm.at("missing_bytes") != 0) out += fmt::format("  {} is not here yet{}\n", size(vm, "missing_bytes"), pace(vm));
   if (vm.at("only_here_bytes") != 0)
@@ -247,7 +253,7 @@ std::string repair_text(const Json& result) {
   for (const Json& range : result.at("damaged"))
     out += text(range, "vm") + ":" + damage_text(Json::array({range}), 1).substr(1);
   if (!result["damaged"].empty()) out += "What is damaged is fetched again, if another machine has it.\n";
-  return (out.empty() ? "Nothing was damaged.\n" : out) + "'vmctl up' starts this machine.\n";
+  return (out.empty() ? "No damage was found.\n" : out) + "'vmctl up' starts this machine.\n";
 }
 
 std::string verify_text(const Json& result) {

@@ -3,6 +3,7 @@
 #include "agent/control/branch_news.hpp"
 #include "agent/guests/fetching.hpp"
 #include "agent/memory/saved_memory.hpp"
+#include "common/text.hpp"
 #include "common/units.hpp"
 
 namespace vmroam {
@@ -138,11 +139,31 @@ void take_over_if_need_be(Call& call, VmId vm, const Task& work) {
   work();
 }
 
+// Unless the VM has changed hands since `before`, in which case somebody has just spoken for it.
+void warn_of_unheard_takeover(Call& call, const VmRecord& before) {
+  Core& core = call.core;
+  const std::vector<std::string> silent = call.loop.call([&] {
+    std::vector<std::string> clauses;
+    const VmRecord* record = core.catalog.vm(before.id);
+    if (record == nullptr || record->term.rank != before.term.rank) return clauses;
+    for (const MachineId machine : core.last_heard.may_have_taken(*record))
+      clauses.push_back(fmt::format("{} {}", core.catalog.name_of(machine), core.last_heard.text(machine)));
+    return clauses;
+  });
+  if (silent.empty()) return;
+  call.notice(
+      fmt::format("{}. If you have since taken {} over there with --force, that work is not here. Both sides are kept "
+                  "when the machines meet.",
+                  joined(silent, ", and "), call.host.name_of(before.id)));
+}
+
 }  // namespace
 
 void with_takeover(Call& call, VmId vm, const Task& work) {
+  const VmRecord before = call.host.record_of(vm);
   go_on_from_work_ahead(call, vm);
   take_over_if_need_be(call, vm, work);
+  warn_of_unheard_takeover(call, before);
   announce_new_branches(call, vm);
   const CheckpointPtr current = call.core.store.current(vm);
   if (const uint64_t bytes = current ? bytes_in(used_by(current->map, pieces_in(call.core.store.damaged()))) : 0;

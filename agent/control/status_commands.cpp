@@ -143,6 +143,7 @@ Json describe(Call& call, const Whereabouts& vm) {
                  {"protection_in_effect", vm.record.settings.peer_protection && !motion.unprotected ? "peer" : "local"},
                  {"waiting", motion.stuck},
                  {"waiting_for", Json::array()},
+                 {"maybe_taken_by", Json::array()},
                  {"disks", Json::array()},
                  {"replicas", Json::array()},
                  {"branches", describe_labels(vm, true)}};
@@ -150,6 +151,7 @@ Json describe(Call& call, const Whereabouts& vm) {
   if (!motion.trouble.empty()) result["trouble"] = motion.trouble;
   add_kept_for_absent(result, call.core.store, vm);
   for (const MachineId machine : motion.awaited) result["waiting_for"].push_back(vm.name_of(machine));
+  for (const MachineId machine : vm.maybe_taken_by) result["maybe_taken_by"].push_back(vm.name_of(machine));
   for (const Volume& volume : vm.current ? vm.current->layout().volumes : std::vector<Volume>()) {
     if (volume.kind == VolumeKind::disk)
       result["disks"].push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});

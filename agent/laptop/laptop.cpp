@@ -142,6 +142,7 @@ void Laptop::wake() {
   going_since_.reset();
   host_.loop.call([&] {
     host_.core.handover.stay();
+    host_.core.last_heard.note_sleep();
     host_.core.mesh.routes().probe();
   });
   guests_.poke();

@@ -15,6 +15,7 @@ LastHeard::LastHeard(Loop& loop, RecordDatabase& database, const Catalog& catalo
   for (Query rows = database.query("SELECT id, time_ms FROM last_heard"); rows.next();)
     times_[static_cast<MachineId>(rows.number(0))] = WallTime(std::chrono::milliseconds(rows.number(1)));
   mesh.routes().measured.connect([this](MachineId peer, RouteId, Duration) {
+    heard_while_on_.insert(peer);
     const WallTime before = std::exchange(times_[peer], loop_.wall_time());
     alarm_.after(loop_.wall_time() - before > kLastHeardSaveGap ? 1s : kLastHeardSaveGap);
   });
@@ -37,6 +38,15 @@ std::string LastHeard::text(MachineId machine) const {
   const std::optional<WallTime> time = of(machine);
   return time ? fmt::format("was last heard {} ago", format_duration(loop_.wall_time() - *time))
               : "has never been heard";
+}
+
+std::vector<MachineId> LastHeard::may_have_taken(const VmRecord& record) const {
+  std::vector<MachineId> silent;
+  if (record.term.primary != catalog_.self() || record.is_reserved()) return silent;
+  for (const Member* machine : catalog_.machines()) {
+    if (machine->id != catalog_.self() && !heard_while_on_.contains(machine->id)) silent.push_back(machine->id);
+  }
+  return silent;
 }
 
 void LastHeard::save() {

@@ -15,6 +15,10 @@ class LastHeard {
   std::optional<WallTime> of(MachineId machine) const;
   // Like "was last heard 14 h ago".
   std::string text(MachineId machine) const;
+  // The machines that have not answered since this one was off or asleep, if this is the VM's primary. One of them may
+  // have taken the VM over meanwhile.
+  std::vector<MachineId> may_have_taken(const VmRecord& record) const;
+  void note_sleep() { heard_while_on_.clear(); }
   void save();
 
  private:
@@ -22,6 +26,7 @@ class LastHeard {
   RecordDatabase& database_;
   const Catalog& catalog_;
   std::map<MachineId, WallTime> times_;
+  std::set<MachineId> heard_while_on_;
   Alarm alarm_;
 };
 

@@ -19,6 +19,7 @@ Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
     if (key.kind == RecordKey::Kind::member) result.names[key.machine] = core.catalog.name_of(key.machine);
   }
   for (const Report* report : core.catalog.reports(record.id)) result.reports.push_back(*report);
+  result.maybe_taken_by = core.last_heard.may_have_taken(record);
   result.current = core.store.current(record.id);
   result.has_newest_map = core.replication.at(record.id).replica.is_current();
   Shortfall shortfall = core.replication.at(record.id).replica.latest();

@@ -23,6 +23,7 @@ struct Whereabouts {
   std::vector<Piece> lost;  // of that, what is damaged wherever it was
   bool has_newest_map = false;
   std::map<MachineId, std::optional<WallTime>> last_heard;
+  std::vector<MachineId> maybe_taken_by;
 
   // The snapshots and branches that some full replica lacks, with the data that `current` does not share.
   struct Extra {

@@ -79,3 +79,23 @@ def test_down_sends_nothing_over_a_metered_link_and_says_what_stays(fleet, pair)
     put(home, 2)
     assert "2 MiB of desk exists only on this machine" in home.vmctl("down").stderr
     assert (work("status", "desk")["missing_bytes"], seen(work)) == (SIZE, [1])
+
+
+def test_a_primary_that_was_off_says_that_the_other_may_have_taken_over(pair):
+    home, work = pair
+    begin(home)
+    work("sync", "desk")
+    home.kill()
+    home.kill("directory")
+    put(work, 2, "--force")
+    work("down")
+    home("up")
+    text = home.vmctl("status").stdout
+    assert "current" not in text and "took it over on work" in text
+    assert home("status", "desk")["maybe_taken_by"] == ["work"]
+    assert "with --force, that work is not here" in home.vmctl("attach", "desk").stderr
+    work("up")
+    until(lambda: home("status", "desk")["primary"] == "work", "home has heard")
+    put(home, 3)
+    work("down")
+    assert home("status", "desk")["maybe_taken_by"] == [] and home.vmctl("attach", "desk").stderr == ""
