@@ -33,6 +33,12 @@ void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& 
   if (tip->id.sequence > mark_of(store.pinned(vm, name)).id.sequence) store.pin(vm, name, tip);
 }
 
+void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip) {
+  if (const CheckpointPtr earlier = store.pinned(vm, label_pin(label)); earlier && earlier->id != tip->id)
+    pin_earlier_tip(store, vm, label, earlier);
+  store.pin(vm, label_pin(label), tip);
+}
+
 bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main) {
   if (!checkpoint || main.descends_from(checkpoint->id)) return false;
   if (!checkpoint->mark().belongs_to(services.catalog.vm(vm)->term)) return true;
@@ -56,8 +62,7 @@ void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left
   });
   const CheckpointPtr tip = services.store.pinned(vm, label_pin(id));
   if (mark.newer_than(mark_of(tip))) {
-    if (tip) pin_earlier_tip(services.store, vm, id, tip);
-    services.store.pin(vm, label_pin(id), left);
+    pin_tip(services.store, vm, id, left);
   } else if (!tip->descends_from(left->id)) {
     pin_earlier_tip(services.store, vm, id, left);
   }

@@ -15,6 +15,8 @@ inline const std::string kEarlierTips = "/earlier";
 std::string label_pin(LabelId label);
 // Keeps `tip` under the label's name, until Labels has seen whether the branch grew out of it.
 void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
+// Moves the label's own pin, and keeps what that held as an earlier tip.
+void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
 
 // True if to go on with `main` would lose `checkpoint`, which may be null.
 bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main);

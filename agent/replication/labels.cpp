@@ -203,7 +203,7 @@ void Labels::drop_stand_ins(LabelId id, const Pins& pins, const CheckpointPtr& w
 void Labels::fetch_map(LabelId id, const Label& label) {
   const VmId vm = replica_.vm();
   if (const CheckpointPtr known = find(label.mark.id)) {
-    services_.store.pin(vm, label_pin(id), known);
+    pin_tip(services_.store, vm, id, known);
     return look_again();
   }
   std::vector<Neighbour> peers = services_.links.neighbours(vm);
@@ -229,7 +229,7 @@ void Labels::fetch_map(LabelId id, const Label& label) {
         if (record == nullptr || !record->labels.contains(id) || record->labels.at(id).mark.id != wanted) return;
         if (mark_of(checkpoint).id == wanted) {
           searches_.erase(id);
-          return services_.store.pin(replica_.vm(), label_pin(id), checkpoint);
+          return pin_tip(services_.store, replica_.vm(), id, checkpoint);
         }
         Search& failed = searches_[id];
         failed.next = services_.loop.now() + std::min<Duration>(++failed.failures * kMapRetry, 1min);

@@ -127,6 +127,35 @@ TEST_CASE_FIXTURE(Pair, "a copy that joins again keeps its work, though the othe
   CHECK(labels.front().second.mark.id == unsent.version);
 }
 
+TEST_CASE_FIXTURE(Pair, "a machine that is twice restored to before a takeover, and used, gets two branches") {
+  const MemoryFileSystem::Backup backup = home().disk.back_up();
+  write({0, 8});
+  isolate(home());
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(10s);
+  write(work(), {8, 16});
+  // A branch's map comes only after the main history's.
+  tap([&](const wire::Message& message) {
+    return message.map_request().purpose() != wire::MapRequest::LABEL ||
+           home()->replication.at(kDesk).replica.is_current();
+  });
+  Piece last;
+  for (const int checkpoints : {3, 1}) {
+    isolate(home());
+    home().crash(false);
+    home().disk.restore(backup);
+    start(home());
+    pass(2s);
+    for (int count = 0; count < checkpoints; ++count) last = write({16, 24});
+    network.blocked.clear();
+    pass(30s);
+  }
+  const auto labels = work()->catalog.vm(kDesk)->live_labels();
+  REQUIRE(labels.size() == 2);
+  CHECK(labels.back().second.mark.id == last.version);
+  CHECK(labels.back().second.holders.size() == 2);
+}
+
 TEST_CASE_FIXTURE(Trio, "a cache that joins again keeps the work that it had not sent") {
   cache = third().id();
   third().crash(false);
