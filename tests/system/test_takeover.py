@@ -119,8 +119,7 @@ def test_a_takeover_that_leaves_nothing_behind_makes_no_branch(pair):
 
 
 def force_in_vain(home, work):
-    """Work takes the VM over and writes nothing, and home works on."""
-    begin(home)
+    """Work takes the VM over and writes nothing, and home comes back without hearing of it."""
     work("sync", "desk")
     home.kill()
     home.kill("directory")
@@ -128,14 +127,15 @@ def force_in_vain(home, work):
     work("detach", "desk")
     work("down")
     home("up")
-    put(home, 2)
 
 
 @pytest.mark.parametrize("link", ["auto", "metered"])
 def test_work_that_only_one_side_has_goes_on_with_no_branch(fleet, pair, link):
     home, work = pair
     fleet.set_links("--link", link)
+    begin(home)
     force_in_vain(home, work)
+    put(home, 2)
     work("up")
     until(lambda: home("status", "desk")["primary"] == "work", "home has heard")
     if link == "auto":
@@ -151,13 +151,7 @@ def test_a_guest_that_meets_a_takeover_with_no_work_is_suspended_and_goes_on(pai
     home, work = pair
     start_libvirt(home)
     import_guest(home, {})
-    work("sync", "desk")
-    home.kill()
-    home.kill("directory")
-    work("attach", "desk", "--force")
-    work("detach", "desk")
-    work("down")
-    home("up")
+    force_in_vain(home, work)
     desktop = Desktop(home, imported=True)
     work("up")
     until(lambda: virsh(home, "list", "--name") == "", "the guest has been saved", 90)
@@ -168,7 +162,9 @@ def test_a_guest_that_meets_a_takeover_with_no_work_is_suspended_and_goes_on(pai
 
 def test_a_new_branch_is_announced_until_it_has_been_looked_at(pair):
     home, work = pair
+    begin(home)
     force_in_vain(home, work)
+    put(home, 2)
     home("down")
     work("up")
     put(work, 3, size=MiB)
