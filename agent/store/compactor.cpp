@@ -59,7 +59,7 @@ uint64_t Compactor::turnover() const {
 
 bool Compactor::sweep_is_due(bool quiet) const {
   return unfinished_ || (quiet && swept_turnover_ != turnover()) ||
-         store_.log_.appended_bytes() - swept_at_bytes_ > limits_.sweep_gap_bytes(live_bytes_);
+         indexer_.logged_bytes() - swept_at_bytes_ > limits_.sweep_gap_bytes(live_bytes_);
 }
 
 bool Compactor::is_due(bool quiet) const { return sweep_is_due(quiet) || indexer_.is_due(quiet); }
@@ -75,7 +75,7 @@ void Compactor::step(bool quiet) {
     const std::lock_guard appending(store_.append_mutex_);
     store_.log_.trim();
   }
-  swept_at_bytes_ = store_.log_.appended_bytes();
+  swept_at_bytes_ = indexer_.logged_bytes();
   // A sweep that was not allowed to be thorough does not count as one.
   swept_turnover_ = quiet ? std::optional(turnover()) : std::nullopt;
   // Until all is in order, to compact as thoroughly would be to move blocks that are about to move again.

@@ -24,11 +24,18 @@ std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
 }
 
 Indexer::Indexer(Store& store, RetentionLimits limits)
-    : store_(store), limits_(limits), indexed_(store.indexed_at_start_), log_image_(store.log_image_at_start_) {}
+    : store_(store), limits_(limits), indexed_(store.indexed_at_start_), log_image_(store.log_image_at_start_) {
+  for (const auto& [segment, size] : store.log_.segments()) {
+    if (segment >= indexed_.segment)
+      inherited_bytes_ += size - (segment == indexed_.segment ? std::min<uint64_t>(size, indexed_.offset) : 0);
+  }
+}
+
+uint64_t Indexer::logged_bytes() const { return inherited_bytes_ + store_.log_.appended_bytes(); }
 
 bool Indexer::is_due(bool quiet) const {
   return lacks_log_image() || (quiet && store_.log_.end() != indexed_) ||
-         store_.log_.appended_bytes() - indexed_at_bytes_ > limits_.log_tail_bytes(index_entries_);
+         logged_bytes() - indexed_at_bytes_ > limits_.log_tail_bytes(index_entries_);
 }
 
 void Indexer::write_image(StoreImage& image) {
@@ -52,7 +59,7 @@ void Indexer::save(uint64_t max_spare_bytes) {
   // The beginning of the last segment may be damaged, or of version 1, and then does not give the salt.
   if (lacks_log_image()) store_.log_.roll();
   StoreImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.state_, log_image_};
-  const uint64_t appended_bytes = store_.log_.appended_bytes();
+  const uint64_t logged = logged_bytes();
   appending.unlock();
   if (image.position.segment != 0) image.segments[image.position.segment] = image.position.offset;
 
@@ -84,7 +91,7 @@ void Indexer::save(uint64_t max_spare_bytes) {
     store_.index_->save(image);
   }
   indexed_ = image.position;
-  indexed_at_bytes_ = appended_bytes;
+  indexed_at_bytes_ = logged;
   log_image_ = image.log_image;
   for (const uint32_t segment : unused) store_.log_.retire(segment, max_spare_bytes);
 }

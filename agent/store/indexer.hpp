@@ -14,6 +14,8 @@ class Indexer {
   Indexer(Store& store, RetentionLimits limits);
 
   // `quiet` means that nobody has written for a while.
+  // What this process has logged, and what earlier ones had left unindexed. So many short lives add up as one long one.
+  uint64_t logged_bytes() const;
   bool is_due(bool quiet) const;
   // So many bytes of the segments that go are kept, to be written over.
   void save(uint64_t max_spare_bytes = 0);
@@ -27,6 +29,7 @@ class Indexer {
   Store& store_;
   const RetentionLimits limits_;
   LogPosition indexed_;
+  uint64_t inherited_bytes_ = 0;
   uint64_t indexed_at_bytes_ = 0;
   uint64_t index_entries_ = 0;
   std::optional<LogPosition> log_image_;

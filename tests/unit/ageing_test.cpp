@@ -47,6 +47,8 @@ struct AgeingFleet : Trio {
     for (int day = 0; day < days; ++day) {
       for (Machine* machine : {&work(), &home()}) work_a_shift(*machine, snapshots_a_day / 2);
     }
+    // No agent has yet had a quiet moment.
+    for (Machine* machine : {&work(), &home()}) CHECK((*machine)->store.log().segments().size() < 24);
     start(third());
     pass(1min);
     for (Machine& machine : machines) {
