@@ -20,7 +20,10 @@ FastForward::FastForward(Replication& replication, Runs& runs, Handover& handove
   services_.catalog.changed.connect(
       [this](const RecordKey& key, MachineId) { key.kind == RecordKey::Kind::vm ? alarm_.soon() : alarm_.after(1s); });
   // The branch may come to light only as the VM is handed to us.
-  handover.is_about_to_change = [this](VmId vm) { return is_imminent(vm); };
+  handover.is_about_to_change = [this](VmId vm) {
+    if (is_imminent(vm)) attempt_now(vm);
+    return is_imminent(vm);
+  };
 }
 
 bool FastForward::is_imminent(VmId vm) const {

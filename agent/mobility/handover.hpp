@@ -59,7 +59,7 @@ class Handover {
   // Answers with what we know of the VM's term, and with our report.
   void reply_with_records(const Asker& asker, VmId vm);
 
-  // While it is true of a VM that is ours, acquire() waits.
+  // While it is true of a VM that is ours, acquire() waits. What it throws, such as a full disk, ends the wait.
   std::function<bool(VmId)> is_about_to_change = [](VmId) { return false; };
 
  private:

@@ -24,12 +24,23 @@ std::string how_to_copy(const Whereabouts& vm) {
                      vm.name, name);
 }
 
-// Trims and definitions are in the map alone.
-bool is_map_elsewhere(const Whereabouts& vm) {
-  return !vm.current || std::ranges::any_of(other_full_replicas(vm), [&](MachineId machine) {
+// A later reign outranks our work whether or not it grew out of that.
+bool has_map(const Report& report, const Mark& ours, const Term& term) {
+  return report.latest.term.same_reign(ours.term) ? !ours.newer_than(report.latest)
+                                                  : ours.id == term.base && report.latest.reaches(term);
+}
+
+// Trims and definitions are in a map alone, so a branch counts even if it has no data of its own.
+bool are_maps_elsewhere(const Whereabouts& vm) {
+  const auto is_only_here = [&](const Whereabouts::Extra& extra) {
+    return extra.label.is_branch && std::ranges::count(extra.label.holders, vm.self) == std::ssize(extra.label.holders);
+  };
+  const auto has_current = [&](MachineId machine) {
     const Report* report = vm.report(machine);
-    return report != nullptr && !vm.current->mark().newer_than(report->latest);
-  });
+    return report != nullptr && has_map(*report, vm.current->mark(), vm.record.term);
+  };
+  return !vm.current ||
+         (std::ranges::none_of(vm.extras, is_only_here) && std::ranges::any_of(other_full_replicas(vm), has_current));
 }
 
 }  // namespace
@@ -73,7 +84,7 @@ std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_use
   });
   if (const uint64_t bytes = rest.bytes_only_on(vm.self); bytes != 0) {
     dangers.push_back(fmt::format("{} of {} exists only here. {}", format_size(bytes), vm.name, how_to_copy(vm)));
-  } else if (!is_map_elsewhere(vm)) {
+  } else if (!are_maps_elsewhere(rest)) {
     dangers.push_back(fmt::format("The last changes to {} exist only here. {}", vm.name, how_to_copy(vm)));
   }
   if (std::string danger = danger_to_user_elsewhere(vm, activity); !danger.empty())

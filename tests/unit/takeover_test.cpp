@@ -1,6 +1,7 @@
 // What a takeover begins from, and what it leaves behind.
 #include <doctest/doctest.h>
 
+#include "agent/status/power_off.hpp"
 #include "tests/unit/staged_fleet.hpp"
 
 namespace vmroam::testing {
@@ -131,6 +132,50 @@ TEST_CASE_FIXTURE(Pair, "a resume in the moment of meeting a takeover with no wo
       kDesk, {}, [&] { resumed = home()->store.current(kDesk); }, [](const Outcome&) {});
   REQUIRE(world.run(1min, [&] { return resumed != nullptr; }));
   CHECK(resumed->descends_from(later.version));
+}
+
+TEST_CASE_FIXTURE(Pair, "a resume says at once why the VM cannot go on from its newer work") {
+  isolate(work());
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(10s);
+  work()->runs.begin(kDesk, RunKind::guest);
+  const Piece later = write({0, 8});
+  network.blocked.clear();
+  pass(30s);
+  REQUIRE(work()->fast_forward.branch_ahead(kDesk));
+  work()->runs.end(kDesk);
+  work().disk.capacity_bytes = 0;
+  std::optional<Outcome> answer;
+  work()->handover.acquire(
+      kDesk, {}, [] {}, [&](const Outcome& error) { answer = error; });
+  REQUIRE(world.run(15s, [&] { return answer.has_value(); }));
+  CHECK_MESSAGE((answer->has_value() && std::string_view((*answer)->what()).find("full") != std::string_view::npos),
+                std::string(*answer ? (*answer)->what() : "no error"));
+
+  work().disk.capacity_bytes.reset();
+  pass(10s);
+  CHECK(work()->store.current(kDesk)->descends_from(later.version));
+}
+
+TEST_CASE_FIXTURE(Pair, "a takeover elsewhere is no copy of work that only zeroed blocks") {
+  isolate(work());
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(10s);
+  write(work(), {0, 8});
+  home()->runs.begin(kDesk, RunKind::attached).disks.at(0)->zero({0, kDeskSectors});
+  home()->runs.end(kDesk);
+  pass(2s);
+  tap([](const wire::Message& message) { return !message.has_map_page(); });
+  network.blocked.clear();
+  const auto is_called_safe = [&] {
+    Whereabouts vm = Whereabouts::gather(*home().operator->(), *home()->catalog.vm(kDesk));
+    vm.find_extra_data(home()->store);
+    return dangers_of_power_off(vm, false, Activity::stopped).empty();
+  };
+  CHECK(!world.run(30s, is_called_safe));
+  REQUIRE(home()->catalog.vm(kDesk)->live_labels().size() == 1);
+  network.tap = nullptr;
+  CHECK(world.run(1min, is_called_safe));
 }
 
 }  // namespace vmroam::testing
