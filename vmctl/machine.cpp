@@ -86,7 +86,8 @@ Json repair(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
       std::istringstream lines(Service::directory(paths).repair());
       for (std::string line; std::getline(lines, line);) result["mended_files"].push_back(line);
     });
-    if (error) terminal.notice(fmt::format("{} To make a new directory: vmctl directory found", error->what()));
+    if (error)
+      result["lost"].push_back(fmt::format("{} To make a new directory: vmctl directory found", error->what()));
   }
   if (!result["lost"].empty() || !result["damaged"].empty()) result["exit_status"] = 1;
   return result;

@@ -330,6 +330,14 @@ def test_repair_mends_the_directorys_files_beside_an_agent_that_runs(home):
     assert home("invite")["token"]
 
 
+def test_repair_fails_if_it_cannot_mend_the_directory(home):
+    home("down")
+    for key in home.home.glob("data/directory/identity*"):
+        key.write_bytes(noise(key.stat().st_size))
+    text = home.vmctl("repair", status=1).stdout
+    assert "vmctl directory found" in text and "No damage" not in text
+
+
 def test_repair_finds_the_vms_in_the_store_when_all_records_are_lost(home):
     begin(home)
     home("snapshot", "create", "desk", "first")
