@@ -168,7 +168,10 @@ void Labels::reconcile(const VmRecord& record) {
     const bool whole = !unwanted && is_whole_here(id, label);
     if (!whole) store.pin(record.id, name + kWholeSuffix, nullptr);
     flawed_.erase(id);
-    if (unwanted || whole) drop_stand_ins(id, pins, whole ? pinned : nullptr);
+    if (unwanted || whole) {
+      keep_other_histories(id, label, pins);
+      drop_stand_ins(id, pins);
+    }
     if (unwanted) {
       store.pin(record.id, name, nullptr);
       lacking_.erase(id);
@@ -189,13 +192,26 @@ void Labels::reconcile(const VmRecord& record) {
   if (vouched.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
 }
 
+// One reign may have left two histories behind, and its branch names only one of them.
+void Labels::keep_other_histories(LabelId id, const Label& label, const Pins& pins) {
+  const std::string name = label_pin(id);
+  CheckpointPtr named;
+  for (auto pin = pins.lower_bound(name); pin != pins.end() && pin->first.starts_with(name); ++pin) {
+    const CheckpointPtr& tip = pin->second;
+    if (tip->id == label.mark.id || (pin->first != name && !pin->first.starts_with(name + kEarlierTips))) continue;
+    if (!named) named = find(label.mark.id);
+    // With no map to go by: only a copy of our data folder can have written in our term without our knowing.
+    const bool has_parted = named ? !named->may_descend_from(tip->id)
+                                  : services_.store.wrote(tip->id) && tip->manifest->term == label.mark.term &&
+                                        tip->id.writer != label.mark.id.writer;
+    if (has_parted) keep_as_branch(services_, replica_.vm(), tip, named ? named.get() : tip.get());
+  }
+}
+
 // The pins that kept a label's blocks while we did not have all of it.
-void Labels::drop_stand_ins(LabelId id, const Pins& pins, const CheckpointPtr& whole) {
+void Labels::drop_stand_ins(LabelId id, const Pins& pins) {
   const std::string name = label_pin(id);
   for (auto pin = pins.upper_bound(name); pin != pins.end() && pin->first.starts_with(name); ++pin) {
-    // One reign may have left two histories behind.
-    if (whole && pin->first.starts_with(name + kEarlierTips) && !whole->may_descend_from(pin->second->id))
-      keep_as_branch(services_, replica_.vm(), pin->second, whole.get());
     if (pin->first != name + kWholeSuffix) services_.store.pin(replica_.vm(), pin->first, nullptr);
   }
 }

@@ -42,7 +42,8 @@ class Labels {
 
   void step();
   void reconcile(const VmRecord& record);
-  void drop_stand_ins(LabelId id, const Pins& pins, const CheckpointPtr& whole);
+  void keep_other_histories(LabelId id, const Label& label, const Pins& pins);
+  void drop_stand_ins(LabelId id, const Pins& pins);
   void fetch_map(LabelId id, const Label& label);
   bool is_whole_here(LabelId id, const Label& label) const;
   void ask_to_let_go(const std::vector<MachineId>& holders);

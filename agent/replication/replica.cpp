@@ -40,12 +40,19 @@ Replica::Replica(const Services& services, VmId vm)
 }
 
 // A machine that has joined again cannot tell what it wrote under its old name, so it takes its latest for its own.
+// Work that it already keeps as its own gives way only to a writer whose blocks are all here.
 void Replica::keep_work_of_earlier_name() {
   Store& store = services_.store;
   const CheckpointPtr& latest = latest_.checkpoint();
   const CheckpointPtr own = store.pinned(vm_, kOwnPin);
   if (!latest || latest->id.writer.machine == services_.catalog.self()) return;
-  if (!own || own->id.writer.machine == latest->id.writer.machine) store.pin(vm_, kOwnPin, latest);
+  bool has_writers_blocks = true;
+  latest_.lacking().visit_all([&](const Extent& extent) {
+    if (extent.value.writer == latest->id.writer) has_writers_blocks = false;
+  });
+  if (!own || own->id.writer.machine == latest->id.writer.machine ||
+      (has_writers_blocks && latest->may_descend_from(own->id)))
+    store.pin(vm_, kOwnPin, latest);
 }
 
 bool Replica::is_current() const {

@@ -178,10 +178,15 @@ uint64_t Whereabouts::bytes_only_on(MachineId machine) const {
     for (const Piece& piece : pieces_in(only)) of_labels.assign(piece.range, {}, piece.version);
   }
   if (machine == self) return of_labels.bytes() + bytes_here_and_not_on(others);
-  const Holders known = holders();
-  const uint64_t lacking_elsewhere = known.bytes_not_held(others, lacking);
-  others.push_back(machine);
-  return of_labels.bytes() + lacking_elsewhere - known.bytes_not_held(others, lacking);
+  // The others count only for what they have reported, and `machine` for all that it may have.
+  const Holders sure = holders(Holders::OwnWork::reported);
+  const Holders likely = holders();
+  uint64_t bytes = of_labels.bytes();
+  lacking.visit_all([&](const Extent& extent) {
+    for (const SectorRange& range : sure.not_held(others, {extent.value, extent.range}))
+      likely.visit_held(machine, {extent.value, range}, [&](SectorRange held) { bytes += held.bytes(); });
+  });
+  return bytes;
 }
 
 }  // namespace vmroam

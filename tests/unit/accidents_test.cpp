@@ -156,6 +156,63 @@ TEST_CASE_FIXTURE(Pair, "a machine that is twice restored to before a takeover, 
   CHECK(labels.back().second.holders.size() == 2);
 }
 
+TEST_CASE_FIXTURE(Trio, "a reign's second history stays when the branch of its first is deleted") {
+  const MemoryFileSystem::Backup backup = home().disk.back_up();
+  third().crash(false);
+  write({24, 32});
+  isolate(work());
+  for (int count = 0; count < 3; ++count) write({0, 8});
+  start(third());
+  pass(10s);
+  third().crash(false);
+  isolate(home());
+  home().crash(false);
+  home().disk.restore(backup);
+  start(home());
+  pass(2s);
+  const Piece second = write({8, 16});
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(10s);
+  write(work(), {16, 24});
+
+  // Home makes its branch, and goes off before anybody has the map of that.
+  tap([](const wire::Message& message) { return !message.has_map_page(); });
+  network.blocked.erase({home().address(), work().address()});
+  network.blocked.erase({work().address(), home().address()});
+  REQUIRE(world.run(1min, [&] { return !work()->catalog.vm(kDesk)->live_labels().empty(); }));
+  pass(10s);
+  home().crash(false);
+  network.tap = nullptr;
+  network.blocked.clear();
+  start(third());
+  pass(1min);
+  work()->catalog.update(kDesk, [](VmRecord& record) { record.labels.begin()->second.deleted = true; });
+  REQUIRE(work()->catalog.vm(kDesk)->live_labels().empty());
+
+  start(home());
+  pass(1min);
+  const auto labels = work()->catalog.vm(kDesk)->live_labels();
+  REQUIRE(labels.size() == 1);
+  CHECK(labels.front().second.mark.id == second.version);
+  CHECK(labels.front().second.holders.size() == 3);
+}
+
+TEST_CASE_FIXTURE(Trio, "the one machine that has a restored writer's later work is known to be the only one") {
+  const MemoryFileSystem::Backup backup = home().disk.back_up();
+  work().crash(false);
+  write({0, 8});
+  third().crash(false);
+  home().crash(false);
+  home().disk.restore(backup);
+  tap([](const wire::Message& message) { return !message.has_map_request(); });
+  start(home());
+  start(work());
+  pass(10s);
+  const Whereabouts vm = Whereabouts::gather(*work().operator->(), *work()->catalog.vm(kDesk));
+  REQUIRE(vm.lacking.bytes() == kBlockBytes);
+  CHECK(vm.bytes_only_on(third().id()) == kBlockBytes);
+}
+
 TEST_CASE_FIXTURE(Trio, "a cache that joins again keeps the work that it had not sent") {
   cache = third().id();
   third().crash(false);
@@ -167,6 +224,10 @@ TEST_CASE_FIXTURE(Trio, "a cache that joins again keeps the work that it had not
   pass(20s);
   REQUIRE(third()->store.content().bytes() < 64 * kKiB);
   isolate(third());
+  SUBCASE("for the first time") {}
+  SUBCASE("with the pin that joining again has left before") {
+    third()->store.pin(kDesk, kOwnPin, third()->store.pinned(kDesk, kLatestPin));
+  }
   const Piece unsent = write(third(), {0, 8});
   third().crash(false);
   pass(10s);
