@@ -14,6 +14,8 @@ void Scenario::back_up(Machine& machine) {
 
 // If the machine takes itself for the primary. Returns what its disk then is.
 std::optional<DiskModel::Stamps> Scenario::work_alone(Machine& machine) {
+  // As a resume does, it first goes on from work that a takeover has passed over.
+  machine->fast_forward.attempt_now(kDesk);
   const VmRecord* record = machine->catalog.vm(kDesk);
   if (record == nullptr || record->term.primary != machine.id() || !machine->replication.at(kDesk).replica.is_current())
     return std::nullopt;

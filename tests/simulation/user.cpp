@@ -56,6 +56,7 @@ void Scenario::take(Machine& machine) {
 void Scenario::take(Machine& machine, Handover::Blocks blocks) {
   const auto begin = [this, &machine] {
     if (machine->runs.find(kDesk) != nullptr || !is_on_main(machine) || is_forked_) return;
+    if (!newest_term().rank.same_reign(modelled_reign_) && !is_forcing_) note_fast_forward();
     if (last_writer_ != &machine) {
       last_writer_ = nullptr;
       model_.flush();  // a handover makes all before it durable
@@ -119,10 +120,10 @@ void Scenario::note_takeover(const Stamps& before, const Stamps& base) {
 // A machine has begun a reign by itself.
 void Scenario::note_fast_forward() {
   const Term term = newest_term();
-  const bool was_on_main = term.parent.same_reign(std::exchange(modelled_reign_, term.rank));
   Machine* machine = fleet_.find(term.rank.forcer);
-  const CheckpointPtr base =
-      machine != nullptr && machine->is_up() ? (*machine)->replication.at(kDesk).labels.find(term.base) : nullptr;
+  if (machine != nullptr && !machine->is_up()) return;  // we look when it is back
+  const bool was_on_main = term.parent.same_reign(std::exchange(modelled_reign_, term.rank));
+  const CheckpointPtr base = machine != nullptr ? (*machine)->replication.at(kDesk).labels.find(term.base) : nullptr;
   if (!base) return;  // it is being lost
   if (last_writer_ != nullptr && last_writer_->is_up()) {
     mend_disk(*last_writer_);
