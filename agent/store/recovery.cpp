@@ -62,6 +62,8 @@ Replayed replay_log(FileSystem& files, const std::string& directory, StoreImage 
   Replayed log;
   StoreImage& image = log.image = std::move(from);
   LogPosition durable = log.indexed = image.position;
+  // An image is written behind the position that it is of, so this one counts only if the replay finds it.
+  if (image.log_image == image.position) image.log_image.reset();
   std::vector<FoundRecord> found = scan_log(files, directory, RecordCodec(image.salt), image.position);
   std::set<Version> written;
   for (const auto& [id, vm] : image.state.vms) written.insert(vm.head ? vm.head->id : Version());
@@ -109,9 +111,9 @@ void copy_aside(FileSystem& files, const std::string& directory, uint32_t segmen
   if (to->size_bytes() < bytes.size()) to->write(0, bytes);
 }
 
-// Appends the data that lies where a segment's file has gone, or does not reach.
-void find_cut_off(FileSystem& files, const std::string& directory, const StoreImage& image,
-                  std::vector<Piece>& pieces) {
+// Appends the data that lies where a segment's file has gone, or does not reach. The log's image may have lain there
+// too.
+void find_cut_off(FileSystem& files, const std::string& directory, StoreImage& image, std::vector<Piece>& pieces) {
   const std::vector<uint32_t> present = list_segments(files, directory);
   SegmentSizes short_ones;
   for (const auto& [segment, size] : image.segments) {
@@ -121,6 +123,7 @@ void find_cut_off(FileSystem& files, const std::string& directory, const StoreIm
     if (found < size) short_ones[segment] = found;
   }
   if (short_ones.empty()) return;
+  image.log_image.reset();
   image.state.content.visit_all([&](const ContentMap::Entry& entry) {
     const FrameSpan span(entry.value, entry.range);
     const auto size = short_ones.find(span.position.segment);

@@ -71,6 +71,20 @@ TEST_CASE_FIXTURE(Repairs, "what an import had begun to store is no VM after a r
   CHECK(home()->catalog.vms().size() == 1);
 }
 
+TEST_CASE("a log that has lost only its image gets another, so that the index can still be made from it") {
+  Fleet fleet(1);
+  fleet.found(2);
+  Machine& machine = fleet.machines.back();
+  for (const std::string_view lost : {".log", "index.db"}) {
+    fleet.world.run(5s, [] { return false; });
+    machine.crash(false);
+    for (const std::string& name : machine.disk.list("/data/store")) {
+      if (name.find(lost) != std::string::npos) machine.disk.remove("/data/store/" + name);
+    }
+    REQUIRE_NOTHROW(fleet.start(machine));
+  }
+}
+
 TEST_CASE_FIXTURE(Pair, "a machine that was restored is not taken to have what it wrote after its backup") {
   const MemoryFileSystem::Backup backup = home().disk.back_up();
   write({0, 8});
