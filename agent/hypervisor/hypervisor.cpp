@@ -4,6 +4,7 @@
 
 #include <fstream>
 #include <span>
+#include <sstream>
 
 #include "agent/hypervisor/libvirt_handles.hpp"
 #include "agent/hypervisor/xml.hpp"
@@ -83,6 +84,13 @@ std::set<std::string> ask_features(virConnect* libvirt, const std::string& model
 // Only a session's libvirt lets us read it.
 std::string session_log_of(const std::string& domain) {
   return fmt::format("{}/libvirt/qemu/log/{}.log", user_folder("XDG_CACHE_HOME", ".cache"), domain);
+}
+
+// Nothing if it cannot be read.
+std::string contents_of(const std::string& path) {
+  std::ostringstream text;
+  text << std::ifstream(path).rdbuf();
+  return text.str();
 }
 
 }  // namespace
@@ -239,12 +247,13 @@ Guest Hypervisor::start(const std::string& xml) {
 void Hypervisor::restore(const std::string& file, const std::string& xml) {
   pugi::xml_document document;
   const std::string log = session_log_of(xml::parse(document, xml, "domain").child_value("name"));
-  std::ifstream earlier(log, std::ios::ate);
+  const std::string earlier = contents_of(log);
   if (virDomainRestoreFlags(connection()->get(), file.c_str(), nullptr, VIR_DOMAIN_SAVE_PAUSED) == 0) return;
   std::string cause = virGetLastErrorMessage();
   // If QEMU exits between two of libvirt's calls, libvirt says only that it is not running.
-  std::ifstream lines(log);
-  lines.seekg(std::max<std::streamoff>(earlier.tellg(), 0));
+  const std::string now = contents_of(log);
+  // Without virtlogd, each start begins the log anew.
+  std::istringstream lines(now.substr(now.starts_with(earlier) ? earlier.size() : 0));
   for (std::string line; cause.find("qemu-system-") == std::string::npos && std::getline(lines, line);) {
     if (line.find("qemu-system-x86_64: ") != std::string::npos && line.find("warning: ") == std::string::npos)
       cause += ": " + line;

@@ -40,6 +40,13 @@ def test_the_user_hears_that_a_restore_has_stopped_working_before_trusting_a_sus
     assert findings(home)["restore"].startswith("ok")
 
 
+def test_the_cause_is_taken_from_qemus_log_if_libvirt_does_not_give_it(fleet, home):
+    """libvirt passes on only the end of the log, and none of it if QEMU was gone too soon."""
+    script = "[[ $* == *-incoming* ]] && { echo 'qemu-system-x86_64: no restores today'; seq 1000; exit 1; } >&2"
+    start_libvirt(home, wrapper=odd_qemu(fleet, script))
+    assert "no restores today" in findings(home, 1, "--trial")["restore"]
+
+
 def test_an_upgrade_under_a_running_guest_is_tried_without_being_asked(fleet, home):
     broken = fleet.folder / "broken"
     wrapper = odd_qemu(fleet, f"[[ -e {broken} && $* == *-incoming* ]] && exit 1")
