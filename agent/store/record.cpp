@@ -82,7 +82,9 @@ std::optional<RecordHeader> RecordCodec::decode_header(ByteView bytes, LogPositi
   const bool fits = header.range.start < header.range.end && header.range.end <= kAddressEnd;
   const bool blocks_fit =
       fits && header.range.sectors() <= kMaxRecordSectors && header.payload_bytes == framed_bytes(header.range);
-  if ((header.has_blocks() && !blocks_fit) || (header.type == RecordType::zero && !fits) ||
+  // Recovery makes the files as long as this says. The first segment is number 1.
+  const bool synced_fits = header.synced <= position && (header.synced.segment != 0 || header.synced.offset == 0);
+  if (!synced_fits || (header.has_blocks() && !blocks_fit) || (header.type == RecordType::zero && !fits) ||
       header.payload_bytes > UINT32_MAX - sizeof header - position.offset) {
     return std::nullopt;
   }

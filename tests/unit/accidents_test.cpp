@@ -71,6 +71,20 @@ TEST_CASE_FIXTURE(Repairs, "what an import had begun to store is no VM after a r
   CHECK(home()->catalog.vms().size() == 1);
 }
 
+TEST_CASE("a record that calls a place durable which the log cannot have reached is no record") {
+  const RecordCodec codec(1);
+  const LogPosition position{2, 4096};
+  const auto is_taken = [&](LogPosition synced) {
+    RecordHeader header;
+    header.synced = synced;
+    Bytes bytes(RecordCodec::size_for(header, {}));
+    codec.encode(header, {}, position, bytes);
+    return codec.decode_header(bytes, position).has_value();
+  };
+  for (const LogPosition synced : {LogPosition{}, {1, 8192}, position}) CHECK(is_taken(synced));
+  for (const LogPosition synced : {LogPosition{0, 1}, {2, 4097}, {3, 0}}) CHECK(!is_taken(synced));
+}
+
 TEST_CASE("a log that has lost only its image gets another, so that the index can still be made from it") {
   Fleet fleet(1);
   fleet.found(2);
