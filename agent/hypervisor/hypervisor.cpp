@@ -2,7 +2,6 @@
 
 #include <sys/stat.h>
 
-#include <fstream>
 #include <span>
 #include <sstream>
 
@@ -11,6 +10,7 @@
 #include "common/config/paths.hpp"
 #include "common/hash.hpp"
 #include "common/os/event_loop.hpp"
+#include "common/os/file_system.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
@@ -18,6 +18,7 @@ namespace {
 
 constexpr Duration kAbilitiesLifetime = 1min;
 constexpr size_t kMaxKnownModels = 1024;
+constexpr uint64_t kMaxLogSize = 16 * kMiB;
 
 std::optional<DomainTag> tag_of(virDomain* domain, const std::string& control_socket) {
   const auto element =
@@ -86,11 +87,11 @@ std::string session_log_of(const std::string& domain) {
   return fmt::format("{}/libvirt/qemu/log/{}.log", user_folder("XDG_CACHE_HOME", ".cache"), domain);
 }
 
-// Nothing if it cannot be read.
+// Nothing if it cannot be read, or is too large.
 std::string contents_of(const std::string& path) {
-  std::ostringstream text;
-  text << std::ifstream(path).rdbuf();
-  return text.str();
+  std::string text;
+  attempt([&] { text = read_whole_file(path, kMaxLogSize); });
+  return text;
 }
 
 }  // namespace
