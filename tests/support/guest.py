@@ -274,7 +274,14 @@ class Console:
         self.file = machine.fleet.enter_context(os.fdopen(self.fd, "rb", 0))
         tty.setraw(self.fd)
         self.seen = ""
-        until(lambda: self._try("true", 0.5) is not None, "the guest's shell answers", boot_seconds)
+        try:
+            until(lambda: self._try("true", 0.5) is not None, "the guest's shell answers", boot_seconds)
+        except TimeoutError as error:
+            state = virsh(machine, "domstate", domain, "--reason", status=None)
+            registers = virsh(machine, "qemu-monitor-command", domain, "--hmp", "info registers -a", status=None)
+            processors = "\n".join(re.findall(r"^[RE]IP=.*", registers, re.M))
+            error.add_note(f"The guest is {state}.\n{processors}\nThe console showed {self.seen[-2000:]!r}")
+            raise
 
     def close(self) -> None:
         self.file.close()
