@@ -6,6 +6,9 @@
 namespace vmroam {
 namespace {
 
+// After a label's own pin name: a tip that the branch had before, kept until we have all of its new one.
+constexpr const char* kEarlierTips = "/earlier";
+
 template <class Value>
 LabelId branch_id_for(const Value& value) {
   return static_cast<LabelId>(checksum(memory_of(value)) | 1);
@@ -33,6 +36,16 @@ void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& 
   if (tip->id.sequence > mark_of(store.pinned(vm, name)).id.sequence) store.pin(vm, name, tip);
 }
 
+std::vector<CheckpointPtr> other_tips(const Pins& pins, LabelId id, const Label& label) {
+  const std::string name = label_pin(id);
+  std::vector<CheckpointPtr> tips;
+  for (auto pin = pins.lower_bound(name); pin != pins.end() && pin->first.starts_with(name); ++pin) {
+    if (pin->second->id != label.mark.id && (pin->first == name || pin->first.starts_with(name + kEarlierTips)))
+      tips.push_back(pin->second);
+  }
+  return tips;
+}
+
 void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip) {
   if (const CheckpointPtr earlier = store.pinned(vm, label_pin(label)); earlier && earlier->id != tip->id)
     pin_earlier_tip(store, vm, label, earlier);
@@ -49,13 +62,18 @@ bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& chec
   return is_own || !main.may_descend_from(checkpoint->id);
 }
 
-void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from) {
+void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from,
+                    std::optional<LabelId> taken) {
   Catalog& catalog = services.catalog;
   const Mark mark = left->mark();
   LabelId id = branch_id(*left, from);
   const std::string name = fmt::format("{}-{}", catalog.name_of(left->id.writer.machine).substr(0, kMaxNameLength - 11),
                                        mark.term.takeovers + 1);
   catalog.update(vm, [&](VmRecord& record) {
+    // Histories that parted under one writer share a series of ids, and only ever move along it.
+    for (LabelId each = id; record.labels.contains(each); each = branch_id_for(each)) {
+      if (each == taken) id = branch_id_for(each);
+    }
     // What the main history once went on from was not given up by the user, and is left behind once more.
     while (record.labels.contains(id) && record.labels.at(id).absorbed) id = branch_id_for(id);
     record.labels[id] = {true, name, mark, false, {}, true};

@@ -9,12 +9,12 @@ namespace vmroam {
 inline const std::string kOwnPin = "own";
 
 inline const std::string kLabelPins = "label/";  // how their names begin
-// After a label's own pin name: a tip that the branch had before, kept until we have all of its new one.
-inline const std::string kEarlierTips = "/earlier";
 
 std::string label_pin(LabelId label);
 // Keeps `tip` under the label's name, until Labels has seen whether the branch grew out of it.
 void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
+// What is pinned as a tip of the label, now or earlier, and is not the checkpoint that it names.
+std::vector<CheckpointPtr> other_tips(const Pins& pins, LabelId id, const Label& label);
 // Moves the label's own pin, and keeps what that held as an earlier tip.
 void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
 
@@ -22,7 +22,9 @@ void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
 bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main);
 
 // Makes or extends the branch of `left`, which has parted from `from`, or with no `from` is of an overruled reign.
-// Machines that turn up with parts of the same work arrive at the same branch, in whatever order.
-void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from);
+// Machines that turn up with parts of the same work arrive at the same branch, in whatever order. `taken` is a branch
+// that is known to name another history.
+void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from,
+                    std::optional<LabelId> taken = {});
 
 }  // namespace vmroam

@@ -168,10 +168,8 @@ void Labels::reconcile(const VmRecord& record) {
     const bool whole = !unwanted && is_whole_here(id, label);
     if (!whole) store.pin(record.id, name + kWholeSuffix, nullptr);
     flawed_.erase(id);
-    if (unwanted || whole) {
-      keep_other_histories(id, label, pins);
-      drop_stand_ins(id, pins);
-    }
+    keep_other_histories(record, id, pins, unwanted || whole);
+    if (unwanted || whole) drop_stand_ins(id, pins);
     if (unwanted) {
       store.pin(record.id, name, nullptr);
       lacking_.erase(id);
@@ -192,19 +190,21 @@ void Labels::reconcile(const VmRecord& record) {
   if (vouched.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
 }
 
-// One reign may have left two histories behind, and its branch names only one of them.
-void Labels::keep_other_histories(LabelId id, const Label& label, const Pins& pins) {
-  const std::string name = label_pin(id);
-  CheckpointPtr named;
-  for (auto pin = pins.lower_bound(name); pin != pins.end() && pin->first.starts_with(name); ++pin) {
-    const CheckpointPtr& tip = pin->second;
-    if (tip->id == label.mark.id || (pin->first != name && !pin->first.starts_with(name + kEarlierTips))) continue;
-    if (!named) named = find(label.mark.id);
+// One reign may have left two histories behind, and its branch names only one of them. The other gets a branch as soon
+// as a map shows it, and at the latest when its pin is about to go.
+void Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance) {
+  const Label& label = record.labels.at(id);
+  for (const CheckpointPtr& tip : other_tips(pins, id, label)) {
+    const CheckpointPtr named = find(label.mark.id);
+    const auto names_tip = [&](const auto& other) { return other.second.is_branch && other.second.mark.id == tip->id; };
+    if (!is_last_chance &&
+        (!named || tip->mark().newer_than(label.mark) || std::ranges::any_of(record.labels, names_tip)))
+      continue;
     // With no map to go by: only a copy of our data folder can have written in our term without our knowing.
     const bool has_parted = named ? !named->may_descend_from(tip->id)
                                   : services_.store.wrote(tip->id) && tip->manifest->term == label.mark.term &&
                                         tip->id.writer != label.mark.id.writer;
-    if (has_parted) keep_as_branch(services_, replica_.vm(), tip, named ? named.get() : tip.get());
+    if (has_parted) keep_as_branch(services_, record.id, tip, named ? named.get() : tip.get(), id);
   }
 }
 

@@ -71,6 +71,12 @@ std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_use
     dangers.push_back(fmt::format("{0} is in use here. To end that: vmctl {1} {0}", vm.name,
                                   activity == Activity::attached ? "detach" : "suspend"));
   }
+  for (const Label& branch : vm.unseen_branches) {
+    dangers.push_back(fmt::format(
+        "Some of {0}@{1} may exist only here, since its newest state has not arrived. Switch on the machine that has "
+        "that, or give it up: vmctl branch delete {0} {1}",
+        vm.name, branch.name));
+  }
   // Nobody lists itself for a part of a snapshot or branch, so no `sync` would settle those.
   Whereabouts rest = vm;
   std::erase_if(rest.extras, [&](const Whereabouts::Extra& extra) {

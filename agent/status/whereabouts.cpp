@@ -38,6 +38,7 @@ Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
     }
   }
   for (auto& [id, label] : result.record.labels) label.holders = core.catalog.holders(record.id, id);
+  const Pins pins = core.store.pins(record.id);
   for (const auto& [id, label] : result.record.live_labels()) {
     const auto has_it = [&holders = label.holders](const Member& machine) {
       return machine.is_cache || holders.contains(machine.id);
@@ -45,6 +46,8 @@ Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
     const CheckpointPtr pinned = core.store.pinned(record.id, label_pin(id));
     if (pinned && result.current && !std::ranges::all_of(result.machines, has_it))
       result.extras.push_back({label, pinned, {}, {}});
+    if (label.is_branch && mark_of(pinned).id != label.mark.id && !other_tips(pins, id, label).empty())
+      result.unseen_branches.push_back(label);
   }
   return result;
 }

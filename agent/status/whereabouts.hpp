@@ -35,6 +35,8 @@ struct Whereabouts {
     bool is_whole_nowhere() const { return label.holders.empty() && !absent.empty(); }
   };
   std::vector<Extra> extras;
+  // The branches whose map has not come, so that nobody knows whether they grew out of what we keep in their name.
+  std::vector<Label> unseen_branches;
 
   // Refers to this object.
   Holders holders(Holders::OwnWork own_work = Holders::OwnWork::all) const;

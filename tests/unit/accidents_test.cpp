@@ -1,6 +1,7 @@
 // Machines whose files are damaged, restored or copied.
 #include <doctest/doctest.h>
 
+#include "agent/status/power_off.hpp"
 #include "agent/status/whereabouts.hpp"
 #include "tests/unit/staged_fleet.hpp"
 
@@ -184,25 +185,32 @@ TEST_CASE_FIXTURE(Pair, "a machine that is twice restored to before a takeover, 
   CHECK(labels.back().second.holders.size() == 2);
 }
 
-TEST_CASE_FIXTURE(Trio, "a reign's second history stays when the branch of its first is deleted") {
-  const MemoryFileSystem::Backup backup = home().disk.back_up();
-  third().crash(false);
-  write({24, 32});
-  isolate(work());
-  for (int count = 0; count < 3; ++count) write({0, 8});
-  start(third());
-  pass(10s);
-  third().crash(false);
-  isolate(home());
-  home().crash(false);
-  home().disk.restore(backup);
-  start(home());
-  pass(2s);
-  const Piece second = write({8, 16});
-  work()->takeover.force(kDesk, [](const Outcome&) {});
-  pass(10s);
-  write(work(), {16, 24});
+// Work has taken over from two histories of one reign. Third, which is off, has the newer, and home the other.
+struct TwoHistories : Trio {
+  TwoHistories() {
+    const MemoryFileSystem::Backup backup = home().disk.back_up();
+    third().crash(false);
+    write({24, 32});
+    isolate(work());
+    for (int count = 0; count < 3; ++count) write({0, 8});
+    start(third());
+    pass(10s);
+    third().crash(false);
+    isolate(home());
+    home().crash(false);
+    home().disk.restore(backup);
+    start(home());
+    pass(2s);
+    second = write({8, 16});
+    work()->takeover.force(kDesk, [](const Outcome&) {});
+    pass(10s);
+    write(work(), {16, 24});
+  }
 
+  Piece second;
+};
+
+TEST_CASE_FIXTURE(TwoHistories, "a reign's second history stays when the branch of its first is deleted") {
   // Home makes its branch, and goes off before anybody has the map of that.
   tap([](const wire::Message& message) { return !message.has_map_page(); });
   network.blocked.erase({home().address(), work().address()});
@@ -223,6 +231,79 @@ TEST_CASE_FIXTURE(Trio, "a reign's second history stays when the branch of its f
   REQUIRE(labels.size() == 1);
   CHECK(labels.front().second.mark.id == second.version);
   CHECK(labels.front().second.holders.size() == 3);
+}
+
+TEST_CASE_FIXTURE(TwoHistories, "the second history is not called safe while the branch of the first is on its way") {
+  bool has_map = false;
+  SUBCASE("with no map of the first") {}
+  SUBCASE("with its map, and not its blocks") { has_map = true; }
+  home().crash(false);
+  network.blocked.clear();
+  network.tap = [&](const std::string& from, Bytes& header) {
+    const auto message = parse<wire::Message>(text_of(header), "a message");
+    return from != work().address() || (!message.has_fetch() && (has_map || !message.has_map_request()));
+  };
+  start(third());
+  pass(1min);
+  third().crash(false);
+  network.tap = nullptr;
+  REQUIRE(work()->catalog.vm(kDesk)->live_labels().size() == 1);
+
+  start(home());
+  pass(1min);
+  Whereabouts vm = Whereabouts::gather(*home().operator->(), *home()->catalog.vm(kDesk));
+  vm.find_extra_data(home()->store);
+  const bool is_said_to_be_safe = dangers_of_power_off(vm, false, Activity::stopped).empty();
+  CHECK(is_said_to_be_safe == work()->store.absent({second}).empty());
+  CHECK(is_said_to_be_safe == has_map);
+}
+
+TEST_CASE_FIXTURE(Trio, "three histories that part within one run of a guest are all kept") {
+  const auto write_and_cut = [&](VmDisk& disk, SectorRange range) {
+    disk.write(range, world.random.bytes(range.bytes()));
+    disk.flush();
+    pass(1min);
+    home()->store.sync();
+    return home().disk.back_up();
+  };
+  const auto go_on_from = [&](const MemoryFileSystem::Backup& backup, int writes) {
+    isolate(home());
+    home().crash(false);
+    home().disk.restore(backup);
+    start(home());
+    home()->runs.end(kDesk);
+    pass(2s);
+    for (int count = 1; count < writes; ++count) write({24, 32});
+    return write({24, 32}).version;
+  };
+  work().crash(false);
+  std::shared_ptr<VmDisk> disk = home()->runs.begin(kDesk, RunKind::attached).disks.at(0);
+  const MemoryFileSystem::Backup early = write_and_cut(*disk, {0, 8});
+  const MemoryFileSystem::Backup late = write_and_cut(*disk, {8, 16});
+  write_and_cut(*disk, {16, 24});
+  disk.reset();
+  const CheckpointId first = third()->store.pinned(kDesk, kCompletePin)->id;
+  third().crash(false);
+
+  const CheckpointId second = go_on_from(late, 5);
+  network.blocked.clear();
+  start(work());
+  pass(1min);
+  work().crash(false);
+  go_on_from(early, 12);
+
+  network.blocked.clear();
+  start(third());
+  tap([](const wire::Message& message) { return !message.has_blocks(); });
+  isolate(third());
+  start(work());
+  pass(1min);
+  network.blocked.clear();
+  network.tap = nullptr;
+  pass(2min);
+  std::set<CheckpointId> kept;
+  for (const auto& [id, label] : home()->catalog.vm(kDesk)->live_labels()) kept.insert(label.mark.id);
+  CHECK(kept == std::set{first, second});
 }
 
 TEST_CASE_FIXTURE(Trio, "the one machine that has a restored writer's later work is known to be the only one") {
