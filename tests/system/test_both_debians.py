@@ -24,8 +24,18 @@ def screen(machine):
     return (machine.folder / "screen").read_bytes()
 
 
-@pytest.mark.parametrize("first, video", [(12, "qxl"), (13, "virtio")])
-def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet, first, video):
+# No guest has both Secure Boot and two cores. On a busy host that firmware can wait for ever for a second core, which
+# missed its start signal in system management mode: https://github.com/tianocore/edk2/issues/10293
+@pytest.mark.parametrize(
+    "first, video, cores, secure_boot",
+    [
+        (12, "qxl", 2, False),
+        (13, "virtio", 1, True),
+        pytest.param(12, "qxl", 1, True, marks=pytest.mark.long),
+        pytest.param(13, "virtio", 2, False, marks=pytest.mark.long),
+    ],
+)
+def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet, first, video, cores, secure_boot):
     [here] = fleet.add("here")
     there = fleet.stranger("there", other_debian().prefix)
     there.programs = PROGRAMS
@@ -36,9 +46,10 @@ def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet
     assert findings(work)["restore"].startswith("ok") and findings(home)["cpu"].startswith("ok")
 
     # The domain is as the first machine's libvirt has filled it in.
-    cpu = "<vcpu>2</vcpu><cpu mode='host-model'><topology sockets='1' cores='2' threads='1'/></cpu>"
+    cpu = f"<vcpu>{cores}</vcpu><cpu mode='host-model'><topology sockets='1' cores='{cores}' threads='1'/></cpu>"
     xml = domain_xml(fleet, make_disk(fleet, {}), 256, devices=DEVICES % video, uefi=True, more=cpu, usb="qemu-xhci")
-    xml = xml.replace("<feature enabled='no' name='secure-boot'/>", SECURE_BOOT_FIRMWARE)
+    if secure_boot:
+        xml = xml.replace("<feature enabled='no' name='secure-boot'/>", SECURE_BOOT_FIRMWARE)
     virsh(home, "define", fleet.file("original.xml", xml))
     home("import", "desk", "--domain", "original")
     desktop = Desktop(home, imported=True)
