@@ -36,12 +36,13 @@ void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& 
   if (tip->id.sequence > mark_of(store.pinned(vm, name)).id.sequence) store.pin(vm, name, tip);
 }
 
-std::vector<CheckpointPtr> other_tips(const Pins& pins, LabelId id, const Label& label) {
+Pins other_tips(const Pins& pins, LabelId id, const Label& label) {
   const std::string name = label_pin(id);
-  std::vector<CheckpointPtr> tips;
+  Pins tips;
   for (auto pin = pins.lower_bound(name); pin != pins.end() && pin->first.starts_with(name); ++pin) {
-    if (pin->second->id != label.mark.id && (pin->first == name || pin->first.starts_with(name + kEarlierTips)))
-      tips.push_back(pin->second);
+    const CheckpointId& tip = pin->second->id;
+    if (tip.writer == label.mark.id.writer && tip.sequence <= label.mark.id.sequence) continue;
+    if (pin->first == name || pin->first.starts_with(name + kEarlierTips)) tips.insert(*pin);
   }
   return tips;
 }

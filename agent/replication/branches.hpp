@@ -13,8 +13,8 @@ inline const std::string kLabelPins = "label/";  // how their names begin
 std::string label_pin(LabelId label);
 // Keeps `tip` under the label's name, until Labels has seen whether the branch grew out of it.
 void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
-// What is pinned as a tip of the label, now or earlier, and is not the checkpoint that it names.
-std::vector<CheckpointPtr> other_tips(const Pins& pins, LabelId id, const Label& label);
+// What is pinned as a tip of the label, now or earlier, and only a map can show to be a part of its history.
+Pins other_tips(const Pins& pins, LabelId id, const Label& label);
 // Moves the label's own pin, and keeps what that held as an earlier tip.
 void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
 

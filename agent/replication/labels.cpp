@@ -194,17 +194,20 @@ void Labels::reconcile(const VmRecord& record) {
 // as a map shows it, and at the latest when its pin is about to go.
 void Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance) {
   const Label& label = record.labels.at(id);
-  for (const CheckpointPtr& tip : other_tips(pins, id, label)) {
+  const std::string name = label_pin(id);
+  for (const auto& [pin, tip] : other_tips(pins, id, label)) {
     const CheckpointPtr named = find(label.mark.id);
-    const auto names_tip = [&](const auto& other) { return other.second.is_branch && other.second.mark.id == tip->id; };
-    if (!is_last_chance &&
-        (!named || tip->mark().newer_than(label.mark) || std::ranges::any_of(record.labels, names_tip)))
-      continue;
+    if (!is_last_chance && (!named || pin == name || tip->mark().newer_than(label.mark))) continue;
     // With no map to go by: only a copy of our data folder can have written in our term without our knowing.
     const bool has_parted = named ? !named->may_descend_from(tip->id)
                                   : services_.store.wrote(tip->id) && tip->manifest->term == label.mark.term &&
                                         tip->id.writer != label.mark.id.writer;
-    if (has_parted) keep_as_branch(services_, record.id, tip, named ? named.get() : tip.get(), id);
+    if (!has_parted) continue;
+    keep_as_branch(services_, record.id, tip, named ? named.get() : tip.get(), id);
+    if (is_last_chance) continue;
+    // It is a tip of this label no longer, but still stands in for the blocks that the two share.
+    services_.store.pin(record.id, name + "/parted" + pin.substr(name.size()), tip);
+    services_.store.pin(record.id, pin, nullptr);
   }
 }
 

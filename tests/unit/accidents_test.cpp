@@ -8,6 +8,12 @@
 namespace vmroam::testing {
 namespace {
 
+bool is_said_to_be_safe(Machine& machine) {
+  Whereabouts vm = Whereabouts::gather(*machine.operator->(), *machine->catalog.vm(kDesk));
+  vm.find_extra_data(machine->store);
+  return dangers_of_power_off(vm, false, Activity::stopped).empty();
+}
+
 struct Repairs : Pair {
   // Flips a bit in each place where `text` stands in a file whose name begins with `prefix`.
   void damage(const std::string& prefix, std::string_view text) {
@@ -251,11 +257,36 @@ TEST_CASE_FIXTURE(TwoHistories, "the second history is not called safe while the
 
   start(home());
   pass(1min);
-  Whereabouts vm = Whereabouts::gather(*home().operator->(), *home()->catalog.vm(kDesk));
-  vm.find_extra_data(home()->store);
-  const bool is_said_to_be_safe = dangers_of_power_off(vm, false, Activity::stopped).empty();
-  CHECK(is_said_to_be_safe == work()->store.absent({second}).empty());
-  CHECK(is_said_to_be_safe == has_map);
+  CHECK(work()->store.absent({second}).empty() == has_map);
+  CHECK(is_said_to_be_safe(home()) == has_map);
+}
+
+TEST_CASE_FIXTURE(Trio, "a branch that has grown under the same writer puts its earlier state in no doubt") {
+  isolate(work());
+  std::shared_ptr<VmDisk> disk = home()->runs.begin(kDesk, RunKind::attached).disks.at(0);
+  disk->write({0, 8}, Bytes(kBlockBytes, 2));
+  pass(10s);
+  third().crash(false);
+  disk->write({8, 16}, Bytes(kBlockBytes, 3));
+  disk.reset();
+  home()->runs.end(kDesk);
+  pass(2s);
+  const CheckpointId later = home()->store.pinned(kDesk, kLatestPin)->id;
+  home().crash(false);
+  work()->takeover.force(kDesk, [](const Outcome&) {});
+  pass(10s);
+  write(work(), {16, 24});
+  network.blocked.clear();
+  start(third());
+  pass(1min);
+  REQUIRE(work()->catalog.vm(kDesk)->live_labels().at(0).second.holders.size() == 2);
+  tap([](const wire::Message& message) { return !message.has_map_page(); });
+  start(home());
+  pass(10s);
+  home().crash(false);
+  REQUIRE(work()->catalog.vm(kDesk)->live_labels().at(0).second.mark.id == later);
+  REQUIRE(work()->replication.at(kDesk).labels.find(later) == nullptr);
+  CHECK(is_said_to_be_safe(work()));
 }
 
 TEST_CASE_FIXTURE(Trio, "three histories that part within one run of a guest are all kept") {
