@@ -1,9 +1,12 @@
 #include "agent/hypervisor/hypervisor.hpp"
 
+#include <fcntl.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include <span>
 #include <sstream>
+#include <thread>
 
 #include "agent/hypervisor/libvirt_handles.hpp"
 #include "agent/hypervisor/xml.hpp"
@@ -43,6 +46,15 @@ std::string stamp_of_kvm() {
   struct stat status {};
   ::stat("/dev/kvm", &status);
   return fmt::format("{} {}.{}", status.st_ino, status.st_ctim.tv_sec, status.st_ctim.tv_nsec);
+}
+
+// libvirt remembers that KVM was closed until the device's time of change is another, in whole seconds. So it misses a
+// login in the second in which some guest began or ended, for that changes the time too.
+void make_libvirt_look_at_kvm() {
+  struct stat status {};
+  if (::stat("/dev/kvm", &status) != 0) return;
+  if (std::time(nullptr) <= status.st_ctim.tv_sec) std::this_thread::sleep_for(1100ms);
+  ::utimensat(AT_FDCWD, "/dev/kvm", nullptr, 0);
 }
 
 HostAbilities ask_abilities(virConnect* libvirt, const ModelFeatures& features_of) {
@@ -157,8 +169,16 @@ HostAbilities Hypervisor::abilities() {
 void Hypervisor::ask_abilities_again() {
   const std::lock_guard one_at_a_time(asking_);
   const std::shared_ptr<Connection> libvirt = connection();
-  const std::string kvm_stamp = stamp_of_kvm();
-  HostAbilities answer = ask_abilities(libvirt->get(), std::bind_front(&Connection::features_of, libvirt));
+  const auto ask = [&] { return ask_abilities(libvirt->get(), std::bind_front(&Connection::features_of, libvirt)); };
+  std::string kvm_stamp = stamp_of_kvm();
+  const bool is_kvm_open = ::access("/dev/kvm", R_OK | W_OK) == 0;
+  HostAbilities answer = ask();
+  if (is_kvm_open && !answer.profile.kvm && !is_kvm_open_in_vain_) {
+    make_libvirt_look_at_kvm();
+    kvm_stamp = stamp_of_kvm();
+    answer = ask();
+  }
+  is_kvm_open_in_vain_ = is_kvm_open && !answer.profile.kvm;
   const std::lock_guard lock(mutex_);
   if (answer != abilities_) ++ability_changes_;
   abilities_ = std::move(answer);

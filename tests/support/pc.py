@@ -132,6 +132,10 @@ class Pc:
         )
         patiently(self.laptop.may_use_kvm, "the login has granted KVM")
 
+    def log_out(self) -> None:
+        self.root("systemctl stop seat; loginctl terminate-seat seat0; systemctl reset-failed")
+        patiently(lambda: not self.laptop.may_use_kvm(), "KVM is closed again")
+
     def take(self, *files: Path) -> None:
         """Copies files of the fleet's folder into /srv. The share is not kept, for it would not survive a sleep."""
         self.root(

@@ -157,6 +157,33 @@ def test_each_apparmor_rule_grants_a_socket_that_nothing_else_does_and_uefi_need
     assert "/tmp/vmroam-" not in pc.denials()
 
 
+def test_a_login_brings_kvm_though_libvirt_has_looked_at_the_device_in_the_same_second(pc):
+    """Any guest's start or end touches the device, and libvirt looks again only if its time in seconds has changed."""
+    laptop = pc.laptop
+    ask = ["virsh", "-c", laptop.libvirt_uri, "domcapabilities", "--virttype", "kvm"]
+
+    def libvirt_misses_a_login():
+        pc.log_out()
+        laptop.run(ask, None)  # after a logout it takes long, since libvirt tries QEMU again
+        next_second = "now=$(date +%s); while [ $(date +%s) = $now ]; do :; done"
+        pc.root(f"{next_second}; touch /dev/kvm; ! {laptop.line(*ask)}")
+        pc.log_in()
+        return laptop.run(ask, None).returncode != 0
+
+    agent = laptop.pid()
+    pc.root(f"kill -STOP {agent}")
+    try:
+        patiently(libvirt_misses_a_login, "libvirt has missed a login")
+    finally:
+        pc.root(f"kill -CONT {agent}")
+    import_bare(laptop, "bare", "<os><type>hvm</type></os>")
+    laptop("resume", "bare")
+    running_as = virsh(laptop, "dumpxml", "bare")
+    laptop("stop", "bare", "--force")
+    laptop("delete", "bare", "--yes")
+    assert "<domain type='kvm'" in running_as
+
+
 def test_the_tpm_works_under_a_profile_that_keeps_swtpm_out_of_the_run_folder(pc, desktop):
     assert label_of(pc, "^swtpm socket") == ["laptop", "swtpm", "(enforce)"]
     assert tpm_boots(desktop.shell) > 0
