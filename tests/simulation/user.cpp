@@ -164,9 +164,14 @@ void Scenario::snapshot() {
   const auto begin = [&](const auto& done) {
     (*machine)->amendments.snapshot(kDesk, id, fmt::format("s{:x}", number(id)), done);
   };
+  const Stamps before = model_.expected(model_.whole());
+  const TermRank reign = modelled_reign_;
   if (machine == nullptr || !perform(*machine, begin)) return;
   model_.flush();
-  kept_.push_back({model_.expected(model_.whole()), false});
+  // It may have gone on from newer work meanwhile, either before or after it took the snapshot.
+  const bool is_of_before = !reign.same_reign(modelled_reign_) && machine->is_up() &&
+                            stamps_anywhere((*machine)->store.pinned(kDesk, label_pin(id))) == before;
+  kept_.push_back({is_of_before ? before : model_.expected(model_.whole()), false});
   ++tally_["snapshots"];
 }
 
