@@ -139,7 +139,8 @@ unsigned Database::read_version(unsigned newest_known, Salvage salvage) {
 }
 
 void Database::check_structure() {
-  script("PRAGMA shrink_memory");
+  // It forgets the pages that it has read, and the list of tables too.
+  script("PRAGMA writable_schema = RESET; PRAGMA shrink_memory");
   if (read_version(version_, Salvage::yes) != version_) fail_damaged("the header of {} is damaged", path_);
   Query row = query("PRAGMA integrity_check(1)");
   if (!row.next() || row.bytes(0) != "ok") fail_damaged("{} is damaged", path_);

@@ -1,6 +1,7 @@
 // Databases whose files are damaged.
 #include <doctest/doctest.h>
 
+#include "agent/store/index.hpp"
 #include "common/db/record_database.hpp"
 #include "common/os/loop.hpp"
 #include "tests/support/memory_file_system.hpp"
@@ -62,6 +63,22 @@ TEST_CASE_FIXTURE(Notes, "no flipped bit in a database's files changes a row, or
       REQUIRE_MESSAGE(all() == "1=first 2=second 3=third ", fmt::format("byte {}", offset));
       database.reset();
     }
+  }
+}
+
+TEST_CASE("the check of an open index finds each flipped bit in its list of tables that the next start would meet") {
+  Random random(1);
+  // SQLite keeps that list at the end of the first page.
+  for (uint64_t offset = 3500; offset < 4096; ++offset) {
+    MemoryFileSystem disk(1);
+    disk.make_directory("/store");
+    std::optional<Index> index(std::in_place, disk, "/store");
+    index->save({});
+    index->check();
+    disk.flip_bit(index->path(), offset, static_cast<unsigned>(random.below(8)));
+    if (find_damage_in([&] { index->check(); })) continue;
+    index.emplace(disk, "/store");
+    REQUIRE_MESSAGE(!attempt([&] { index->load(Salvage::no); }), fmt::format("byte {}", offset));
   }
 }
 
