@@ -138,7 +138,7 @@ void Labels::reconcile(const VmRecord& record) {
   const bool is_cache = catalog.is_cache(catalog.self());
   // A word counts once: its holder may be gone by the time that another label names the same checkpoint.
   const std::set<CheckpointId> vouched = std::exchange(vouched_, {});
-  const Pins pins = store.pins(record.id);
+  Pins pins = store.pins(record.id);
   const auto is_unwanted = [&](LabelId id, const Label& label) {
     return (label.deleted && !mark_of(store.pinned(record.id, label_pin(id))).newer_than(label.mark)) ||
            (is_cache && vouched.contains(label.mark.id));
@@ -160,6 +160,7 @@ void Labels::reconcile(const VmRecord& record) {
   std::erase_if(searches_, [&](const auto& entry) { return !record.labels.contains(entry.first); });
 
   std::set<MachineId> to_ask;
+  bool has_moved_tips = false;
   for (const auto& [id, label] : record.labels) {
     const std::string name = label_pin(id);
     const CheckpointPtr pinned = store.pinned(record.id, name);
@@ -168,7 +169,11 @@ void Labels::reconcile(const VmRecord& record) {
     const bool whole = !unwanted && is_whole_here(id, label);
     if (!whole) store.pin(record.id, name + kWholeSuffix, nullptr);
     flawed_.erase(id);
-    keep_other_histories(record, id, pins, unwanted || whole);
+    // The branch that takes a history in may be a label that this pass has been to, or has yet to come to.
+    if (keep_other_histories(record, id, pins, unwanted || whole)) {
+      pins = store.pins(record.id);
+      has_moved_tips = true;
+    }
     if (unwanted || whole) drop_stand_ins(id, pins);
     if (unwanted) {
       store.pin(record.id, name, nullptr);
@@ -188,11 +193,13 @@ void Labels::reconcile(const VmRecord& record) {
   }
   std::erase_if(to_ask, [&](MachineId holder) { return !services_.mesh.reachable(holder); });
   if (vouched.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
+  if (has_moved_tips) look_again();
 }
 
 // One reign may have left two histories behind, and its branch names only one of them. The other gets a branch as soon
-// as a map shows it, and at the latest when its pin is about to go.
-void Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance) {
+// as a map shows it, and at the latest when its pin is about to go. Returns whether there was one.
+bool Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance) {
+  bool found = false;
   const Label& label = record.labels.at(id);
   const std::string name = label_pin(id);
   for (const auto& [pin, tip] : other_tips(pins, id, label)) {
@@ -204,11 +211,13 @@ void Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins
                                         tip->id.writer != label.mark.id.writer;
     if (!has_parted) continue;
     keep_as_branch(services_, record.id, tip, named ? named.get() : tip.get(), id);
+    found = true;
     if (is_last_chance) continue;
     // It is a tip of this label no longer, but still stands in for the blocks that the two share.
     services_.store.pin(record.id, name + "/parted" + pin.substr(name.size()), tip);
     services_.store.pin(record.id, pin, nullptr);
   }
+  return found;
 }
 
 // The pins that kept a label's blocks while we did not have all of it.

@@ -42,7 +42,7 @@ class Labels {
 
   void step();
   void reconcile(const VmRecord& record);
-  void keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance);
+  bool keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance);
   void drop_stand_ins(LabelId id, const Pins& pins);
   void fetch_map(LabelId id, const Label& label);
   bool is_whole_here(LabelId id, const Label& label) const;

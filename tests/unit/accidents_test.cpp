@@ -193,7 +193,13 @@ TEST_CASE_FIXTURE(Pair, "a machine that is twice restored to before a takeover, 
 
 // Work has taken over from two histories of one reign. Third, which is off, has the newer, and home the other.
 struct TwoHistories : Trio {
-  TwoHistories() {
+  explicit TwoHistories(int restarts = 0) {
+    for (; restarts > 0; --restarts) {
+      home().crash(false);
+      start(home());
+      pass(2s);
+      write({24, 32});
+    }
     const MemoryFileSystem::Backup backup = home().disk.back_up();
     third().crash(false);
     write({24, 32});
@@ -213,8 +219,50 @@ struct TwoHistories : Trio {
     write(work(), {16, 24});
   }
 
+  // Work makes the branch of the first, and then home makes that of the second.
+  void meet(const std::function<void()>& before_home_returns) {
+    home().crash(false);
+    network.blocked.clear();
+    start(third());
+    pass(1min);
+    before_home_returns();
+    start(home());
+    pass(1min);
+  }
+
+  std::optional<LabelId> branch_of_second() {
+    for (const auto& [id, label] : work()->catalog.vm(kDesk)->live_labels()) {
+      if (label.mark.id == second.version && label.holders.size() == 3) return id;
+    }
+    return std::nullopt;
+  }
+
   Piece second;
 };
+
+TEST_CASE("a second history stays when it comes under the id of a third, whose branch was deleted") {
+  // Labels are visited in the order of their ids, which follow from the writers.
+  std::set<bool> orders;
+  for (int restarts = 0; orders.size() < 2; ++restarts) {
+    REQUIRE(restarts < 20);
+    std::optional<LabelId> shared;
+    {
+      TwoHistories rehearsal(restarts);
+      rehearsal.meet([] {});
+      shared = rehearsal.branch_of_second();
+    }
+    TwoHistories fleet(restarts);
+    fleet.meet([&] {
+      fleet.work()->catalog.update(kDesk, [&](VmRecord& record) {
+        orders.insert(record.labels.begin()->first < shared.value());
+        Mark third = record.labels.begin()->second.mark;
+        third.id = {{third.id.writer.machine, 9}, 999};
+        record.labels[shared.value()] = {true, "third", third, true, {}, true};
+      });
+    });
+    CHECK(fleet.branch_of_second().has_value());
+  }
+}
 
 TEST_CASE_FIXTURE(TwoHistories, "a reign's second history stays when the branch of its first is deleted") {
   // Home makes its branch, and goes off before anybody has the map of that.
