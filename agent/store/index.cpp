@@ -18,7 +18,8 @@ Index::Tables::Tables(FileSystem& files, const std::string& path, Salvage salvag
     : database(files, path, {kIndexVersion, kSchema}, salvage) {}
 
 bool Index::read_root(stored::Root& root) {
-  Query row = tables_->database.query("SELECT checksum, record FROM root");
+  // If damage has taken the table's key, each save adds a row.
+  Query row = tables_->database.query("SELECT checksum, record FROM root ORDER BY rowid DESC");
   if (!row.next()) return false;
   if (checksum(bytes_of(row.bytes(1))) != row.number(0)) fail_damaged("{} is damaged", path_);
   root = parse<stored::Root>(row.bytes(1), path_);
@@ -57,6 +58,10 @@ void Index::check() {
   // Damage in the journal shows only after a crash, when it takes the later saves along.
   tables_->database.script("PRAGMA wal_checkpoint(TRUNCATE)");
   tables_->database.check_structure();
+  // Damage can leave valid SQL there that means something else.
+  if (Query row = tables_->database.query("SELECT group_concat(sql, ';') FROM sqlite_master");
+      !row.next() || row.bytes(0) != kSchema)
+    fail_damaged("{} is damaged", path_);
   if (stored::Root root; !read_root(root)) fail_damaged("{} is damaged", path_);
   tables_->content_pages.check();
   tables_->map_pages.check();

@@ -66,20 +66,42 @@ TEST_CASE_FIXTURE(Notes, "no flipped bit in a database's files changes a row, or
   }
 }
 
-TEST_CASE("the check of an open index finds each flipped bit in its list of tables that the next start would meet") {
+TEST_CASE("a flipped bit in an index's list of tables is found by its check, and never brings back an older save") {
   Random random(1);
   // SQLite keeps that list at the end of the first page.
   for (uint64_t offset = 3500; offset < 4096; ++offset) {
+    CAPTURE(offset);
     MemoryFileSystem disk(1);
     disk.make_directory("/store");
     std::optional<Index> index(std::in_place, disk, "/store");
-    index->save({});
+    StoreImage image;
+    index->save(image);
     index->check();
     disk.flip_bit(index->path(), offset, static_cast<unsigned>(random.below(8)));
-    if (find_damage_in([&] { index->check(); })) continue;
-    index.emplace(disk, "/store");
-    REQUIRE_MESSAGE(!attempt([&] { index->load(Salvage::no); }), fmt::format("byte {}", offset));
+    const bool is_found = find_damage_in([&] { index->check(); }).has_value();
+    const auto restart = [&] { return index.emplace(disk, "/store").load(Salvage::no); };
+    std::optional<StoreImage> loaded;
+    const Outcome error = attempt([&] {
+      restart();
+      image.state.last_epoch = 7;
+      index->save(image);
+      loaded = restart();
+    });
+    REQUIRE((is_found || !error));
+    REQUIRE((error || loaded.value().state.last_epoch == 7));
   }
+}
+
+TEST_CASE("the check of an index finds a flipped bit that leaves its list of tables valid SQL") {
+  MemoryFileSystem disk(1);
+  disk.make_directory("/store");
+  Index index(disk, "/store");
+  index.save({});
+  index.check();
+  Bytes page(4096);
+  disk.open(index.path(), FileSystem::IfMissing::fail)->read(0, page);
+  disk.flip_bit(index.path(), text_of(page).rfind("Y KEY"), 0);
+  CHECK(find_damage_in([&] { index.check(); }).has_value());
 }
 
 TEST_CASE_FIXTURE(Notes,
