@@ -34,6 +34,11 @@ stty -echo
 while true; do PS1= setsid sh </dev/ttyS0 >/dev/ttyS0 2>&1; done
 """
 
+# A guest boots on one core. Under software emulation QEMU 10.0 sends a core's access to the wrong device while another
+# core changes the memory map, as one does in setting up PCI. The first then gets no more interrupts, or QEMU aborts.
+KERNEL_OPTIONS = "console=ttyS0 quiet loglevel=1 nokaslr cryptomgr.notests no_timer_check panic=-1 maxcpus=1"
+START_SECOND_CORE = "echo 1 > /sys/devices/system/cpu/cpu1/online"
+
 POWER_BUTTON = """#!/bin/sh
 touch /stopping
 sync
@@ -165,7 +170,7 @@ def domain_xml(
     {"<firmware><feature enabled='no' name='secure-boot'/></firmware>" if uefi else ""}
     <kernel>{folder}/vmlinuz</kernel>
     <initrd>{folder}/initramfs</initrd>
-    <cmdline>console=ttyS0 quiet loglevel=1 nokaslr cryptomgr.notests no_timer_check panic=-1</cmdline>
+    <cmdline>{KERNEL_OPTIONS}</cmdline>
   </os>
   <features><acpi/></features>
   {more}
@@ -290,7 +295,8 @@ class Console:
         os.write(self.fd, line.encode() + b"\n")
 
     def _try(self, command: str, seconds: float) -> tuple[str, int] | None:
-        mark = uuid.uuid4().hex[:8]
+        # A guest that boots may get only the end of a line. That must not spell a command such as dd or dc.
+        mark = uuid.uuid4().int % 10**10
         self.send(f"echo from-{mark}; {command}; echo {mark}-status-$?.")
         deadline = time.monotonic() + seconds
         while not (found := re.search(rf"from-{mark}\n(.*){mark}-status-(\d+)\.", self.seen, re.S)):

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.debian import this_release
 from tests.support.fleet import until
-from tests.support.guest import Console, domain_xml, make_disk, start_libvirt, virsh
+from tests.support.guest import START_SECOND_CORE, Console, domain_xml, make_disk, start_libvirt, virsh
 from tests.support.other_debian import PROGRAMS, other_debian
 from tests.system.desktop import Desktop
 from tests.system.hosts import MOUNT_VARIABLES, TPM, VARIABLE, findings, tpm_boots
@@ -24,15 +24,13 @@ def screen(machine):
     return (machine.folder / "screen").read_bytes()
 
 
-# No guest has both Secure Boot and two cores. On a busy host that firmware can wait for ever for a second core, which
-# missed its start signal in system management mode: https://github.com/tianocore/edk2/issues/10293
 @pytest.mark.parametrize(
     "first, video, cores, secure_boot",
     [
         (12, "qxl", 2, False),
         (13, "virtio", 1, True),
-        pytest.param(12, "qxl", 1, True, marks=pytest.mark.long),
-        pytest.param(13, "virtio", 2, False, marks=pytest.mark.long),
+        pytest.param(12, "qxl", 2, True, marks=pytest.mark.long),
+        pytest.param(13, "virtio", 2, True, marks=pytest.mark.long),
     ],
 )
 def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet, first, video, cores, secure_boot):
@@ -54,6 +52,8 @@ def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet
     home("import", "desk", "--domain", "original")
     desktop = Desktop(home, imported=True)
     desktop.shell(rf"{MOUNT_VARIABLES}; printf '\7\0\0\0kept' > {VARIABLE}")
+    if cores == 2:
+        desktop.shell(START_SECOND_CORE)
     if video == "qxl":  # this guest has no driver for the other, whose screen stays dark
         desktop.shell(r"printf '\33[?25l' > /dev/tty1; head -c 400000 /dev/urandom > /dev/fb0")
         until(lambda: len(set(screen(home))) > 200, "the guest has drawn its picture")
@@ -65,6 +65,7 @@ def test_a_desktop_of_either_moves_both_ways_with_uefi_a_tpm_and_a_display(fleet
                 machine("suspend", "desk")
             machine("resume", "desk")
             desktop.runs_on(machine)
+            assert desktop.shell(f"taskset -c {cores - 1} echo alive") == "alive"
             assert tpm_boots(desktop.shell) == boots
             until(lambda: screen(machine) == picture, "the screen shows the same picture")
 
