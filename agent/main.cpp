@@ -58,6 +58,7 @@ std::string repair(Daemon& daemon) { return repair_and_report(take_lock(daemon))
 void serve(Daemon& daemon) {
   const Paths paths = take_lock(daemon);
   const Config config = Config::load(paths.config_file());
+  for (const std::string& warning : config.warnings) log::warning("{}", warning);
   const Identity identity = Identity::load(paths.agent_identity());
 
   EventLoop loop;

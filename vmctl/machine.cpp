@@ -37,6 +37,10 @@ Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
     const Outcome error = attempt([&] { result = ask_agent(paths, terminal, "hello", hello, 30s); });
     if (!error && directory_error) throw Error(*directory_error);
     if (!error) {
+      // An agent that runs already is not troubled by a file that has been spoilt since.
+      attempt([&] {
+        for (const std::string& warning : Config::load(paths.config_file()).warnings) terminal.notice(warning);
+      });
       result["started"] = started;
       return result;
     }
@@ -114,9 +118,10 @@ Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments) {
   return checkup.result();
 }
 
-Json get_config(const Paths& paths, Terminal& /*terminal*/, const Json& arguments) {
+Json get_config(const Paths& paths, Terminal& terminal, const Json& arguments) {
   const ConfigFile file(paths.config_file());
-  file.parsed();  // a value that the agent would refuse is not in effect
+  // This also throws for a value that the agent would refuse, which is not in effect.
+  for (const std::string& warning : file.parsed().warnings) terminal.notice(warning);
   if (arguments.contains("key")) return {{"key", arguments["key"]}, {"value", file.get(arguments["key"])}};
   Json values = Json::object();
   for (const std::string& key : ConfigFile::keys()) values[key] = file.get(key);

@@ -37,6 +37,17 @@ bool parse_switch(const std::string& value) {
   return false;
 }
 
+// Whoever writes 20 means 20G, and a limit of 20 bytes would throw away all that may go.
+std::optional<std::string> lack_of_unit(const std::string& key, const std::string& value) {
+  const std::string_view typed = trimmed(value);
+  if ((key != "max_space" && key != "history_space" && key != "memory_cache") ||
+      typed.find_first_not_of("0123456789.") != std::string_view::npos ||
+      typed.find_first_not_of("0.") == std::string_view::npos || parse_size(typed) >= kMiB)
+    return std::nullopt;
+  return fmt::format("'{0}' has no unit, and would mean {0} bytes. Write it like {1}G.", typed,
+                     parse_size(typed) < kKiB ? typed : "20");
+}
+
 const std::map<std::string, Setting>& settings() {
   using Value = const std::string&;
   static const std::map<std::string, Setting> table = {
@@ -125,6 +136,7 @@ std::string ConfigFile::get(const std::string& key) const {
 void ConfigFile::set(const std::string& key, const std::string& value) {
   Config scratch;
   setting(key).apply(scratch, value);
+  if (const std::optional<std::string> lack = lack_of_unit(key, value)) fail(Failure::usage, "{}", *lack);
   std::ostringstream line;
   line << key << " = ";
   if (value == "true" || value == "false") {
@@ -150,9 +162,17 @@ Config ConfigFile::parsed() const {
   for (const auto& [key, known] : settings()) known.apply(config, known.fallback);
   for (const auto& entry : parse_toml(text_, path_)) {
     const std::string key(entry.first.str());
-    if (const Outcome error = attempt([&] { setting(key).apply(config, text_of_value(entry.second)); })) {
-      fail("{}, line {}, {}: {}", path_, entry.first.source().begin.line, key, error->what());
-    }
+    const std::string place = fmt::format("{}, line {}, {}", path_, entry.first.source().begin.line, key);
+    const Outcome error = attempt([&] {
+      const Setting& known = setting(key);
+      const std::string value = text_of_value(entry.second);
+      const std::optional<std::string> lack = lack_of_unit(key, value);
+      // Earlier releases have stored such values, and the agent must start with them.
+      if (lack)
+        return config.warnings.push_back(fmt::format("{}: {} Until then it is {}.", place, *lack, known.fallback));
+      known.apply(config, value);
+    });
+    if (error) fail("{}: {}", place, error->what());
   }
   return config;
 }

@@ -24,6 +24,7 @@ struct Config {
   std::optional<uint64_t> history_bytes;  // for each VM; nothing to go by the room that there is
   bool warm_memory = false;
   uint64_t memory_cache_bytes = 0;
+  std::vector<std::string> warnings;  // about the lines of the file that are not in effect
 
   bool wants_to_be_cache() const { return max_space_bytes != 0 || !replicate; }
   // `directory_advertise`, or else the hosts of `advertise`, whose ports are the agent's.

@@ -46,6 +46,24 @@ def test_config_reads_the_same_however_it_was_saved(home):
         assert cause in home.vmctl("doctor", "--json", status=1).stdout
 
 
+@pytest.mark.parametrize("key", ["max_space", "history_space", "memory_cache"])
+def test_a_small_number_with_no_unit_is_not_taken_for_bytes(pair, key):
+    home = pair[0]
+    before = home("config", "get")
+    for typed in ["20", " 0.5"]:
+        assert f"Write it like {typed.strip()}G" in home.refusal(2, "config", "set", key, typed)
+    assert home("config", "get") == before
+    with open(home.home / "config.toml", "a") as config:
+        config.write(f"{key} = 20\n")
+    home("down")
+    for words in [["up"], ["config", "get"]]:
+        assert "has no unit" in home.vmctl(*words).stderr
+    home("create", "desk", "--size", "1G")
+    assert not home("status", "desk")["partial"]
+    for typed in ["20G", "21474836480", "0"]:
+        assert home("config", "set", key, typed)["value"] == typed
+
+
 def test_domain_xml_reads_the_same_however_it_was_saved(fleet, home):
     fleet.file("disk.raw", noise(4 * KiB))
 
