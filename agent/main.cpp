@@ -46,8 +46,10 @@ class Shutdown {
 
 Paths take_lock(Daemon& daemon) {
   Paths paths = Paths::from_environment();
-  if (!Identity::exists(paths.agent_identity()))
+  if (!Identity::exists(paths.agent_identity())) {
+    if (const std::optional<std::string> absence = paths.absence_of_data()) fail("{} {}", *absence, kMountRemedy);
     fail("this machine is in no fleet. Run 'vmctl init' or 'vmctl join TOKEN'.");
+  }
   paths.make_directories();
   daemon.lock(paths.agent_lock());
   return paths;
@@ -60,6 +62,7 @@ void serve(Daemon& daemon) {
   const Config config = Config::load(paths.config_file());
   for (const std::string& warning : config.warnings) log::warning("{}", warning);
   const Identity identity = Identity::load(paths.agent_identity());
+  attempt([&] { real_file_system().open(paths.used_mark(), FileSystem::IfMissing::create); });
 
   EventLoop loop;
   const auto transport =

@@ -11,8 +11,11 @@ namespace {
 
 Paths take_lock(Daemon& daemon) {
   Paths paths = Paths::from_environment();
-  if (!Identity::exists(paths.directory_identity()))
+  if (!Identity::exists(paths.directory_identity())) {
+    const std::optional<std::string> absence = paths.absence_of_data();
+    if (absence && !Identity::exists(paths.agent_identity())) fail("{} {}", *absence, kMountRemedy);
     fail("this machine has no directory. 'vmctl init' founds a fleet.");
+  }
   paths.make_directories();
   daemon.lock(paths.directory_lock());
   return paths;

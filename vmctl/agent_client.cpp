@@ -10,11 +10,17 @@ namespace vmroam {
 
 std::optional<Problem> lack_of_key(const Paths& paths) {
   if (Identity::exists(paths.agent_identity())) return std::nullopt;
-  if (::access((paths.data + "/store").c_str(), F_OK) != 0)
-    return Problem{"this machine is in no fleet yet.",
-                   "Found one with 'vmctl init', or join one with 'vmctl join TOKEN'."};
-  return Problem{fmt::format("this machine's key, {}, is missing, and its data is still here.", paths.agent_identity()),
-                 "Restore the key from a backup, or join as a new machine: vmctl join TOKEN --again"};
+  if (::access((paths.data + "/store").c_str(), F_OK) == 0) {
+    return Problem{
+        fmt::format("this machine's key, {}, is missing, and its data is still here.", paths.agent_identity()),
+        "Restore the key from a backup, or join as a new machine: vmctl join TOKEN --again"};
+  }
+  if (const std::optional<std::string> absence = paths.absence_of_data()) {
+    return Problem{*absence, fmt::format("{} If it is gone for good, {}join anew: vmctl join TOKEN", kMountRemedy,
+                                         paths.broken_link() ? "remove the link and " : "")};
+  }
+  return Problem{"this machine is in no fleet yet.",
+                 "Found one with 'vmctl init', or join one with 'vmctl join TOKEN'."};
 }
 
 Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments,

@@ -38,8 +38,8 @@ class Setup {
            paths.data);
     connect_unix(paths.control_socket());  // fails if the path is too long
     if (fs::exists(paths.config_file())) old_config_ = read_whole_file(paths.config_file(), kMiB);
-    for (const std::string& folder : {paths.config, paths.data, paths.state, paths.run}) {
-      if (!fs::exists(folder)) new_folders_.push_back(folder);
+    for (const std::string& path : {paths.config, paths.data, paths.state, paths.run, paths.used_mark()}) {
+      if (!fs::exists(path)) new_paths_.push_back(path);
     }
     paths.make_directories();
   }
@@ -56,7 +56,7 @@ class Setup {
         fs::remove_all(fs::path(paths_.data) / name);
       old_config_ ? replace_whole_file(paths_.config_file(), *old_config_)
                   : real_file_system().remove(paths_.config_file());
-      for (const std::string& folder : new_folders_) fs::remove_all(folder);
+      for (const std::string& path : new_paths_) fs::remove_all(path);
     });
   }
 
@@ -65,7 +65,7 @@ class Setup {
  private:
   const Paths& paths_;
   std::optional<std::string> old_config_;
-  std::vector<std::string> new_folders_;
+  std::vector<std::string> new_paths_;
   bool kept_ = false;
 };
 

@@ -13,6 +13,8 @@
 namespace vmroam {
 namespace {
 
+namespace fs = std::filesystem;
+
 std::string variable(const char* name) {
   const char* value = std::getenv(name);
   return value == nullptr ? "" : value;
@@ -23,6 +25,16 @@ std::string xdg_folder(const char* name, const char* below_home) { return user_f
 bool is_ours(const std::string& folder) {
   struct stat status {};
   return ::stat(folder.c_str(), &status) == 0 && status.st_uid == geteuid();
+}
+
+// Whether it would be on a drive, going by its path, and none is mounted on the way to it.
+bool is_on_absent_drive(const std::string& path) {
+  if (!path.starts_with("/mnt/") && !path.starts_with("/media/") && !path.starts_with("/run/media/")) return false;
+  struct stat nearest {};
+  struct stat system {};
+  for (fs::path folder = path; ::stat(folder.c_str(), &nearest) != 0 && folder.has_relative_path();)
+    folder = folder.parent_path();
+  return ::stat(path.starts_with("/run/") ? "/run" : "/", &system) == 0 && system.st_dev == nearest.st_dev;
 }
 
 }  // namespace
@@ -37,7 +49,7 @@ std::string user_folder(const char* name, const char* below_home) {
 
 Paths Paths::from_environment() {
   if (const std::string given = variable("VMROAM_HOME"); !given.empty()) {
-    std::string home = std::filesystem::absolute(given).lexically_normal();
+    std::string home = fs::absolute(given).lexically_normal();
     if (home.ends_with('/')) home.pop_back();
     return {home, home + "/data", home + "/log", home + "/run"};
   }
@@ -51,7 +63,26 @@ Paths Paths::from_environment() {
   return paths;
 }
 
+std::optional<std::string> Paths::broken_link() const {
+  std::error_code none;
+  for (fs::path path = data; path.has_relative_path() && !fs::exists(path, none); path = path.parent_path()) {
+    if (!fs::is_symlink(path, none)) continue;
+    return fmt::format("this machine's data folder is not there: {} is a link to {}, which is missing.", path.string(),
+                       fs::read_symlink(path, none).string());
+  }
+  return std::nullopt;
+}
+
+std::optional<std::string> Paths::absence_of_data() const {
+  if (std::optional<std::string> link = broken_link()) return link;
+  std::error_code none;
+  if (fs::exists(used_mark(), none) || (!fs::exists(data, none) && is_on_absent_drive(data)))
+    return fmt::format("this machine's data folder, {}, is missing or empty.", data);
+  return std::nullopt;
+}
+
 void Paths::make_directories() const {
+  if (const std::optional<std::string> link = broken_link()) fail("{} {}", *link, kMountRemedy);
   for (const std::string& folder : {config, data, state, run}) real_file_system().make_directory(folder);
   for (const std::string& folder : {data, run}) {
     if (!is_ours(folder)) fail("{} belongs to another user. Run vmctl as that user, or set VMROAM_HOME.", folder);

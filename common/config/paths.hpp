@@ -1,11 +1,14 @@
 #pragma once
 
+#include <optional>
 #include <string>
 
 namespace vmroam {
 
 // The XDG folder that this variable names, or its default.
 std::string user_folder(const char* name, const char* below_home);
+
+inline const std::string kMountRemedy = "If it is on a drive that is not mounted, mount that and run 'vmctl up'.";
 
 // Where one machine keeps its files: under VMROAM_HOME, or else in the XDG folders.
 struct Paths {
@@ -16,11 +19,17 @@ struct Paths {
 
   static Paths from_environment();
   void make_directories() const;
+  // The sentence that says so, if the data folder lies behind a link that leads nowhere.
+  std::optional<std::string> broken_link() const;
+  // The same, also for a data folder that is gone or empty for any other reason than that it was never used.
+  std::optional<std::string> absence_of_data() const;
 
   std::string config_file() const { return config + "/config.toml"; }
   std::string agent_identity() const { return data + "/identity"; }
   std::string agent_lock() const { return data + "/agent.lock"; }
   std::string agent_log() const { return state + "/agent.log"; }
+  // An empty file, apart from the data folder, that says that an agent has run on it.
+  std::string used_mark() const { return state + "/used"; }
   std::string directory_data() const { return data + "/directory"; }
   std::string directory_identity() const { return directory_data() + "/identity"; }
   std::string directory_lock() const { return data + "/directory.lock"; }

@@ -156,3 +156,22 @@ def test_wrong_usage_exits_2_and_json_is_one_object(home):
     assert "Did you mean 'desk'" in home.refusal(1, "status", "deks")
     assert json.loads(home.vmctl("--json", "status", "nothing", status=1).stdout)["status"] == 1
     assert home.vmctl("attach", "--help").stdout.startswith("Example: ")
+
+
+@pytest.mark.parametrize("left", ["a link", "an empty mount point"])
+def test_a_data_folder_on_a_drive_that_is_not_mounted_is_named_as_such(fleet, home, left):
+    home("create", "desk", "--size", "1G")
+    home("down")
+    data, drive = home.home / "data", fleet.folder / "drive"
+    data.rename(drive)
+    data.symlink_to(fleet.folder / "mnt/vmroam") if left == "a link" else data.mkdir()
+    answers = [home.refusal(1, "up"), home.refusal(1, "list"), home.vmctl("doctor", status=1).stdout]
+    answers += [home.run([home.programs / daemon], status=1).stderr for daemon in ("vmroam-agent", "vmroam-directory")]
+    if left == "a link":
+        answers.append(home.refusal(1, "init", *LISTEN))
+    for answer in answers:
+        assert str(data) in answer and "not mounted" in answer and "vmctl init" not in answer
+    data.unlink() if left == "a link" else data.rmdir()
+    data.symlink_to(drive)
+    home("up")
+    assert [vm["name"] for vm in home("list")["vms"]] == ["desk"]
