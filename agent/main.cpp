@@ -1,3 +1,5 @@
+#include <filesystem>
+
 #include "agent/control/repair_report.hpp"
 #include "agent/control/server.hpp"
 #include "agent/guests/peer_requests.hpp"
@@ -62,6 +64,7 @@ void serve(Daemon& daemon) {
   const Config config = Config::load(paths.config_file());
   for (const std::string& warning : config.warnings) log::warning("{}", warning);
   const Identity identity = Identity::load(paths.agent_identity());
+  attempt([&] { std::filesystem::remove_all(paths.unpacked()); });  // of imports that were cut short
   attempt([&] { real_file_system().open(paths.used_mark(), FileSystem::IfMissing::create); });
 
   EventLoop loop;

@@ -24,13 +24,16 @@ agent_host = declare_dependency(dependencies: agent_core, link_with: static_libr
   files(
     'control/call.cpp', 'control/doctor.cpp', 'control/export_commands.cpp', 'control/fleet_commands.cpp', 'control/forcing.cpp',
     'control/history_commands.cpp', 'control/guest_commands.cpp', 'control/image.cpp',
-    'control/image_commands.cpp',
+    'control/create_commands.cpp', 'control/import_command.cpp',
     'control/points.cpp', 'control/server.cpp', 'control/status_commands.cpp', 'control/vm_commands.cpp',
     'control/blocks.cpp', 'control/branch_news.cpp', 'control/delete_commands.cpp', 'control/down.cpp',
     'control/new_vm.cpp', 'control/describe.cpp', 'control/repair_report.cpp', 'control/verify.cpp',
     'hypervisor/abilities.cpp', 'hypervisor/fleet_cpu.cpp', 'hypervisor/uefi.cpp', 'hypervisor/uefi_files.cpp',
     'hypervisor/definition.cpp', 'hypervisor/domain.cpp', 'hypervisor/guest.cpp', 'hypervisor/hypervisor.cpp',
     'hypervisor/portability.cpp', 'hypervisor/qemu_access.cpp', 'hypervisor/save_file.cpp', 'hypervisor/xml.cpp',
+    'importing/archive.cpp', 'importing/disk_survey.cpp', 'importing/file_bytes.cpp', 'importing/hardware.cpp',
+    'importing/held_file.cpp', 'importing/image_file.cpp', 'importing/ovf.cpp', 'importing/source_disk.cpp',
+    'importing/sources.cpp',
     'laptop/farewell.cpp', 'laptop/laptop.cpp', 'laptop/system_bus.cpp',
     'memory/guest_ram.cpp', 'memory/page_cache.cpp', 'memory/page_codec.cpp', 'memory/page_flow.cpp',
     'guests/arrival.cpp', 'guests/departure.cpp', 'guests/fetching.cpp', 'guests/firmware.cpp',
@@ -38,6 +41,6 @@ agent_host = declare_dependency(dependencies: agent_core, link_with: static_libr
     'guests/loader.cpp', 'guests/restore_trial.cpp', 'guests/standby.cpp', 'guests/warmer.cpp',
     'replication/channels.cpp', 'replication/tunnels.cpp',
   ),
-  dependencies: [agent_core, json, libnbd, pugixml, systemd, dependency('libacl'), dependency('libvirt'),
-    dependency('libvirt-qemu')], override_options: cold))
+  dependencies: [agent_core, json, libnbd, pugixml, systemd, dependency('libacl'), dependency('libarchive'),
+    dependency('libvirt'), dependency('libvirt-qemu'), dependency('zlib')], override_options: cold))
 agent_main = files('main.cpp')

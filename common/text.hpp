@@ -28,6 +28,7 @@ std::string_view trimmed(std::string_view text);
 std::string joined(const std::vector<std::string>& words, std::string_view separator = ", ");
 std::string hex(ByteView bytes);
 std::string percent_encoded(std::string_view text);
+std::string percent_decoded(std::string_view text);
 bool is_nbd_uri(std::string_view location);
 
 // " Did you mean 'x'?" if one of `known` is close to `typed`, and otherwise "".

@@ -33,10 +33,10 @@ as_root() {
 
 # What the build takes, each as its name on any system and its Debian package.
 BUILD_PROGRAMS=(c++:g++ meson:meson ninja:ninja-build pkg-config:pkg-config protoc:protobuf-compiler qemu-img:qemu-utils)
-BUILD_LIBRARIES=(CLI11:libcli11-dev cppzmq:cppzmq-dev fmt:libfmt-dev libacl:libacl1-dev libnbd:libnbd-dev
-  libsodium:libsodium-dev libsystemd:libsystemd-dev libvirt:libvirt-dev libxxhash:libxxhash-dev libzmq:libzmq3-dev
-  libzstd:libzstd-dev nlohmann_json:nlohmann-json3-dev protobuf-lite:libprotobuf-dev pugixml:libpugixml-dev
-  spdlog:libspdlog-dev sqlite3:libsqlite3-dev tomlplusplus:libtomlplusplus-dev)
+BUILD_LIBRARIES=(CLI11:libcli11-dev cppzmq:cppzmq-dev fmt:libfmt-dev libacl:libacl1-dev libarchive:libarchive-dev
+  libnbd:libnbd-dev libsodium:libsodium-dev libsystemd:libsystemd-dev libvirt:libvirt-dev libxxhash:libxxhash-dev
+  libzmq:libzmq3-dev libzstd:libzstd-dev nlohmann_json:nlohmann-json3-dev protobuf-lite:libprotobuf-dev
+  pugixml:libpugixml-dev spdlog:libspdlog-dev sqlite3:libsqlite3-dev tomlplusplus:libtomlplusplus-dev zlib:zlib1g-dev)
 
 need_compiler() {
   local entry missing=()
@@ -67,8 +67,8 @@ need_guest() {
 # For the system tests that have a guest.
 need_guest_tests() {
   need_guest
-  need bubblewrap dbus-daemon iproute2 libnbd-bin ovmf procps python3-dbusmock python3-pytest python3-pytest-xdist \
-    qemu-utils swtpm swtpm-tools
+  need bubblewrap dbus-daemon fdisk iproute2 libnbd-bin ovmf procps python3-dbusmock python3-pytest \
+    python3-pytest-xdist qemu-utils swtpm swtpm-tools
   # In Debian 12 these are parts of QEMU's and libvirt's own packages.
   grep -qx 'VERSION_ID="12"' /etc/os-release || need libvirt-daemon-driver-network qemu-system-modules-spice
 }

@@ -44,7 +44,7 @@ Json import_vm(const Paths& paths, Terminal& terminal, const Json& given) {
     fail(Failure::usage,
          "say what to import: an image, --domain NAME or --xml FILE. For example: vmctl import desk disk.qcow2");
   }
-  for (const char* key : {"memory", "cpus", "uefi", "tpm", "cdrom", "format"}) {
+  for (const char* key : {"memory", "cpus", "uefi", "tpm", "cdrom", "bus", "format"}) {
     if (given.contains(key) && !given.contains("image"))
       fail(Failure::usage, "--{} goes with an image. A domain brings its own.", key);
   }
@@ -172,22 +172,25 @@ std::vector<Command> vm_commands() {
   const Parameter force{"--force", Type::flag,
                         "Take it from a machine that is out of reach, at the newest complete checkpoint"};
   const Parameter disk{"--disk", Type::text, "Which disk (default: the first)"};
-  const std::vector<Parameter> hardware = {{"--memory", Type::size, "Its memory (default: 4G)"},
-                                           {"--cpus", Type::count, "Its processors (default: 2)"},
-                                           {"--cdrom", Type::path, "An ISO image to install from"},
-                                           {"--uefi", Type::flag, "Boot through UEFI"},
-                                           {"--tpm", Type::flag, "Give it a TPM 2.0"}};
+  const std::vector<Parameter> hardware = {
+      {"--memory", Type::size, "Its memory (default: 4G)"},
+      {"--cpus", Type::count, "Its processors (default: 2)"},
+      {"--cdrom", Type::path, "An ISO image to install from"},
+      {"--bus", Type::text, "virtio (default), or sata for a guest with no virtio drivers"},
+      {"--uefi", Type::flag, "Boot through UEFI"},
+      {"--tpm", Type::flag, "Give it a TPM 2.0"}};
   return {
       {"create", "Make a new desktop VM", "vmctl create desk --size 40G --cdrom debian.iso",
        std::vector<Parameter>{vm, {"--size", Type::size, "Its disk's size", true}} + hardware,
        say("Created {name}. Run it: vmctl resume {name}")},
       {"import", "Make a VM of an image, or of a libvirt domain; the original is not changed",
        "vmctl import desk --domain debian12",
-       std::vector<Parameter>{vm,
-                              {"image", Type::text, "A raw, qcow2, vmdk, vdi or vhdx image, or an NBD URI"},
-                              {"--domain", Type::text, "A stopped libvirt domain"},
-                              {"--xml", Type::path, "A file of domain XML"},
-                              {"--format", Type::text, "The image's format, so that it is not guessed"}} +
+       std::vector<Parameter>{
+           vm,
+           {"image", Type::text, "A disk image, perhaps in an archive; an OVA or OVF; or an NBD URI"},
+           {"--domain", Type::text, "A stopped libvirt domain"},
+           {"--xml", Type::path, "A file of domain XML"},
+           {"--format", Type::text, "The image's format, so that it is not guessed"}} +
            hardware,
        say("Imported {name}. Run it: vmctl resume {name}"), import_vm},
       {"export",

@@ -24,10 +24,12 @@ void require_unused(Core& core, const char* or_else = "");
 // doctor.cpp
 Json doctor(Call& call);
 
-// image_commands.cpp
+// create_commands.cpp
 Json create(Call& call);
-Json import_vm(Call& call);
 Json clone(Call& call);
+
+// import_command.cpp
+Json import_vm(Call& call);
 
 // export_commands.cpp
 Json export_vm(Call& call);

@@ -2,15 +2,13 @@
 
 #include <fcntl.h>
 #include <libnbd.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
-#include <nlohmann/json.hpp>
+#include <algorithm>
 
 #include "common/error.hpp"
 #include "common/os/process.hpp"
 #include "common/ranges.hpp"
-#include "common/text.hpp"
 
 namespace vmroam {
 namespace {
@@ -19,11 +17,6 @@ constexpr uint64_t kChunkBytes = kMiB;
 constexpr size_t kInFlight = 4;
 constexpr uint64_t kWritebackStepBytes = 8 * kMiB;
 constexpr uint64_t kStatusBytes = 2 * kGiB;
-
-void require_qemu_tools() {
-  if (!is_on_path("qemu-img") || !is_on_path("qemu-nbd"))
-    fail("images are read and written with qemu-img and qemu-nbd. Install them: sudo apt install qemu-utils");
-}
 
 struct Survey {
   uint64_t next = 0;
@@ -51,6 +44,11 @@ int note_extents(void* context, const char* name, uint64_t offset, uint32_t* ent
 
 }  // namespace
 
+void require_qemu_tools() {
+  if (!is_on_path("qemu-img") || !is_on_path("qemu-nbd"))
+    fail("images are read and written with qemu-img and qemu-nbd. Install them: sudo apt install qemu-utils");
+}
+
 void Image::Close::operator()(nbd_handle* handle) const {
   nbd_shutdown(handle, LIBNBD_SHUTDOWN_ABANDON_PENDING);
   nbd_close(handle);
@@ -61,40 +59,39 @@ Image::Image(std::string location) : location_(std::move(location)), handle_(nbd
 }
 
 void Image::check(int64_t result, const char* action) const {
-  if (result < 0) fail("cannot {} {}: {}", action, location_, nbd_get_error());
+  if (result >= 0) return;
+  fail("cannot {} {}: {}{}", action, location_, nbd_get_error(),
+       std::string_view(action) == "read" ? ". It may be damaged or cut off. Check it, or copy it again." : "");
 }
 
-void Image::serve_file(const std::string& format, bool writable) {
+void Image::serve_file(const std::string& qemu_name, const std::string& format, bool writable) {
   // It would spend most of its time mapping a new buffer for each request.
   std::vector<std::string> words = {"env", "MALLOC_MMAP_THRESHOLD_=16777216", "MALLOC_TRIM_THRESHOLD_=67108864"};
   words.insert(words.end(), {"qemu-nbd", "--format=" + format, "--cache=writeback", "--aio=threads"});
   if (!writable) words.emplace_back("--read-only");
-  words.push_back(location_);
+  words.push_back(qemu_name);
   std::vector<char*> arguments(words.size() + 1);
   std::ranges::transform(words, arguments.begin(), [](std::string& word) { return word.data(); });
   check(nbd_connect_systemd_socket_activation(handle_.get(), arguments.data()), "open");
 }
 
-Image Image::open(const std::string& location, const std::string& format) {
-  Image image(location);
-  if (is_nbd_uri(location)) {
-    image.check(nbd_connect_uri(image.handle_.get(), location.c_str()), "connect to");
-  } else {
-    struct stat status {};
-    if (::stat(location.c_str(), &status) != 0 || ::access(location.c_str(), R_OK) != 0) {
-      fail("cannot read {}: {}. Check its path and permissions.", location, std::generic_category().message(errno));
-    }
-    if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
-      fail("{} is not a disk image. Name a file or a block device.", location);
-    require_qemu_tools();
-    // It says what is wrong with an image or its chain, where qemu-nbd would only hang up.
-    std::vector<std::string> info = {"qemu-img", "info", "--output=json", "--backing-chain", location};
-    if (!format.empty()) info.insert(info.end(), {"-f", format});
-    image.serve_file(nlohmann::json::parse(run_process(info)).at(0).at("format"), false);
-  }
-  const int64_t size = nbd_get_size(image.handle_.get());
-  image.check(size, "measure");
-  image.size_bytes_ = static_cast<uint64_t>(size);
+void Image::measure() {
+  const int64_t size = nbd_get_size(handle_.get());
+  check(size, "measure");
+  size_bytes_ = static_cast<uint64_t>(size);
+}
+
+Image Image::connect(const std::string& uri) {
+  Image image(uri);
+  image.check(nbd_connect_uri(image.handle_.get(), uri.c_str()), "connect to");
+  image.measure();
+  return image;
+}
+
+Image Image::open(const std::string& path, const std::string& qemu_name, const std::string& format) {
+  Image image(path);
+  image.serve_file(qemu_name, format, false);
+  image.measure();
   return image;
 }
 
@@ -102,7 +99,7 @@ Image Image::create(const std::string& path, const std::string& format, uint64_t
   require_qemu_tools();
   run_process({"qemu-img", "create", "-f", format, path, std::to_string(size_bytes)});
   Image image(path);
-  image.serve_file(format, true);
+  image.serve_file(path, format, true);
   image.size_bytes_ = size_bytes;
   image.written_file_ = Descriptor(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
   return image;

@@ -12,6 +12,9 @@ struct nbd_handle;
 
 namespace vmroam {
 
+// Throws, with the remedy, unless qemu-img and qemu-nbd are installed.
+void require_qemu_tools();
+
 class Image {
  public:
   struct Stretch {
@@ -19,8 +22,9 @@ class Image {
     uint64_t length = 0;
   };
 
-  // A path or an NBD URI, for reading only. With no `format`, the file is asked.
-  static Image open(const std::string& location, const std::string& format);
+  // Both are for reading only. `qemu_name` is the path, perhaps with options.
+  static Image connect(const std::string& uri);
+  static Image open(const std::string& path, const std::string& qemu_name, const std::string& format);
   // An empty one that reads as zeroes.
   static Image create(const std::string& path, const std::string& format, uint64_t size_bytes);
 
@@ -47,7 +51,8 @@ class Image {
   };
 
   explicit Image(std::string location);
-  void serve_file(const std::string& format, bool writable);
+  void serve_file(const std::string& qemu_name, const std::string& format, bool writable);
+  void measure();
   void check(int64_t result, const char* action) const;
   void await(int64_t cookie, const char* action) const;
 

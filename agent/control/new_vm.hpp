@@ -7,6 +7,9 @@ namespace vmroam {
 // The name that the argument gives. Throws unless a new VM can have it.
 std::string new_name(Call& call, const char* argument = "vm");
 
+// The hardware that the arguments ask for. Where they are silent, it is that of `base`, and then the usual.
+DesktopSpec desktop_spec(Call& call, DesktopSpec base = {});
+
 // A VM in the making. Nobody knows of it until it is finished, and nothing stays of it if it never is.
 class NewVm {
  public:

@@ -12,8 +12,6 @@
 namespace vmroam {
 namespace {
 
-constexpr size_t kMaxDisks = 32;
-
 constexpr std::string_view kDesktop = R"(<domain type='kvm'>
   <name/>
   <uuid/>
@@ -25,7 +23,6 @@ constexpr std::string_view kDesktop = R"(<domain type='kvm'>
   <clock offset='utc'><timer name='rtc' tickpolicy='catchup'/><timer name='pit' tickpolicy='delay'/><timer name='hpet' present='no'/></clock>
   <pm><suspend-to-mem enabled='no'/><suspend-to-disk enabled='no'/></pm>
   <devices>
-    <disk type='network' device='disk'><driver name='qemu' type='raw' discard='unmap'/><target dev='vda' bus='virtio'/><boot order='1'/></disk>
     <controller type='usb' model='qemu-xhci'/>
     <interface type='user'><mac/><model type='virtio'/></interface>
     <console type='pty'/>
@@ -71,11 +68,25 @@ void lower_keywords(pugi::xml_node domain) {
   }
 }
 
-std::string location_of(pugi::xml_node disk, const std::string& name, const std::string& folder) {
-  const pugi::xml_node source = disk.child("source");
-  if (!disk.child("encryption").empty() || !source.child("encryption").empty()) {
-    fail("disk {} is encrypted by libvirt. Decrypt a copy with 'qemu-img convert', and import that.", name);
-  }
+// As in "vda" and "sdab".
+std::string drive_name(bool sata, size_t index) {
+  const auto letter = [](size_t number) { return std::string(1, static_cast<char>('a' + number)); };
+  return (sata ? "sd" : "vd") + (index < 26 ? "" : letter(index / 26 - 1)) + letter(index % 26);
+}
+
+// After the drives that are there, and booted after them.
+pugi::xml_node add_drive(pugi::xml_node devices, const char* device, const std::string& name) {
+  const size_t order = devices.select_nodes("disk").size() + 1;
+  pugi::xml_node drive = devices.insert_child_before("disk", devices.child("controller"));
+  xml::set(xml::set(drive, "type", "network"), "device", device);
+  xml::set(xml::set(drive.append_child("driver"), "name", "qemu"), "type", "raw");
+  xml::set(xml::set(drive.append_child("target"), "dev", name), "bus", name.starts_with("sd") ? "sata" : "virtio");
+  xml::set(drive.append_child("boot"), "order", std::to_string(order));
+  return drive;
+}
+
+// "" if it names nothing that we can read.
+std::string location_in(pugi::xml_node source, const std::string& folder) {
   for (const char* attribute : {"file", "dev"}) {
     if (const std::string path = source.attribute(attribute).value(); !path.empty())
       return std::filesystem::path(folder) / path;
@@ -90,6 +101,30 @@ std::string location_of(pugi::xml_node disk, const std::string& name, const std:
   }
   if (!source.attribute("pool").empty())
     return fmt::format("{}{}/{}", kPoolPrefix, source.attribute("pool").value(), source.attribute("volume").value());
+  return "";
+}
+
+std::vector<DiskSource::Backing> backing_of(pugi::xml_node disk, const std::string& folder) {
+  std::vector<DiskSource::Backing> backing;
+  for (pugi::xml_node store = disk.child("backingStore"); !store.empty(); store = store.child("backingStore")) {
+    const std::string location = location_in(store.child("source"), folder);
+    backing.push_back({location.empty() ? xml::keyword(store.child("source"), "protocol") : location,
+                       xml::keyword(store.child("format"), "type")});
+    if (backing.back().path.empty()) break;
+  }
+  return backing;
+}
+
+std::string location_of(pugi::xml_node disk, const std::string& name, const std::string& folder) {
+  const pugi::xml_node source = disk.child("source");
+  if (!disk.select_nodes(".//encryption").empty()) {
+    fail("disk {} is encrypted by libvirt. Decrypt a copy with 'qemu-img convert', and import that.", name);
+  }
+  if (!disk.select_nodes(".//slice").empty()) {
+    fail("disk {} is only a slice of its file. Copy that part to a file of its own with dd, and name that in the XML.",
+         name);
+  }
+  if (std::string path = location_in(source, folder); !path.empty()) return path;
   fail(
       "disk {} has no source that vmroam can read: a file, a device, a pool's volume or NBD. Copy it to a file with "
       "'qemu-img convert', and name that in the XML.",
@@ -100,7 +135,9 @@ DiskSource adopt_disk(pugi::xml_node disk, const std::string& folder) {
   const std::string name = disk.child("target").attribute("dev").value();
   if (!is_valid_name(name))
     fail("a disk has no usable name. Give each one a line like <target dev='vda' bus='virtio'/>.");
-  DiskSource source{name, location_of(disk, name, folder), xml::keyword(disk.child("driver"), "type")};
+  DiskSource source{name, location_of(disk, name, folder), xml::keyword(disk.child("driver"), "type"),
+                    backing_of(disk, folder),
+                    location_in(disk.child("source").child("dataStore").child("source"), folder)};
   for (const char* element : {"source", "backingStore", "auth", "mirror"}) xml::remove_children(disk, element);
   xml::set(disk, "type", "network");
   const pugi::xml_node driver = xml::set(xml::child(disk, "driver"), "type", "raw");
@@ -109,6 +146,8 @@ DiskSource adopt_disk(pugi::xml_node disk, const std::string& folder) {
 }
 
 }  // namespace
+
+std::string DesktopSpec::disk_name(size_t index) const { return drive_name(disks.at(index).sata, index); }
 
 std::string desktop_definition(const std::string& name, const DesktopSpec& spec) {
   pugi::xml_document document;
@@ -121,14 +160,19 @@ std::string desktop_definition(const std::string& name, const DesktopSpec& spec)
 
   pugi::xml_node devices = domain.child("devices");
   give_mac_addresses(devices);
+  for (size_t index = 0; index < spec.disks.size(); ++index) {
+    pugi::xml_node disk = add_drive(devices, "disk", spec.disk_name(index));
+    xml::set(disk.child("driver"), "discard", "unmap");
+    if (spec.disks[index].sector_bytes == kSectorBytes) continue;
+    const std::string size = std::to_string(spec.disks[index].sector_bytes);
+    xml::set(xml::set(disk.append_child("blockio"), "logical_block_size", size), "physical_block_size", size);
+  }
+  if (spec.disks.at(0).sata) xml::set(devices.child("interface").child("model"), "type", "e1000e");
   if (!spec.cdrom.empty()) {
-    pugi::xml_node cdrom = xml::set(xml::set(devices.insert_child_after("disk", devices.child("disk")), "type", "file"),
-                                    "device", "cdrom");
-    xml::set(xml::set(cdrom.append_child("driver"), "name", "qemu"), "type", "raw");
-    xml::set(cdrom.append_child("source"), "file", spec.cdrom);
-    xml::set(xml::set(cdrom.append_child("target"), "dev", "sda"), "bus", "sata");
-    cdrom.append_child("readonly");
-    xml::set(cdrom.append_child("boot"), "order", "2");
+    const bool shares_sata = std::ranges::any_of(spec.disks, &DesktopSpec::Disk::sata);
+    pugi::xml_node cdrom = add_drive(devices, "cdrom", drive_name(true, shares_sata ? spec.disks.size() : 0));
+    xml::set(xml::set(cdrom, "type", "file").insert_child_before("source", cdrom.child("target")), "file", spec.cdrom);
+    cdrom.insert_child_before("readonly", cdrom.child("boot"));
   }
   if (spec.tpm) {
     pugi::xml_node tpm = xml::set(devices.append_child("tpm"), "model", "tpm-crb");

@@ -15,25 +15,41 @@
 
 namespace vmroam {
 
+constexpr size_t kMaxDisks = 32;
+
 struct DesktopSpec {
+  struct Disk {
+    bool sata = false;
+    uint64_t sector_bytes = 512;
+  };
+
   uint64_t memory_bytes = 0;
   unsigned cpus = 0;
   std::string cdrom;
   bool uefi = false;
   bool tpm = false;
-};
+  // A desktop whose first disk is on SATA gets a network card that needs no virtio driver either.
+  std::vector<Disk> disks = {Disk()};
 
-// The name of a desktop's one disk.
-inline const std::string kFirstDisk = "vda";
+  std::string disk_name(size_t index) const;
+};
 
 std::string desktop_definition(const std::string& name, const DesktopSpec& spec);
 
 inline const std::string kPoolPrefix = "pool:";
 
 struct DiskSource {
+  struct Backing {
+    std::string path;  // like `location`, or another protocol's name, or "" where the XML says that there is none
+    std::string format;
+  };
+
   std::string name;
   std::string location;  // a path, an NBD URI, or kPoolPrefix and POOL/VOLUME
   std::string format;    // "" if the XML does not say
+  // As far as the XML gives them.
+  std::vector<Backing> backing;
+  std::string data_file;
 };
 
 struct Adoption {

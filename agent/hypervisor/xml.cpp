@@ -21,7 +21,7 @@ struct DepthCheck final : pugi::xml_tree_walker {
 
 }  // namespace
 
-pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const char* root) {
+pugi::xml_node parse(pugi::xml_document& document, std::string_view text) {
   if (text.size() > kMaxDefinitionBytes) fail("the XML is larger than 1 MiB, which is the limit.");
   if (!is_utf8(text)) fail("the XML is neither UTF-8 nor UTF-16. Save it as UTF-8.");
   const pugi::xml_parse_result result =
@@ -32,7 +32,11 @@ pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const 
   }
   if (DepthCheck check; !document.traverse(check))
     fail("the XML is nested more than {} deep, which is the limit.", kMaxDepth);
-  if (std::string_view(document.document_element().name()) != root) {
+  return document.document_element();
+}
+
+pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const char* root) {
+  if (std::string_view(parse(document, text).name()) != root) {
     fail("the XML's outermost element is <{}>, not <{}>. 'virsh dumpxml NAME' prints a good one.",
          document.document_element().name(), root);
   }

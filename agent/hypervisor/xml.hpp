@@ -1,4 +1,4 @@
-// The little that we add to pugixml. Only this folder's sources include it.
+// The little that we add to pugixml.
 #pragma once
 
 #include <pugixml.hpp>
@@ -7,7 +7,9 @@
 
 namespace vmroam::xml {
 
-// Throws, naming the line, unless it is well formed and has this root.
+// Throws, naming the line, unless it is well formed.
+pugi::xml_node parse(pugi::xml_document& document, std::string_view text);
+// The same, of libvirt's XML, which must have this root.
 pugi::xml_node parse(pugi::xml_document& document, std::string_view text, const char* root);
 
 // Both add it if it is missing.

@@ -24,11 +24,12 @@ FuzzTarget stream_target();
 FuzzTarget pages_target();
 FuzzTarget control_target();
 FuzzTarget text_target();
+FuzzTarget import_target();
 
 inline std::map<std::string, FuzzTarget> fuzz_targets() {
   return {{"nbd", nbd_target()},         {"log", log_target()},       {"peer", peer_target()},
           {"records", records_target()}, {"stream", stream_target()}, {"pages", pages_target()},
-          {"control", control_target()}, {"text", text_target()}};
+          {"control", control_target()}, {"text", text_target()},     {"import", import_target()}};
 }
 
 inline Bytes copy_of(std::string_view text) { return {text.begin(), text.end()}; }

@@ -2,7 +2,9 @@ import pytest
 
 from tests.support.fleet import Fleet
 
-pytest.register_assert_rewrite("tests.system.desktop", "tests.system.hosts", "tests.system.instants")
+pytest.register_assert_rewrite(
+    "tests.system.desktop", "tests.system.hosts", "tests.system.images", "tests.system.instants"
+)
 
 
 @pytest.fixture

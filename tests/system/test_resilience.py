@@ -1,5 +1,6 @@
 """Small machines, a lost directory and full disks."""
 
+import gzip
 import shutil
 import subprocess
 
@@ -116,6 +117,14 @@ def cramped(fleet):
     fleet.cleanups.callback(subprocess.run, ["umount", "--lazy", data], check=True)
     home.enter(home)
     return home
+
+
+@needs_root("a small file system")
+def test_an_archive_is_not_unpacked_at_the_cost_of_the_last_free_space(fleet, cramped):
+    large = fleet.file("large.gz", gzip.compress(b"x" * MiB) * 200)
+    assert "no room" in cramped.refusal(1, "import", "desk", large)
+    assert not list(cramped.home.glob("data/unpacked/*"))
+    cramped("import", "desk", fleet.file("small.gz", gzip.compress(b"x" * MiB)))
 
 
 def fill_up(machine):

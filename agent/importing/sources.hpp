@@ -1,0 +1,50 @@
+// Opening the disks that an import copies, whatever they came in. It blocks.
+#pragma once
+
+#include <optional>
+
+#include "agent/importing/archive.hpp"
+#include "agent/importing/ovf.hpp"
+#include "agent/importing/source_disk.hpp"
+
+namespace vmroam {
+
+// Whatever it has unpacked is gone with it.
+class Sources {
+ public:
+  // It makes the folder `scratch` if it needs it.
+  Sources(std::string scratch, UnpackProgress progress, std::function<void(const std::string&)> notice);
+  Sources(const Sources&) = delete;
+  Sources& operator=(const Sources&) = delete;
+  ~Sources();
+
+  // What the user has named: an image, an NBD URI, an OVF, or an archive of any of these. With a `format`, it is taken
+  // at the user's word.
+  void add_named(const std::string& location, const std::string& format);
+  // Throws unless it reads as the domain's guest read it.
+  void add_from_domain(const DiskSource& disk);
+
+  const std::vector<SourceDisk>& disks() const { return disks_; }
+  const std::optional<Appliance>& appliance() const { return appliance_; }
+  // Throws if a file has changed since it was opened.
+  void require_unchanged() const;
+  // With the name that the user knows in the place of the scratch folder's.
+  std::string shown(std::string text) const;
+
+ private:
+  std::string unpacked(std::string path);
+  std::string pick(const std::vector<std::string>& files, const std::string& archive);
+  void add_appliance(const std::string& path);
+  void add_image(const std::string& location, const std::string& format);
+
+  const std::string scratch_;
+  const UnpackProgress progress_;
+  const std::function<void(const std::string&)> notice_;
+  std::vector<HeldFile> archives_;
+  std::vector<std::pair<std::string, std::string>> folders_;  // and the archive that each holds
+  std::vector<std::string> beside_ovf_;                       // the archive's images that the OVF has not named yet
+  std::vector<SourceDisk> disks_;
+  std::optional<Appliance> appliance_;
+};
+
+}  // namespace vmroam
