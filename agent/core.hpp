@@ -1,14 +1,14 @@
 // The agent without its sockets, libvirt and threads: all that the simulation runs too. It lives on the loop.
 #pragma once
 
+#include "agent/links/last_heard.hpp"
 #include "agent/mobility/amendments.hpp"
 #include "agent/mobility/fast_forward.hpp"
 #include "agent/mobility/takeover.hpp"
-#include "agent/replication/eviction.hpp"
-#include "agent/replication/last_heard.hpp"
-#include "agent/replication/scrub.hpp"
-#include "agent/replication/trash.hpp"
-#include "agent/replication/upkeep.hpp"
+#include "agent/upkeep/eviction.hpp"
+#include "agent/upkeep/scrub.hpp"
+#include "agent/upkeep/store_upkeep.hpp"
+#include "agent/upkeep/trash.hpp"
 #include "common/fleet/identity.hpp"
 #include "common/link/gossip.hpp"
 

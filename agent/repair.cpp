@@ -1,7 +1,7 @@
 #include "agent/repair.hpp"
 
 #include "agent/mobility/lost_store.hpp"
-#include "agent/status/whereabouts.hpp"
+#include "agent/status/block_locations.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 

@@ -5,13 +5,13 @@ common_arguments = cpp.has_function('XXH3_64bits_dispatch', dependencies: xxhash
 
 common_library = static_library('common', wire_sources, wire_headers,
   files(
-    'checkpoint.cpp', 'compression.cpp', 'domain_tag.cpp', 'error.cpp',
-    'hash.cpp', 'log.cpp', 'records.cpp', 'text.cpp', 'units.cpp',
+    'compression.cpp', 'error.cpp', 'hash.cpp', 'log.cpp', 'text.cpp', 'units.cpp',
     'config/address.cpp', 'config/config.cpp', 'config/paths.cpp',
     'db/database.cpp', 'db/record_database.cpp', 'db/row_checksums.cpp',
     'fleet/catalog.cpp', 'fleet/identity.cpp', 'fleet/keys.cpp', 'fleet/token.cpp',
     'link/control_protocol.cpp', 'link/gossip.cpp', 'link/map_exchange.cpp', 'link/mesh.cpp',
     'link/resolver.cpp', 'link/routes.cpp', 'link/zmq_transport.cpp',
+    'model/checkpoint.cpp', 'model/domain_tag.cpp', 'model/records.cpp',
     'os/daemon.cpp', 'os/event_loop.cpp', 'os/file_system.cpp', 'os/loop.cpp', 'os/process.cpp', 'os/thread_pool.cpp',
     'os/unix_socket.cpp',
     'wire/codec.cpp',

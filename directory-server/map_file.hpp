@@ -4,8 +4,8 @@
 
 #include <map>
 
-#include "common/checkpoint.hpp"
 #include "common/db/page_table.hpp"
+#include "common/model/checkpoint.hpp"
 
 namespace vmroam {
 

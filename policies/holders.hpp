@@ -6,7 +6,7 @@
 
 #include <map>
 
-#include "common/records.hpp"
+#include "common/model/records.hpp"
 
 namespace vmroam {
 

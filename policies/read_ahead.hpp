@@ -4,7 +4,7 @@
 #include <deque>
 #include <vector>
 
-#include "common/range_map.hpp"
+#include "common/model/range_map.hpp"
 #include "common/time.hpp"
 
 namespace vmroam {

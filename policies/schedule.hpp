@@ -4,7 +4,7 @@
 #include <optional>
 #include <vector>
 
-#include "common/records.hpp"
+#include "common/model/records.hpp"
 #include "policies/link_kind.hpp"
 
 namespace vmroam {

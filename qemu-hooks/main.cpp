@@ -4,8 +4,8 @@
 // and succeeds: its output would replace a migrating domain's XML, and a failed `reconnect` kills the guest.
 #include <nlohmann/json.hpp>
 
-#include "common/domain_tag.hpp"
 #include "common/link/control_protocol.hpp"
+#include "common/model/domain_tag.hpp"
 #include "common/os/file_system.hpp"
 #include "common/os/loop.hpp"
 #include "common/os/unix_socket.hpp"

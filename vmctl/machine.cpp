@@ -3,9 +3,9 @@
 #include <nlohmann/json.hpp>
 #include <sstream>
 
-#include "common/checkup.hpp"
 #include "common/config/config.hpp"
 #include "common/fleet/identity.hpp"
+#include "common/link/checkup.hpp"
 #include "common/os/daemon.hpp"
 #include "vmctl/service.hpp"
 

@@ -7,7 +7,7 @@
 #include <pugixml.hpp>
 #include <sstream>
 
-#include "common/ranges.hpp"
+#include "common/model/ranges.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "agent/control/call.hpp"
-#include "agent/status/whereabouts.hpp"
+#include "agent/status/block_locations.hpp"
 
 namespace vmroam {
 

@@ -6,8 +6,8 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/control/knock.hpp"
-#include "common/checkup.hpp"
+#include "agent/links/port_probe.hpp"
+#include "common/link/checkup.hpp"
 #include "common/os/process.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"

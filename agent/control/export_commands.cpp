@@ -3,11 +3,11 @@
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
-#include "agent/control/image.hpp"
 #include "agent/control/points.hpp"
 #include "agent/guests/fetching.hpp"
 #include "agent/guests/firmware.hpp"
 #include "agent/hypervisor/origin.hpp"
+#include "agent/images/image.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"

@@ -1,6 +1,6 @@
 #include "agent/control/forcing.hpp"
 
-#include "agent/control/branch_news.hpp"
+#include "agent/control/new_branches.hpp"
 #include "agent/guests/fetching.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/text.hpp"

@@ -1,9 +1,9 @@
 // Snapshots and branches.
 #include <nlohmann/json.hpp>
 
-#include "agent/control/branch_news.hpp"
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
+#include "agent/control/new_branches.hpp"
 #include "agent/control/points.hpp"
 #include "agent/guests/fetching.hpp"
 #include "common/text.hpp"

@@ -1,12 +1,12 @@
 #include <nlohmann/json.hpp>
 
-#include "agent/control/branch_news.hpp"
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
+#include "agent/control/new_branches.hpp"
 #include "agent/hypervisor/strays.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "agent/mobility/lost_store.hpp"
-#include "agent/replication/holds.hpp"
+#include "agent/replication/peer_pins.hpp"
 #include "agent/status/power_off.hpp"
 #include "common/os/daemon.hpp"
 #include "common/text.hpp"

@@ -1,9 +1,9 @@
 #include <nlohmann/json.hpp>
 
-#include "agent/control/branch_news.hpp"
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
 #include "agent/control/forcing.hpp"
+#include "agent/control/new_branches.hpp"
 #include "agent/control/new_vm.hpp"
 #include "agent/control/points.hpp"
 #include "common/text.hpp"

@@ -3,7 +3,7 @@
 #include "agent/guests/arrival.hpp"
 #include "agent/guests/departure.hpp"
 #include "agent/guests/firmware.hpp"
-#include "agent/guests/passage.hpp"
+#include "agent/guests/transition.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"

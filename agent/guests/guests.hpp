@@ -4,8 +4,8 @@
 // ends the run: if libvirt cannot be asked, the guest may well be running.
 #pragma once
 
+#include "agent/guests/listed_domains.hpp"
 #include "agent/guests/restore_trial.hpp"
-#include "agent/guests/standby.hpp"
 #include "agent/guests/warmer.hpp"
 
 namespace vmroam {

@@ -5,8 +5,8 @@
 #include "agent/hypervisor/hypervisor.hpp"
 #include "agent/hypervisor/qemu_access.hpp"
 #include "agent/hypervisor/strays.hpp"
+#include "agent/links/channels.hpp"
 #include "agent/memory/page_codec.hpp"
-#include "agent/replication/channels.hpp"
 #include "common/os/event_loop.hpp"
 
 namespace vmroam {

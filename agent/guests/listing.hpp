@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "common/config/paths.hpp"
-#include "common/ids.hpp"
+#include "common/model/ids.hpp"
 
 namespace vmroam {
 

@@ -7,7 +7,7 @@
 #include <map>
 
 #include "agent/hypervisor/uefi_files.hpp"
-#include "common/records.hpp"
+#include "common/model/records.hpp"
 
 namespace vmroam {
 

@@ -3,8 +3,8 @@
 #include <set>
 
 #include "agent/hypervisor/definition.hpp"
-#include "common/checkpoint.hpp"
 #include "common/error.hpp"
+#include "common/model/checkpoint.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {

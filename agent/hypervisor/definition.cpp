@@ -5,9 +5,9 @@
 #include <set>
 
 #include "agent/hypervisor/domain_xml.hpp"
-#include "common/checkpoint.hpp"
 #include "common/error.hpp"
 #include "common/fleet/keys.hpp"
+#include "common/model/checkpoint.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {

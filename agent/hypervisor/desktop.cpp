@@ -1,7 +1,7 @@
 // The definition of a new desktop.
 #include "agent/hypervisor/definition.hpp"
 #include "agent/hypervisor/domain_xml.hpp"
-#include "common/checkpoint.hpp"
+#include "common/model/checkpoint.hpp"
 
 namespace vmroam {
 namespace {

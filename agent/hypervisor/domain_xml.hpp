@@ -11,7 +11,7 @@
 #include <vector>
 
 #include "agent/hypervisor/fleet_cpu.hpp"
-#include "common/domain_tag.hpp"
+#include "common/model/domain_tag.hpp"
 
 namespace vmroam {
 

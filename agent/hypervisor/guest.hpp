@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "agent/memory/guest_ram.hpp"
-#include "common/domain_tag.hpp"
+#include "common/model/domain_tag.hpp"
 #include "common/os/descriptor.hpp"
 #include "common/time.hpp"
 

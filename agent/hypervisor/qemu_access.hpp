@@ -8,7 +8,7 @@
 #include <optional>
 
 #include "common/config/paths.hpp"
-#include "common/ids.hpp"
+#include "common/model/ids.hpp"
 #include "common/os/unix_socket.hpp"
 
 namespace vmroam {

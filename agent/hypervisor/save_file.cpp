@@ -7,7 +7,7 @@
 
 #include "agent/hypervisor/xml.hpp"
 #include "common/config/paths.hpp"
-#include "common/domain_tag.hpp"
+#include "common/model/domain_tag.hpp"
 
 namespace vmroam {
 namespace {

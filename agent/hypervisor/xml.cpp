@@ -4,8 +4,8 @@
 #include <filesystem>
 #include <sstream>
 
-#include "common/checkpoint.hpp"
 #include "common/error.hpp"
+#include "common/model/checkpoint.hpp"
 #include "common/os/file_system.hpp"
 #include "common/os/loop.hpp"
 #include "common/text.hpp"

@@ -5,7 +5,7 @@
 #include <filesystem>
 #include <nlohmann/json.hpp>
 
-#include "agent/importing/image_file.hpp"
+#include "agent/images/image_file.hpp"
 #include "common/link/control_protocol.hpp"
 #include "common/os/file_system.hpp"
 #include "common/os/loop.hpp"

@@ -4,7 +4,7 @@
 #include <climits>
 
 #include "common/error.hpp"
-#include "common/ranges.hpp"
+#include "common/model/ranges.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {

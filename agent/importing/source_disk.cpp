@@ -2,10 +2,10 @@
 
 #include <filesystem>
 
-#include "agent/importing/archive.hpp"
-#include "agent/importing/file_bytes.hpp"
+#include "agent/images/archive.hpp"
+#include "agent/images/file_bytes.hpp"
 #include "common/error.hpp"
-#include "common/ranges.hpp"
+#include "common/model/ranges.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {

@@ -4,8 +4,8 @@
 #include <optional>
 
 #include "agent/hypervisor/domain_xml.hpp"
-#include "agent/importing/disk_survey.hpp"
-#include "agent/importing/image_file.hpp"
+#include "agent/images/disk_survey.hpp"
+#include "agent/images/image_file.hpp"
 
 namespace vmroam {
 

@@ -2,9 +2,9 @@
 
 #include <filesystem>
 
-#include "agent/importing/file_bytes.hpp"
-#include "common/checkpoint.hpp"
+#include "agent/images/file_bytes.hpp"
 #include "common/error.hpp"
+#include "common/model/checkpoint.hpp"
 #include "common/os/file_system.hpp"
 #include "common/text.hpp"
 

@@ -3,7 +3,7 @@
 
 #include <optional>
 
-#include "agent/importing/archive.hpp"
+#include "agent/images/archive.hpp"
 #include "agent/importing/domain_files.hpp"
 #include "agent/importing/ovf.hpp"
 #include "agent/importing/source_disk.hpp"

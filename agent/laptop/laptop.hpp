@@ -5,7 +5,7 @@
 #include <thread>
 
 #include "agent/guests/guests.hpp"
-#include "agent/laptop/farewell.hpp"
+#include "agent/laptop/final_sync.hpp"
 #include "common/os/descriptor.hpp"
 
 namespace vmroam {

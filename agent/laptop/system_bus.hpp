@@ -5,7 +5,7 @@
 #include <memory>
 #include <vector>
 
-#include "agent/replication/links.hpp"
+#include "agent/links/links.hpp"
 #include "common/os/descriptor.hpp"
 
 struct sd_bus;

@@ -3,8 +3,8 @@
 
 #include <deque>
 
+#include "agent/links/channels.hpp"
 #include "agent/memory/page_codec.hpp"
-#include "agent/replication/channels.hpp"
 
 namespace vmroam {
 

@@ -7,7 +7,7 @@
 #include <optional>
 #include <string>
 
-#include "common/ranges.hpp"
+#include "common/model/ranges.hpp"
 
 namespace vmroam {
 

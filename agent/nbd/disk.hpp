@@ -5,8 +5,8 @@
 #include <memory>
 #include <vector>
 
+#include "common/model/ranges.hpp"
 #include "common/os/loop.hpp"
-#include "common/ranges.hpp"
 
 namespace vmroam::nbd {
 

@@ -11,7 +11,7 @@
 #pragma once
 
 #include "agent/replication/branches.hpp"
-#include "agent/replication/shortfall.hpp"
+#include "agent/replication/missing_blocks.hpp"
 
 namespace vmroam {
 

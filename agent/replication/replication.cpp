@@ -1,7 +1,7 @@
 #include "agent/replication/replication.hpp"
 
-#include "agent/replication/holds.hpp"
 #include "agent/replication/lost_blocks.hpp"
+#include "agent/replication/peer_pins.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"

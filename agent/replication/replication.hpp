@@ -1,12 +1,12 @@
 // Replication of all VMs on this machine. It lives on the loop.
 #pragma once
 
-#include "agent/replication/block_server.hpp"
 #include "agent/replication/history.hpp"
 #include "agent/replication/labels.hpp"
 #include "agent/replication/misses.hpp"
 #include "agent/replication/protection.hpp"
 #include "agent/replication/puller.hpp"
+#include "agent/transfer/block_server.hpp"
 
 namespace vmroam {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "agent/replication/fetcher.hpp"
+#include "agent/transfer/fetcher.hpp"
 #include "common/config/config.hpp"
 #include "common/link/map_exchange.hpp"
 #include "policies/retention.hpp"

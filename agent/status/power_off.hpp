@@ -1,7 +1,7 @@
 // What switching this machine off would mean for one VM. Each sentence gives a reason, and what to type.
 #pragma once
 
-#include "agent/status/whereabouts.hpp"
+#include "agent/status/block_locations.hpp"
 
 namespace vmroam {
 

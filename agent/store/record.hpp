@@ -8,7 +8,7 @@
 
 #include <optional>
 
-#include "common/checkpoint.hpp"
+#include "common/model/checkpoint.hpp"
 
 namespace vmroam {
 

@@ -12,9 +12,9 @@
 #include <memory>
 
 #include "common/error.hpp"
+#include "common/model/records.hpp"
 #include "common/os/descriptor.hpp"
 #include "common/os/event_loop.hpp"
-#include "common/records.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {

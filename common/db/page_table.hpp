@@ -9,7 +9,7 @@
 #include "common/db/database.hpp"
 #include "common/error.hpp"
 #include "common/hash.hpp"
-#include "common/range_map.hpp"
+#include "common/model/range_map.hpp"
 
 namespace vmroam {
 

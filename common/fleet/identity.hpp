@@ -5,7 +5,7 @@
 
 #include "common/error.hpp"
 #include "common/fleet/keys.hpp"
-#include "common/records.hpp"
+#include "common/model/records.hpp"
 
 namespace vmroam {
 

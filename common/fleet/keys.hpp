@@ -1,7 +1,7 @@
 // Curve25519 keys, as ZeroMQ's CURVE uses them.
 #pragma once
 
-#include "common/records.hpp"
+#include "common/model/records.hpp"
 
 namespace vmroam {
 

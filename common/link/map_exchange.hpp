@@ -6,9 +6,9 @@
 
 #include <deque>
 
-#include "common/checkpoint.hpp"
 #include "common/fleet/catalog.hpp"
 #include "common/link/mesh.hpp"
+#include "common/model/checkpoint.hpp"
 
 namespace vmroam {
 

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "common/fleet/catalog.hpp"
-#include "common/link/lives.hpp"
+#include "common/link/incarnations.hpp"
 #include "common/link/transport.hpp"
 
 namespace vmroam {

@@ -4,8 +4,8 @@
 #include <set>
 #include <string>
 
+#include "common/model/records.hpp"
 #include "common/os/loop.hpp"
-#include "common/records.hpp"
 
 namespace vmroam {
 

@@ -7,9 +7,9 @@
 #include <string_view>
 #include <vector>
 
-#include "common/checkpoint.hpp"
 #include "common/error.hpp"
-#include "common/records.hpp"
+#include "common/model/checkpoint.hpp"
+#include "common/model/records.hpp"
 
 namespace vmroam {
 

@@ -1,4 +1,4 @@
-#include "agent/importing/disk_survey.hpp"
+#include "agent/images/disk_survey.hpp"
 #include "agent/importing/ovf.hpp"
 #include "common/text.hpp"
 #include "tests/fuzz/targets.hpp"

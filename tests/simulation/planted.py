@@ -83,7 +83,7 @@ BUGS = {
         "  if (!BUG) check_rows(*database);",
     ),
     "status calls a primary that is away current": (
-        "agent/status/whereabouts.cpp",
+        "agent/status/block_locations.cpp",
         "reachable.contains(primary)",
         "(BUG || reachable.contains(primary))",
     ),
@@ -93,7 +93,7 @@ BUGS = {
         "  if (BUG || primary == vm.self || activity",
     ),
     "status takes a cache for a copy": (
-        "agent/status/whereabouts.cpp",
+        "agent/status/block_locations.cpp",
         "member.id != self && !member.is_cache",
         "member.id != self && (BUG || !member.is_cache)",
     ),
@@ -103,7 +103,7 @@ BUGS = {
         "  for (const uint32_t segment : unused) if (BUG) store_.log_.retire(segment, 0); store_.sync();",
     ),
     "a cache evicts what nobody has confirmed": (
-        "agent/replication/eviction.cpp",
+        "agent/upkeep/eviction.cpp",
         "vouched ? vouchers.at(vm).sequence : 0",
         "vouched ? (BUG ? UINT64_MAX : vouchers.at(vm).sequence) : 0",
     ),

@@ -11,7 +11,7 @@
 
 #include "common/error.hpp"
 #include "common/hash.hpp"
-#include "common/ranges.hpp"
+#include "common/model/ranges.hpp"
 
 namespace vmroam::testing {
 

@@ -3,7 +3,7 @@
 #include <set>
 
 #include "common/error.hpp"
-#include "common/ranges.hpp"
+#include "common/model/ranges.hpp"
 #include "tests/support/sqlite_vfs.hpp"
 
 namespace vmroam::testing {

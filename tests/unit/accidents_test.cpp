@@ -1,8 +1,8 @@
 // Machines whose files are damaged, restored or copied.
 #include <doctest/doctest.h>
 
+#include "agent/status/block_locations.hpp"
 #include "agent/status/power_off.hpp"
-#include "agent/status/whereabouts.hpp"
 #include "tests/unit/staged_fleet.hpp"
 
 namespace vmroam::testing {

@@ -6,7 +6,7 @@
 #include "agent/hypervisor/domain_xml.hpp"
 #include "agent/hypervisor/listed_changes.hpp"
 #include "agent/hypervisor/xml.hpp"
-#include "common/records.hpp"
+#include "common/model/records.hpp"
 
 namespace vmroam::testing {
 namespace {

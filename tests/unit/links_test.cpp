@@ -1,7 +1,7 @@
 // Messages that are lost, late, or from the wrong machine.
 #include <doctest/doctest.h>
 
-#include "agent/replication/channels.hpp"
+#include "agent/links/channels.hpp"
 #include "common/wire/moving.pb.h"
 #include "tests/unit/staged_fleet.hpp"
 

@@ -1,8 +1,8 @@
 #include <doctest/doctest.h>
 
-#include "agent/replication/reassembly.hpp"
 #include "agent/store/compactor.hpp"
 #include "agent/store/recovery.hpp"
+#include "agent/transfer/reassembly.hpp"
 #include "tests/support/disk_model.hpp"
 #include "tests/support/memory_file_system.hpp"
 

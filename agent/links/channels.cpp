@@ -1,0 +1,173 @@
+#include "agent/links/channels.hpp"
+
+#include <poll.h>
+#include <sys/eventfd.h>
+
+#include "common/wire/codec.hpp"
+#include "common/wire/messages.pb.h"
+#include "common/wire/moving.pb.h"
+
+namespace vmroam {
+namespace {
+
+// Each end says something this often, so that a lost message shows as a gap.
+constexpr Duration kTick = 1s;
+constexpr Duration kSilence = 15s;
+constexpr size_t kMaxChannels = 16;
+constexpr uint64_t kMaxInboxBytes = 64 * kMiB;
+
+}  // namespace
+
+struct Channel::Shared {
+  // The loop's own.
+  Channels::Key key;
+  Parcels::Ground ground = Parcels::Ground::foreground;
+  uint64_t sent = 0;
+  uint64_t received = 0;
+  Instant last_heard;
+
+  std::string peer_name;
+  std::atomic<uint64_t> window_bytes = 0;
+  Descriptor signal{eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
+  std::mutex mutex;  // guards all below
+  std::deque<std::string> inbox;
+  uint64_t inbox_bytes = 0;
+  bool ended = false;
+};
+
+Channel::~Channel() {
+  channels_.loop_.post([&channels = channels_, shared = shared_] {
+    channels.transmit(*shared, {}, true);
+    channels.end(shared->key);
+  });
+}
+
+MachineId Channel::peer() const { return std::get<MachineId>(shared_->key); }
+int Channel::fd() const { return shared_->signal.get(); }
+uint64_t Channel::window_bytes() const { return shared_->window_bytes; }
+
+void Channel::send(const wire::Talk& talk) {
+  const auto bytes = std::make_shared<Bytes>(talk.ByteSizeLong());
+  talk.SerializeWithCachedSizesToArray(bytes->data());
+  channels_.loop_.post(
+      [&channels = channels_, shared = shared_, bytes] { channels.transmit(*shared, std::move(*bytes), false); });
+}
+
+void Channel::send_failure(const Error& error) {
+  wire::Talk talk;
+  encode(error, talk.mutable_failure());
+  send(talk);
+}
+
+bool Channel::receive(wire::Talk& talk, Duration patience) {
+  pollfd request{.fd = fd(), .events = POLLIN, .revents = 0};
+  if (patience > 0s) ::poll(&request, 1, static_cast<int>(patience / 1ms));
+  std::unique_lock lock(shared_->mutex);
+  if (shared_->inbox.empty()) {
+    if (shared_->ended) fail(Failure::unreachable, "the connection to {} broke off.", shared_->peer_name);
+    return false;
+  }
+  const std::string bytes = std::move(shared_->inbox.front());
+  shared_->inbox.pop_front();
+  shared_->inbox_bytes -= bytes.size();
+  if (eventfd_t ignored = 0; shared_->inbox.empty() && !shared_->ended) eventfd_read(fd(), &ignored);
+  lock.unlock();
+  talk = parse<wire::Talk>(bytes, "a message from a peer");
+  if (talk.has_failure()) throw decode(talk.failure());
+  return true;
+}
+
+Channels::Channels(Loop& loop, Catalog& catalog, Mesh& mesh, Parcels& parcels)
+    : loop_(loop), catalog_(catalog), parcels_(parcels), alarm_(loop, [this] { tick(); }) {
+  mesh.handle(wire::Message::kChannelData, [this](const Incoming& incoming) { take(incoming); });
+  mesh.session_changed.connect([this](MachineId peer) {
+    for (const auto& [key, shared] : std::map(open_)) {
+      if (std::get<MachineId>(key) == peer) end(key);
+    }
+  });
+}
+
+std::shared_ptr<Channel> Channels::open(MachineId peer, Parcels::Ground ground) {
+  return add({peer, loop_.random(), true}, ground);
+}
+
+std::shared_ptr<Channel> Channels::add(const Key& key, Parcels::Ground ground) {
+  if (open_.size() >= kMaxChannels) fail("too many VMs are moving at once. Try again in a moment.");
+  const auto shared = std::make_shared<Channel::Shared>();
+  shared->key = key;
+  shared->ground = ground;
+  shared->last_heard = loop_.now();
+  shared->peer_name = catalog_.name_of(std::get<MachineId>(key));
+  open_[key] = shared;
+  alarm_.after(kTick);
+  return std::make_shared<Channel>(*this, shared);
+}
+
+void Channels::send(const Key& key, uint64_t number, Parcels::Ground ground, Bytes talk, bool closing) {
+  const auto [peer, id, opened] = key;
+  wire::Message message;
+  wire::ChannelData& data = *message.mutable_channel_data();
+  data.set_channel(id);
+  data.set_number(number);
+  data.set_from_opener(opened);
+  data.set_closed(closing);
+  parcels_.send(peer, RouteId::none, ground, message, std::move(talk));
+}
+
+void Channels::transmit(Channel::Shared& shared, Bytes talk, bool closing) {
+  if (!open_.contains(shared.key)) return;
+  send(shared.key, shared.sent++, shared.ground, std::move(talk), closing);
+  shared.window_bytes = parcels_.window_bytes(std::get<MachineId>(shared.key));
+}
+
+void Channels::take(const Incoming& incoming) {
+  const wire::ChannelData& data = incoming.message.channel_data();
+  const Key key{incoming.from, data.channel(), !data.from_opener()};
+  if (!open_.contains(key) && data.from_opener() && data.number() == 0 && !data.closed())
+    accepted(add(key, Parcels::Ground::foreground));
+  const auto found = open_.find(key);
+  if (found == open_.end()) {
+    // Our word that it is closed has been lost.
+    if (!data.closed()) send(key, 0, Parcels::Ground::foreground, {}, true);
+    return;
+  }
+  Channel::Shared& shared = *found->second;
+  shared.last_heard = loop_.now();
+  shared.window_bytes = parcels_.window_bytes(incoming.from);
+
+  std::unique_lock lock(shared.mutex);
+  if (data.closed() || data.number() != shared.received++ || shared.inbox_bytes > kMaxInboxBytes) {
+    lock.unlock();
+    if (!data.closed()) transmit(shared, {}, true);
+    return end(key);
+  }
+  if (incoming.payload.empty()) return;
+  shared.inbox_bytes += shared.inbox.emplace_back(text_of(incoming.payload)).size();
+  eventfd_write(shared.signal.get(), 1);
+}
+
+void Channels::end(const Key& key) {
+  const auto node = open_.extract(key);
+  if (!node) return;
+  const std::lock_guard lock(node.mapped()->mutex);
+  node.mapped()->ended = true;
+  eventfd_write(node.mapped()->signal.get(), 1);
+}
+
+void Channels::break_all() {
+  while (!open_.empty()) end(open_.begin()->first);
+}
+
+void Channels::tick() {
+  for (const auto& [key, shared] : std::map(open_)) {
+    // What it says may be queued behind other parcels.
+    const Instant heard =
+        std::max(shared->last_heard, parcels_.last_progress(std::get<MachineId>(key), Parcels::Ground::background));
+    const bool silent = loop_.now() - heard > kSilence || loop_.now() - shared->last_heard > 20 * kSilence;
+    transmit(*shared, {}, silent);
+    if (silent) end(key);
+  }
+  if (!open_.empty()) alarm_.after(kTick);
+}
+
+}  // namespace vmroam

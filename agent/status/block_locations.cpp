@@ -1,0 +1,195 @@
+#include "agent/status/block_locations.hpp"
+
+#include "agent/replication/lost_blocks.hpp"
+#include "common/units.hpp"
+
+namespace vmroam {
+
+Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
+  Whereabouts result;
+  result.record = record;
+  result.name = core.catalog.name_of(record.id);
+  result.self = core.catalog.self();
+  for (const Member* machine : core.catalog.machines()) {
+    result.machines.push_back(*machine);
+    result.last_heard[machine->id] = core.last_heard.of(machine->id);
+    if (machine->id == result.self || core.mesh.reachable(machine->id)) result.reachable.insert(machine->id);
+  }
+  for (const RecordKey& key : core.catalog.keys()) {
+    if (key.kind == RecordKey::Kind::member) result.names[key.machine] = core.catalog.name_of(key.machine);
+  }
+  for (const Report* report : core.catalog.reports(record.id)) result.reports.push_back(*report);
+  result.maybe_taken_by = core.last_heard.may_have_taken(record);
+  result.current = core.store.current(record.id);
+  result.has_newest_map = core.replication.at(record.id).replica.is_current();
+  Shortfall shortfall = core.replication.at(record.id).replica.latest();
+  shortfall.move_to(core.store, result.current);
+  result.lacking = shortfall.lacking();
+  if (result.current)
+    result.lost = lost_blocks(core.replication.services(), record.id, *result.current, result.lacking);
+  // A newer checkpoint need not have grown out of our own work, unless that was handed over. Its map will show. Nor has
+  // one of this reign that is off the main history.
+  const Mark ours = mark_of(result.current);
+  const bool is_own_work = core.store.wrote(ours.id) && ours.id != record.term.base;
+  for (Report& report : result.reports) {
+    for (Mark* mark : {&report.latest, &report.complete}) {
+      if (mark->newer_than(ours) && mark->term.same_reign(ours.term) && (is_own_work || !mark->belongs_to(record.term)))
+        *mark = {};
+    }
+  }
+  for (auto& [id, label] : result.record.labels) label.holders = core.catalog.holders(record.id, id);
+  const Pins pins = core.store.pins(record.id);
+  for (const auto& [id, label] : result.record.live_labels()) {
+    const auto has_it = [&holders = label.holders](const Member& machine) {
+      return machine.is_cache || holders.contains(machine.id);
+    };
+    const CheckpointPtr pinned = core.store.pinned(record.id, label_pin(id));
+    if (pinned && result.current && !std::ranges::all_of(result.machines, has_it))
+      result.extras.push_back({label, pinned, {}, {}});
+    if (label.is_branch && mark_of(pinned).id != label.mark.id && !other_tips(pins, id, label).empty())
+      result.unseen_branches.push_back(label);
+  }
+  return result;
+}
+
+void Whereabouts::find_extra_data(const Store& store) {
+  for (Extra& extra : extras) {
+    extra.pieces = data_beyond(*extra.checkpoint, *current);
+    extra.absent = store.absent(extra.pieces);
+  }
+}
+
+namespace {
+
+// Adds what `machine` is not known to have of a snapshot or branch.
+void add_lacking(const Whereabouts& vm, const Whereabouts::Extra& extra, MachineId machine, PieceSet& set) {
+  if (machine != vm.self && extra.label.holders.contains(machine)) return;
+  // One that is whole nowhere may never be, and nobody is behind for that.
+  if (extra.is_whole_nowhere()) return;
+  const Report* report = vm.report(machine);
+  const uint64_t shared = machine != vm.self && report != nullptr && extra.checkpoint->extends(report->complete.id)
+                              ? report->complete.id.sequence
+                              : 0;
+  for (const Piece& piece : machine == vm.self ? extra.absent : extra.pieces) {
+    if (piece.version.sequence > shared) set.assign(piece.range, {}, piece.version);
+  }
+}
+
+}  // namespace
+
+std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& other) {
+  std::vector<Piece> pieces;
+  checkpoint.map.visit_unshared(other.map, [&](const Extent& extent) {
+    if (!has_data(extent.value)) return;
+    SectorRange rest = extent.range;
+    other.map.visit(extent.range, [&](const Extent& now) {
+      if (now.value != extent.value) return;
+      if (now.range.start > rest.start) pieces.push_back({extent.value, {rest.start, now.range.start}});
+      rest.start = now.range.end;
+    });
+    if (!rest.empty()) pieces.push_back({extent.value, rest});
+  });
+  return pieces;
+}
+
+PieceSet damage_in(const Store& store, VmId vm) {
+  const std::vector<Piece> damaged = pieces_in(store.damaged());
+  PieceSet used;
+  if (damaged.empty()) return used;
+  Pins pins = store.pins(vm);
+  if (const CheckpointPtr current = store.current(vm)) pins[""] = current;
+  for (const auto& [name, checkpoint] : pins) {
+    for (const Piece& piece : used_by(checkpoint->map, damaged)) used.assign(piece.range, {}, piece.version);
+  }
+  return used;
+}
+
+std::string describe_loss(const Whereabouts& vm) {
+  return fmt::format(
+      "{1} of {0} is damaged, and no machine has another copy. Reading it fails, and no copy of {0} is complete until "
+      "the "
+      "guest has overwritten it. To put zeros in its place: vmctl verify {0} --zero-lost",
+      vm.name, format_size(bytes_in(vm.lost)));
+}
+
+Holders Whereabouts::holders(Holders::OwnWork own_work) const {
+  std::vector<const Report*> pointers;
+  pointers.reserve(reports.size());
+  for (const Report& each : reports) pointers.push_back(&each);
+  return {*current, pointers, own_work};
+}
+
+const Report* Whereabouts::report(MachineId machine) const {
+  const auto found = std::ranges::find(reports, machine, &Report::machine);
+  return found == reports.end() ? nullptr : &*found;
+}
+
+std::string Whereabouts::name_of(MachineId machine) const { return names.contains(machine) ? names.at(machine) : "?"; }
+
+bool Whereabouts::is_cache(MachineId machine) const {
+  const auto found = std::ranges::find(machines, machine, &Member::id);
+  return found != machines.end() && found->is_cache;
+}
+
+Mark Whereabouts::complete_on(MachineId machine) const {
+  const Report* theirs = report(machine);
+  if (theirs == nullptr || is_cache(machine)) return {};
+  return theirs->complete.belongs_to(record.term) || (current && current->descends_from(theirs->complete.id))
+             ? theirs->complete
+             : Mark{};
+}
+
+bool Whereabouts::is_current_on(MachineId machine) const {
+  const MachineId primary = record.term.primary;
+  return current && has_newest_map && !is_cache(machine) &&
+         (machine == primary ? reachable.contains(primary) : complete_on(machine).id == current->id) &&
+         bytes_missing_on(machine) == 0 &&
+         (machine == self || holders(Holders::OwnWork::reported).bytes_not_held({machine}, current->map) == 0);
+}
+
+uint64_t Whereabouts::bytes_missing_on(MachineId machine) const {
+  if (!current) return 0;
+  PieceSet of_labels;
+  for (const Extra& extra : extras) {
+    if (!is_cache(machine)) add_lacking(*this, extra, machine, of_labels);
+  }
+  return of_labels.bytes() + (machine == self ? lacking.bytes() : holders().bytes_not_held({machine}, current->map));
+}
+
+uint64_t Whereabouts::bytes_here_and_not_on(const std::vector<MachineId>& others) const {
+  if (!current) return 0;
+  const Holders known = holders(Holders::OwnWork::reported);
+  return known.bytes_not_held(others, current->map) - known.bytes_not_held(others, lacking);
+}
+
+// A cache never counts as a copy.
+uint64_t Whereabouts::bytes_only_on(MachineId machine) const {
+  if (!current) return 0;
+  std::vector<MachineId> others;
+  for (const Member& member : machines) {
+    if (member.id != machine && member.id != self && !member.is_cache) others.push_back(member.id);
+  }
+  PieceSet of_labels;
+  for (const Extra& extra : extras) {
+    if (std::ranges::any_of(others, [&](MachineId other) { return extra.label.holders.contains(other); })) continue;
+    if (machine != self && !extra.label.holders.contains(machine)) continue;
+    PieceSet only;
+    for (const Piece& piece : machine == self ? extra.pieces : extra.absent)
+      only.assign(piece.range, {}, piece.version);
+    for (const Piece& piece : machine == self ? extra.absent : std::vector<Piece>())
+      only.erase(piece.range, piece.version);
+    for (const Piece& piece : pieces_in(only)) of_labels.assign(piece.range, {}, piece.version);
+  }
+  if (machine == self) return of_labels.bytes() + bytes_here_and_not_on(others);
+  // The others count only for what they have reported, and `machine` for all that it may have.
+  const Holders sure = holders(Holders::OwnWork::reported);
+  const Holders likely = holders();
+  uint64_t bytes = of_labels.bytes();
+  lacking.visit_all([&](const Extent& extent) {
+    for (const SectorRange& range : sure.not_held(others, {extent.value, extent.range}))
+      likely.visit_held(machine, {extent.value, range}, [&](SectorRange held) { bytes += held.bytes(); });
+  });
+  return bytes;
+}
+
+}  // namespace vmroam

@@ -1,0 +1,62 @@
+#include "agent/upkeep/scrub.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr uint64_t kStepBytes = 4 * kMiB;
+constexpr Duration kStepGap = 1s;
+constexpr Duration kFirstPassAfter = 30min;
+
+}  // namespace
+
+Scrub::Scrub(Replication& replication)
+    : replication_(replication), services_(replication.services()), alarm_(services_.loop, [this] { step(); }) {
+  follow_config();
+}
+
+void Scrub::follow_config() {
+  if (services_.config.scrub_every > 0s && !reading_)
+    alarm_.after(std::min(services_.config.scrub_every, kFirstPassAfter));
+}
+
+void Scrub::step() {
+  const ContentMap content = services_.store.content();
+  if (services_.config.scrub_every == 0s) return;
+  const bool is_first = bytes_left_ == 0;
+  if (is_first) {
+    bytes_left_ = content.bytes();
+    uint64_t skip = services_.loop.random() % (content.size() + 1);
+    content.visit_all([&](const ContentMap::Entry& entry) {
+      next_ = {entry.space, entry.range};
+      return skip-- > 0;
+    });
+  }
+  std::vector<Piece> pieces;
+  uint64_t bytes = 0;
+  const Piece from = std::exchange(next_, {});
+  content.visit_from(from.version, from.range.start, [&](const ContentMap::Entry& entry) {
+    if (bytes >= kStepBytes) {
+      next_ = {entry.space, entry.range};
+      return false;
+    }
+    pieces.push_back({entry.space, entry.range});
+    bytes += entry.range.bytes();
+    return true;
+  });
+  bytes_left_ -= content.empty() ? bytes_left_ : std::min(bytes_left_, bytes);
+
+  reading_ = true;
+  const auto good = std::make_shared<std::vector<Piece>>();
+  const auto work = [&store = services_.store, pieces, is_first, good] {
+    if (is_first) *good = store.reread_damaged();
+    store.check(pieces);
+  };
+  services_.loop.offload(Loop::Urgency::background, work, [this, is_first, good](const Outcome&) {
+    reading_ = false;
+    alarm_.after(bytes_left_ == 0 ? services_.config.scrub_every : kStepGap);
+    replication_.note_recovered(*good);
+    if (is_first) pass_began();
+  });
+}
+
+}  // namespace vmroam

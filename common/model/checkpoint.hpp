@@ -1,0 +1,159 @@
+// A checkpoint is a VM at one instant. It says which version each sector had, not where the data is: data is named by
+// (version, sector), never changes, and is kept apart by whoever holds it.
+#pragma once
+
+#include <memory>
+#include <set>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/model/ids.hpp"
+#include "common/model/range_map.hpp"
+#include "common/time.hpp"
+
+namespace vmroam {
+
+// The checkpoint that last wrote a range. Zeroes have a version too, but no writer and no data.
+using Version = CheckpointId;
+
+inline bool has_data(const Version& version) { return version.writer.machine != MachineId::none; }
+inline Version zeroes_at(uint64_t sequence) { return {Writer{}, sequence}; }
+
+// Ranges that it does not cover were never written.
+using ExtentMap = RangeMap<Version>;
+using Extent = ExtentMap::Entry;
+
+// Names immutable data.
+struct Piece {
+  Version version;
+  SectorRange range;
+
+  bool operator==(const Piece&) const = default;
+};
+
+using PieceSet = RangeMap<Nothing, Version>;
+
+// Of a PieceSet, or of any other map whose spaces are versions.
+template <class Value>
+std::vector<Piece> pieces_in(const RangeMap<Value, Version>& set) {
+  std::vector<Piece> pieces;
+  set.visit_all([&](const auto& entry) { pieces.push_back({entry.space, entry.range}); });
+  return pieces;
+}
+
+PieceSet set_of(const std::vector<Piece>& pieces);
+// The parts of `pieces` that `map` uses.
+std::vector<Piece> used_by(const ExtentMap& map, const std::vector<Piece>& pieces);
+uint64_t data_bytes(const ExtentMap& map);
+uint64_t bytes_in(const std::vector<Piece>& pieces);
+// Appends `piece`, joining it to the last one where it can.
+void append_piece(std::vector<Piece>& pieces, const Piece& piece);
+
+enum class VolumeKind { disk, firmware, memory };
+
+struct Volume {
+  std::string name;
+  VolumeKind kind = VolumeKind::disk;
+  uint32_t slot = 0;
+  uint64_t size_bytes = 0;
+
+  bool operator==(const Volume&) const = default;
+  SectorRange range() const { return {slot * kVolumeSectors, slot * kVolumeSectors + sectors_for(size_bytes)}; }
+};
+
+// What a VM is made of.
+struct Layout {
+  std::string definition;  // libvirt domain XML
+  std::vector<Volume> volumes;
+
+  bool operator==(const Layout&) const = default;
+  const Volume* find(std::string_view name) const;
+  const Volume* find(VolumeKind kind) const;
+  // Adds a volume in a free slot, or resizes the one of that name.
+  const Volume& put(const std::string& name, VolumeKind kind, uint64_t size_bytes);
+};
+
+constexpr size_t kMaxDefinitionBytes = kMiB;
+constexpr size_t kMaxLineage = 256;
+
+// The part of a checkpoint that seldom changes.
+struct Manifest {
+  TermRank term;
+  // The last checkpoint of each earlier writer, oldest first. Once it is full, its older half has gaps.
+  std::vector<CheckpointId> lineage;
+  Layout layout;
+  // The sequence at which a restore or a clone last put another checkpoint's map in the place of this history's.
+  uint64_t rewritten_at = 0;
+  CheckpointId copied_from{};  // that other checkpoint
+
+  bool operator==(const Manifest&) const = default;
+  // A full lineage forgets its oldest writer that is not among those `remembered`.
+  void add_ancestor(const CheckpointId& last, const std::set<Writer>& remembered);
+};
+
+// Enough of a checkpoint to say which of two is newer.
+struct Mark {
+  CheckpointId id;
+  TermRank term;
+  WallTime time;
+
+  bool operator==(const Mark&) const = default;
+  explicit operator bool() const { return static_cast<bool>(id); }
+  // Along one history, the later. It also orders the two sides of a fork, which a copied data folder makes, the same
+  // way on every machine.
+  bool newer_than(const Mark& other) const { return id && (!other.id || order() > other.order()); }
+  // True if a machine that knows `current` may take this into the main history. Only a lineage says if it is part of
+  // it.
+  bool belongs_to(const Term& current) const {
+    const bool precedes = term.same_reign(current.rank) && term < current.rank &&
+                          (current.store_lost || id.sequence < current.base.sequence);
+    return id && (id == current.base || follows_base(current) || precedes);
+  }
+  // True if it also holds all that was written before `current` began.
+  bool reaches(const Term& current) const {
+    return id && !current.store_lost && (id == current.base || follows_base(current));
+  }
+
+ private:
+  std::tuple<uint32_t, MachineId, uint64_t, uint64_t, Writer> order() const {
+    return {term.takeovers, term.forcer, id.sequence, term.handovers, id.writer};
+  }
+  bool follows_base(const Term& current) const { return term == current.rank && id.sequence > current.base.sequence; }
+};
+
+struct Checkpoint {
+  CheckpointId id;
+  WallTime time;
+  std::shared_ptr<const Manifest> manifest;
+  ExtentMap map;
+
+  const Layout& layout() const { return manifest->layout; }
+  Mark mark() const { return {id, manifest->term, time}; }
+  bool descends_from(const CheckpointId& other) const;
+  // The same, or `other` is so old that the lineage may have forgotten it.
+  bool may_descend_from(const CheckpointId& other) const;
+  // If so, this differs from `other` exactly in the extents whose sequence is above `other`'s.
+  bool extends(const CheckpointId& other) const {
+    return other.sequence >= manifest->rewritten_at && descends_from(other);
+  }
+
+  // The same holds if its map began as a copy of `other`'s, though they then share no history.
+  bool builds_on(const CheckpointId& other) const {
+    return extends(other) || (other && other == manifest->copied_from);
+  }
+
+  // Calls `visit` with the extents written since `ancestor`, which it must build on.
+  template <class Visit>
+  void visit_changes_since(const Checkpoint& ancestor, Visit&& visit) const {
+    map.visit_unshared(ancestor.map, [&](const Extent& extent) {
+      if (extent.value.sequence > ancestor.id.sequence) visit(extent);
+    });
+  }
+};
+
+using CheckpointPtr = std::shared_ptr<const Checkpoint>;
+
+inline Mark mark_of(const CheckpointPtr& checkpoint) { return checkpoint ? checkpoint->mark() : Mark{}; }
+
+}  // namespace vmroam
