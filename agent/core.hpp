@@ -38,7 +38,7 @@ struct Core {
   HashIndex hashes;
   nbd::Exports exports;
   Replication replication;
-  Upkeep upkeep;
+  StoreUpkeep upkeep;
   Runs runs;
   Views views;
   Handover handover;

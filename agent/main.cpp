@@ -16,25 +16,25 @@ namespace vmroam {
 namespace {
 
 constexpr size_t kMaxNbdConnections = nbd::Exports::kMaxClients + 64;  // with those that are yet to be told so
-constexpr Duration kShutdownPatience = 2s;
+constexpr Duration kShutdownTimeout = 2s;
 
 // Parks what can be parked, waits until the others know, and stops the loop.
 class Shutdown {
  public:
-  Shutdown(EventLoop& loop, Core& core) : loop_(loop), core_(core), alarm_(loop, [this] { check(); }) {}
+  Shutdown(EventLoop& loop, Core& core) : loop_(loop), core_(core), timer_(loop, [this] { check(); }) {}
 
   void begin() {
     if (std::exchange(begun_, true)) return;
     core_.handover.park_all([this] {
       core_.gossip.hurry();
-      deadline_ = loop_.now() + kShutdownPatience;
+      deadline_ = loop_.now() + kShutdownTimeout;
       check();
     });
   }
 
  private:
   void check() {
-    if (!core_.gossip.settled() && loop_.now() < deadline_) return alarm_.after(5ms);
+    if (!core_.gossip.settled() && loop_.now() < deadline_) return timer_.after(5ms);
     core_.mesh.routes().leave();
     loop_.stop();
   }
@@ -43,7 +43,7 @@ class Shutdown {
   Core& core_;
   bool begun_ = false;
   Instant deadline_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 Paths take_lock(Daemon& daemon) {
@@ -69,7 +69,7 @@ void serve(Daemon& daemon) {
 
   EventLoop loop;
   const auto transport =
-      make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::entrance_in(paths.run)});
+      make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::socket_in(paths.run)});
   Core core(loop, real_file_system(), *transport, paths.data, identity, config);
   core.scrub.pass_began.connect([&] { Identity::load(paths.agent_identity()); });
   const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);

@@ -88,8 +88,8 @@ class Repair {
     record.id = vm;
     attempt([&] { record.name = name_in(latest->layout().definition); });
     if (!is_valid_name(record.name)) record.name = fmt::format("recovered-{:06x}", number(vm) >> 40);
-    const TermRank& reign = latest->manifest->term;
-    record.term = {{reign.takeovers, reign.forcer, 0}, catalog_->self(), {}, {}, 0, true};
+    const TermRank& chain = latest->manifest->term;
+    record.term = {{chain.takeovers, chain.forcer, 0}, catalog_->self(), {}, {}, 0, true};
     for (const auto& [name, checkpoint] : store_->pins(vm)) {
       if (!name.starts_with(kLabelPins) || name.size() != label_pin(LabelId::none).size()) continue;
       const LabelId id = catalog_->new_label_id();

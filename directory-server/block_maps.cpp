@@ -17,13 +17,13 @@ BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Cat
                 [this](VmId vm, MapPurpose purpose, const CheckpointId&) {
                   return purpose == MapPurpose::follow ? latest(vm) : nullptr;
                 }),
-      alarm_(loop, [this] { step(); }) {
+      timer_(loop, [this] { step(); }) {
   fetched_ = saved_ = file_.load();
   catalog.changed.connect([this](const RecordKey& key, MachineId) {
     // The command that made a new VM is waiting.
-    key.kind == RecordKey::Kind::report && !saved_.contains(key.vm) ? alarm_.soon() : alarm_.at(next_round_);
+    key.kind == RecordKey::Kind::report && !saved_.contains(key.vm) ? timer_.soon() : timer_.at(next_round_);
   });
-  mesh.session_changed.connect([this](MachineId) { alarm_.at(next_round_); });
+  mesh.session_changed.connect([this](MachineId) { timer_.at(next_round_); });
   publish();
 }
 
@@ -47,7 +47,7 @@ void BlockMaps::step() {
         saving_ = false;
         // However busy the guests are, this stays a light server.
         next_round_ = loop_.now() + (error ? 5s : std::clamp<Duration>(20 * (loop_.now() - began), kMinRoundGap, 2s));
-        alarm_.at(next_round_);
+        timer_.at(next_round_);
         if (error) return log::warning("{}", error->what());
         saved_ = *checkpoints;
         publish();
@@ -69,10 +69,10 @@ void BlockMaps::follow(VmId vm) {
     if (record == nullptr || !mark_of(checkpoint).belongs_to(record->term) ||
         (have.belongs_to(record->term) && !checkpoint->mark().newer_than(have))) {
       next_round_ = loop_.now() + kMinRoundGap;
-      return alarm_.at(next_round_);
+      return timer_.at(next_round_);
     }
     fetched_[vm] = checkpoint;
-    alarm_.soon();
+    timer_.soon();
   });
 }
 

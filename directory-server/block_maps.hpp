@@ -29,7 +29,7 @@ class BlockMaps {
   std::set<VmId> following_;
   bool saving_ = false;
   Instant next_round_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

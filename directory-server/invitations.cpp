@@ -28,10 +28,10 @@ Invitations::Invitations(Loop& loop, RecordDatabase& database, Catalog& catalog,
     if (refusal) encode(*refusal, reply.mutable_failure());
     mesh_.routes().send_to_visitor(route, reply);
   });
-  open_door();
+  admit_invited_keys();
 }
 
-void Invitations::open_door() {
+void Invitations::admit_invited_keys() {
   std::set<PublicKey> keys;
   for (Query rows = database_.query("SELECT key FROM invitations"); rows.next();)
     keys.insert(decode_key(rows.bytes(0)));
@@ -47,7 +47,7 @@ void Invitations::invite(const Incoming& incoming) {
     database_.execute("DELETE FROM invitations WHERE rowid <= (SELECT max(rowid) FROM invitations) - ?",
                       kRememberedInvitations);
   });
-  open_door();
+  admit_invited_keys();
   mesh_.reply_done(incoming);
 }
 

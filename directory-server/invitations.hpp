@@ -16,7 +16,7 @@ class Invitations {
  private:
   void invite(const Incoming& incoming);
   void admit(const PublicKey& token_key, const Member& newcomer);
-  void open_door();
+  void admit_invited_keys();
 
   Loop& loop_;
   RecordDatabase& database_;

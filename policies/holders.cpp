@@ -6,7 +6,7 @@ namespace {
 // The sequence up to which `theirs` has the same history as `checkpoint`, as far as we can tell.
 uint64_t shared_through(const Checkpoint& checkpoint, const Mark& theirs) {
   if (checkpoint.extends(theirs.id)) return theirs.id.sequence;
-  return theirs.term.same_reign(checkpoint.manifest->term) && theirs.newer_than(checkpoint.mark()) ? theirs.id.sequence
+  return theirs.term.same_chain(checkpoint.manifest->term) && theirs.newer_than(checkpoint.mark()) ? theirs.id.sequence
                                                                                                    : 0;
 }
 
@@ -55,14 +55,14 @@ uint64_t Holders::bytes_not_held(const std::vector<MachineId>& machines, const E
   return bytes;
 }
 
-std::vector<SectorRange> largest_gaps(const ExtentMap& lacking, size_t limit) {
+std::vector<SectorRange> largest_gaps(const ExtentMap& missing, size_t limit) {
   std::vector<SectorRange> gaps;
   const auto drop_smallest = [&] {
     if (gaps.size() <= limit) return;
     std::ranges::nth_element(gaps, gaps.begin() + static_cast<ptrdiff_t>(limit), std::greater(), &SectorRange::sectors);
     gaps.resize(limit);
   };
-  lacking.visit_gaps(kEverywhere, {}, [&](SectorRange gap) {
+  missing.visit_gaps(kEverywhere, {}, [&](SectorRange gap) {
     gaps.push_back(gap);
     if (gaps.size() > 8 * limit) drop_smallest();
   });

@@ -59,6 +59,6 @@ class Holders {
 };
 
 // What to list as `have` in a report: the largest gaps between the extents that are lacking.
-std::vector<SectorRange> largest_gaps(const ExtentMap& lacking, size_t limit);
+std::vector<SectorRange> largest_gaps(const ExtentMap& missing, size_t limit);
 
 }  // namespace vmroam

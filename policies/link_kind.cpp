@@ -24,11 +24,13 @@ std::string_view name_of(LinkKind kind) {
   return kind == LinkKind::wan ? "wan" : "metered";
 }
 
-double RateMeter::faded(Instant now) const { return bytes_ * std::exp(-seconds_in(now - last_) / seconds_in(memory_)); }
+double RateMeter::decayed(Instant now) const {
+  return bytes_ * std::exp(-seconds_in(now - last_) / seconds_in(memory_));
+}
 
 void RateMeter::add(Instant now, uint64_t bytes) {
   if (bytes_ == 0 || now - last_ > 5 * memory_) first_ = now;
-  bytes_ = faded(now) + static_cast<double>(bytes);
+  bytes_ = decayed(now) + static_cast<double>(bytes);
   last_ = now;
 }
 
@@ -36,7 +38,7 @@ double RateMeter::bytes_per_second(Instant now) const {
   if (now - last_ > 5 * memory_) return 0;
   // A meter that has just begun has seen less than its whole memory.
   const double seen = 1 - std::exp(-seconds_in(now - first_) / seconds_in(memory_));
-  return faded(now) / (seconds_in(memory_) * std::max(seen, 0.25));
+  return decayed(now) / (seconds_in(memory_) * std::max(seen, 0.25));
 }
 
 void LinkClassifier::note_round_trip(Instant now, Duration round_trip) {

@@ -23,7 +23,7 @@ class RateMeter {
   double bytes_per_second(Instant now) const;
 
  private:
-  double faded(Instant now) const;
+  double decayed(Instant now) const;
 
   Duration memory_;
   Instant first_, last_;

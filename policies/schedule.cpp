@@ -24,7 +24,7 @@ bool can_fetch_far(const Lag& lag, const std::vector<Neighbour>& neighbours) {
   });
 }
 
-MachineId postmaster(const Lag& lag, const std::vector<Neighbour>& neighbours) {
+MachineId site_gateway(const Lag& lag, const std::vector<Neighbour>& neighbours) {
   std::vector<MachineId> able;
   if (can_fetch_far(lag, neighbours)) able.push_back(lag.self);
   for (const Neighbour& near : neighbours) {
@@ -43,16 +43,16 @@ Duration far_fetch_due_in(const Lag& lag, const std::vector<Neighbour>& neighbou
   });
   if (wanted_now || lag.eager || lag.transferring_far || lag.primary == lag.self || !lag.complete) return 0s;
   const auto primary = std::ranges::find(neighbours, lag.primary, &Neighbour::id);
-  const Haste haste = primary != neighbours.end() && primary->report != nullptr ? primary->report->haste : Haste::usual;
-  const Duration quiet = haste == Haste::on_battery ? kQuietOnBattery : kQuietAfter;
-  const Duration max_lag = haste == Haste::idle ? std::min(lag.max_lag, kMaxLagWhileIdle) : lag.max_lag;
+  const PowerState power =
+      primary != neighbours.end() && primary->report != nullptr ? primary->report->power : PowerState::usual;
+  const Duration quiet = power == PowerState::on_battery ? kQuietOnBattery : kQuietAfter;
+  const Duration max_lag = power == PowerState::idle ? std::min(lag.max_lag, kMaxLagWhileIdle) : lag.max_lag;
   return std::max<Duration>(0s, std::min(quiet - lag.since_last_change, max_lag - lag.behind_for));
 }
 
 std::vector<Neighbour> pull_sources(const Lag& lag, const std::vector<Neighbour>& neighbours) {
-  const MachineId chosen = postmaster(lag, neighbours);
-  const bool our_job =
-      chosen == lag.self || chosen == MachineId::none || lag.postmaster_idle_for >= kPostmasterPatience;
+  const MachineId chosen = site_gateway(lag, neighbours);
+  const bool our_job = chosen == lag.self || chosen == MachineId::none || lag.gateway_idle_for >= kGatewayTimeout;
   const bool far = our_job && far_fetch_due_in(lag, neighbours) == 0s;
   std::vector<Neighbour> sources = neighbours;
   std::erase_if(sources, [&](const Neighbour& source) {
@@ -78,19 +78,19 @@ std::optional<Neighbour> transfer_source(const Mark& complete, const Term& term,
   return best;
 }
 
-std::vector<MachineId> heirs(const Mark& latest, const std::vector<const Report*>& others,
-                             const std::vector<Neighbour>& neighbours, MachineId directory_machine) {
+std::vector<MachineId> successors(const Mark& latest, const std::vector<const Report*>& others,
+                                  const std::vector<Neighbour>& neighbours, MachineId directory_machine) {
   const auto has_all = [&](const Report* report) {
     return report != nullptr && latest && report->complete.id == latest.id;
   };
   if (std::ranges::none_of(others, has_all)) return {};
   std::vector<Neighbour> ranked = neighbours;
-  std::ranges::stable_sort(ranked, {}, [&](const Neighbour& heir) {
-    return std::pair(heir.id != directory_machine, !has_all(heir.report));
+  std::ranges::stable_sort(ranked, {}, [&](const Neighbour& successor) {
+    return std::pair(successor.id != directory_machine, !has_all(successor.report));
   });
   std::vector<MachineId> ids;
   ids.reserve(ranked.size());
-  for (const Neighbour& heir : ranked) ids.push_back(heir.id);
+  for (const Neighbour& successor : ranked) ids.push_back(successor.id);
   return ids;
 }
 

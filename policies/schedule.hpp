@@ -29,7 +29,7 @@ struct Lag {
   bool transferring_far = false;
   Duration since_last_change{};
   Duration behind_for{};
-  Duration postmaster_idle_for{};
+  Duration gateway_idle_for{};
   Duration max_lag{};
 };
 
@@ -37,13 +37,13 @@ struct Lag {
 bool can_fetch_far(const Lag& lag, const std::vector<Neighbour>& neighbours);
 
 // The one machine of our site that fetches over the WAN, or none if none can.
-MachineId postmaster(const Lag& lag, const std::vector<Neighbour>& neighbours);
+MachineId site_gateway(const Lag& lag, const std::vector<Neighbour>& neighbours);
 
 // How long until the data should cross the WAN; zero if it should now.
 Duration far_fetch_due_in(const Lag& lag, const std::vector<Neighbour>& neighbours);
 
-// A postmaster that gets nothing done for this long, though data is due, is passed over.
-constexpr Duration kPostmasterPatience = 20s;
+// A gateway that gets nothing done for this long, though data is due, is passed over.
+constexpr Duration kGatewayTimeout = 20s;
 
 // The neighbours to pull from now. They keep their order.
 std::vector<Neighbour> pull_sources(const Lag& lag, const std::vector<Neighbour>& neighbours);
@@ -52,8 +52,8 @@ std::vector<Neighbour> pull_sources(const Lag& lag, const std::vector<Neighbour>
 std::optional<Neighbour> transfer_source(const Mark& complete, const Term& term, const std::vector<Neighbour>& sources);
 
 // Who should get a VM from a primary that is going, best first. Nobody, unless `latest` is complete elsewhere.
-std::vector<MachineId> heirs(const Mark& latest, const std::vector<const Report*>& others,
-                             const std::vector<Neighbour>& neighbours, MachineId directory_machine);
+std::vector<MachineId> successors(const Mark& latest, const std::vector<const Report*>& others,
+                                  const std::vector<Neighbour>& neighbours, MachineId directory_machine);
 
 struct RequestSizes {
   uint64_t request_bytes = 0;

@@ -24,14 +24,14 @@ std::optional<Problem> lack_of_key(const Paths& paths) {
 }
 
 Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments,
-               Duration patience) {
+               Duration timeout) {
   const Descriptor socket = connect_unix(paths.control_socket());
   if (!socket) {
     const std::optional<Problem> problem = lack_of_key(paths);
     throw Error(Failure::failed,
                 problem ? problem->text() : "the agent is not running on this machine. Start it: vmctl up", kAgentGone);
   }
-  set_receive_timeout(socket.get(), patience);
+  set_receive_timeout(socket.get(), timeout);
 
   JsonLines agent(socket.get());
   agent.send({{"version", kControlVersion}, {"command", command}, {"arguments", arguments}});

@@ -17,9 +17,9 @@ struct Problem {
 std::optional<Problem> lack_of_key(const Paths& paths);
 
 // Runs one command in this machine's agent, and returns its result or throws its error.
-// It gives up if the agent says nothing for `patience`; zero waits for ever.
+// It gives up if the agent says nothing for `timeout`; zero waits for ever.
 Json ask_agent(const Paths& paths, Terminal& terminal, const std::string& command, const Json& arguments,
-               Duration patience = 0s);
+               Duration timeout = 0s);
 
 // The errno of the Error that says that the agent went away.
 constexpr int kAgentGone = ECONNRESET;

@@ -12,11 +12,11 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kStartPatience = 2min;
-constexpr Duration kStopPatience = 60s;
-constexpr Duration kDoctorPatience = 2min;
+constexpr Duration kStartTimeout = 2min;
+constexpr Duration kStopTimeout = 60s;
+constexpr Duration kDoctorTimeout = 2min;
 // After --force, an agent that hangs is not waited for long.
-constexpr Duration kForcedPatience = 15s;
+constexpr Duration kForcedTimeout = 15s;
 
 }  // namespace
 
@@ -31,7 +31,7 @@ Json bring_up(const Paths& paths, Terminal& terminal, const Json& arguments) {
   });
   const Json hello = {
       {"needs_directory", (has_directory && !directory_error) || arguments.value("needs_directory", false)}};
-  for (const Instant deadline = real_now() + kStartPatience;;) {
+  for (const Instant deadline = real_now() + kStartTimeout;;) {
     if (Service::agent(paths).start()) started.push_back("agent");
     Json result;
     const Outcome error = attempt([&] { result = ask_agent(paths, terminal, "hello", hello, 30s); });
@@ -55,13 +55,13 @@ Json take_down(const Paths& paths, Terminal& terminal, const Json& arguments) {
   Json stopped = Json::array();
   Outcome error;
   if (Service::agent(paths).is_running()) {
-    error = attempt([&] { ask_agent(paths, terminal, "down", arguments, force ? kForcedPatience : 0s); });
+    error = attempt([&] { ask_agent(paths, terminal, "down", arguments, force ? kForcedTimeout : 0s); });
     if (error && error->system_error() != kAgentGone && !force) throw Error(*error);
     stopped.push_back("agent");
   }
-  Service::agent(paths).stop(error && force ? kForcedPatience : kStopPatience);
+  Service::agent(paths).stop(error && force ? kForcedTimeout : kStopTimeout);
   if (Service::directory(paths).is_running()) stopped.push_back("directory");
-  Service::directory(paths).stop(kForcedPatience);
+  Service::directory(paths).stop(kForcedTimeout);
   return {{"stopped", stopped}};
 }
 
@@ -81,11 +81,11 @@ Json repair(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
         "the agent is running, so this reads only the directory's files. 'vmctl verify VM' checks the agent's.");
   } else {
     // A unit that keeps failing would be started again under our hands.
-    Service::agent(paths).stop(kForcedPatience);
+    Service::agent(paths).stop(kForcedTimeout);
     result = Json::parse(Service::agent(paths).repair());
   }
   if (has_directory) {
-    Service::directory(paths).stop(kForcedPatience);
+    Service::directory(paths).stop(kForcedTimeout);
     const Outcome error = attempt([&] {
       std::istringstream lines(Service::directory(paths).repair());
       for (std::string line; std::getline(lines, line);) result["mended_files"].push_back(line);
@@ -110,7 +110,7 @@ Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments) {
     Json result;
     const Outcome silence = attempt([&] {
       result = ask_agent(paths, terminal, "doctor",
-                         {{"version", VMROAM_VERSION}, {"trial", arguments.value("trial", false)}}, kDoctorPatience);
+                         {{"version", VMROAM_VERSION}, {"trial", arguments.value("trial", false)}}, kDoctorTimeout);
     });
     if (!silence) return result;
     checkup.problem("agent", silence->what(), "vmctl down --force && vmctl up");

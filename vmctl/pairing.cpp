@@ -20,7 +20,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr Duration kJoinPatience = 10s;
+constexpr Duration kJoinTimeout = 10s;
 
 // Puts back what was there, unless told that all went well.
 class Setup {
@@ -131,7 +131,7 @@ std::vector<Member> redeem(const Token& token, const Member& self) {
     loop.stop();
   });
   for (const std::string& address : token.addresses) transport->dial(token.directory_key, address);
-  loop.start_timer(loop.now() + kJoinPatience, [&] { loop.stop(); });
+  loop.start_timer(loop.now() + kJoinTimeout, [&] { loop.stop(); });
   loop.run();
 
   if (!answer) {

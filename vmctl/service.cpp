@@ -64,11 +64,11 @@ bool Service::start() const {
   return !error;
 }
 
-void Service::stop(Duration patience) const {
+void Service::stop(Duration timeout) const {
   // First, so that systemd does not start again what we may have to kill.
   const bool unit = is_unit();
   if (unit) systemctl({"stop", "--no-block", program_});
-  stop_daemon(lock_file_, patience);
+  stop_daemon(lock_file_, timeout);
   if (unit) systemctl({"stop", program_});
 }
 

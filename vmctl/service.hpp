@@ -17,8 +17,8 @@ class Service {
   bool is_running() const;
   // Returns when it is ready, and says whether it had to be started. A unit starts at each boot from then on.
   bool start() const;
-  // Kills it if it takes longer than `patience`.
-  void stop(Duration patience) const;
+  // Kills it if it takes longer than `timeout`.
+  void stop(Duration timeout) const;
   // While it is not running. Returns what it says.
   std::string repair() const;
   // Stops it, for later boots too.

@@ -13,7 +13,7 @@ using HolderBits = uint64_t;
 
 // Calls `visit` with each stretch of `extent` whose holders are the same.
 template <class Visit>
-void split_by_holders(const Whereabouts& vm, const Holders& holders, const Extent& extent, Visit&& visit) {
+void split_by_holders(const BlockLocations& vm, const Holders& holders, const Extent& extent, Visit&& visit) {
   std::map<Sector, HolderBits> flips{{extent.range.end, 0}};
   for (size_t index = 0; index < std::min(vm.machines.size(), kMaxMachines); ++index) {
     const auto held = [&](SectorRange range) {
@@ -21,7 +21,7 @@ void split_by_holders(const Whereabouts& vm, const Holders& holders, const Exten
       flips[range.end] ^= HolderBits{1} << index;
     };
     if (vm.machines[index].id == vm.self) {
-      vm.lacking.visit_gaps(extent.range, {}, held);
+      vm.missing.visit_gaps(extent.range, {}, held);
     } else {
       holders.visit_held(vm.machines[index].id, {extent.value, extent.range}, held);
     }
@@ -38,7 +38,7 @@ void split_by_holders(const Whereabouts& vm, const Holders& holders, const Exten
 }  // namespace
 
 Json blocks(Call& call) {
-  const Whereabouts vm = whereabouts_of(call, call.vm());
+  const BlockLocations vm = locate_blocks(call, call.vm());
   if (!vm.current)
     fail(Failure::unreachable, "the map of {} has not arrived. Switch on a machine that has it.", vm.name);
   const Volume& disk = chosen_disk(call, vm.current->layout());

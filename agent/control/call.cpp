@@ -11,7 +11,7 @@ namespace {
 
 constexpr Duration kSlice = 100ms;
 // Long enough for a member that has stopped answering to be found out of reach.
-constexpr Duration kSettlePatience = 6s;
+constexpr Duration kSettleTimeout = 6s;
 
 }  // namespace
 
@@ -91,15 +91,15 @@ bool Call::offer(const std::string& question) {
 void Call::probe() {
   const Instant probed = loop.now();
   loop.call([&] { core.mesh.routes().probe(); });
-  wait(kReachPatience, [&] {
+  wait(kReachTimeout, [&] {
     return std::ranges::all_of(core.catalog.machines(), [&](const Member* machine) {
       return !core.mesh.reachable(machine->id) || core.mesh.routes().has_answered_since(machine->id, probed);
     });
   });
 }
 
-bool Call::wait(Duration patience, const std::function<bool()>& condition) {
-  const Instant deadline = loop.now() + patience;
+bool Call::wait(Duration timeout, const std::function<bool()>& condition) {
+  const Instant deadline = loop.now() + timeout;
   while (!loop.wait_until(condition, std::min(deadline, loop.now() + kSlice))) {
     if (loop.now() >= deadline) return false;
     check_cancelled();
@@ -108,7 +108,7 @@ bool Call::wait(Duration patience, const std::function<bool()>& condition) {
 }
 
 wire::Message Call::request(MachineId peer, const wire::Message& message, Duration timeout) {
-  Instant deadline = loop.now() + kReachPatience;
+  Instant deadline = loop.now() + kReachTimeout;
   while (wait(deadline - loop.now(), [&] { return core.mesh.reachable(peer); })) {
     const auto answer = std::make_shared<std::optional<std::pair<Outcome, wire::Message>>>();
     loop.call([&] {
@@ -148,7 +148,7 @@ void Call::settle(VmId vm) {
     });
   }
   loop.call([&] { core.gossip.hurry(); });
-  wait(kSettlePatience, [&] {
+  wait(kSettleTimeout, [&] {
     return core.gossip.settled() && core.replication.services().links.settled() &&
            (core.catalog.vm(vm) == nullptr || core.replication.is_known_in_reach(vm, latest));
   });

@@ -6,7 +6,7 @@
 
 namespace vmroam {
 
-class Call final : public Audience {
+class Call final : public Reporter {
  public:
   Call(Host& host_in, Guests& guests_in, JsonLines& client, const Json& arguments)
       : host(host_in), guests(guests_in), loop(host.loop), core(host.core), client_(client), arguments_(arguments) {}
@@ -33,9 +33,9 @@ class Call final : public Audience {
 
   // Returns when each machine that counted as in reach has answered, or no longer counts.
   void probe();
-  // Evaluates `condition` on the loop until it holds, or returns false after `patience`. Throws if the client goes.
-  bool wait(Duration patience, const std::function<bool()>& condition);
-  // Asks again for as long as the peer does not answer, for kReachPatience in all. Throws the peer's error.
+  // Evaluates `condition` on the loop until it holds, or returns false after `timeout`. Throws if the client goes.
+  bool wait(Duration timeout, const std::function<bool()>& condition);
+  // Asks again for as long as the peer does not answer, for kReachTimeout in all. Throws the peer's error.
   wire::Message request(MachineId peer, const wire::Message& message, Duration timeout = 3s);
   // The same, of the VM's primary; and takes in the records that it answers with.
   void ask_primary(VmId vm, const wire::Message& message, Duration timeout);

@@ -39,7 +39,7 @@ CheckpointPtr best_copy(const Store& store, VmId vm) {
   CheckpointPtr latest = store.pinned(vm, kLatestPin);
   if (!latest || store.absent({vm, latest}, kEverywhere, 1).empty()) return latest;
   const CheckpointPtr complete = store.pinned(vm, kCompletePin);
-  return complete ? complete : store.pinned(vm, kFlawedPin);
+  return complete ? complete : store.pinned(vm, kDamagedPin);
 }
 
 }  // namespace

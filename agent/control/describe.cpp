@@ -11,7 +11,7 @@ void add_last_heard(Json& into, const std::optional<WallTime>& time, WallTime no
   into["last_heard_seconds"] = time ? Json(std::max<int64_t>(0, (now - *time) / 1s)) : Json();
 }
 
-Json describe_labels(const Whereabouts& vm, bool branches) {
+Json describe_labels(const BlockLocations& vm, bool branches) {
   Json list = Json::array();
   for (const auto& [id, label] : vm.record.live_labels()) {
     if (label.is_branch != branches) continue;
@@ -43,19 +43,19 @@ Json describe_ranges(const PieceSet& pieces, const CheckpointPtr& checkpoint) {
   return list;
 }
 
-Whereabouts whereabouts_of(Call& call, VmId vm) {
+BlockLocations locate_blocks(Call& call, VmId vm) {
   const VmRecord record = call.host.record_of(vm);
-  Whereabouts result = call.loop.call([&] { return Whereabouts::gather(call.core, record); });
+  BlockLocations result = call.loop.call([&] { return BlockLocations::gather(call.core, record); });
   result.find_extra_data(call.core.store);
   return result;
 }
 
-std::vector<Whereabouts> whereabouts_of_all(Call& call) {
-  std::vector<Whereabouts> all;
+std::vector<BlockLocations> locate_blocks_of_all(Call& call) {
+  std::vector<BlockLocations> all;
   call.loop.call([&] {
-    for (const VmRecord* record : call.core.catalog.vms()) all.push_back(Whereabouts::gather(call.core, *record));
+    for (const VmRecord* record : call.core.catalog.vms()) all.push_back(BlockLocations::gather(call.core, *record));
   });
-  for (Whereabouts& vm : all) vm.find_extra_data(call.core.store);
+  for (BlockLocations& vm : all) vm.find_extra_data(call.core.store);
   return all;
 }
 

@@ -6,12 +6,12 @@
 
 namespace vmroam {
 
-Whereabouts whereabouts_of(Call& call, VmId vm);
-std::vector<Whereabouts> whereabouts_of_all(Call& call);
+BlockLocations locate_blocks(Call& call, VmId vm);
+std::vector<BlockLocations> locate_blocks_of_all(Call& call);
 
 // The fields last_heard and last_heard_seconds.
 void add_last_heard(Json& into, const std::optional<WallTime>& time, WallTime now);
-Json describe_labels(const Whereabouts& vm, bool branches);
+Json describe_labels(const BlockLocations& vm, bool branches);
 // As disks, offsets and lengths. `checkpoint` gives the names, and may be null.
 Json describe_ranges(const PieceSet& pieces, const CheckpointPtr& checkpoint);
 

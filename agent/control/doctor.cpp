@@ -118,7 +118,7 @@ std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
 
 void check_space(Call& call, Checkup& checkup) {
   uint64_t coming = 0;
-  for (const Whereabouts& vm : whereabouts_of_all(call))
+  for (const BlockLocations& vm : locate_blocks_of_all(call))
     coming += vm.is_cache(vm.self) ? 0 : vm.bytes_missing_on(vm.self);
   const uint64_t free = real_file_system().free_bytes(call.host.paths.data);
   const std::string finding =
@@ -156,7 +156,7 @@ struct Contact {
   bool relayed;
   LinkKind link;
   std::string trouble;
-  std::vector<std::future<Knock>> knocks;
+  std::vector<std::future<PortState>> probes;
 };
 
 std::vector<Contact> contacts_of(Call& call) {
@@ -182,7 +182,7 @@ std::vector<Contact> contacts_of(Call& call) {
   for (Contact& contact : contacts) {
     if (contact.reachable) continue;
     for (const std::string& address : contact.member.addresses)
-      contact.knocks.push_back(std::async(std::launch::async, knock, parse_address(address), 2s));
+      contact.probes.push_back(std::async(std::launch::async, probe_port, parse_address(address), 2s));
   }
   std::ranges::stable_sort(
       contacts, {}, [](const Contact& contact) { return std::pair(!contact.member.is_directory(), contact.machine); });
@@ -205,19 +205,19 @@ void check_contact(Contact& contact, Checkup& checkup) {
                                   ? fmt::format("it is in reach, on {}.", contact.machine)
                                   : fmt::format("it is in reach, over a {} link.", name_of(contact.link)));
   }
-  Knock best = contact.knocks.empty() ? Knock::unanswered : Knock::unknown_name;
-  for (std::future<Knock>& answer : contact.knocks) best = std::min(best, answer.get());
+  PortState best = contact.probes.empty() ? PortState::unanswered : PortState::unknown_name;
+  for (std::future<PortState>& answer : contact.probes) best = std::min(best, answer.get());
   const std::string spare = contact.member.is_directory() ? " If it is gone for good: vmctl directory found" : "";
-  if (best == Knock::accepted) {
+  if (best == PortState::accepted) {
     checkup.problem(
         name, fmt::format("something listens at {}, but does not answer this machine.", where),
         fmt::format("Run 'vmctl doctor' on {}. If this machine has been removed from the fleet, it must join again.",
                     contact.machine));
-  } else if (best == Knock::unknown_name) {
+  } else if (best == PortState::unknown_name) {
     checkup.warning(name, fmt::format("the name server gives no address for {}.", where),
                     fmt::format("Check this machine's DNS, or give a number: vmctl peer set {} --address HOST:PORT",
                                 contact.machine));
-  } else if (best == Knock::refused) {
+  } else if (best == PortState::refused) {
     checkup.warning(name, fmt::format("nothing listens at {}.", where),
                     fmt::format("Run 'vmctl up' on {}.{}", contact.machine, spare));
   } else {
@@ -269,8 +269,9 @@ Json doctor(Call& call) {
   check_space(call, checkup);
   check_listening(call, checkup);
   call.probe();
-  if (const std::string twin = call.loop.call([&] { return call.core.mesh.routes().twin_trouble(); }); !twin.empty())
-    checkup.problem("key", "two machines are using it.", twin);
+  if (const std::string duplicate = call.loop.call([&] { return call.core.mesh.routes().duplicate_key_trouble(); });
+      !duplicate.empty())
+    checkup.problem("key", "two machines are using it.", duplicate);
   std::vector<Contact> contacts = contacts_of(call);
   if (contacts.empty() || !contacts.front().member.is_directory())
     checkup.problem("directory", "the fleet has none, so no machine can join.", "vmctl directory found");

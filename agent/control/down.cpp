@@ -44,15 +44,15 @@ bool is_over(Core& core, const Delivery& delivery) {
 }
 
 // What the peer lacks, less what we could not give it.
-uint64_t bytes_to_deliver(const Whereabouts& vm, MachineId peer) {
+uint64_t bytes_to_deliver(const BlockLocations& vm, MachineId peer) {
   if (!vm.current) return 0;
-  const uint64_t missing = vm.bytes_missing_on(peer);
-  return missing - std::min(missing, vm.holders().bytes_not_held({peer}, vm.lacking));
+  const uint64_t behind = vm.bytes_missing_on(peer);
+  return behind - std::min(behind, vm.holders().bytes_not_held({peer}, vm.missing));
 }
 
 void send_what_peers_lack(Call& call) {
   Core& core = call.core;
-  for (const Whereabouts& vm : whereabouts_of_all(call)) attempt([&] { call.host.checkpoint(vm.record.id); });
+  for (const BlockLocations& vm : locate_blocks_of_all(call)) attempt([&] { call.host.checkpoint(vm.record.id); });
   std::vector<Delivery> deliveries = call.loop.call([&] { return deliveries_due(core); });
   const auto all_over = [&] {
     std::erase_if(deliveries, [&](const Delivery& delivery) { return is_over(core, delivery); });
@@ -64,11 +64,11 @@ void send_what_peers_lack(Call& call) {
        call.wait(250ms, all_over)) {
     uint64_t left = 0;
     for (const Delivery& delivery : deliveries) {
-      wire::Message wish;
-      wish.mutable_sync()->set_vm(number(delivery.vm));
-      encode(delivery.goal, wish.mutable_sync()->mutable_goal());
-      call.loop.call([&] { core.mesh.send(delivery.peer, Lane::urgent, wish); });
-      left += bytes_to_deliver(whereabouts_of(call, delivery.vm), delivery.peer);
+      wire::Message request;
+      request.mutable_sync()->set_vm(number(delivery.vm));
+      encode(delivery.goal, request.mutable_sync()->mutable_goal());
+      call.loop.call([&] { core.mesh.send(delivery.peer, Lane::urgent, request); });
+      left += bytes_to_deliver(locate_blocks(call, delivery.vm), delivery.peer);
     }
     total = std::max(total, left);
     call.progress("sending the last changes", total - left, total);
@@ -79,7 +79,7 @@ void send_what_peers_lack(Call& call) {
 }
 
 void say_what_stays(Call& call) {
-  for (const Whereabouts& vm : whereabouts_of_all(call)) {
+  for (const BlockLocations& vm : locate_blocks_of_all(call)) {
     const MachineId primary = vm.record.term.primary;
     const Activity activity = call.loop.call([&] { return call.core.runs.activity_on(primary, vm.record.id); });
     if (vm.reachable.contains(primary) && !danger_to_user_elsewhere(vm, activity).empty()) {

@@ -57,7 +57,7 @@ Json hello(Call& call) {
   const auto heard = [&](const Member* member) {
     return member->id == core.catalog.self() || core.gossip.heard_from(member->id);
   };
-  if (call.flag("needs_directory") && !call.wait(kReachPatience, [&] {
+  if (call.flag("needs_directory") && !call.wait(kReachTimeout, [&] {
         return core.catalog.directory() != nullptr && heard(core.catalog.directory());
       })) {
     call.notice("the directory does not answer yet. 'vmctl status' shows when it does.");
@@ -180,7 +180,7 @@ Json peer_remove(Call& call) {
   const std::string name = call.host.name_of(peer);
   std::vector<std::string> warnings;
   std::vector<VmId> to_take;
-  for (const Whereabouts& vm : whereabouts_of_all(call)) {
+  for (const BlockLocations& vm : locate_blocks_of_all(call)) {
     if (const uint64_t bytes = vm.bytes_only_on(peer); bytes != 0) {
       warnings.push_back(
           fmt::format("{} holds the only copy of {} of {}, which would be lost.", name, format_size(bytes), vm.name));

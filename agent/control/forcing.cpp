@@ -10,12 +10,12 @@ namespace vmroam {
 namespace {
 
 // Whoever types --force has mostly just waited the full time.
-constexpr Duration kForcedPatience = 3s;
+constexpr Duration kForcedTimeout = 3s;
 
 bool is_all_in_reach(Core& core, VmId vm) {
   const VmRecord* record = core.catalog.vm(vm);
   const Replica& replica = core.replication.at(vm).replica;
-  const Shortfall& latest = replica.latest();
+  const MissingBlocks& latest = replica.latest();
   return record != nullptr && !record->term.store_lost && (replica.is_current() || replica.is_map_coming()) &&
          (record->term.primary == core.catalog.self() || core.mesh.reachable(record->term.primary)) &&
          latest.checkpoint() && !core.replication.out_of_reach(vm, latest.without_damage(core.store));
@@ -71,7 +71,7 @@ void go_on_from_work_ahead(Call& call, VmId vm) {
   const Outcome error = attempt([&] {
     call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, [&] { core.runs.vacate(vm); });
     fetch_all(call.host, {vm, tip}, kEverywhere, call);
-    call.wait(kReachPatience, [&] {
+    call.wait(kReachTimeout, [&] {
       core.fast_forward.attempt_now(vm);
       return !core.fast_forward.branch_ahead(vm);
     });
@@ -90,7 +90,7 @@ void go_on_from_work_ahead(Call& call, VmId vm) {
 void take_over(Call& call, VmId vm) {
   Core& core = call.core;
   // Reports come with a peer's first words, and a lesser checkpoint must not be chosen for want of them.
-  call.wait(kForcedPatience, [&] {
+  call.wait(kForcedTimeout, [&] {
     return core.replication.at(vm).replica.is_published() &&
            std::ranges::all_of(core.catalog.machines(), [&](const Member* machine) {
              return !core.mesh.reachable(machine->id) || core.gossip.heard_from(machine->id);
@@ -115,7 +115,7 @@ void take_over_if_need_be(Call& call, VmId vm, const Task& work) {
   Core& core = call.core;
   if (call.flag("force")) {
     call.probe();
-    if (!call.wait(kForcedPatience, [&] { return is_all_in_reach(core, vm); })) {
+    if (!call.wait(kForcedTimeout, [&] { return is_all_in_reach(core, vm); })) {
       take_over(call, vm);
       return work();
     }

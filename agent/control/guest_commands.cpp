@@ -11,13 +11,13 @@
 namespace vmroam::commands {
 namespace {
 
-constexpr Duration kShutdownPatience = 2min;
+constexpr Duration kShutdownTimeout = 2min;
 // A guest that is still booting does not hear the button.
 constexpr Duration kPressAgain = 3s;
-constexpr Duration kSuspendPatience = 30min;
+constexpr Duration kSuspendTimeout = 30min;
 
-bool await_stopped(Call& call, VmId vm, MachineId primary, Duration patience) {
-  for (const Instant deadline = call.loop.now() + patience; call.loop.now() < deadline;) {
+bool await_stopped(Call& call, VmId vm, MachineId primary, Duration timeout) {
+  for (const Instant deadline = call.loop.now() + timeout; call.loop.now() < deadline;) {
     if (call.wait(200ms, [&] { return call.core.runs.activity_on(primary, vm) == Activity::stopped; }))
       return call.host.record_of(vm).term.primary == primary;
     call.progress("waiting for the guest to shut down", 0, 0);
@@ -29,7 +29,7 @@ void stop_wherever(Call& call, VmId vm, bool force) {
   wire::Message message;
   message.mutable_stop()->set_vm(number(vm));
   message.mutable_stop()->set_force(force);
-  for (const Instant deadline = call.loop.now() + kShutdownPatience; call.loop.now() < deadline;) {
+  for (const Instant deadline = call.loop.now() + kShutdownTimeout; call.loop.now() < deadline;) {
     const MachineId primary = call.host.record_of(vm).term.primary;
     // A guest that is stuck in a move can be here though the VM is not.
     const bool stuck_here = force && primary != call.core.catalog.self() && call.host.run_of(vm);
@@ -129,7 +129,7 @@ Json suspend(Call& call) {
   } else {
     wire::Message message;
     message.mutable_suspend()->set_vm(number(vm));
-    call.ask_primary(vm, message, kSuspendPatience);
+    call.ask_primary(vm, message, kSuspendTimeout);
   }
   await_stopped(call, vm, primary, kPressAgain);
   freshen(call, vm);
@@ -158,7 +158,7 @@ Json stop(Call& call) {
 }
 
 Json hook(Call& call) {
-  call.guests.standby().admit(VmId{call.number("id")}, call.text("run"));
+  call.guests.listed_domains().admit(VmId{call.number("id")}, call.text("run"));
   call.guests.poke();
   return Json::object();
 }

@@ -21,9 +21,9 @@ void try_edit(Call& call, VmId vm, const std::string& definition, const std::str
   const std::vector<std::string> notices = call.host.try_definition(vm, definition);
   std::vector<std::string> known;
   attempt([&] { known = call.host.try_definition(vm, original); });
-  const Outcome misfit = attempt([&] { call.host.try_definition(vm, definition, Strictness::strict); });
-  if (misfit && !attempt([&] { call.host.try_definition(vm, original, Strictness::strict); }))
-    fail("{}\nlibvirt would pass over a part of the edit. Check how its elements are spelt.", misfit->what());
+  const Outcome rejection = attempt([&] { call.host.try_definition(vm, definition, Strictness::strict); });
+  if (rejection && !attempt([&] { call.host.try_definition(vm, original, Strictness::strict); }))
+    fail("{}\nlibvirt would pass over a part of the edit. Check how its elements are spelt.", rejection->what());
   for (const std::string& text : notices) {
     if (std::ranges::count(known, text) == 0) call.notice(text);
   }

@@ -99,7 +99,7 @@ Json snapshot_create(Call& call) {
 
 Json snapshot_list(Call& call) {
   const VmId vm = call.vm();
-  const Whereabouts where = whereabouts_of(call, vm);
+  const BlockLocations where = locate_blocks(call, vm);
   Json automatic = Json::array();
   for (const auto& [name, checkpoint] :
        call.loop.call([&] { return call.core.replication.at(vm).history.checkpoints(); })) {
@@ -125,7 +125,7 @@ Json snapshot_delete(Call& call) {
 }
 
 Json branch_list(Call& call) {
-  const Whereabouts where = whereabouts_of(call, call.vm());
+  const BlockLocations where = locate_blocks(call, call.vm());
   for (const auto& [id, label] : where.record.live_labels()) {
     if (!label.is_new) continue;
     note_branch_seen(call, where.record.id, label.name);

@@ -13,7 +13,7 @@ namespace {
 
 // A primary may have gigabytes to sync first.
 constexpr Duration kFreshenTimeout = 2min;
-constexpr Duration kPointPatience = 5min;
+constexpr Duration kPointTimeout = 5min;
 
 }  // namespace
 
@@ -90,7 +90,7 @@ CheckpointPtr fresh_checkpoint(Call& call, VmId vm) {
 std::string fresh_definition(Call& call, VmId vm) {
   freshen(call, vm);
   if (const std::unique_lock only_us(call.host.mutex_of(vm), 1s); only_us)
-    attempt([&] { call.guests.standby().adopt_changes(vm); });  // there may be no libvirt here
+    attempt([&] { call.guests.listed_domains().adopt_changes(vm); });  // there may be no libvirt here
   return fresh_checkpoint(call, vm)->layout().definition;
 }
 
@@ -128,7 +128,7 @@ void ReadablePoint::take_named(const std::string& name) {
   for (const Neighbour& peer : call_.loop.call([&] { return core.replication.services().links.neighbours(vm_); })) {
     if (!checkpoint) checkpoint = fetch_map(peer.id, wanted.id);
   }
-  if (const Outcome obstacle = try_hold(checkpoint)) throw Error(*obstacle);
+  if (const Outcome obstacle = try_pin(checkpoint)) throw Error(*obstacle);
   note_branch_seen(call_, vm_, name);
 }
 
@@ -152,7 +152,7 @@ void ReadablePoint::take_newest() {
   if (silence && silence->failure() != Failure::unreachable) throw Error(*silence);
 
   const CheckpointPtr offered = silence || ours ? nullptr : fetch_map(primary);
-  const Outcome obstacle = try_hold(offered ? offered : latest());
+  const Outcome obstacle = try_pin(offered ? offered : latest());
   if (!obstacle) {
     if (silence)
       caveat_ = fmt::format("{} is out of reach and may have newer work. This is the checkpoint of {}.",
@@ -175,9 +175,9 @@ void ReadablePoint::take_newest() {
                            [](const Report& a, const Report& b) { return a.complete.newer_than(b.complete); });
   for (const Report& report : complete) {
     const CheckpointPtr here = call.loop.call([&] { return core.replication.at(vm).replica.complete(); });
-    if (try_hold(report.complete.id != mark_of(here).id && report.machine != core.catalog.self()
-                     ? fetch_map(report.machine)
-                     : here))
+    if (try_pin(report.complete.id != mark_of(here).id && report.machine != core.catalog.self()
+                    ? fetch_map(report.machine)
+                    : here))
       continue;
     outdated_ = true;
     caveat_ = fmt::format("{} The newest checkpoint that is complete in reach is that of {}.", obstacle->what(),
@@ -190,7 +190,7 @@ void ReadablePoint::take_newest() {
 CheckpointPtr ReadablePoint::fetch_map(MachineId peer, const CheckpointId& label) {
   Core& core = call_.core;
   return call_.loop
-      .await<CheckpointPtr>(call_.loop.now() + kPointPatience,
+      .await<CheckpointPtr>(call_.loop.now() + kPointTimeout,
                             [&](const auto& done) {
                               const Replica& replica = core.replication.at(vm_).replica;
                               core.replication.services().maps.fetch(
@@ -200,17 +200,17 @@ CheckpointPtr ReadablePoint::fetch_map(MachineId peer, const CheckpointId& label
       .value_or(nullptr);
 }
 
-Outcome ReadablePoint::try_hold(const CheckpointPtr& checkpoint) {
+Outcome ReadablePoint::try_pin(const CheckpointPtr& checkpoint) {
   release();
   if (!checkpoint)
     return Error(Failure::unreachable, fmt::format("no machine in reach has the map of {}. Switch on one that does.",
                                                    call_.host.name_of(vm_)));
   Core& core = call_.core;
   Outcome obstacle = call_.loop.call([&] {
-    hold_ = core.views.hold(vm_, checkpoint);
-    Shortfall shortfall(core.replication.at(vm_).replica.complete());
-    shortfall.move_to(core.store, checkpoint);
-    return insist_ ? core.replication.out_of_reach(vm_, shortfall) : std::nullopt;
+    pin_ = core.views.pin(vm_, checkpoint);
+    MissingBlocks missing_blocks(core.replication.at(vm_).replica.complete());
+    missing_blocks.move_to(core.store, checkpoint);
+    return insist_ ? core.replication.out_of_reach(vm_, missing_blocks) : std::nullopt;
   });
   checkpoint_ = checkpoint;
   if (obstacle) release();
@@ -218,8 +218,8 @@ Outcome ReadablePoint::try_hold(const CheckpointPtr& checkpoint) {
 }
 
 void ReadablePoint::release() {
-  if (!hold_.empty()) attempt([&] { call_.loop.call([&] { call_.core.views.release(vm_, hold_); }); });
-  hold_.clear();
+  if (!pin_.empty()) attempt([&] { call_.loop.call([&] { call_.core.views.release(vm_, pin_); }); });
+  pin_.clear();
 }
 
 }  // namespace vmroam

@@ -44,7 +44,7 @@ class ReadablePoint {
  private:
   void take_named(const std::string& name);
   void take_newest();
-  Outcome try_hold(const CheckpointPtr& checkpoint);
+  Outcome try_pin(const CheckpointPtr& checkpoint);
   CheckpointPtr fetch_map(MachineId peer, const CheckpointId& label = {});
   void release();
 
@@ -52,7 +52,7 @@ class ReadablePoint {
   const VmId vm_;
   const bool insist_;
   CheckpointPtr checkpoint_;
-  std::string hold_;
+  std::string pin_;
   std::string caveat_;
   bool outdated_ = false;
 };

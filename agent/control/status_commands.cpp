@@ -16,7 +16,7 @@ namespace vmroam::commands {
 namespace {
 
 // What the loop knows beside where the blocks are.
-struct Motion {
+struct LiveState {
   Activity activity = Activity::stopped;
   bool unprotected = false;
   bool used_here = false;
@@ -28,28 +28,29 @@ struct Motion {
   std::string trouble;
 };
 
-Motion motion_of(Core& core, const Whereabouts& vm) {
-  Motion motion;
+LiveState live_state_of(Core& core, const BlockLocations& vm) {
+  LiveState live;
   const ReplicatedVm& replicated = core.replication.at(vm.record.id);
   const Fetcher& fetcher = core.replication.services().fetcher;
   const MachineId primary = vm.record.term.primary;
   if (const Report* report = primary == vm.self ? &replicated.replica.report() : vm.report(primary))
-    motion.unprotected = report->unprotected;
-  motion.activity = core.runs.activity_on(primary, vm.record.id);
-  motion.used_here = core.runs.is_in_use(vm.record.id);
-  motion.stuck = replicated.misses.is_stuck();
-  motion.awaited = replicated.misses.awaited();
+    live.unprotected = report->unprotected;
+  live.activity = core.runs.activity_on(primary, vm.record.id);
+  live.used_here = core.runs.is_in_use(vm.record.id);
+  live.stuck = replicated.misses.is_stuck();
+  live.awaited = replicated.misses.awaited();
   for (const Member& machine : vm.machines) {
-    motion.receiving += fetcher.bytes_per_second(machine.id);
-    motion.sending[machine.id] = core.replication.server().bytes_per_second(machine.id);
+    live.receiving += fetcher.bytes_per_second(machine.id);
+    live.sending[machine.id] = core.replication.server().bytes_per_second(machine.id);
   }
-  motion.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
+  live.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
   if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))
-    motion.trouble = fmt::format("{} To go on: vmctl resume {} --force", loss->what(), vm.name);
-  if (fetcher.trouble() && fetcher.trouble()->system_error() != ENOSPC) motion.trouble = fetcher.trouble()->what();
-  if (core.reserve.is_spent()) motion.trouble = core.reserve.complaint();
-  if (const std::string twin = core.mesh.routes().twin_trouble(); !twin.empty()) motion.trouble = twin;
-  return motion;
+    live.trouble = fmt::format("{} To go on: vmctl resume {} --force", loss->what(), vm.name);
+  if (fetcher.trouble() && fetcher.trouble()->system_error() != ENOSPC) live.trouble = fetcher.trouble()->what();
+  if (core.reserve.is_spent()) live.trouble = core.reserve.complaint();
+  if (const std::string duplicate = core.mesh.routes().duplicate_key_trouble(); !duplicate.empty())
+    live.trouble = duplicate;
+  return live;
 }
 
 const char* state_name(Activity activity, const CheckpointPtr& current) {
@@ -64,7 +65,7 @@ void add_pace(Json& into, uint64_t bytes_left, double bytes_per_second) {
   into["seconds_left"] = moving ? Json(std::ceil(static_cast<double>(bytes_left) / bytes_per_second)) : Json();
 }
 
-Json describe_replica(const Whereabouts& vm, const Motion& motion, MachineId machine, WallTime now) {
+Json describe_replica(const BlockLocations& vm, const LiveState& live, MachineId machine, WallTime now) {
   const Report* report = vm.report(machine);
   const Mark complete = vm.complete_on(machine);
   const uint64_t behind = vm.bytes_missing_on(machine);
@@ -81,24 +82,24 @@ Json describe_replica(const Whereabouts& vm, const Motion& motion, MachineId mac
   add_last_heard(replica, vm.last_heard.at(machine), now);
   const bool is_stuck = report != nullptr && !report->trouble.empty() && machine != vm.self;
   if (is_stuck) replica["trouble"] = report->trouble;
-  if (motion.warmed.contains(machine) && motion.used_here)
-    replica["warm_memory_time"] = format_time(motion.warmed.at(machine));
-  add_pace(replica, is_stuck ? 0 : behind, machine == vm.self ? motion.receiving : motion.sending.at(machine));
+  if (live.warmed.contains(machine) && live.used_here)
+    replica["warm_memory_time"] = format_time(live.warmed.at(machine));
+  add_pace(replica, is_stuck ? 0 : behind, machine == vm.self ? live.receiving : live.sending.at(machine));
   return replica;
 }
 
 // A takeover's base stays for as long as a machine may yet turn up with a branch that needs it.
-void add_kept_for_absent(Json& into, const Store& store, const Whereabouts& vm) {
+void add_kept_for_absent(Json& into, const Store& store, const BlockLocations& vm) {
   std::vector<std::string> absent;
   for (const Member& machine : vm.machines) {
     const Report* report = vm.report(machine.id);
     if (!vm.reachable.contains(machine.id) &&
-        (report == nullptr || !report->latest.term.same_reign(vm.record.term.rank)))
+        (report == nullptr || !report->latest.term.same_chain(vm.record.term.rank)))
       absent.push_back(machine.name);
   }
   PieceSet kept;
   for (const auto& [name, checkpoint] : absent.empty() || !vm.current ? Pins() : store.pins(vm.record.id)) {
-    if (!name.starts_with(kBasePins) && !name.starts_with(kHoldPins)) continue;
+    if (!name.starts_with(kBasePins) && !name.starts_with(kPeerPins)) continue;
     for (const Piece& piece : data_beyond(*checkpoint, *vm.current)) kept.assign(piece.range, {}, piece.version);
   }
   for (const Piece& piece : store.absent(pieces_in(kept))) kept.erase(piece.range, piece.version);
@@ -113,31 +114,31 @@ void add_kept_for_absent(Json& into, const Store& store, const Whereabouts& vm) 
   }
 }
 
-Json describe(Call& call, const Whereabouts& vm) {
-  Motion motion = call.loop.call([&] { return motion_of(call.core, vm); });
-  motion.warmed = call.guests.warmer().warmed(vm.record.id);
+Json describe(Call& call, const BlockLocations& vm) {
+  LiveState live = call.loop.call([&] { return live_state_of(call.core, vm); });
+  live.warmed = call.guests.warmer().warmed(vm.record.id);
   if (const std::string trouble = call.guests.trouble(vm.record.id); !trouble.empty() && !call.core.reserve.is_spent())
-    motion.trouble = trouble;
-  if (const std::string failure = call.guests.restore_trial().failure(); motion.trouble.empty() && !failure.empty()) {
+    live.trouble = trouble;
+  if (const std::string failure = call.guests.restore_trial().failure(); live.trouble.empty() && !failure.empty()) {
     if (const std::optional<Run> run = call.host.run_of(vm.record.id); run && run->kind == RunKind::guest)
-      motion.trouble = failure;
+      live.trouble = failure;
   }
-  std::vector<std::string> troubles = call.guests.standby().troubles(vm.record.id);
+  std::vector<std::string> troubles = call.guests.listed_domains().troubles(vm.record.id);
   // The guest's own machine has said it already, with the remedy.
   if (vm.current && call.guests.trouble(vm.record.id).empty())
     troubles.insert(troubles.begin(), describe_diversions(vm.current->layout().definition));
-  troubles.insert(troubles.begin(), motion.trouble);
+  troubles.insert(troubles.begin(), live.trouble);
   std::erase(troubles, "");
-  motion.trouble = joined(troubles, "\n  Also, ");
+  live.trouble = joined(troubles, "\n  Also, ");
   const uint64_t only_here = vm.bytes_only_on(vm.self);
   const uint64_t missing = vm.bytes_missing_on(vm.self);
-  std::vector<std::string> dangers = dangers_of_power_off(vm, motion.used_here, motion.activity);
+  std::vector<std::string> dangers = dangers_of_power_off(vm, live.used_here, live.activity);
   if (vm.current && !describe_diversions(vm.current->layout().definition, vm.name_of(vm.self)).empty())
     dangers.push_back(
         fmt::format("{0} has work in a file here that is not replicated. 'vmctl status {0}' names it.", vm.name));
-  const std::string need = need_to_resume(vm, motion.used_here);
+  const std::string need = need_to_resume(vm, live.used_here);
   Json result = {{"name", vm.name},
-                 {"state", state_name(motion.activity, vm.current)},
+                 {"state", state_name(live.activity, vm.current)},
                  {"primary", vm.name_of(vm.record.term.primary)},
                  {"primary_reachable", vm.reachable.contains(vm.record.term.primary)},
                  {"data_bytes", vm.current ? data_bytes(vm.current->map) : 0},
@@ -151,30 +152,30 @@ Json describe(Call& call, const Whereabouts& vm) {
                  {"unsafe_because", dangers},
                  {"needed_because", need.empty() ? Json() : Json(need)},
                  {"protection", vm.record.settings.peer_protection ? "peer" : "local"},
-                 {"protection_in_effect", vm.record.settings.peer_protection && !motion.unprotected ? "peer" : "local"},
-                 {"waiting", motion.stuck},
+                 {"protection_in_effect", vm.record.settings.peer_protection && !live.unprotected ? "peer" : "local"},
+                 {"waiting", live.stuck},
                  {"waiting_for", Json::array()},
                  {"maybe_taken_by", Json::array()},
                  {"disks", Json::array()},
                  {"replicas", Json::array()},
                  {"branches", describe_labels(vm, true)}};
-  add_pace(result, missing, motion.receiving);
-  if (!motion.trouble.empty()) result["trouble"] = motion.trouble;
+  add_pace(result, missing, live.receiving);
+  if (!live.trouble.empty()) result["trouble"] = live.trouble;
   add_kept_for_absent(result, call.core.store, vm);
-  for (const MachineId machine : motion.awaited) result["waiting_for"].push_back(vm.name_of(machine));
+  for (const MachineId machine : live.awaited) result["waiting_for"].push_back(vm.name_of(machine));
   for (const MachineId machine : vm.maybe_taken_by) result["maybe_taken_by"].push_back(vm.name_of(machine));
   for (const Volume& volume : vm.current ? vm.current->layout().volumes : std::vector<Volume>()) {
     if (volume.kind == VolumeKind::disk)
       result["disks"].push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
   }
   for (const Member& machine : vm.machines)
-    result["replicas"].push_back(describe_replica(vm, motion, machine.id, call.loop.wall_time()));
+    result["replicas"].push_back(describe_replica(vm, live, machine.id, call.loop.wall_time()));
   return result;
 }
 
 Json describe_all(Call& call) {
   Json vms = Json::array();
-  for (const Whereabouts& vm : whereabouts_of_all(call)) vms.push_back(describe(call, vm));
+  for (const BlockLocations& vm : locate_blocks_of_all(call)) vms.push_back(describe(call, vm));
   return vms;
 }
 
@@ -195,25 +196,26 @@ Json list(Call& call) {
 }
 
 Json status(Call& call) {
-  if (call.has("vm")) return describe(call, whereabouts_of(call, call.vm()));
+  if (call.has("vm")) return describe(call, locate_blocks(call, call.vm()));
   Core& core = call.core;
   Json result = call.loop.call([&] {
     const Member* directory = core.catalog.directory();
-    const Circumstances& now = core.replication.services().links.circumstances();
+    const MachineState& now = core.replication.services().links.machine_state();
     return Json{{"machine",
                  {{"name", core.catalog.name_of(core.catalog.self())},
                   {"pid", ::getpid()},
                   {"metered", now.metered},
-                  {"idle", now.haste == Haste::idle},
-                  {"on_battery", now.haste == Haste::on_battery}}},
+                  {"idle", now.power == PowerState::idle},
+                  {"on_battery", now.power == PowerState::on_battery}}},
                 {"directory",
                  {{"reachable", directory != nullptr && core.mesh.reachable(directory->id)},
                   {"machine", directory != nullptr ? Json(core.catalog.name_of(directory->directory_on)) : Json()}}}};
   });
   const std::optional<pid_t> pid = running_daemon(call.host.paths.directory_lock());
   if (pid && result["directory"]["machine"] == result["machine"]["name"]) result["directory"]["pid"] = *pid;
-  if (const std::string twin = call.loop.call([&] { return core.mesh.routes().twin_trouble(); }); !twin.empty())
-    result["machine"]["trouble"] = twin;
+  if (const std::string duplicate = call.loop.call([&] { return core.mesh.routes().duplicate_key_trouble(); });
+      !duplicate.empty())
+    result["machine"]["trouble"] = duplicate;
   result["vms"] = describe_all(call);
   result["needed_to_resume"] = Json::array();
   for (const Json& vm : result["vms"]) {

@@ -50,7 +50,7 @@ Findings check_metadata(Call& call) {
 uint64_t zero_what_is_lost(Call& call, VmId vm) {
   Core& core = call.core;
   freshen(call, vm);
-  const Whereabouts asked = whereabouts_of(call, vm);
+  const BlockLocations asked = locate_blocks(call, vm);
   if (asked.lost.empty()) return 0;
   const bool has_memory = has_saved_memory(asked.current->layout());
   call.confirm(fmt::format(
@@ -98,7 +98,7 @@ Json verify(Call& call) {
   const uint64_t zeroed = call.flag("zero_lost") ? zero_what_is_lost(call, vm) : 0;
 
   const PieceSet damaged = damage_in(store, vm);
-  const Whereabouts where = whereabouts_of(call, vm);
+  const BlockLocations where = locate_blocks(call, vm);
   Json result = {{"name", where.name},
                  {"checked_bytes", used.bytes()},
                  {"repaired_bytes", found.bytes() - std::min(found.bytes(), left)},

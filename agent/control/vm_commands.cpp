@@ -35,17 +35,17 @@ Json attach_read_only(Call& call, VmId vm) {
 }
 
 // The bytes that `machine` has yet to fetch. Throws if they have been out of reach for too long.
-uint64_t bytes_to_sync(Call& call, VmId vm, MachineId machine, Instant& last_hopeful) {
+uint64_t bytes_to_sync(Call& call, VmId vm, MachineId machine, Instant& last_unblocked) {
   const Outcome obstacle = call.loop.call([&]() -> Outcome {
     const Outcome& trouble = call.core.replication.services().fetcher.trouble();
     if (trouble && machine == call.core.catalog.self()) return trouble;
     return call.core.replication.out_of_reach(vm, call.core.replication.at(vm).replica.goal());
   });
-  const Whereabouts where = whereabouts_of(call, vm);
+  const BlockLocations where = locate_blocks(call, vm);
   const uint64_t left = where.bytes_missing_on(machine);
   if (!where.lost.empty() && left <= bytes_in(where.lost)) fail("all else has arrived, but {}", describe_loss(where));
-  if (!obstacle) last_hopeful = call.loop.now();
-  if (call.loop.now() - last_hopeful > kReachPatience) throw Error(*obstacle);
+  if (!obstacle) last_unblocked = call.loop.now();
+  if (call.loop.now() - last_unblocked > kReachTimeout) throw Error(*obstacle);
   return left;
 }
 
@@ -62,21 +62,21 @@ uint64_t wait_for_sync(Call& call, VmId vm, MachineId machine) {
   Core& core = call.core;
   const Mark goal = freshen(call, vm);
   const auto arrived = [&] { return core.replication.has_all(vm, machine, goal); };
-  wire::Message wish;
-  wish.mutable_sync()->set_vm(number(vm));
-  encode(goal, wish.mutable_sync()->mutable_goal());
+  wire::Message request;
+  request.mutable_sync()->set_vm(number(vm));
+  encode(goal, request.mutable_sync()->mutable_goal());
 
   uint64_t total = 0;
-  Instant last_hopeful = call.loop.now();
-  for (Instant next_wish; !call.loop.call(arrived); call.wait(250ms, arrived)) {
+  Instant last_unblocked = call.loop.now();
+  for (Instant next_request; !call.loop.call(arrived); call.wait(250ms, arrived)) {
     require_full_replica(call, machine);
     if (machine == core.catalog.self()) {
       call.loop.call([&] { core.replication.at(vm).puller.hurry(goal); });
-    } else if (call.loop.now() >= next_wish) {
-      call.request(machine, wish);
-      next_wish = call.loop.now() + 1s;
+    } else if (call.loop.now() >= next_request) {
+      call.request(machine, request);
+      next_request = call.loop.now() + 1s;
     }
-    const uint64_t left = bytes_to_sync(call, vm, machine, last_hopeful);
+    const uint64_t left = bytes_to_sync(call, vm, machine, last_unblocked);
     total = std::max(total, left);
     call.progress("syncing", total - left, total);
   }

@@ -11,54 +11,54 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kSourcePatience = 10min;
+constexpr Duration kSourceTimeout = 10min;
 
 // Makes all that the guest needs but its memory.
-Loader prepare(Host& host, VmId vm, const std::string& guest_xml, const CheckpointPtr& checkpoint, Audience& audience) {
+Loader prepare(Host& host, VmId vm, const std::string& guest_xml, const CheckpointPtr& checkpoint, Reporter& reporter) {
   if (const std::optional<Guest> forgotten = host.hypervisor.find(vm)) forgotten->pull_plug();
   const Domain domain = host.domain_for(vm, host.run_of(vm).value().group, guest_xml, {});
-  for (const std::string& text : domain.notices) audience.notice(text);
+  for (const std::string& text : domain.notices) reporter.notice(text);
   Firmware(host, vm).prepare(checkpoint, domain.firmware);
   // A QEMU that waits for a block gives up when it loses its disk.
   return {host.hypervisor, fmt::format("{}/memory-{:016x}", host.paths.run, number(vm)), domain.xml,
           [&host, vm] { host.loop.call([&] { host.core.runs.cut_off(vm); }); }};
 }
 
-void warn_of_other_vendor(Host& host, MachineId source, Audience& audience) {
+void warn_of_other_vendor(Host& host, MachineId source, Reporter& reporter) {
   const std::optional<HostCpu> ours = host.abilities().profile.kvm_cpu;
   const std::string name = host.name_of(source);
   for (const FleetHost& other : host.others()) {
     if (other.name == name && ours && other.profile.kvm_cpu && other.profile.kvm_cpu->vendor != ours->vendor)
-      audience.notice(other_vendor_warning({name}));
+      reporter.notice(other_vendor_warning({name}));
   }
 }
 
-std::optional<wire::GuestState> open_switch(Host& host, VmId vm, const Passage& passage, Channel& channel,
-                                            Audience& audience) {
-  wire::Talk talk;
-  talk.mutable_opening()->set_vm(number(vm));
-  talk.mutable_opening()->set_switch_id(passage.switch_id);
-  encode(passage.from, talk.mutable_opening()->mutable_term());
-  channel.send(talk);
-  const Instant deadline = host.loop.now() + kSourcePatience;
-  while (!channel.receive(talk, 100ms)) {
-    if (host.loop.now() > deadline) fail(Failure::unreachable, "{} has gone quiet.", host.name_of(passage.peer));
-    audience.progress("asking for the guest", 0, 0);
+std::optional<wire::GuestState> open_switch(Host& host, VmId vm, const Transition& transition, Channel& channel,
+                                            Reporter& reporter) {
+  wire::ChannelMessage message;
+  message.mutable_opening()->set_vm(number(vm));
+  message.mutable_opening()->set_switch_id(transition.switch_id);
+  encode(transition.from, message.mutable_opening()->mutable_term());
+  channel.send(message);
+  const Instant deadline = host.loop.now() + kSourceTimeout;
+  while (!channel.receive(message, 100ms)) {
+    if (host.loop.now() > deadline) fail(Failure::unreachable, "{} has gone quiet.", host.name_of(transition.peer));
+    reporter.progress("asking for the guest", 0, 0);
   }
-  return talk.has_guest() ? std::optional(talk.guest()) : std::nullopt;
+  return message.has_guest() ? std::optional(message.guest()) : std::nullopt;
 }
 
-void take_pages(Host& host, Channel& channel, Loader& loader, Audience& audience) {
-  wire::Talk talk;
-  talk.set_go(true);
-  channel.send(talk);
-  PageReceiver receiver(channel, host.shelf(), [&](const MemoryBatch& batch) { loader.feed(batch); });
+void take_pages(Host& host, Channel& channel, Loader& loader, Reporter& reporter) {
+  wire::ChannelMessage message;
+  message.set_go(true);
+  channel.send(message);
+  PageReceiver receiver(channel, host.known_pages(), [&](const MemoryBatch& batch) { loader.feed(batch); });
   wire::Progress progress;
-  for (talk.Clear(); !talk.has_end();
-       audience.progress("moving memory", progress.done_bytes(), progress.total_bytes())) {
-    if (!channel.receive(talk, 100ms) || receiver.handle(talk)) continue;
-    if (talk.has_progress()) progress = talk.progress();
-    if (talk.has_notice()) audience.notice(talk.notice());
+  for (message.Clear(); !message.has_end();
+       reporter.progress("moving memory", progress.done_bytes(), progress.total_bytes())) {
+    if (!channel.receive(message, 100ms) || receiver.handle(message)) continue;
+    if (message.has_progress()) progress = message.progress();
+    if (message.has_notice()) reporter.notice(message.notice());
   }
   host.pages.save_position();
   if (!receiver.is_idle()) fail("the guest's memory ended too early.");
@@ -66,25 +66,25 @@ void take_pages(Host& host, Channel& channel, Loader& loader, Audience& audience
 
 }  // namespace
 
-bool receive_guest(Host& host, VmId vm, const Term& term, Channel& channel, Audience& audience) {
+bool receive_guest(Host& host, VmId vm, const Term& term, Channel& channel, Reporter& reporter) {
   Core& core = host.core;
-  Passage passage{Phase::arriving, false, term.primary, host.loop.random() | 1, term.rank};
+  Transition transition{Phase::arriving, false, term.primary, host.loop.random() | 1, term.rank};
   const Instant probed = host.loop.now();
   host.loop.call([&] { core.mesh.routes().probe(); });
-  const std::optional<wire::GuestState> guest = open_switch(host, vm, passage, channel, audience);
+  const std::optional<wire::GuestState> guest = open_switch(host, vm, transition, channel, reporter);
   if (!guest) return false;
-  passage.was_running = guest->running();
+  transition.was_running = guest->running();
   await_map(host, vm, decode(guest->checkpoint()));
 
   Outcome obstacle;
   const auto in_reach = [&] {
     return !(obstacle = core.replication.out_of_reach(vm, core.replication.at(vm).replica.latest(), probed));
   };
-  if (!host.loop.wait_until(in_reach, host.loop.now() + kReachPatience)) throw Error(*obstacle);
+  if (!host.loop.wait_until(in_reach, host.loop.now() + kReachTimeout)) throw Error(*obstacle);
   const CheckpointPtr checkpoint = host.loop.call([&] {
     core.runs.vacate(vm);
     CheckpointPtr latest = core.replication.at(vm).replica.latest().checkpoint();
-    core.runs.begin_arrival(vm, passage, latest);
+    core.runs.begin_arrival(vm, transition, latest);
     return latest;
   });
 
@@ -94,31 +94,31 @@ bool receive_guest(Host& host, VmId vm, const Term& term, Channel& channel, Audi
   for (const Instant until = host.loop.now() + 2s; far && core.hashes.is_behind() && host.loop.now() < until;)
     core.hashes.catch_up(32 * kMiB);
 
-  if (!is_emulated(guest->domain())) warn_of_other_vendor(host, term.primary, audience);
-  Loader loader = prepare(host, vm, guest->domain(), checkpoint, audience);
-  loader.start(audience);
-  take_pages(host, channel, loader, audience);
+  if (!is_emulated(guest->domain())) warn_of_other_vendor(host, term.primary, reporter);
+  Loader loader = prepare(host, vm, guest->domain(), checkpoint, reporter);
+  loader.start(reporter);
+  take_pages(host, channel, loader, reporter);
   loader.finish();
   host.loop.call([&] { core.runs.set_phase(vm, Phase::asking); });
   return true;
 }
 
-void restore_guest(Host& host, VmId vm, const CheckpointPtr& checkpoint, Audience& audience) {
+void restore_guest(Host& host, VmId vm, const CheckpointPtr& checkpoint, Reporter& reporter) {
   const View view{vm, checkpoint};
   MemoryLoader memory(checkpoint->layout(), [&](SectorRange range) { return read_fetching(host, view, range); });
-  if (!is_emulated(memory.guest().domain)) warn_of_other_vendor(host, checkpoint->id.writer.machine, audience);
-  Loader loader = prepare(host, vm, memory.guest().domain, checkpoint, audience);
-  loader.start(audience);
+  if (!is_emulated(memory.guest().domain)) warn_of_other_vendor(host, checkpoint->id.writer.machine, reporter);
+  Loader loader = prepare(host, vm, memory.guest().domain, checkpoint, reporter);
+  loader.start(reporter);
   uint64_t total = 0;
   for (const Volume& volume : checkpoint->layout().volumes) {
     if (volume.kind != VolumeKind::memory) continue;
-    fetch_all(host, view, volume.range(), audience);
+    fetch_all(host, view, volume.range(), reporter);
     total += volume.size_bytes;
   }
   uint64_t done = 0;
   while (const std::optional<MemoryBatch> batch = memory.next()) {
     loader.feed(*batch);
-    audience.progress("restoring memory", done += batch->pages.size(), total);
+    reporter.progress("restoring memory", done += batch->pages.size(), total);
   }
   loader.finish();
   host.loop.call([&] {
@@ -127,7 +127,7 @@ void restore_guest(Host& host, VmId vm, const CheckpointPtr& checkpoint, Audienc
     if (record == nullptr || record->term.primary != host.core.catalog.self() || !replica.is_current() ||
         replica.latest().checkpoint()->id != checkpoint->id)
       fail("the VM has changed meanwhile. Try again.");
-    host.core.runs.set_passage(vm, {Phase::arriving, memory.guest().running, MachineId::none, 0, {}});
+    host.core.runs.set_transition(vm, {Phase::arriving, memory.guest().running, MachineId::none, 0, {}});
     host.core.runs.take_up(vm, Phase::arrived);
   });
 }

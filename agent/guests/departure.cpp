@@ -20,15 +20,15 @@ namespace {
 
 constexpr size_t kReadBytes = 256 * kKiB;
 // QEMU dials at most 16 s apart.
-constexpr Duration kReconnectPatience = 20s;
+constexpr Duration kReconnectTimeout = 20s;
 constexpr Duration kSteeringGap = 40ms;
 // For the target to fetch the map and start its QEMU, and later to load the devices and ask for the disk.
-constexpr Duration kTargetPatience = 3min;
+constexpr Duration kTargetTimeout = 3min;
 
-bool wait_readable(std::initializer_list<int> fds, Duration patience) {
+bool wait_readable(std::initializer_list<int> fds, Duration timeout) {
   std::vector<pollfd> requests;
   for (const int fd : fds) requests.push_back({.fd = fd, .events = POLLIN, .revents = 0});
-  return ::poll(requests.data(), requests.size(), static_cast<int>(patience / 1ms)) > 0;
+  return ::poll(requests.data(), requests.size(), static_cast<int>(timeout / 1ms)) > 0;
 }
 
 // Returns false at the end of the stream.
@@ -62,7 +62,7 @@ void seal(Host& host, VmId vm, const Guest& guest) {
 void await_connection(Host& host, const Guest& guest) {
   const auto is_connected = [&] { return host.core.exports.is_used(guest.tag().run); };
   if (is_connected()) return;
-  const Instant deadline = host.loop.now() + kReconnectPatience;
+  const Instant deadline = host.loop.now() + kReconnectTimeout;
   do {
     if (host.loop.now() > deadline) fail("QEMU has not connected to the guest's disks again. Try again in a moment.");
     guest.touch_disks();
@@ -70,9 +70,9 @@ void await_connection(Host& host, const Guest& guest) {
   guest.touch_disks();
 }
 
-Descriptor begin_stream(const Guest& guest, Duration pause, Audience& audience) {
+Descriptor begin_stream(const Guest& guest, Duration pause, Reporter& reporter) {
   for (const std::string& name : guest.unplug_usb_devices())
-    audience.notice(fmt::format("{} cannot come along, and has been unplugged from the guest.", name));
+    reporter.notice(fmt::format("{} cannot come along, and has been unplugged from the guest.", name));
   try {
     return guest.begin_migration(pause);
   } catch (const Error& error) {
@@ -82,11 +82,11 @@ Descriptor begin_stream(const Guest& guest, Duration pause, Audience& audience) 
   }
 }
 
-void save_stream(int stream, MemorySaver& saver, Audience& audience) {
+void save_stream(int stream, MemorySaver& saver, Reporter& reporter) {
   uint64_t saved_bytes = 0;
   read_stream(stream, [&](const MemoryBatch& batch) {
     saver.add(batch);
-    audience.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
+    reporter.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
   });
 }
 
@@ -101,21 +101,21 @@ bool ready_to_leave(const Guest& guest) {
   return state != Guest::State::paused;
 }
 
-class RemoteAudience final : public Audience {
+class RemoteReporter final : public Reporter {
  public:
-  explicit RemoteAudience(Channel& channel) : channel_(channel) {}
+  explicit RemoteReporter(Channel& channel) : channel_(channel) {}
 
   void notice(const std::string& text) override {
-    wire::Talk talk;
-    talk.set_notice(text);
-    channel_.send(talk);
+    wire::ChannelMessage message;
+    message.set_notice(text);
+    channel_.send(message);
   }
 
   void progress(const std::string& /*label*/, uint64_t done, uint64_t total) override {
-    wire::Talk talk;
-    talk.mutable_progress()->set_done_bytes(done);
-    talk.mutable_progress()->set_total_bytes(total);
-    channel_.send(talk);
+    wire::ChannelMessage message;
+    message.mutable_progress()->set_done_bytes(done);
+    message.mutable_progress()->set_total_bytes(total);
+    channel_.send(message);
   }
 
  private:
@@ -129,16 +129,16 @@ class LiveStream {
       : host_(host),
         guest_(guest),
         channel_(channel),
-        audience_(channel),
+        reporter_(channel),
         near_(near),
-        sender_(channel, host.shelf(), history, near ? 1 : 6) {}
+        sender_(channel, host.known_pages(), history, near ? 1 : 6) {}
 
   // Without a way to check an emulated guest's memory, it must not run while that is copied.
   void guard_emulated(std::optional<GuestRam> ram) {
     if ((ram_ = std::move(ram))) {
       lost_writes_.emplace(ram_->size_bytes(), std::bind_front(&GuestRam::visit, &*ram_));
     } else if (guest_.state() == Guest::State::running) {
-      audience_.notice("the guest is emulated and the agent may not read its memory, so it is paused while it moves.");
+      reporter_.notice("the guest is emulated and the agent may not read its memory, so it is paused while it moves.");
       guest_.pause();
     }
   }
@@ -147,7 +147,7 @@ class LiveStream {
     began_ = host_.loop.now();
     std::future<void> pumping =
         std::async(std::launch::async,
-                   [this, stream = begin_stream(guest_, kNoPause, audience_)]() mutable { pump(std::move(stream)); });
+                   [this, stream = begin_stream(guest_, kNoPause, reporter_)]() mutable { pump(std::move(stream)); });
     const Outcome error = attempt([&] {
       while (pumping.wait_for(kSteeringGap) != std::future_status::ready) steer();
     });
@@ -160,7 +160,7 @@ class LiveStream {
   void pump(Descriptor stream) {
     StreamSplitter splitter({.omit_zeroes = true, .lost_writes = lost_writes_ ? &*lost_writes_ : nullptr});
     for (bool open = true; !abandoned_;) {
-      for (wire::Talk talk; channel_.receive(talk, 0s);) sender_.handle(talk);
+      for (wire::ChannelMessage message; channel_.receive(message, 0s);) sender_.handle(message);
       const bool full = sender_.has_room() && splitter.split(sender_.batch_pages());
       if (splitter.passes() > passes_.exchange(splitter.passes())) sender_.expect_new_pages();
       if (!sender_.has_room()) {
@@ -187,7 +187,7 @@ class LiveStream {
                             first_pass_ended_ ? std::optional(now - *first_pass_ended_) : std::nullopt, passes};
     if (const Duration pause = allowed_pause(move); pause != std::exchange(allowed_pause_, pause)) {
       if (pause == kAnyPause)
-        audience_.notice(
+        reporter_.notice(
             "the guest still changes its memory faster than the link carries it, so it is paused for the rest of the "
             "move.");
       guest_.allow_pause(pause);
@@ -197,15 +197,15 @@ class LiveStream {
     const Guest::Migration migration = guest_.migration();
     passes_by_qemu_ = migration.passes;
     if (migration.throttled && !std::exchange(throttled_, true))
-      audience_.notice("the guest changes its memory faster than the link carries it, so it is being slowed down.");
-    audience_.progress("", migration.total_bytes - std::min(migration.total_bytes, migration.remaining_bytes),
+      reporter_.notice("the guest changes its memory faster than the link carries it, so it is being slowed down.");
+    reporter_.progress("", migration.total_bytes - std::min(migration.total_bytes, migration.remaining_bytes),
                        migration.total_bytes);
   }
 
   Host& host_;
   const Guest& guest_;
   Channel& channel_;
-  RemoteAudience audience_;
+  RemoteReporter reporter_;
   const bool near_;
   std::optional<GuestRam> ram_;
   // These two are the pump's, while that runs.
@@ -221,9 +221,9 @@ class LiveStream {
   bool throttled_ = false;
 };
 
-void await(Host& host, Channel& channel, const std::function<bool(const wire::Talk&)>& is_it) {
-  const Instant deadline = host.loop.now() + kTargetPatience;
-  for (wire::Talk talk; !(channel.receive(talk, 1s) && is_it(talk));) {
+void await(Host& host, Channel& channel, const std::function<bool(const wire::ChannelMessage&)>& is_it) {
+  const Instant deadline = host.loop.now() + kTargetTimeout;
+  for (wire::ChannelMessage message; !(channel.receive(message, 1s) && is_it(message));) {
     if (host.loop.now() > deadline) fail(Failure::unreachable, "the other machine has gone quiet.");
   }
 }
@@ -264,19 +264,19 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
     if (record == nullptr || record->term.rank != term || switch_id == 0)
       fail(Failure::in_use, "the VM has just moved. Try again.");
     core.handover.require_unreserved(vm, channel.peer());
-    core.runs.set_passage(vm, {Phase::leaving, running, channel.peer(), switch_id, term});
+    core.runs.set_transition(vm, {Phase::leaving, running, channel.peer(), switch_id, term});
     core.replication.at(vm).usage.save_run();
     return core.replication.services().links.kind(channel.peer()) == LinkKind::lan;
   });
 
-  wire::Talk talk;
+  wire::ChannelMessage message;
   const std::string xml = with_cpu_vendor(guest.xml(), host.abilities().profile);
-  talk.mutable_guest()->set_domain(without_usb_devices(xml));
-  talk.mutable_guest()->set_running(running);
-  encode(host.checkpoint(vm), talk.mutable_guest()->mutable_checkpoint());
+  message.mutable_guest()->set_domain(without_usb_devices(xml));
+  message.mutable_guest()->set_running(running);
+  encode(host.checkpoint(vm), message.mutable_guest()->mutable_checkpoint());
   host.loop.call([&] { core.gossip.hurry(); });
-  channel.send(talk);
-  await(host, channel, &wire::Talk::has_go);
+  channel.send(message);
+  await(host, channel, &wire::ChannelMessage::has_go);
 
   PageHistory none;
   const auto history = host.history_of(vm, channel.peer(), 2s);
@@ -285,25 +285,25 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
   stream.run();
   seal(host, vm, guest);
   firmware.pack();
-  talk.set_end(true);
-  channel.send(talk);
+  message.set_end(true);
+  channel.send(message);
   // The handover has less to do if the last checkpoint is made while the target loads.
   host.checkpoint(vm);
   host.loop.call([&] { core.gossip.hurry(); });
-  await(host, channel, &wire::Talk::has_end);
+  await(host, channel, &wire::ChannelMessage::has_end);
 }
 
-void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audience& audience) {
+void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Reporter& reporter) {
   require_no_strays(host.strays_of(vm, guest));
   await_connection(host, guest);
   const bool running = ready_to_leave(guest);
   host.loop.call([&] {
-    host.core.runs.set_passage(vm, {Phase::saving, running && may_go_on, MachineId::none, 0, {}});
+    host.core.runs.set_transition(vm, {Phase::saving, running && may_go_on, MachineId::none, 0, {}});
   });
   if (guest.state() == Guest::State::running) guest.pause();
 
   MemorySaver saver(host.core.store, vm);
-  save_stream(begin_stream(guest, kAnyPause, audience).get(), saver, audience);
+  save_stream(begin_stream(guest, kAnyPause, reporter).get(), saver, reporter);
   seal(host, vm, guest);
   Firmware(host, vm).pack();
   saver.finish({with_cpu_vendor(guest.xml(), host.abilities().profile), running});
@@ -312,7 +312,7 @@ void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audienc
 bool adopt_managed_save(Host& host, VmId vm, const Run& run) {
   host.loop.call([&] { host.core.runs.cut_off(vm); });  // first, so that libvirt cannot restore it meanwhile
   const std::optional<ManagedSave> save = host.hypervisor.managed_save(run.group);
-  if (!save && run.passage.phase == Phase::settled && host.hypervisor.was_ended_by_save(vm))
+  if (!save && run.transition.phase == Phase::settled && host.hypervisor.was_ended_by_save(vm))
     tell_of_lost_save(host, vm, "vmroam can read only a managed save of qemu:///session that is not compressed.");
   if (!save) return false;
   const HostProfile profile = host.abilities().profile;
@@ -321,7 +321,7 @@ bool adopt_managed_save(Host& host, VmId vm, const Run& run) {
     require_no_strays(strays_in(save->xml, {}, run.group, "virsh"));
     store.change_layout(vm, remove_memory);
     MemorySaver saver(store, vm);
-    LogAudience nobody;
+    LogReporter nobody;
     save_stream(save->stream.get(), saver, nobody);
     saver.finish({with_cpu_vendor(save->xml, profile), save->was_running});
   });

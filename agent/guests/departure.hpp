@@ -1,5 +1,5 @@
 // Taking a guest's memory out of its QEMU. All are used off the loop, under the VM's lock.
-// However they end, the run's passage is left for advance_passage() to finish.
+// However they end, the run's transition is left for advance_transition() to finish.
 #pragma once
 
 #include "agent/guests/host.hpp"
@@ -16,7 +16,7 @@ void read_stream(int stream, const std::function<void(const MemoryBatch&)>& take
 void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, const TermRank& term, Channel& channel);
 
 // Into the head. `may_go_on` says whether the guest runs again if that fails.
-void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Audience& audience);
+void save_guest(Host& host, VmId vm, const Guest& guest, bool may_go_on, Reporter& reporter);
 
 // The same, for a guest that libvirt has saved and ended, with its run's head still open. Returns whether it had.
 bool adopt_managed_save(Host& host, VmId vm, const Run& run);

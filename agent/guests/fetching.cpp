@@ -8,11 +8,11 @@ namespace {
 // A cache may also evict what has just come.
 constexpr int kMaxFetches = 100;
 constexpr uint64_t kBatchBytes = 8 * kMiB;
-constexpr Duration kMapPatience = 5min;
+constexpr Duration kMapTimeout = 5min;
 
 }  // namespace
 
-void fetch_all(Host& host, const View& view, SectorRange range, Audience& audience) {
+void fetch_all(Host& host, const View& view, SectorRange range, Reporter& reporter) {
   Core& core = host.core;
   EventLoop& loop = host.loop;
   const uint64_t total = bytes_in(core.store.absent(view, range));
@@ -25,24 +25,25 @@ void fetch_all(Host& host, const View& view, SectorRange range, Audience& audien
                                                });
   });
   uint64_t left = total;
-  for (Instant last_hopeful = loop.now(); !loop.wait_until([&] { return outcome->has_value(); }, loop.now() + 500ms);) {
+  for (Instant last_unblocked = loop.now();
+       !loop.wait_until([&] { return outcome->has_value(); }, loop.now() + 500ms);) {
     const uint64_t now_left = bytes_in(core.store.absent(view, range));
     if (std::exchange(left, now_left) != now_left ||
         !loop.call([&] { return core.replication.at(view.vm).misses.is_stuck(); }))
-      last_hopeful = loop.now();
-    if (loop.now() - last_hopeful > kReachPatience) {
+      last_unblocked = loop.now();
+    if (loop.now() - last_unblocked > kReachTimeout) {
       fail(Failure::unreachable, "{} of the VM is only on machines that are out of reach. 'vmctl status' shows which.",
            format_size(left));
     }
-    audience.progress("fetching", total - std::min(left, total), total);
+    reporter.progress("fetching", total - std::min(left, total), total);
   }
   if (**outcome) throw Error(***outcome);
 }
 
 Bytes read_fetching(Host& host, const View& view, SectorRange range) {
   Bytes data(range.bytes());
-  LogAudience nobody;
-  for (int tries = 0; host.core.store.read(view, range, data, Patience::wait) != ReadResult::done; ++tries) {
+  LogReporter nobody;
+  for (int tries = 0; host.core.store.read(view, range, data, Blocking::wait) != ReadResult::done; ++tries) {
     if (tries == kMaxFetches) fail("a block is damaged again each time that it is fetched. Check this machine's disk.");
     fetch_all(host, view, range, nobody);
   }
@@ -56,8 +57,8 @@ void await_map(Host& host, VmId vm, const Mark& mark) {
     const Mark latest = mark_of(core.replication.at(vm).replica.latest().checkpoint());
     return record != nullptr && latest.belongs_to(record->term) ? latest : Mark{};
   };
-  const Instant deadline = host.loop.now() + kMapPatience;
-  while (!host.loop.wait_until([&] { return have() && !mark.newer_than(have()); }, host.loop.now() + kReachPatience)) {
+  const Instant deadline = host.loop.now() + kMapTimeout;
+  while (!host.loop.wait_until([&] { return have() && !mark.newer_than(have()); }, host.loop.now() + kReachTimeout)) {
     if (host.loop.now() > deadline || host.loop.call([&] {
           return core.replication.services().maps.best_to_follow(vm, have()) == MachineId::none;
         })) {

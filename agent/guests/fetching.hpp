@@ -6,7 +6,7 @@
 namespace vmroam {
 
 // Returns when all of `range` is here. Throws once some of it has been out of reach for too long.
-void fetch_all(Host& host, const View& view, SectorRange range, Audience& audience);
+void fetch_all(Host& host, const View& view, SectorRange range, Reporter& reporter);
 
 // Fetches what is not here, or is damaged.
 Bytes read_fetching(Host& host, const View& view, SectorRange range);

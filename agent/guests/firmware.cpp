@@ -79,7 +79,7 @@ void Firmware::pack() const {
     const Layout layout = store.head_layout(vm_);
     if (const Volume* volume = layout.find(name); volume != nullptr && volume->size_bytes == now.size()) {
       Bytes stored(volume->range().bytes());
-      const bool read = store.read({vm_, nullptr}, volume->range(), stored, Patience::wait) == ReadResult::done;
+      const bool read = store.read({vm_, nullptr}, volume->range(), stored, Blocking::wait) == ReadResult::done;
       if (read && text_of(stored).starts_with(now)) continue;
     }
     if (!now.empty()) store.put_volume(vm_, name, VolumeKind::firmware, bytes_of(now));

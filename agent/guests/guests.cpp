@@ -13,7 +13,7 @@ namespace vmroam {
 namespace {
 
 // libvirt may be writing all of a guest's memory to a slow disk.
-constexpr Duration kBusyPatience = 5min;
+constexpr Duration kBusyTimeout = 5min;
 
 bool guest_is_elsewhere(const Core& core, VmId vm) {
   const VmRecord* record = core.catalog.vm(vm);
@@ -34,7 +34,7 @@ std::string followed_by(const Error& error, const char* sentence) {
 
 }  // namespace
 
-Guests::Guests(Host& host) : host_(host), restore_trial_(host), standby_(host), warmer_(host) {
+Guests::Guests(Host& host) : host_(host), restore_trial_(host), listed_domains_(host), warmer_(host) {
   // QEMU's leaving is the first sign that a guest has shut itself down.
   host.core.exports.client_left.connect([this] { poke(); });
   host.core.catalog.changed.connect([this](const RecordKey& key, MachineId) {
@@ -58,12 +58,12 @@ void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& ch
     fail(Failure::in_use,
          "{} is starting, stopping or moving at this moment. Try again when 'vmctl status' shows that it has.",
          host_.name_of(vm));
-  LogAudience audience;
-  const std::optional<Guest> guest = check_when_idle(vm, audience);
+  LogReporter reporter;
+  const std::optional<Guest> guest = check_when_idle(vm, reporter);
   if (!guest) {
-    wire::Talk talk;
-    talk.set_end(true);
-    return channel.send(talk);
+    wire::ChannelMessage message;
+    message.set_end(true);
+    return channel.send(message);
   }
   const Outcome error = attempt([&] { send_guest(host_, vm, *guest, switch_id, term, channel); });
   if (error) log::info("{} did not move: {}", host_.name_of(vm), error->what());
@@ -71,10 +71,10 @@ void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& ch
   if (error) throw Error(*error);
 }
 
-Guests::Started Guests::start(VmId vm, GiveUp give_up, Audience& audience) {
+Guests::Started Guests::start(VmId vm, GiveUp give_up, Reporter& reporter) {
   const bool cold = give_up != GiveUp::nothing;
   const std::lock_guard only_us(host_.mutex_of(vm));
-  std::optional<Guest> guest = check_when_idle(vm, audience, kReachPatience);
+  std::optional<Guest> guest = check_when_idle(vm, reporter, kReachTimeout);
   if (guest) {
     if (guest->state() == Guest::State::crashed) fail("{}", crash_report(vm));
     if (guest->state() != Guest::State::running) guest->resume();
@@ -82,15 +82,15 @@ Guests::Started Guests::start(VmId vm, GiveUp give_up, Audience& audience) {
   } else {
     host_.abilities();  // before the VM leaves a machine that can run it
     const Outcome error = attempt([&] {
-      if (!cold && move_here(vm, audience)) return;
-      const Outcome refusal = attempt([&] { boot_or_restore(vm, give_up, audience); });
+      if (!cold && move_here(vm, reporter)) return;
+      const Outcome refusal = attempt([&] { boot_or_restore(vm, give_up, reporter); });
       // A machine that has just woken may not have heard that it runs elsewhere, and where.
       const auto runs_elsewhere = [&] {
         return host_.core.runs.find(vm) == nullptr && guest_is_elsewhere(host_.core, vm);
       };
       const bool stale = refusal && !cold && refusal->failure() == Failure::in_use &&
                          host_.loop.wait_until(runs_elsewhere, host_.loop.now() + 500ms);
-      if (refusal && !(stale && move_here(vm, audience))) throw Error(*refusal);
+      if (refusal && !(stale && move_here(vm, reporter))) throw Error(*refusal);
     });
     poke();
     if (error) attempt([&] { check(vm); });
@@ -101,12 +101,12 @@ Guests::Started Guests::start(VmId vm, GiveUp give_up, Audience& audience) {
       fail("the guest of {} ended as soon as it had started. libvirt's log of its domain may say why.",
            host_.name_of(vm));
   }
-  attempt([&] { standby_.tell_refusals(vm, audience); });
+  attempt([&] { listed_domains_.tell_refusals(vm, reporter); });
   return {guest->name(), guest->state() != Guest::State::paused};
 }
 
 // Returns false if no guest is running elsewhere.
-bool Guests::move_here(VmId vm, Audience& audience) {
+bool Guests::move_here(VmId vm, Reporter& reporter) {
   Core& core = host_.core;
   Term term;
   const auto has_guest_elsewhere = [&] {
@@ -120,33 +120,33 @@ bool Guests::move_here(VmId vm, Audience& audience) {
     return !has_guest_elsewhere() || core.mesh.routes().has_answered_since(term.primary, probed) ||
            (core.mesh.reachable(term.primary) && host_.loop.now() > probed + 5s);
   };
-  if (!host_.loop.wait_until(decided, probed + kReachPatience))
+  if (!host_.loop.wait_until(decided, probed + kReachTimeout))
     throw host_.loop.call([&] { return core.handover.primary_is_away(vm); });
   if (!host_.loop.call(has_guest_elsewhere)) return false;
 
   const std::shared_ptr<Channel> channel =
-      host_.loop.call([&] { return host_.channels.open(term.primary, Parcels::Ground::foreground); });
+      host_.loop.call([&] { return host_.channels.open(term.primary, BulkMessages::TrafficClass::foreground); });
   try {
-    if (!receive_guest(host_, vm, term, *channel, audience)) return false;
+    if (!receive_guest(host_, vm, term, *channel, reporter)) return false;
   } catch (const Error& error) {
     channel->send_failure(error);
     fail_offering_cold(error, host_.name_of(vm), "The guest goes on where it was.");
   }
-  check(vm, audience, kReachPatience, Phase::relinking);
+  check(vm, reporter, kReachTimeout, Phase::relinking);
   attempt([&] { restore_trial_.note_success(); });
-  wire::Talk talk;
-  talk.set_end(true);
-  channel->send(talk);
+  wire::ChannelMessage message;
+  message.set_end(true);
+  channel->send(message);
   return true;
 }
 
-void Guests::boot_or_restore(VmId vm, GiveUp give_up, Audience& audience) {
+void Guests::boot_or_restore(VmId vm, GiveUp give_up, Reporter& reporter) {
   Core& core = host_.core;
   CheckpointPtr checkpoint;
   bool restoring = false;
-  if (standby_.has_changes(vm)) {
+  if (listed_domains_.has_changes(vm)) {
     host_.acquire(vm, {}, [] {});
-    standby_.adopt_changes(vm);
+    listed_domains_.adopt_changes(vm);
   }
   host_.acquire(vm, {}, [&] {
     core.runs.vacate(vm);
@@ -157,20 +157,20 @@ void Guests::boot_or_restore(VmId vm, GiveUp give_up, Audience& audience) {
               : core.runs.begin(vm, RunKind::guest);
   });
   if (!restoring) {
-    boot(vm, checkpoint, give_up, audience);
+    boot(vm, checkpoint, give_up, reporter);
     check(vm);  // which pins its machine type and firmware, before the user can edit those
     return;
   }
   try {
-    restore_guest(host_, vm, checkpoint, audience);
+    restore_guest(host_, vm, checkpoint, reporter);
   } catch (const Error& error) {
     fail_offering_cold(error, host_.name_of(vm), "Its saved memory is kept.");
   }
-  check(vm, audience, 0s, Phase::relinking);
+  check(vm, reporter, 0s, Phase::relinking);
   attempt([&] { restore_trial_.note_success(); });
 }
 
-void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Audience& audience) {
+void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Reporter& reporter) {
   // A QEMU of an earlier run has no disk, and can never get one.
   if (const std::optional<Guest> forgotten = host_.hypervisor.find(vm)) forgotten->pull_plug();
   const Firmware firmware(host_, vm);
@@ -190,7 +190,7 @@ void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Audi
       doubts |= domain.doubts;
       throw Error(*error);
     }
-    for (const std::string& text : domain.notices) audience.notice(text);
+    for (const std::string& text : domain.notices) reporter.notice(text);
   };
   // Only QEMU's start shows whether it has the CPU, and what is in doubt. Each of the latter fails in its own words, so
   // every subset of them is left out in turn.
@@ -204,7 +204,7 @@ void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Audi
       throw Error(*error);
     }
   }
-  if (!cpu_error.empty()) audience.notice("the VM runs with the CPU that the fleet shares, because " + cpu_error);
+  if (!cpu_error.empty()) reporter.notice("the VM runs with the CPU that the fleet shares, because " + cpu_error);
 }
 
 void Guests::stop(VmId vm, bool force) {
@@ -223,8 +223,8 @@ void Guests::stop(VmId vm, bool force) {
       guest->pull_plug();
     }
   }
-  LogAudience audience;
-  if (const std::optional<Guest> guest = check_when_idle(vm, audience)) {
+  LogReporter reporter;
+  if (const std::optional<Guest> guest = check_when_idle(vm, reporter)) {
     const Guest::State state = guest->state();
     if (state == Guest::State::paused || state == Guest::State::asleep) guest->resume();
     if (state != Guest::State::crashed) return guest->press_power_button();
@@ -234,15 +234,15 @@ void Guests::stop(VmId vm, bool force) {
   host_.loop.call([&] { force ? core.runs.end(vm) : core.runs.vacate(vm); });
 }
 
-void Guests::suspend(VmId vm, Audience& audience) {
+void Guests::suspend(VmId vm, Reporter& reporter) {
   const std::lock_guard only_us(host_.mutex_of(vm));
-  const std::optional<Guest> guest = check_when_idle(vm, audience);
+  const std::optional<Guest> guest = check_when_idle(vm, reporter);
   if (!guest) {
     const CheckpointPtr latest = host_.core.store.pinned(vm, kLatestPin);
     if (latest && has_saved_memory(latest->layout())) return static_cast<void>(host_.checkpoint(vm));
     fail("{} is not running, so there is nothing to suspend.", host_.name_of(vm));
   }
-  const Outcome error = attempt([&] { save_guest(host_, vm, *guest, true, audience); });
+  const Outcome error = attempt([&] { save_guest(host_, vm, *guest, true, reporter); });
   check(vm);
   if (error) throw Error(error->failure(), followed_by(*error, "The guest goes on as it was."), error->system_error());
   host_.checkpoint(vm);
@@ -253,18 +253,18 @@ void Guests::refresh(VmId vm) {
 }
 
 std::optional<Guest> Guests::check(VmId vm) {
-  LogAudience audience;
-  return check(vm, audience);
+  LogReporter reporter;
+  return check(vm, reporter);
 }
 
 // The same as check(), once libvirt has finished starting, saving or ending the guest.
-std::optional<Guest> Guests::check_when_idle(VmId vm, Audience& audience, Duration patience) {
-  for (const Instant deadline = host_.loop.now() + kBusyPatience; host_.loop.now() < deadline;) {
-    std::optional<Guest> guest = check(vm, audience, patience);
+std::optional<Guest> Guests::check_when_idle(VmId vm, Reporter& reporter, Duration timeout) {
+  for (const Instant deadline = host_.loop.now() + kBusyTimeout; host_.loop.now() < deadline;) {
+    std::optional<Guest> guest = check(vm, reporter, timeout);
     if (!guest) return guest;
     if (const Guest::State state = guest->state(); state != Guest::State::busy && state != Guest::State::gone)
       return guest;
-    audience.progress("waiting for libvirt", 0, 0);
+    reporter.progress("waiting for libvirt", 0, 0);
     host_.loop.wait_until([] { return false; }, host_.loop.now() + 20ms);
   }
   fail(Failure::in_use, "libvirt is still starting, saving or ending {}. Try again when it has finished.",
@@ -272,7 +272,7 @@ std::optional<Guest> Guests::check_when_idle(VmId vm, Audience& audience, Durati
 }
 
 // Brings a guest's run into line with its domain, and returns the guest if there is one. The caller has the VM's lock.
-std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patience, Phase good_enough) {
+std::optional<Guest> Guests::check(VmId vm, Reporter& reporter, Duration timeout, Phase good_enough) {
   const auto note_trouble = [&](const std::string& text) {
     const std::lock_guard guard(mutex_);
     if (std::exchange(watched_[vm].trouble, text) != text && !text.empty()) log::warning("{}", text);
@@ -280,16 +280,16 @@ std::optional<Guest> Guests::check(VmId vm, Audience& audience, Duration patienc
   try {
     for (std::optional<Run> run; (run = host_.run_of(vm)) && run->kind == RunKind::guest;) {
       host_.abilities();
-      if (run->passage.phase != Phase::settled && run->passage.phase != good_enough) {
-        if (run->passage.phase == Phase::staying) note_standstill(vm);
-        advance_passage(host_, vm, *run, audience, patience);
+      if (run->transition.phase != Phase::settled && run->transition.phase != good_enough) {
+        if (run->transition.phase == Phase::staying) note_standstill(vm);
+        advance_transition(host_, vm, *run, reporter, timeout);
       } else if (std::optional<Guest> guest = host_.guest_of(vm, *run)) {
         if (host_.loop.call([&] { return host_.core.replication.at(vm).replica.is_overruled(); })) {
           if (guest->state() == Guest::State::busy) return guest;
           save_overruled(vm, *run, *guest);
           continue;
         }
-        note_trouble(run->passage.phase == Phase::settled ? tend(vm, *run, *guest) : "");
+        note_trouble(run->transition.phase == Phase::settled ? supervise(vm, *run, *guest) : "");
         return guest;
       } else {
         finish_run(host_, vm, *run);
@@ -319,22 +319,22 @@ void Guests::save_overruled(VmId vm, const Run& run, const Guest& guest) {
          name, last_error);
   }
   log::warning("{} has been taken over; its guest here is being saved to a branch", name);
-  LogAudience audience;
-  const Outcome error = attempt([&] { save_guest(host_, vm, guest, false, audience); });
+  LogReporter reporter;
+  const Outcome error = attempt([&] { save_guest(host_, vm, guest, false, reporter); });
   guard.lock();
   watched.save_error = error ? error->what() : "";
 }
 
-void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Audience& audience) {
-  const std::unique_lock only_us(host_.mutex_of(vm), kReachPatience);
+void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& reporter) {
+  const std::unique_lock only_us(host_.mutex_of(vm), kReachTimeout);
   if (!only_us)
     fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", host_.name_of(vm));
-  const std::optional<Guest> guest = check_when_idle(vm, audience);
+  const std::optional<Guest> guest = check_when_idle(vm, reporter);
   if (const Strays strays = guest ? host_.strays_of(vm, *guest) : Strays(); !strays.diversions.empty())
     fail("a snapshot would lack some of the guest's work: {}", joined(strays.complaints, "\nAlso, "));
   const bool running = guest && guest->state() == Guest::State::running;
   if (running && !guest->freeze_file_systems())
-    audience.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
+    reporter.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
   const Outcome error =
       attempt([&] { host_.complete([&](const auto& done) { host_.core.amendments.snapshot(vm, id, name, done); }); });
   if (running) guest->thaw_file_systems();
@@ -342,7 +342,7 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Audience& au
 }
 
 void Guests::insert_cd(VmId vm, const std::string& iso) {
-  const std::unique_lock only_us(host_.mutex_of(vm), kReachPatience);
+  const std::unique_lock only_us(host_.mutex_of(vm), kReachTimeout);
   const std::optional<Guest> guest = only_us ? check(vm) : std::nullopt;
   if (!guest) fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", host_.name_of(vm));
   if (!iso.empty() && ::access(iso.c_str(), F_OK) != 0 && errno == ENOENT)

@@ -25,14 +25,14 @@ class Guests {
   ~Guests();
 
   // Brings the VM here: as it runs, from its saved memory, or by a boot.
-  Started start(VmId vm, GiveUp give_up, Audience& audience);
+  Started start(VmId vm, GiveUp give_up, Reporter& reporter);
   // To the machine at the other end, which has asked for it.
   void send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel);
   // Asks the guest to shut down, or pulls its plug. An attachment just ends.
   void stop(VmId vm, bool force);
-  void suspend(VmId vm, Audience& audience);
+  void suspend(VmId vm, Reporter& reporter);
   // Of its disks, with their file systems frozen if the guest has an agent.
-  void snapshot(VmId vm, LabelId id, const std::string& name, Audience& audience);
+  void snapshot(VmId vm, LabelId id, const std::string& name, Reporter& reporter);
   // Into the running guest's first CD drive; "" empties that.
   void insert_cd(VmId vm, const std::string& iso);
   // Finds out now whether a guest has shut itself down.
@@ -42,7 +42,7 @@ class Guests {
   void poke();
 
   RestoreTrial& restore_trial() { return restore_trial_; }
-  Standby& standby() { return standby_; }
+  ListedDomains& listed_domains() { return listed_domains_; }
   Warmer& warmer() { return warmer_; }
 
  private:
@@ -56,12 +56,12 @@ class Guests {
     Duration slept{};              // by this machine in all, at the last look
   };
 
-  bool move_here(VmId vm, Audience& audience);
-  void boot_or_restore(VmId vm, GiveUp give_up, Audience& audience);
-  void boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Audience& audience);
-  std::optional<Guest> check(VmId vm, Audience& audience, Duration patience = 0s, Phase good_enough = Phase::settled);
+  bool move_here(VmId vm, Reporter& reporter);
+  void boot_or_restore(VmId vm, GiveUp give_up, Reporter& reporter);
+  void boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Reporter& reporter);
+  std::optional<Guest> check(VmId vm, Reporter& reporter, Duration timeout = 0s, Phase good_enough = Phase::settled);
   std::optional<Guest> check(VmId vm);
-  std::optional<Guest> check_when_idle(VmId vm, Audience& audience, Duration patience = 0s);
+  std::optional<Guest> check_when_idle(VmId vm, Reporter& reporter, Duration timeout = 0s);
   void save_overruled(VmId vm, const Run& run, const Guest& guest);
 
   // watching.cpp
@@ -71,12 +71,12 @@ class Guests {
   void take_note_of(VmId vm, const Run& run, const Guest& guest);
   // Returns the complaints.
   std::vector<std::string> note_strays(VmId vm, const Guest& guest);
-  std::string tend(VmId vm, const Run& run, const Guest& guest);
+  std::string supervise(VmId vm, const Run& run, const Guest& guest);
   void watch();
 
   Host& host_;
   RestoreTrial restore_trial_;
-  Standby standby_;
+  ListedDomains listed_domains_;
   Warmer warmer_;
 
   mutable std::mutex mutex_;  // guards all below

@@ -8,11 +8,11 @@ namespace vmroam {
 namespace {
 
 // There may be gigabytes to sync.
-constexpr Duration kSyncPatience = 10min;
+constexpr Duration kSyncTimeout = 10min;
 
 }  // namespace
 
-void LogAudience::notice(const std::string& text) { log::info("{}", text); }
+void LogReporter::notice(const std::string& text) { log::info("{}", text); }
 
 void require_undiverted(const std::string& name, const Layout& layout) {
   if (const std::string missing = describe_diversions(layout.definition); !missing.empty())
@@ -28,7 +28,7 @@ Host::Host(EventLoop& loop_in, Core& core_in, Paths paths_in)
       access(paths, core.catalog.self(),
              [this](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); }),
       pages(real_file_system(), paths.data + "/memory", core.config.memory_cache_bytes),
-      channels(loop, core.catalog, core.mesh, core.replication.parcels()) {
+      channels(loop, core.catalog, core.mesh, core.replication.bulk_messages()) {
   core.hashes.elsewhere = [this](uint64_t hash, ByteSpan page) { return pages.find(hash, page); };
 }
 
@@ -38,11 +38,11 @@ std::timed_mutex& Host::mutex_of(VmId vm) {
 }
 
 std::pair<std::unique_lock<std::timed_mutex>, PageHistory*> Host::history_of(VmId vm, MachineId peer,
-                                                                             Duration patience) {
+                                                                             Duration timeout) {
   std::unique_lock lock(mutex_);
   auto& [mutex, history] = histories_[{vm, peer}];
   lock.unlock();
-  std::unique_lock ours(mutex, patience);
+  std::unique_lock ours(mutex, timeout);
   PageHistory* result = ours ? &history : nullptr;
   return {std::move(ours), result};
 }
@@ -194,7 +194,7 @@ MachineId Host::host_of_guest(VmId vm) {
 }
 
 void Host::complete(const std::function<void(const Handover::Done&)>& start) {
-  const std::optional<Outcome> outcome = loop.await<Outcome>(loop.now() + kSyncPatience, start);
+  const std::optional<Outcome> outcome = loop.await<Outcome>(loop.now() + kSyncTimeout, start);
   if (!outcome) fail("that has not finished within ten minutes. Is this machine's disk hanging?");
   if (*outcome) throw Error(**outcome);
 }
@@ -207,7 +207,7 @@ void Host::acquire(VmId vm, const Handover::Terms& terms, const Task& then) {
 }
 
 Mark Host::checkpoint(VmId vm) {
-  const auto made = loop.await<std::pair<Outcome, Mark>>(loop.now() + kSyncPatience, [&](const auto& done) {
+  const auto made = loop.await<std::pair<Outcome, Mark>>(loop.now() + kSyncTimeout, [&](const auto& done) {
     core.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& mark) { done({error, mark}); });
   });
   if (!made) fail("this machine's disk has not finished syncing. Try again.");

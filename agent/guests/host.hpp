@@ -12,9 +12,9 @@
 namespace vmroam {
 
 // Whoever waits for long work.
-class Audience {
+class Reporter {
  public:
-  virtual ~Audience() = default;
+  virtual ~Reporter() = default;
 
   virtual void notice(const std::string& text) = 0;
   // `total` is 0 if there is no telling. It throws if the work is no longer wanted.
@@ -22,7 +22,7 @@ class Audience {
 };
 
 // For work that nobody waits for.
-class LogAudience final : public Audience {
+class LogReporter final : public Reporter {
  public:
   void notice(const std::string& text) override;
   void progress(const std::string& /*label*/, uint64_t /*done*/, uint64_t /*total*/) override {}
@@ -84,9 +84,9 @@ class Host {
   // Returns when all that is written so far is a durable checkpoint.
   Mark checkpoint(VmId vm);
 
-  PageShelf shelf() { return {core.hashes, pages}; }
+  KnownPages known_pages() { return {core.hashes, pages}; }
   // It is for the holder of the lock that comes with it.
-  std::pair<std::unique_lock<std::timed_mutex>, PageHistory*> history_of(VmId vm, MachineId peer, Duration patience);
+  std::pair<std::unique_lock<std::timed_mutex>, PageHistory*> history_of(VmId vm, MachineId peer, Duration timeout);
 
   EventLoop& loop;
   Core& core;

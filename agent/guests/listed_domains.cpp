@@ -10,7 +10,7 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kAmendPatience = 5s;
+constexpr Duration kAmendTimeout = 5s;
 const std::string kRefusedGroup = "refused";
 
 void amend_through_primary(Host& host, VmId vm, const wire::Amend& change) {
@@ -22,7 +22,7 @@ void amend_through_primary(Host& host, VmId vm, const wire::Amend& change) {
   const CheckpointPtr before = core.store.pinned(vm, kLatestPin);
   host.complete([&](const Handover::Done& done) {
     if (primary == core.catalog.self()) return core.amendments.apply(message.amend(), done);
-    core.mesh.request(primary, message, kAmendPatience, [&core, primary, done](const Reply& reply) {
+    core.mesh.request(primary, message, kAmendTimeout, [&core, primary, done](const Reply& reply) {
       done(reply.error ? reply.error : attempt([&] { core.catalog.merge(reply.message.records(), primary); }));
     });
   });
@@ -31,12 +31,12 @@ void amend_through_primary(Host& host, VmId vm, const wire::Amend& change) {
     const CheckpointPtr latest = core.store.pinned(vm, kLatestPin);
     return !latest || !before || latest->layout().definition != before->layout().definition;
   };
-  host.loop.wait_until(has_arrived, host.loop.now() + kAmendPatience);
+  host.loop.wait_until(has_arrived, host.loop.now() + kAmendTimeout);
 }
 
 }  // namespace
 
-void Standby::refresh() {
+void ListedDomains::refresh() {
   Core& core = host_.core;
   std::set<VmId> vms;
   host_.loop.call([&] {
@@ -54,7 +54,7 @@ void Standby::refresh() {
   }
 }
 
-void Standby::sweep(const std::set<VmId>& vms, const Domains& domains) {
+void ListedDomains::sweep(const std::set<VmId>& vms, const Domains& domains) {
   std::unique_lock lock(mutex_);
   const bool some_gone = std::erase_if(defined_, [&](const auto& entry) { return !vms.contains(entry.first); }) != 0;
   if (swept_uri_ != host_.hypervisor.uri()) defined_.clear();
@@ -73,7 +73,7 @@ void Standby::sweep(const std::set<VmId>& vms, const Domains& domains) {
 
 // A domain with changes is never defined again before they are taken. The VM's lock is held only while there is work to
 // do, because the hook needs it while libvirt answers nobody else.
-void Standby::refresh(VmId vm, const Domains& domains) {
+void ListedDomains::refresh(VmId vm, const Domains& domains) {
   std::unique_lock only_us(host_.mutex_of(vm), std::defer_lock);
   const auto listed = domains.find(vm);
   if (listed != domains.end()) attempt([&] { set_title(vm, listed->second); });
@@ -110,7 +110,7 @@ void Standby::refresh(VmId vm, const Domains& domains) {
   }
 }
 
-void Standby::set_title(VmId vm, const std::string& listed) {
+void ListedDomains::set_title(VmId vm, const std::string& listed) {
   const MachineId host = host_.host_of_guest(vm);
   const bool is_elsewhere = host != MachineId::none && host != host_.core.catalog.self();
   const std::optional<Listing> listing = Listing::load(host_.paths, vm);
@@ -119,7 +119,7 @@ void Standby::set_title(VmId vm, const std::string& listed) {
   if (!title.is_current) host_.hypervisor.set_title(uuid_in(listed), title.text);
 }
 
-void Standby::define(VmId vm, const Inputs& inputs) {
+void ListedDomains::define(VmId vm, const Inputs& inputs) {
   const std::string group = host_.loop.call([&] { return new_export_group(host_.core.replication.services(), vm); });
   // Before the domain gets its name back, and again as late as can be.
   if (has_changes(vm)) return;
@@ -142,7 +142,7 @@ void Standby::define(VmId vm, const Inputs& inputs) {
   defined_[vm] = {group, inputs, domain.firmware};
 }
 
-std::optional<std::pair<Listing, std::string>> Standby::changed_listing(VmId vm, const Domains& domains) const {
+std::optional<std::pair<Listing, std::string>> ListedDomains::changed_listing(VmId vm, const Domains& domains) const {
   const std::optional<Listing> listing = domains.contains(vm) ? Listing::load(host_.paths, vm) : std::nullopt;
   if (!listing || listing->uri != host_.hypervisor.uri()) return std::nullopt;
   const std::string& now = domains.at(vm);
@@ -152,12 +152,12 @@ std::optional<std::pair<Listing, std::string>> Standby::changed_listing(VmId vm,
 }
 
 // If vmctl has renamed the VM meanwhile, the domain's new name may be our own doing.
-bool Standby::is_renamed(VmId vm, const Listing& listing, const std::string& now) const {
+bool ListedDomains::is_renamed(VmId vm, const Listing& listing, const std::string& now) const {
   return name_in(now) != name_in(listing.xml) && host_.name_of(vm) == listing.vm_name &&
          !host_.hypervisor.is_name_for(vm, listing.vm_name, name_in(now));
 }
 
-void Standby::adopt_changes(VmId vm) {
+void ListedDomains::adopt_changes(VmId vm) {
   const auto changed = changed_listing(vm, host_.hypervisor.defined());
   const CheckpointPtr current = host_.core.store.current(vm);
   if (!changed || !current) return;
@@ -171,13 +171,13 @@ void Standby::adopt_changes(VmId vm) {
   ListedChanges changes = take_listed_changes(host_.name_of(vm), original, before, now);
   const MachineId self = host_.core.catalog.self();
   changes.definition = with_own_devices(changes.definition, original, self);
-  const Outcome misfit = changes.definition == original
-                             ? std::nullopt
-                             : attempt([&] { host_.require_no_worse(vm, changes.definition, original); });
-  if (misfit) {
+  const Outcome rejection = changes.definition == original
+                                ? std::nullopt
+                                : attempt([&] { host_.require_no_worse(vm, changes.definition, original); });
+  if (rejection) {
     changes.definition = original;
     changes.refusals.push_back(
-        fmt::format("a change in libvirt could not be taken, so make it with 'vmctl edit': {}", misfit->what()));
+        fmt::format("a change in libvirt could not be taken, so make it with 'vmctl edit': {}", rejection->what()));
   }
   // The guest may end before it is next looked at. If it does not, that look has the last word.
   if (!changes.diversions.empty())
@@ -199,14 +199,14 @@ void Standby::adopt_changes(VmId vm) {
   defined_[vm].inputs = {};
 }
 
-void Standby::tell_refusals(VmId vm, Audience& audience) {
+void ListedDomains::tell_refusals(VmId vm, Reporter& reporter) {
   std::optional<Listing> listing = Listing::load(host_.paths, vm);
   if (!listing || listing->refusals.empty()) return;
-  for (const std::string& text : std::exchange(listing->refusals, {})) audience.notice(text);
+  for (const std::string& text : std::exchange(listing->refusals, {})) reporter.notice(text);
   listing->save(host_.paths, vm);
 }
 
-std::vector<std::string> Standby::troubles(VmId vm) const {
+std::vector<std::string> ListedDomains::troubles(VmId vm) const {
   std::vector<std::string> sentences;
   attempt([&] { sentences = Listing::load(host_.paths, vm).value_or(Listing()).refusals; });
   const std::lock_guard lock(mutex_);
@@ -214,7 +214,7 @@ std::vector<std::string> Standby::troubles(VmId vm) const {
   return sentences;
 }
 
-void Standby::admit(VmId vm, const std::string& group) {
+void ListedDomains::admit(VmId vm, const std::string& group) {
   if (const std::optional<Run> run = host_.run_of(vm); run && run->group == group && run->kind == RunKind::guest)
     return;
   Core& core = host_.core;

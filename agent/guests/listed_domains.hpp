@@ -11,9 +11,9 @@
 
 namespace vmroam {
 
-class Standby {
+class ListedDomains {
  public:
-  explicit Standby(Host& host) : host_(host) {}
+  explicit ListedDomains(Host& host) : host_(host) {}
 
   // Cheap if nothing has changed.
   void refresh();
@@ -25,7 +25,7 @@ class Standby {
   // Has the primary take them. If that throws, they stay for another try. The caller has the VM's lock.
   void adopt_changes(VmId vm);
   // What could not be taken is told once. The caller has the VM's lock.
-  void tell_refusals(VmId vm, Audience& audience);
+  void tell_refusals(VmId vm, Reporter& reporter);
   // Sentences about changes that wait or were refused.
   std::vector<std::string> troubles(VmId vm) const;
 

@@ -66,7 +66,7 @@ void Loader::offer_next() {
   if (::symlink(next_->path().c_str(), path_.c_str()) != 0) fail_system("create", path_);
 }
 
-void Loader::start(Audience& audience) {
+void Loader::start(Reporter& reporter) {
   while (!opened_ || !opened_->has_been_read()) {
     if (next_->has_been_read()) {
       opened_ = std::move(next_);
@@ -75,7 +75,7 @@ void Loader::start(Audience& audience) {
       put(*opened_, kStreamMagic);
     }
     check(2ms);
-    audience.progress("starting QEMU", 0, 0);
+    reporter.progress("starting QEMU", 0, 0);
   }
 }
 

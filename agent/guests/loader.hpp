@@ -21,7 +21,7 @@ class Loader {
   ~Loader();
 
   // Returns when QEMU has been set up, with a CPU and devices that fit, and reads its stream.
-  void start(Audience& audience);
+  void start(Reporter& reporter);
   void feed(const MemoryBatch& batch);
   // Returns when the guest is whole, and paused.
   void finish();

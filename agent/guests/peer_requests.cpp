@@ -16,27 +16,27 @@ PeerRequests::PeerRequests(Host& host, Guests& guests) : host_(host), guests_(gu
   mesh.handle(wire::Message::kSuspend, [this](const Incoming& incoming) {
     const VmId vm{incoming.message.suspend().vm()};
     serve(incoming, vm, [this, vm] {
-      LogAudience audience;
+      LogReporter reporter;
       if (const std::string failure =
               host_.run_of(vm) ? guests_.restore_trial().run(RestoreTrial::Repeat::if_failed) : "";
           !failure.empty())
         fail("{0} says that {1} To suspend it all the same, run 'vmctl suspend {2} --yes' on {0}.",
              host_.name_of(host_.core.catalog.self()), failure, host_.name_of(vm));
-      guests_.suspend(vm, audience);
+      guests_.suspend(vm, reporter);
     });
   });
   mesh.handle(wire::Message::kSnapshot, [this](const Incoming& incoming) {
     const wire::Snapshot& request = incoming.message.snapshot();
     serve(incoming, VmId{request.vm()}, [this, request] {
-      LogAudience audience;
-      guests_.snapshot(VmId{request.vm()}, LabelId{request.id()}, request.name(), audience);
+      LogReporter reporter;
+      guests_.snapshot(VmId{request.vm()}, LabelId{request.id()}, request.name(), reporter);
     });
   });
   mesh.handle(wire::Message::kInsertCd, [this](const Incoming& incoming) {
     const wire::InsertCd& request = incoming.message.insert_cd();
     serve(incoming, VmId{request.vm()}, [this, request] { guests_.insert_cd(VmId{request.vm()}, request.path()); });
   });
-  answer_fate_requests(host.core);
+  answer_switch_result_requests(host.core);
   host.channels.accepted.connect([this](const std::shared_ptr<Channel>& channel) {
     threads_.submit([this, channel] {
       if (const Outcome error = attempt([&] { serve_channel(*channel); })) channel->send_failure(*error);
@@ -56,9 +56,9 @@ void PeerRequests::serve(const Asker& asker, VmId vm, Task work) {
 }
 
 void PeerRequests::serve_channel(Channel& channel) {
-  wire::Talk talk;
-  if (!channel.receive(talk, kReachPatience) || !talk.has_opening()) return;
-  const wire::Opening& opening = talk.opening();
+  wire::ChannelMessage message;
+  if (!channel.receive(message, kReachTimeout) || !message.has_opening()) return;
+  const wire::Opening& opening = message.opening();
   if (opening.purpose() == wire::Opening::WARM) return guests_.warmer().receive(channel);
   if (opening.purpose() != wire::Opening::SWITCH)
     fail("that machine does not know this request. Upgrade vmroam there.");

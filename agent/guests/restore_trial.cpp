@@ -10,7 +10,7 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kTrialPatience = 90s;
+constexpr Duration kTrialTimeout = 90s;
 // Its cause may have been a passing one.
 constexpr Duration kFailureLifetime = 10min;
 
@@ -22,15 +22,15 @@ constexpr std::string_view kTinyDomain = R"(<domain type='{}'>
   <devices><controller type='usb' model='none'/><memballoon model='none'/></devices>
 </domain>)";
 
-class Impatience final : public Audience {
+class Impatience final : public Reporter {
  public:
   void notice(const std::string& /*text*/) override {}
   void progress(const std::string& /*label*/, uint64_t /*done*/, uint64_t /*total*/) override {
-    if (real_now() > deadline_) fail("libvirt did not take in the guest within {} s.", kTrialPatience / 1s);
+    if (real_now() > deadline_) fail("libvirt did not take in the guest within {} s.", kTrialTimeout / 1s);
   }
 
  private:
-  const Instant deadline_ = real_now() + kTrialPatience;
+  const Instant deadline_ = real_now() + kTrialTimeout;
 };
 
 }  // namespace
@@ -52,9 +52,9 @@ void RestoreTrial::save_and_restore(const std::string& name) {
   const std::string xml = guest.xml();
   guest.pull_plug();
 
-  Impatience audience;
+  Impatience reporter;
   Loader loader(hypervisor, host_.paths.run + "/memory-trial", xml, [] {});
-  loader.start(audience);
+  loader.start(reporter);
   for (const MemoryBatch& batch : memory) loader.feed(batch);
   loader.finish();
   const std::optional<Guest> restored = hypervisor.find_named(name);

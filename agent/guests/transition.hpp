@@ -16,12 +16,12 @@
 namespace vmroam {
 
 // Takes one step. Throws why it cannot, and is then worth trying again later.
-void advance_passage(Host& host, VmId vm, const Run& run, Audience& audience, Duration patience);
+void advance_transition(Host& host, VmId vm, const Run& run, Reporter& reporter, Duration timeout);
 
 // Ends a run whose guest is gone or is to go.
 void finish_run(Host& host, VmId vm, const Run& run);
 
 // Answers the source of a switch that asks whether its guest is still needed. Call it before the loop runs.
-void answer_fate_requests(Core& core);
+void answer_switch_result_requests(Core& core);
 
 }  // namespace vmroam

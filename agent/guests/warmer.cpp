@@ -21,9 +21,9 @@ constexpr Duration kSenderSilence = 5min;
 bool may_warm(Core& core, VmId vm, MachineId peer) {
   const Links& links = core.replication.services().links;
   const Run* run = core.runs.find(vm);
-  return core.config.warm_memory && run != nullptr && run->passage.phase == Phase::settled &&
+  return core.config.warm_memory && run != nullptr && run->transition.phase == Phase::settled &&
          core.handover.is_staying() && links.kind(peer) != LinkKind::metered &&
-         links.circumstances().haste != Haste::on_battery;
+         links.machine_state().power != PowerState::on_battery;
 }
 
 }  // namespace
@@ -104,16 +104,16 @@ void Warmer::send_round(VmId vm, const Run& run, MachineId peer, bool thorough) 
   const auto history = host_.history_of(vm, peer, 0s);
   if (!ram || history.second == nullptr) fail("the guest's memory cannot be read");
   const std::shared_ptr<Channel> channel =
-      host_.loop.call([&] { return host_.channels.open(peer, Parcels::Ground::background); });
-  wire::Talk talk;
-  talk.mutable_opening()->set_purpose(wire::Opening::WARM);
-  talk.mutable_opening()->set_vm(number(vm));
-  channel->send(talk);
+      host_.loop.call([&] { return host_.channels.open(peer, BulkMessages::TrafficClass::background); });
+  wire::ChannelMessage message;
+  message.mutable_opening()->set_purpose(wire::Opening::WARM);
+  message.mutable_opening()->set_vm(number(vm));
+  channel->send(message);
 
-  PageSender sender(*channel, host_.shelf(), *history.second, 6);
+  PageSender sender(*channel, host_.known_pages(), *history.second, 6);
   const auto listen = [&] {
     if (!host_.loop.call([&] { return may_warm(host_.core, vm, peer); })) fail("it is no longer wanted");
-    if (channel->receive(talk, 100ms)) sender.handle(talk);
+    if (channel->receive(message, 100ms)) sender.handle(message);
   };
   MemoryBatch batch;
   const auto offer = [&] {
@@ -131,14 +131,15 @@ void Warmer::send_round(VmId vm, const Run& run, MachineId peer, bool thorough) 
   if (!batch.numbers.empty()) offer();
   while (!sender.is_idle()) listen();
   host_.pages.save_position();
-  talk.set_end(true);
-  channel->send(talk);
+  message.set_end(true);
+  channel->send(message);
 }
 
 void Warmer::receive(Channel& channel) {
   if (!host_.config().warm_memory || !host_.pages.is_enabled()) fail("warm memory is turned off there");
-  PageReceiver receiver(channel, host_.shelf(), [](const MemoryBatch&) {});
-  for (wire::Talk talk; channel.receive(talk, kSenderSilence) && receiver.handle(talk);) host_.pages.save_position();
+  PageReceiver receiver(channel, host_.known_pages(), [](const MemoryBatch&) {});
+  for (wire::ChannelMessage message; channel.receive(message, kSenderSilence) && receiver.handle(message);)
+    host_.pages.save_position();
 }
 
 }  // namespace vmroam

@@ -65,7 +65,7 @@ std::vector<std::string> Guests::note_strays(VmId vm, const Guest& guest) {
 }
 
 // Returns what the user should know of the guest, or "".
-std::string Guests::tend(VmId vm, const Run& run, const Guest& guest) {
+std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
   Guest::State state = guest.state();
   if (state == Guest::State::busy || state == Guest::State::gone) return "";
   const bool owes_blocks = host_.loop.call([&] { return host_.core.replication.at(vm).misses.owes_blocks(); });
@@ -109,7 +109,7 @@ void Guests::poke() {
 void Guests::watch() {
   std::vector<VmId> vms;
   Duration libvirt_retry = kIdleGap;
-  Instant next_standby;
+  Instant next_listing;
   for (std::unique_lock guard(mutex_); !stopping_; guard.lock()) {
     const bool poked = wake_.wait_for(guard, vms.empty() ? kIdleGap : kWatchGap, [&] { return poked_ || stopping_; });
     poked_ = false;
@@ -118,18 +118,18 @@ void Guests::watch() {
     bool has_settled_guest = false;
     for (const VmId vm : vms) {
       // After a poke it is too soon for a guest to have noticed that its links are down.
-      LogAudience audience;
+      LogReporter reporter;
       const std::unique_lock only_us(host_.mutex_of(vm), std::try_to_lock);
       if (!only_us) continue;
       attempt(
-          [&] { has_settled_guest |= check(vm, audience, 0s, poked ? Phase::relinking : Phase::settled) && !poked; });
+          [&] { has_settled_guest |= check(vm, reporter, 0s, poked ? Phase::relinking : Phase::settled) && !poked; });
     }
-    if (!poked && host_.loop.now() < next_standby) continue;
+    if (!poked && host_.loop.now() < next_listing) continue;
     // An upgrade may come while a guest runs, and a shutdown would suspend it with nobody there to be asked.
     if (has_settled_guest) attempt([&] { restore_trial_.run(RestoreTrial::Repeat::if_changed); });
-    const bool failed = attempt([&] { standby_.refresh(); }).has_value();
+    const bool failed = attempt([&] { listed_domains_.refresh(); }).has_value();
     libvirt_retry = failed ? std::min(libvirt_retry + 1s, kLongestLibvirtRetry) : kIdleGap;
-    next_standby = host_.loop.now() + libvirt_retry;
+    next_listing = host_.loop.now() + libvirt_retry;
   }
 }
 

@@ -43,10 +43,10 @@ std::string lack_of_path(const std::string& path, Place place) {
 // The errno of binding or connecting a socket to it, or 0. A host's name is left to QEMU.
 int error_of(int (*operation)(int, const sockaddr*, socklen_t), const std::string& address, int type = SOCK_DGRAM,
              const char* port = nullptr) {
-  addrinfo wish{};
-  wish.ai_flags = AI_NUMERICHOST;
+  addrinfo hints{};
+  hints.ai_flags = AI_NUMERICHOST;
   addrinfo* found = nullptr;
-  if (::getaddrinfo(address.c_str(), port, &wish, &found) != 0) return 0;
+  if (::getaddrinfo(address.c_str(), port, &hints, &found) != 0) return 0;
   const Descriptor probe(::socket(found->ai_family, type | SOCK_CLOEXEC, 0));
   const int yes = 1;
   const bool works = probe && ::setsockopt(probe.get(), SOL_SOCKET, SO_REUSEADDR, &yes, sizeof yes) == 0 &&

@@ -169,12 +169,12 @@ void Hypervisor::ask_abilities_again() {
   std::string kvm_stamp = stamp_of_kvm();
   const bool is_kvm_open = ::access("/dev/kvm", R_OK | W_OK) == 0;
   HostAbilities answer = ask();
-  if (is_kvm_open && !answer.profile.kvm && !is_kvm_open_in_vain_) {
+  if (is_kvm_open && !answer.profile.kvm && !is_kvm_unusable_) {
     make_libvirt_look_at_kvm();
     kvm_stamp = stamp_of_kvm();
     answer = ask();
   }
-  is_kvm_open_in_vain_ = is_kvm_open && !answer.profile.kvm;
+  is_kvm_unusable_ = is_kvm_open && !answer.profile.kvm;
   const std::lock_guard lock(mutex_);
   if (answer != abilities_) ++ability_changes_;
   abilities_ = std::move(answer);

@@ -75,9 +75,9 @@ class Hypervisor {
   std::vector<std::string> names_for(VmId vm, const std::string& vm_name) const;
 
   const std::string control_socket_;
-  std::recursive_mutex asking_;       // is held while libvirt is asked for its abilities, and taken before `mutex_`
-  bool is_kvm_open_in_vain_ = false;  // libvirt has had a second look, and cannot use it; guarded by `asking_`
-  mutable std::mutex mutex_;          // guards all below
+  std::recursive_mutex asking_;   // is held while libvirt is asked for its abilities, and taken before `mutex_`
+  bool is_kvm_unusable_ = false;  // libvirt has had a second look, and cannot use it; guarded by `asking_`
+  mutable std::mutex mutex_;      // guards all below
   std::string uri_;
   std::shared_ptr<Connection> connection_;
   HostAbilities abilities_;

@@ -141,17 +141,17 @@ Pairs pair_up(Node left, Node right) {
       const auto shared =
           std::ranges::count_if(facts[one], [&](const auto& fact) { return facts[other].contains(fact); });
       // How much of `other` is in `one` counts first, since libvirt adds much to a definition's device.
-      const double likeness =
+      const double similarity =
           static_cast<double>(shared) * (1.0 / static_cast<double>(facts[other].size() + 1) + 0.001);
       const std::string mac = xml::keyword(one.child("mac"), "address");
       const bool same_card = !mac.empty() && mac == xml::keyword(other.child("mac"), "address");
-      if (shared > 0 || counts[one.name()] == 2) candidates.emplace_back(likeness + (same_card ? 1 : 0), one, other);
+      if (shared > 0 || counts[one.name()] == 2) candidates.emplace_back(similarity + (same_card ? 1 : 0), one, other);
     }
   }
   std::ranges::stable_sort(candidates, std::greater(), [](const auto& candidate) { return std::get<0>(candidate); });
   Pairs pairs;
   std::set<Node> taken;
-  for (const auto& [likeness, one, other] : candidates) {
+  for (const auto& [similarity, one, other] : candidates) {
     if (!pairs.contains(one) && taken.insert(other).second) pairs[one] = other;
   }
   return pairs;
@@ -292,12 +292,12 @@ ListedChanges take_listed_changes(const std::string& vm_name, const std::string&
 }
 
 bool are_listings_different(const std::string& before, const std::string& after) {
-  const auto essence = [old_name = name_in(before)](const std::string& text) {
+  const auto normalized = [old_name = name_in(before)](const std::string& text) {
     pugi::xml_document document;
     listed::remove_our_additions(xml::parse(document, text, "domain"), old_name);
     return xml::text_of(document);
   };
-  return essence(before) != essence(after);
+  return normalized(before) != normalized(after);
 }
 
 Title title_for(const std::string& listed, const std::string& old_name, const std::string& host, bool is_in_reach) {

@@ -64,14 +64,14 @@ void pin_machine_type(pugi::xml_node type, const DomainPlace& place, std::vector
   std::string best = best_machine_type(family, place);
   if (best.empty()) return;
 
-  const std::vector<std::string> lacking = machines_lacking(wanted, place);
+  const std::vector<std::string> missing = machines_lacking(wanted, place);
   if (!offers(place.host.profile, wanted)) {
     if (wanted.starts_with(family))
       notices.push_back(
           fmt::format("this machine's QEMU lacks machine type {}, so the VM is a {} from now on.", wanted, best));
-  } else if (lacking.size() > machines_lacking(best, place).size()) {
+  } else if (missing.size() > machines_lacking(best, place).size()) {
     notices.push_back(fmt::format("the QEMU of {} lacks machine type {}, so the VM runs as a {}.",
-                                  joined(lacking, " and "), wanted, best));
+                                  joined(missing, " and "), wanted, best));
   } else {
     best = wanted;
   }

@@ -138,7 +138,7 @@ ImageFile::ImageFile(const std::string& path, const std::string& format, std::st
 }
 
 // `user` is the image that names it, if any.
-void ImageFile::hold(const std::string& path, const std::string& user) {
+void ImageFile::lock_file(const std::string& path, const std::string& user) {
   if (!fence_.empty() && !fs::path(path).lexically_normal().string().starts_with(fence_ + "/"))
     fail("{} needs {}, which is not in the archive. Unpack it yourself beside that file, and import it.", user, path);
   if (!path.starts_with('/')) return;  // on a server
@@ -151,7 +151,7 @@ void ImageFile::hold(const std::string& path, const std::string& user) {
 void ImageFile::add_layer(std::string& path, std::string& format) {
   if (chain_.size() == kMaxImageLayers)
     fail("the backing files of {} have no end. Mend that with 'qemu-img rebase -u'.", chain_[0].path);
-  hold(path, chain_.empty() ? "" : chain_.back().path);
+  lock_file(path, chain_.empty() ? "" : chain_.back().path);
   const bool is_file = path.starts_with('/');
   Json info;
   if (const Outcome error = attempt([&] { info = image_info(path, format); }))
@@ -191,7 +191,7 @@ void ImageFile::add_layer(std::string& path, std::string& format) {
     layer.parts.push_back({path, UINT64_MAX});
   }
   for (const Layer::Part& part : layer.parts) {
-    if (part.path != path) hold(part.path, path);
+    if (part.path != path) lock_file(part.path, path);
   }
   for (const Json& snapshot : info.value("snapshots", Json::array())) layer.snapshots.push_back(snapshot.at("name"));
   chain_.push_back(std::move(layer));
@@ -202,7 +202,7 @@ void ImageFile::add_layer(std::string& path, std::string& format) {
 Image ImageFile::open() const { return Image::open(chain_[0].path, chain_[0].qemu_name, chain_[0].format); }
 
 void ImageFile::require_unchanged() const {
-  for (const HeldFile& file : files_) file.require_unchanged();
+  for (const LockedFile& file : files_) file.require_unchanged();
 }
 
 }  // namespace vmroam

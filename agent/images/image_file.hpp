@@ -41,11 +41,11 @@ class ImageFile {
 
  private:
   void add_layer(std::string& path, std::string& format);
-  void hold(const std::string& path, const std::string& user);
+  void lock_file(const std::string& path, const std::string& user);
 
   std::string fence_;
   std::vector<Layer> chain_;
-  std::vector<HeldFile> files_;
+  std::vector<LockedFile> files_;
 };
 
 // What qemu-img says of that one file. With no `format`, the file is asked.

@@ -22,7 +22,7 @@ flock lock_on(off_t byte, short type) {
 
 }  // namespace
 
-HeldFile::HeldFile(std::string path) : path_(std::move(path)) {
+LockedFile::LockedFile(std::string path) : path_(std::move(path)) {
   if (::stat(path_.c_str(), &before_) == 0) {
     if (!S_ISREG(before_.st_mode) && !S_ISBLK(before_.st_mode))
       fail("{} is not a disk image. Name a file or a block device.", path_);
@@ -41,7 +41,7 @@ HeldFile::HeldFile(std::string path) : path_(std::move(path)) {
     fail("{} is in use: a running VM or another program has it open for writing. Shut that down first.", path_);
 }
 
-void HeldFile::require_unchanged() const {
+void LockedFile::require_unchanged() const {
   struct stat now {};
   if (::fstat(file_.get(), &now) != 0) fail_system("look at", path_);
   if (now.st_size != before_.st_size || now.st_mtim.tv_sec != before_.st_mtim.tv_sec ||

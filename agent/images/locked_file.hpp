@@ -9,10 +9,10 @@
 namespace vmroam {
 
 // A file or a block device that is being copied. While this lives, no QEMU can open it for writing.
-class HeldFile {
+class LockedFile {
  public:
   // Throws if a QEMU writes to it, or it is a device that is mounted.
-  explicit HeldFile(std::string path);
+  explicit LockedFile(std::string path);
 
   // For the programs that heed no locks.
   void require_unchanged() const;

@@ -87,10 +87,10 @@ SourceDisk SourceDisk::open(const std::string& location, const std::string& form
   return disk;
 }
 
-std::vector<std::string> SourceDisk::check_contents(bool is_vouched_for) const {
+std::vector<std::string> SourceDisk::check_contents(bool is_confirmed) const {
   std::vector<std::string> notices;
   const std::string or_else = fmt::format("To take it as it is, import the image itself with --format {}.", format());
-  if (file && format() == "raw" && !is_vouched_for) {
+  if (file && format() == "raw" && !is_confirmed) {
     refuse_other_things(location, survey, or_else);
     if (!survey.is_recognised)
       notices.push_back(
@@ -104,7 +104,7 @@ std::vector<std::string> SourceDisk::check_contents(bool is_vouched_for) const {
                                     location, guess));
   }
   if (const std::string finding = shortness_of(*this); !finding.empty()) {
-    if (!is_vouched_for) fail("{} Copy or download it again. {}", finding, or_else);
+    if (!is_confirmed) fail("{} Copy or download it again. {}", finding, or_else);
     notices.push_back(finding);
   }
   if (!file) return notices;

@@ -13,9 +13,9 @@ struct SourceDisk {
   // A path or an NBD URI. The other arguments are ImageFile's.
   static SourceDisk open(const std::string& location, const std::string& format, const std::string& fence);
 
-  // Throws if it seems to be no disk, or not a whole one, unless it `is_vouched_for`: the user or a domain has said how
+  // Throws if it seems to be no disk, or not a whole one, unless it `is_confirmed`: the user or a domain has said how
   // to read it. Returns what the user should know of it.
-  std::vector<std::string> check_contents(bool is_vouched_for) const;
+  std::vector<std::string> check_contents(bool is_confirmed) const;
   // Throws unless it is made of the files that the domain's guest read.
   void require_chain_of(const DiskSource& disk) const;
   std::string format() const { return file ? file->chain()[0].format : "raw"; }

@@ -145,7 +145,7 @@ void Sources::add_image(const std::string& location, const std::string& format) 
 }
 
 void Sources::require_unchanged() const {
-  for (const HeldFile& archive : archives_) archive.require_unchanged();
+  for (const LockedFile& archive : archives_) archive.require_unchanged();
   for (const SourceDisk& disk : disks_) {
     if (disk.file) disk.file->require_unchanged();
   }

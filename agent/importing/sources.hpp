@@ -46,7 +46,7 @@ class Sources {
   const std::string scratch_;
   const Progress progress_;
   const std::function<void(const std::string&)> notice_;
-  std::vector<HeldFile> archives_;
+  std::vector<LockedFile> archives_;
   std::vector<std::pair<std::string, std::string>> folders_;  // and the archive that each holds
   std::vector<std::string> beside_ovf_;                       // the archive's images that the OVF has not named yet
   std::vector<SourceDisk> disks_;

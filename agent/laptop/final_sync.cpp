@@ -7,7 +7,7 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kErrandGap = 20ms;
+constexpr Duration kFinalSyncGap = 20ms;
 constexpr Duration kHurryGap = 1s;
 
 // The full replicas in reach that could fetch it now, or none if one has all of it.
@@ -31,54 +31,55 @@ bool is_only_here(Core& core, VmId vm) {
 
 }  // namespace
 
-Farewell::Farewell(Core& core) : core_(core), alarm_(core.replication.services().loop, [this] { step(); }) {}
+FinalSync::FinalSync(Core& core) : core_(core), timer_(core.replication.services().loop, [this] { step(); }) {}
 
-void Farewell::send() {
+void FinalSync::send() {
   for (const VmRecord* record : core_.catalog.vms()) {
     if (record->term.primary != core_.catalog.self()) continue;
     Replica& replica = core_.replication.at(record->id).replica;
-    const std::shared_ptr<Errand> errand = errands_.try_emplace(record->id, std::make_shared<Errand>()).first->second;
-    ++errand->checkpoints_awaited;
-    replica.checkpoint([errand](const Outcome& error, const Mark& mark) {
-      --errand->checkpoints_awaited;
+    const std::shared_ptr<PendingVm> pending =
+        pending_.try_emplace(record->id, std::make_shared<PendingVm>()).first->second;
+    ++pending->checkpoints_awaited;
+    replica.checkpoint([pending](const Outcome& error, const Mark& mark) {
+      --pending->checkpoints_awaited;
       if (error) return log::warning("{}", error->what());
-      errand->goal = mark;
-      errand->was_offered = false;
-      errand->next_hurry = {};
+      pending->goal = mark;
+      pending->was_offered = false;
+      pending->next_hurry = {};
     });
   }
-  alarm_.soon();
+  timer_.soon();
 }
 
-void Farewell::step() {
-  alarm_.after(kErrandGap);
-  std::erase_if(errands_, [&](const auto& entry) { return pursue(entry.first, entry.second); });
-  if (errands_.empty()) alarm_.cancel();
+void FinalSync::step() {
+  timer_.after(kFinalSyncGap);
+  std::erase_if(pending_, [&](const auto& entry) { return pursue(entry.first, entry.second); });
+  if (pending_.empty()) timer_.cancel();
 }
 
-bool Farewell::pursue(VmId vm, const std::shared_ptr<Errand>& errand) {
+bool FinalSync::pursue(VmId vm, const std::shared_ptr<PendingVm>& pending) {
   const VmRecord* record = core_.catalog.vm(vm);
   if (record == nullptr || record->term.primary != core_.catalog.self()) return true;
-  if (errand->checkpoints_awaited != 0 || errand->is_parking) return false;
-  if (errand->was_offered) return true;
+  if (pending->checkpoints_awaited != 0 || pending->is_parking) return false;
+  if (pending->was_offered) return true;
 
-  const std::vector<MachineId> peers = peers_to_hurry(core_, vm, errand->goal);
+  const std::vector<MachineId> peers = peers_to_hurry(core_, vm, pending->goal);
   if (peers.empty()) {
-    errand->is_parking = errand->was_offered = true;
-    core_.handover.park(vm, [errand] { errand->is_parking = false; });
-  } else if (const Instant now = core_.replication.services().loop.now(); now >= errand->next_hurry) {
-    errand->next_hurry = now + kHurryGap;
+    pending->is_parking = pending->was_offered = true;
+    core_.handover.park(vm, [pending] { pending->is_parking = false; });
+  } else if (const Instant now = core_.replication.services().loop.now(); now >= pending->next_hurry) {
+    pending->next_hurry = now + kHurryGap;
     core_.gossip.hurry();
-    wire::Message wish;
-    wish.mutable_sync()->set_vm(number(vm));
-    encode(errand->goal, wish.mutable_sync()->mutable_goal());
-    for (const MachineId peer : peers) core_.mesh.send(peer, Lane::urgent, wish);
+    wire::Message request;
+    request.mutable_sync()->set_vm(number(vm));
+    encode(pending->goal, request.mutable_sync()->mutable_goal());
+    for (const MachineId peer : peers) core_.mesh.send(peer, Lane::urgent, request);
   }
   return false;
 }
 
-void Farewell::end() {
-  errands_.clear();
+void FinalSync::end() {
+  pending_.clear();
   for (const VmRecord* record : core_.catalog.vms()) {
     if (record->term.primary == core_.catalog.self() && is_only_here(core_, record->id))
       log::info("no other machine is known to have the last changes of {}", core_.catalog.name_of(record->id));

@@ -6,19 +6,19 @@
 
 namespace vmroam {
 
-class Farewell {
+class FinalSync {
  public:
-  explicit Farewell(Core& core);
+  explicit FinalSync(Core& core);
 
   // All that is written so far, of each VM of which this machine is primary. It may be called again for what follows.
   void send();
   // True when nothing is left that a machine in reach could take.
-  bool is_done() const { return errands_.empty(); }
+  bool is_done() const { return pending_.empty(); }
   // Gives the rest up, and logs which VMs have changes that no other machine has.
   void end();
 
  private:
-  struct Errand {
+  struct PendingVm {
     Mark goal;
     size_t checkpoints_awaited = 0;
     bool is_parking = false;
@@ -28,11 +28,11 @@ class Farewell {
 
   void step();
   // Returns true when it is over.
-  bool pursue(VmId vm, const std::shared_ptr<Errand>& errand);
+  bool pursue(VmId vm, const std::shared_ptr<PendingVm>& pending);
 
   Core& core_;
-  std::map<VmId, std::shared_ptr<Errand>> errands_;
-  Alarm alarm_;
+  std::map<VmId, std::shared_ptr<PendingVm>> pending_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

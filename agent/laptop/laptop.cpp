@@ -23,12 +23,12 @@ constexpr Duration kLibvirtsHeadStart = 3s;
 }  // namespace
 
 Laptop::Laptop(Host& host, Guests& guests)
-    : host_(host), guests_(guests), farewell_(host.core), stop_(::eventfd(0, EFD_CLOEXEC)) {
+    : host_(host), guests_(guests), final_sync_(host.core), stop_(::eventfd(0, EFD_CLOEXEC)) {
   thread_ = std::thread([this] {
     do {
       attempt([&] { wake_if_overdue(); });
       if (const Outcome error = attempt([&] { follow_bus(); })) log::debug("{}", error->what());
-      host_.loop.post([&core = host_.core] { core.replication.services().links.set(Circumstances()); });
+      host_.loop.post([&core = host_.core] { core.replication.services().links.set(MachineState()); });
     } while (!rest(kBusRetry));
   });
 }
@@ -50,7 +50,7 @@ void Laptop::follow_bus() {
   while (!rest(0s)) {
     wake_if_overdue();
     if (!going_since_ && delay.empty()) delay = bus.delay();
-    host_.loop.post([&core = host_.core, now = bus.circumstances()] { core.replication.services().links.set(now); });
+    host_.loop.post([&core = host_.core, now = bus.machine_state()] { core.replication.services().links.set(now); });
     // logind asks polkit, which may take longer to start than we wait for an answer.
     gap = delay.empty() ? std::min(2 * gap, kPowerLookGap) : kPowerLookGap;
     for (const SystemBus::Event event : bus.wait(stop_.get(), gap)) {
@@ -65,20 +65,20 @@ void Laptop::follow_bus() {
   }
 }
 
-void Laptop::go_down(bool for_good, Duration patience) {
+void Laptop::go_down(bool for_good, Duration timeout) {
   log::info("this machine is about to {}", for_good ? "shut down" : "sleep");
   going_since_ = host_.loop.now();
-  const Instant deadline = *going_since_ + patience;
+  const Instant deadline = *going_since_ + timeout;
   host_.loop.call([&] { host_.core.handover.prepare_to_leave(); });
   send_changes();
   if (for_good) end_guests(deadline - kTimeToPark);
-  host_.loop.wait_until([&] { return farewell_.is_done(); }, deadline - kTimeToPark);
-  host_.loop.call([&] { farewell_.end(); });
+  host_.loop.wait_until([&] { return final_sync_.is_done(); }, deadline - kTimeToPark);
+  host_.loop.call([&] { final_sync_.end(); });
   park(deadline);
 }
 
 void Laptop::send_changes() {
-  host_.loop.call([&] { farewell_.send(); });
+  host_.loop.call([&] { final_sync_.send(); });
 }
 
 // A session's libvirt hears of the shutdown too, and saves its guests. If our own save got in its way, libvirt 11.3
@@ -98,8 +98,8 @@ void Laptop::let_libvirt_save(Instant deadline) {
 
 // Returns false if another try may do better.
 bool Laptop::end_guest(VmId vm, bool is_last_try) {
-  LogAudience audience;
-  const Outcome error = attempt([&] { guests_.suspend(vm, audience); });
+  LogReporter reporter;
+  const Outcome error = attempt([&] { guests_.suspend(vm, reporter); });
   if (error && error->system_error() != kCannotBeSaved && host_.run_of(vm) && !is_last_try) return false;
   if (error) log::warning("{} could not be suspended for the shutdown: {}", host_.name_of(vm), error->what());
   if (error && error->system_error() == kCannotBeSaved) {

@@ -20,7 +20,7 @@ class Laptop {
   // Returns true once it is time to stop.
   bool rest(Duration span) const;
   void follow_bus();
-  void go_down(bool for_good, Duration patience);
+  void go_down(bool for_good, Duration timeout);
   void send_changes();
   void let_libvirt_save(Instant deadline);
   bool end_guest(VmId vm, bool is_last_try);
@@ -31,7 +31,7 @@ class Laptop {
 
   Host& host_;
   Guests& guests_;
-  Farewell farewell_;
+  FinalSync final_sync_;
   const Descriptor stop_;
   std::optional<Instant> going_since_;
   std::thread thread_;

@@ -84,11 +84,11 @@ SystemBus::SystemBus() {
   }
 }
 
-Circumstances SystemBus::circumstances() {
+MachineState SystemBus::machine_state() {
   const uint32_t metered = bus_property(bus_.get(), kNetworks, "Metered", "u", uint32_t{0});
-  Circumstances now{metered == kMeteredYes || metered == kMeteredGuessYes, Haste::usual};
-  if (bus_property(bus_.get(), kLogind, "IdleHint", "b", 0) != 0) now.haste = Haste::idle;
-  if (bus_property(bus_.get(), kLogind, "OnExternalPower", "b", 1) == 0) now.haste = Haste::on_battery;
+  MachineState now{metered == kMeteredYes || metered == kMeteredGuessYes, PowerState::usual};
+  if (bus_property(bus_.get(), kLogind, "IdleHint", "b", 0) != 0) now.power = PowerState::idle;
+  if (bus_property(bus_.get(), kLogind, "OnExternalPower", "b", 1) == 0) now.power = PowerState::on_battery;
   return now;
 }
 
@@ -111,7 +111,7 @@ Duration SystemBus::longest_delay() {
   return Duration(std::min<uint64_t>(microseconds, Duration(1h).count()));
 }
 
-std::vector<SystemBus::Event> SystemBus::wait(int stop, Duration patience) {
+std::vector<SystemBus::Event> SystemBus::wait(int stop, Duration timeout) {
   const auto drain = [&] {
     bool any = false;
     for (int result = 0; (result = sd_bus_process(bus_.get(), nullptr)) != 0; any = true) {
@@ -121,7 +121,7 @@ std::vector<SystemBus::Event> SystemBus::wait(int stop, Duration patience) {
   };
   if (!drain()) {
     std::array<pollfd, 2> waits{{{sd_bus_get_fd(bus_.get()), POLLIN, 0}, {stop, POLLIN, 0}}};
-    ::poll(waits.data(), waits.size(), static_cast<int>(patience / 1ms));
+    ::poll(waits.data(), waits.size(), static_cast<int>(timeout / 1ms));
     drain();
   }
   return std::exchange(events_, {});

@@ -19,12 +19,12 @@ class SystemBus {
   // Throws if there is none.
   SystemBus();
 
-  Circumstances circumstances();
+  MachineState machine_state();
   // Holds sleep and shutdown back, for at most longest_delay(), until they are closed. With no logind there are none.
   std::vector<Descriptor> delay();
   Duration longest_delay();
   // Returns when something may have changed, or `stop` can be read. Throws if the bus has gone.
-  std::vector<Event> wait(int stop, Duration patience);
+  std::vector<Event> wait(int stop, Duration timeout);
 
  private:
   struct Close {

@@ -10,17 +10,17 @@ constexpr Duration kAckTimeout = 2s;
 // Timers are this coarse, so a sender may make up for this much at once.
 constexpr Duration kBurst = 2ms;
 
-size_t index_of(Parcels::Ground ground) { return static_cast<size_t>(ground); }
+size_t index_of(BulkMessages::TrafficClass traffic_class) { return static_cast<size_t>(traffic_class); }
 
 }  // namespace
 
-Parcels::Parcels(Loop& loop, Mesh& mesh, Links& links)
+BulkMessages::BulkMessages(Loop& loop, Mesh& mesh, Links& links)
     : loop_(loop),
       mesh_(mesh),
       links_(links),
-      // A late fragment from before a restart must never be taken for part of a new parcel.
-      last_parcel_(loop.random() >> 8),
-      alarm_(loop, [this] { pump(); }) {
+      // A late fragment from before a restart must never be taken for part of a new bulk message.
+      last_id_(loop.random() >> 8),
+      timer_(loop, [this] { pump(); }) {
   mesh.handle(wire::Message::kFragment, [this](const Incoming& incoming) { take_fragment(incoming); });
   mesh.handle(wire::Message::kFragmentAck, [this](const Incoming& incoming) { take_ack(incoming); });
   mesh.session_changed.connect([this](MachineId peer) {
@@ -31,11 +31,12 @@ Parcels::Parcels(Loop& loop, Mesh& mesh, Links& links)
     // So that a limit that was lifted ends at once.
     for (auto& [peer, outbox] : outboxes_)
       outbox.next_background = std::min(outbox.next_background, loop_.now() + 100ms);
-    alarm_.soon();
+    timer_.soon();
   });
 }
 
-void Parcels::send(MachineId peer, RouteId route, Ground ground, wire::Message& message, Bytes payload) {
+void BulkMessages::send(MachineId peer, RouteId route, TrafficClass traffic_class, wire::Message& message,
+                        Bytes payload) {
   if (!mesh_.reachable(peer)) return;
   Outbox& outbox = outboxes_[peer];
   if (route == RouteId::none)
@@ -44,36 +45,36 @@ void Parcels::send(MachineId peer, RouteId route, Ground ground, wire::Message& 
   const bool busy =
       (outbox.queued_bytes != 0 || outbox.sent != outbox.acknowledged) && mesh_.routes().works(outbox.route);
   if (!busy && std::exchange(outbox.route, route) != route) outbox.pacer = {};
-  Parcel parcel{++last_parcel_, static_cast<uint32_t>(payload.size()), std::move(payload), 0};
+  BulkMessage bulk{++last_id_, static_cast<uint32_t>(payload.size()), std::move(payload), 0};
   const std::string header = message.SerializeAsString();
-  parcel.bytes.insert(parcel.bytes.end(), header.begin(), header.end());
-  outbox.queued_bytes += parcel.bytes.size();
-  outbox.queues.at(index_of(ground)).push_back(std::move(parcel));
-  alarm_.soon();
+  bulk.bytes.insert(bulk.bytes.end(), header.begin(), header.end());
+  outbox.queued_bytes += bulk.bytes.size();
+  outbox.queues.at(index_of(traffic_class)).push_back(std::move(bulk));
+  timer_.soon();
 }
 
-uint64_t Parcels::queued_bytes(MachineId peer) const {
+uint64_t BulkMessages::queued_bytes(MachineId peer) const {
   const auto found = outboxes_.find(peer);
   return found == outboxes_.end() ? 0 : found->second.queued_bytes;
 }
 
-uint64_t Parcels::window_bytes(MachineId peer) const {
+uint64_t BulkMessages::window_bytes(MachineId peer) const {
   const auto found = outboxes_.find(peer);
   return (found == outboxes_.end() ? Pacer() : found->second.pacer).window_bytes();
 }
 
-Instant Parcels::last_progress(MachineId peer, Ground ground) const {
+Instant BulkMessages::last_progress(MachineId peer, TrafficClass traffic_class) const {
   const auto found = inboxes_.find(peer);
   if (found == inboxes_.end()) return {};
   const auto& [foreground, background] = found->second.last_progress;
-  return ground == Ground::foreground ? foreground : std::max(foreground, background);
+  return traffic_class == TrafficClass::foreground ? foreground : std::max(foreground, background);
 }
 
-void Parcels::pump() {
-  for (auto& [peer, outbox] : outboxes_) alarm_.at(pump(peer, outbox));
+void BulkMessages::pump() {
+  for (auto& [peer, outbox] : outboxes_) timer_.at(pump(peer, outbox));
 }
 
-Instant Parcels::pump(MachineId peer, Outbox& outbox) {
+Instant BulkMessages::pump(MachineId peer, Outbox& outbox) {
   while (outbox.queued_bytes != 0) {
     const Instant now = loop_.now();
     if (outbox.sent == outbox.acknowledged) outbox.last_ack = now;
@@ -83,20 +84,20 @@ Instant Parcels::pump(MachineId peer, Outbox& outbox) {
       outbox.pacer = {};
       continue;
     }
-    const bool foreground = !outbox.queues[index_of(Ground::foreground)].empty();
+    const bool foreground = !outbox.queues[index_of(TrafficClass::foreground)].empty();
     const Instant due = foreground ? outbox.next_send : std::max(outbox.next_send, outbox.next_background);
     if (now < due) return due;
-    send_fragment(peer, outbox, foreground ? Ground::foreground : Ground::background);
+    send_fragment(peer, outbox, foreground ? TrafficClass::foreground : TrafficClass::background);
   }
   return kNever;
 }
 
-void Parcels::send_fragment(MachineId peer, Outbox& outbox, Ground ground) {
+void BulkMessages::send_fragment(MachineId peer, Outbox& outbox, TrafficClass traffic_class) {
   const Instant now = loop_.now();
-  std::deque<Parcel>& queue = outbox.queues.at(index_of(ground));
-  Parcel& parcel = queue.front();
-  const uint64_t limit = ground == Ground::background ? links_.limit(peer) : 0;
-  uint64_t size = std::min<uint64_t>(outbox.pacer.fragment_bytes(), parcel.bytes.size() - parcel.done);
+  std::deque<BulkMessage>& queue = outbox.queues.at(index_of(traffic_class));
+  BulkMessage& bulk = queue.front();
+  const uint64_t limit = traffic_class == TrafficClass::background ? links_.limit(peer) : 0;
+  uint64_t size = std::min<uint64_t>(outbox.pacer.fragment_bytes(), bulk.bytes.size() - bulk.done);
   if (limit != 0) {
     size = std::min(size, limit / 10 + 1);
     outbox.next_background = std::max(outbox.next_background, now - kBurst) +
@@ -108,20 +109,20 @@ void Parcels::send_fragment(MachineId peer, Outbox& outbox, Ground ground) {
 
   wire::Message message;
   wire::Fragment& fragment = *message.mutable_fragment();
-  fragment.set_parcel(parcel.id);
-  fragment.set_header_bytes(static_cast<uint32_t>(parcel.bytes.size()) - parcel.payload_bytes);
-  fragment.set_total_bytes(static_cast<uint32_t>(parcel.bytes.size()));
-  fragment.set_offset(static_cast<uint32_t>(parcel.done));
+  fragment.set_bulk_id(bulk.id);
+  fragment.set_header_bytes(static_cast<uint32_t>(bulk.bytes.size()) - bulk.payload_bytes);
+  fragment.set_total_bytes(static_cast<uint32_t>(bulk.bytes.size()));
+  fragment.set_offset(static_cast<uint32_t>(bulk.done));
   fragment.set_position(outbox.sent);
   fragment.set_sent_us(now.time_since_epoch().count());
   fragment.set_backlogged(limit == 0 && outbox.queued_bytes != 0);
-  fragment.set_background(ground == Ground::background);
-  mesh_.routes().send(peer, Lane::bulk, outbox.route, message, ByteView(parcel.bytes).subspan(parcel.done, size));
-  if ((parcel.done += size) == parcel.bytes.size()) queue.pop_front();
+  fragment.set_background(traffic_class == TrafficClass::background);
+  mesh_.routes().send(peer, Lane::bulk, outbox.route, message, ByteView(bulk.bytes).subspan(bulk.done, size));
+  if ((bulk.done += size) == bulk.bytes.size()) queue.pop_front();
   links_.note_bulk(peer, size, fragment.backlogged());
 }
 
-void Parcels::take_ack(const Incoming& incoming) {
+void BulkMessages::take_ack(const Incoming& incoming) {
   const auto found = outboxes_.find(incoming.from);
   const wire::FragmentAck& ack = incoming.message.fragment_ack();
   if (found == outboxes_.end() || ack.position() <= found->second.acknowledged || ack.position() > found->second.sent)
@@ -132,10 +133,10 @@ void Parcels::take_ack(const Incoming& incoming) {
   outbox.pacer.note_ack(now, std::clamp(Instant(Duration(ack.sent_us())), now - 1min, now), wanting);
   outbox.acknowledged = ack.position();
   outbox.last_ack = now;
-  alarm_.soon();
+  timer_.soon();
 }
 
-void Parcels::take_fragment(const Incoming& incoming) {
+void BulkMessages::take_fragment(const Incoming& incoming) {
   const wire::Fragment& fragment = incoming.message.fragment();
   if (fragment.total_bytes() > 2 * kMaxFrameBytes || fragment.header_bytes() > fragment.total_bytes() ||
       fragment.offset() + incoming.payload.size() > fragment.total_bytes()) {
@@ -148,21 +149,22 @@ void Parcels::take_fragment(const Incoming& incoming) {
   links_.note_bulk(incoming.from, incoming.payload.size(), fragment.backlogged());
 
   Inbox& inbox = inboxes_[incoming.from];
-  const size_t ground = index_of(fragment.background() ? Ground::background : Ground::foreground);
-  // With nothing behind it, it is no reason to go on waiting for a parcel that may be lost.
-  if (fragment.background() || fragment.backlogged()) inbox.last_progress.at(ground) = loop_.now();
-  Parcel& partial = inbox.partial.at(ground);
+  const size_t traffic_class = index_of(fragment.background() ? TrafficClass::background : TrafficClass::foreground);
+  // With nothing behind it, it is no reason to go on waiting for a bulk message that may be lost.
+  if (fragment.background() || fragment.backlogged()) inbox.last_progress.at(traffic_class) = loop_.now();
+  BulkMessage& partial = inbox.partial.at(traffic_class);
   if (fragment.offset() == 0) {
-    partial = {fragment.parcel(), 0, {}, 0};
+    partial = {fragment.bulk_id(), 0, {}, 0};
     partial.bytes.reserve(fragment.total_bytes());
   }
-  if (partial.id != fragment.parcel() || partial.bytes.size() != fragment.offset()) return;
+  if (partial.id != fragment.bulk_id() || partial.bytes.size() != fragment.offset()) return;
   partial.bytes.insert(partial.bytes.end(), incoming.payload.begin(), incoming.payload.end());
   if (partial.bytes.size() != fragment.total_bytes()) return;
 
-  const Parcel whole = std::exchange(partial, {});
-  const auto message = parse<wire::Message>(text_of(ByteView(whole.bytes).last(fragment.header_bytes())), "a parcel");
-  if (message.has_fragment()) fail("received a parcel of fragments");
+  const BulkMessage whole = std::exchange(partial, {});
+  const auto message =
+      parse<wire::Message>(text_of(ByteView(whole.bytes).last(fragment.header_bytes())), "a bulk message");
+  if (message.has_fragment()) fail("received a bulk message made of fragments");
   mesh_.deliver({{incoming.from, incoming.route, message.request()},
                  message,
                  ByteView(whole.bytes).first(whole.bytes.size() - fragment.header_bytes())});

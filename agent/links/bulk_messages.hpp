@@ -1,5 +1,5 @@
 // Carries large messages at the pace of the link, cut into fragments so small that they never build a queue.
-// It lives on the loop. A parcel can be lost like any message.
+// It lives on the loop. A bulk message can be lost like any message.
 #pragma once
 
 #include <deque>
@@ -9,24 +9,24 @@
 
 namespace vmroam {
 
-class Parcels {
+class BulkMessages {
  public:
   // Someone may soon be waiting for the foreground. It overtakes the background, and no rate limit holds it.
-  enum class Ground { foreground, background };
+  enum class TrafficClass { foreground, background };
 
-  Parcels(Loop& loop, Mesh& mesh, Links& links);
+  BulkMessages(Loop& loop, Mesh& mesh, Links& links);
 
   // In order, and on `route` if one is given and none is in use. The peer's handler gets the message as if it had come
   // in one piece.
-  void send(MachineId peer, RouteId route, Ground ground, wire::Message& message, Bytes payload);
+  void send(MachineId peer, RouteId route, TrafficClass traffic_class, wire::Message& message, Bytes payload);
   uint64_t queued_bytes(MachineId peer) const;
   // About what the link carries in a round trip.
   uint64_t window_bytes(MachineId peer) const;
-  // When a fragment last came from `peer` that shows that parcels of this ground are getting their turn.
-  Instant last_progress(MachineId peer, Ground ground) const;
+  // When a fragment last came from `peer` that shows that messages of this class are getting their turn.
+  Instant last_progress(MachineId peer, TrafficClass traffic_class) const;
 
  private:
-  struct Parcel {
+  struct BulkMessage {
     uint64_t id = 0;
     uint32_t payload_bytes = 0;
     Bytes bytes;  // the payload, and then the message
@@ -34,7 +34,7 @@ class Parcels {
   };
 
   struct Outbox {
-    std::array<std::deque<Parcel>, 2> queues;
+    std::array<std::deque<BulkMessage>, 2> queues;
     uint64_t queued_bytes = 0;
     RouteId route = RouteId::none;
     Pacer pacer;
@@ -46,24 +46,24 @@ class Parcels {
   };
 
   struct Inbox {
-    std::array<Parcel, 2> partial;
+    std::array<BulkMessage, 2> partial;
     std::array<Instant, 2> last_progress;
   };
 
   void pump();
   // Returns when to try again.
   Instant pump(MachineId peer, Outbox& outbox);
-  void send_fragment(MachineId peer, Outbox& outbox, Ground ground);
+  void send_fragment(MachineId peer, Outbox& outbox, TrafficClass traffic_class);
   void take_fragment(const Incoming& incoming);
   void take_ack(const Incoming& incoming);
 
   Loop& loop_;
   Mesh& mesh_;
   Links& links_;
-  uint64_t last_parcel_ = 0;
+  uint64_t last_id_ = 0;
   std::map<MachineId, Outbox> outboxes_;
   std::map<MachineId, Inbox> inboxes_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -21,7 +21,7 @@ constexpr uint64_t kMaxInboxBytes = 64 * kMiB;
 struct Channel::Shared {
   // The loop's own.
   Channels::Key key;
-  Parcels::Ground ground = Parcels::Ground::foreground;
+  BulkMessages::TrafficClass traffic_class = BulkMessages::TrafficClass::foreground;
   uint64_t sent = 0;
   uint64_t received = 0;
   Instant last_heard;
@@ -46,22 +46,22 @@ MachineId Channel::peer() const { return std::get<MachineId>(shared_->key); }
 int Channel::fd() const { return shared_->signal.get(); }
 uint64_t Channel::window_bytes() const { return shared_->window_bytes; }
 
-void Channel::send(const wire::Talk& talk) {
-  const auto bytes = std::make_shared<Bytes>(talk.ByteSizeLong());
-  talk.SerializeWithCachedSizesToArray(bytes->data());
+void Channel::send(const wire::ChannelMessage& body) {
+  const auto bytes = std::make_shared<Bytes>(body.ByteSizeLong());
+  body.SerializeWithCachedSizesToArray(bytes->data());
   channels_.loop_.post(
       [&channels = channels_, shared = shared_, bytes] { channels.transmit(*shared, std::move(*bytes), false); });
 }
 
 void Channel::send_failure(const Error& error) {
-  wire::Talk talk;
-  encode(error, talk.mutable_failure());
-  send(talk);
+  wire::ChannelMessage body;
+  encode(error, body.mutable_failure());
+  send(body);
 }
 
-bool Channel::receive(wire::Talk& talk, Duration patience) {
+bool Channel::receive(wire::ChannelMessage& body, Duration timeout) {
   pollfd request{.fd = fd(), .events = POLLIN, .revents = 0};
-  if (patience > 0s) ::poll(&request, 1, static_cast<int>(patience / 1ms));
+  if (timeout > 0s) ::poll(&request, 1, static_cast<int>(timeout / 1ms));
   std::unique_lock lock(shared_->mutex);
   if (shared_->inbox.empty()) {
     if (shared_->ended) fail(Failure::unreachable, "the connection to {} broke off.", shared_->peer_name);
@@ -72,13 +72,13 @@ bool Channel::receive(wire::Talk& talk, Duration patience) {
   shared_->inbox_bytes -= bytes.size();
   if (eventfd_t ignored = 0; shared_->inbox.empty() && !shared_->ended) eventfd_read(fd(), &ignored);
   lock.unlock();
-  talk = parse<wire::Talk>(bytes, "a message from a peer");
-  if (talk.has_failure()) throw decode(talk.failure());
+  body = parse<wire::ChannelMessage>(bytes, "a message from a peer");
+  if (body.has_failure()) throw decode(body.failure());
   return true;
 }
 
-Channels::Channels(Loop& loop, Catalog& catalog, Mesh& mesh, Parcels& parcels)
-    : loop_(loop), catalog_(catalog), parcels_(parcels), alarm_(loop, [this] { tick(); }) {
+Channels::Channels(Loop& loop, Catalog& catalog, Mesh& mesh, BulkMessages& bulk_messages)
+    : loop_(loop), catalog_(catalog), bulk_messages_(bulk_messages), timer_(loop, [this] { tick(); }) {
   mesh.handle(wire::Message::kChannelData, [this](const Incoming& incoming) { take(incoming); });
   mesh.session_changed.connect([this](MachineId peer) {
     for (const auto& [key, shared] : std::map(open_)) {
@@ -87,23 +87,24 @@ Channels::Channels(Loop& loop, Catalog& catalog, Mesh& mesh, Parcels& parcels)
   });
 }
 
-std::shared_ptr<Channel> Channels::open(MachineId peer, Parcels::Ground ground) {
-  return add({peer, loop_.random(), true}, ground);
+std::shared_ptr<Channel> Channels::open(MachineId peer, BulkMessages::TrafficClass traffic_class) {
+  return add({peer, loop_.random(), true}, traffic_class);
 }
 
-std::shared_ptr<Channel> Channels::add(const Key& key, Parcels::Ground ground) {
+std::shared_ptr<Channel> Channels::add(const Key& key, BulkMessages::TrafficClass traffic_class) {
   if (open_.size() >= kMaxChannels) fail("too many VMs are moving at once. Try again in a moment.");
   const auto shared = std::make_shared<Channel::Shared>();
   shared->key = key;
-  shared->ground = ground;
+  shared->traffic_class = traffic_class;
   shared->last_heard = loop_.now();
   shared->peer_name = catalog_.name_of(std::get<MachineId>(key));
   open_[key] = shared;
-  alarm_.after(kTick);
+  timer_.after(kTick);
   return std::make_shared<Channel>(*this, shared);
 }
 
-void Channels::send(const Key& key, uint64_t number, Parcels::Ground ground, Bytes talk, bool closing) {
+void Channels::send(const Key& key, uint64_t number, BulkMessages::TrafficClass traffic_class, Bytes body,
+                    bool closing) {
   const auto [peer, id, opened] = key;
   wire::Message message;
   wire::ChannelData& data = *message.mutable_channel_data();
@@ -111,29 +112,29 @@ void Channels::send(const Key& key, uint64_t number, Parcels::Ground ground, Byt
   data.set_number(number);
   data.set_from_opener(opened);
   data.set_closed(closing);
-  parcels_.send(peer, RouteId::none, ground, message, std::move(talk));
+  bulk_messages_.send(peer, RouteId::none, traffic_class, message, std::move(body));
 }
 
-void Channels::transmit(Channel::Shared& shared, Bytes talk, bool closing) {
+void Channels::transmit(Channel::Shared& shared, Bytes body, bool closing) {
   if (!open_.contains(shared.key)) return;
-  send(shared.key, shared.sent++, shared.ground, std::move(talk), closing);
-  shared.window_bytes = parcels_.window_bytes(std::get<MachineId>(shared.key));
+  send(shared.key, shared.sent++, shared.traffic_class, std::move(body), closing);
+  shared.window_bytes = bulk_messages_.window_bytes(std::get<MachineId>(shared.key));
 }
 
 void Channels::take(const Incoming& incoming) {
   const wire::ChannelData& data = incoming.message.channel_data();
   const Key key{incoming.from, data.channel(), !data.from_opener()};
   if (!open_.contains(key) && data.from_opener() && data.number() == 0 && !data.closed())
-    accepted(add(key, Parcels::Ground::foreground));
+    accepted(add(key, BulkMessages::TrafficClass::foreground));
   const auto found = open_.find(key);
   if (found == open_.end()) {
     // Our word that it is closed has been lost.
-    if (!data.closed()) send(key, 0, Parcels::Ground::foreground, {}, true);
+    if (!data.closed()) send(key, 0, BulkMessages::TrafficClass::foreground, {}, true);
     return;
   }
   Channel::Shared& shared = *found->second;
   shared.last_heard = loop_.now();
-  shared.window_bytes = parcels_.window_bytes(incoming.from);
+  shared.window_bytes = bulk_messages_.window_bytes(incoming.from);
 
   std::unique_lock lock(shared.mutex);
   if (data.closed() || data.number() != shared.received++ || shared.inbox_bytes > kMaxInboxBytes) {
@@ -160,14 +161,15 @@ void Channels::break_all() {
 
 void Channels::tick() {
   for (const auto& [key, shared] : std::map(open_)) {
-    // What it says may be queued behind other parcels.
+    // What it says may be queued behind other bulk messages.
     const Instant heard =
-        std::max(shared->last_heard, parcels_.last_progress(std::get<MachineId>(key), Parcels::Ground::background));
+        std::max(shared->last_heard,
+                 bulk_messages_.last_progress(std::get<MachineId>(key), BulkMessages::TrafficClass::background));
     const bool silent = loop_.now() - heard > kSilence || loop_.now() - shared->last_heard > 20 * kSilence;
     transmit(*shared, {}, silent);
     if (silent) end(key);
   }
-  if (!open_.empty()) alarm_.after(kTick);
+  if (!open_.empty()) timer_.after(kTick);
 }
 
 }  // namespace vmroam

@@ -1,4 +1,4 @@
-// Conversations between threads of two agents, carried in parcels. Nothing on one is lost or reordered: it breaks
+// Conversations between threads of two agents, carried in bulk messages. Nothing on one is lost or reordered: it breaks
 // instead.
 #pragma once
 
@@ -8,7 +8,7 @@
 namespace vmroam {
 
 namespace wire {
-class Talk;
+class ChannelMessage;
 }
 
 class Channels;
@@ -24,10 +24,10 @@ class Channel {
   ~Channel();
 
   MachineId peer() const;
-  void send(const wire::Talk& talk);
+  void send(const wire::ChannelMessage& body);
   void send_failure(const Error& error);
   // Returns false if nothing comes in time. Throws if the channel has ended, and throws a failure that the peer sent.
-  bool receive(wire::Talk& talk, Duration patience);
+  bool receive(wire::ChannelMessage& body, Duration timeout);
   // It can be read whenever receive() would not wait.
   int fd() const;
   uint64_t window_bytes() const;
@@ -42,9 +42,9 @@ class Channels {
  public:
   using Key = std::tuple<MachineId, uint64_t, bool>;  // the peer, the channel, and whether we opened it
 
-  Channels(Loop& loop, Catalog& catalog, Mesh& mesh, Parcels& parcels);
+  Channels(Loop& loop, Catalog& catalog, Mesh& mesh, BulkMessages& bulk_messages);
 
-  std::shared_ptr<Channel> open(MachineId peer, Parcels::Ground ground);
+  std::shared_ptr<Channel> open(MachineId peer, BulkMessages::TrafficClass traffic_class);
   // Releases all who wait. The loop must have stopped.
   void break_all();
 
@@ -53,18 +53,18 @@ class Channels {
  private:
   friend class Channel;
 
-  std::shared_ptr<Channel> add(const Key& key, Parcels::Ground ground);
-  void send(const Key& key, uint64_t number, Parcels::Ground ground, Bytes talk, bool closing);
-  void transmit(Channel::Shared& shared, Bytes talk, bool closing);
+  std::shared_ptr<Channel> add(const Key& key, BulkMessages::TrafficClass traffic_class);
+  void send(const Key& key, uint64_t number, BulkMessages::TrafficClass traffic_class, Bytes body, bool closing);
+  void transmit(Channel::Shared& shared, Bytes body, bool closing);
   void take(const Incoming& incoming);
   void end(const Key& key);
   void tick();
 
   Loop& loop_;
   Catalog& catalog_;
-  Parcels& parcels_;
+  BulkMessages& bulk_messages_;
   std::map<Key, std::shared_ptr<Channel::Shared>> open_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

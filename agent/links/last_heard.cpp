@@ -11,15 +11,15 @@ constexpr Duration kLastHeardSaveGap = 5min;
 }  // namespace
 
 LastHeard::LastHeard(Loop& loop, RecordDatabase& database, const Catalog& catalog, Mesh& mesh)
-    : loop_(loop), database_(database), catalog_(catalog), alarm_(loop, [this] { save(); }) {
+    : loop_(loop), database_(database), catalog_(catalog), timer_(loop, [this] { save(); }) {
   for (Query rows = database.query("SELECT id, time_ms FROM last_heard"); rows.next();)
     times_[static_cast<MachineId>(rows.number(0))] = WallTime(std::chrono::milliseconds(rows.number(1)));
   mesh.routes().measured.connect([this](MachineId peer, RouteId, Duration) {
     heard_while_on_.insert(peer);
     const WallTime before = std::exchange(times_[peer], loop_.wall_time());
-    alarm_.after(loop_.wall_time() - before > kLastHeardSaveGap ? 1s : kLastHeardSaveGap);
+    timer_.after(loop_.wall_time() - before > kLastHeardSaveGap ? 1s : kLastHeardSaveGap);
   });
-  mesh.session_changed.connect([this](MachineId) { alarm_.after(1s); });
+  mesh.session_changed.connect([this](MachineId) { timer_.after(1s); });
 }
 
 std::optional<WallTime> LastHeard::of(MachineId machine) const {

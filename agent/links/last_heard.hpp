@@ -27,7 +27,7 @@ class LastHeard {
   const Catalog& catalog_;
   std::map<MachineId, WallTime> times_;
   std::set<MachineId> heard_while_on_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -6,18 +6,19 @@ namespace vmroam {
 namespace {
 
 constexpr uint64_t kAutomatic = 3;
-// An earlier wish may arrive late and replace it, so each is told once more when those can no longer be on their way.
-constexpr Duration kRepeatWishAfter = 10s;
+// Earlier settings may arrive late and replace them, so they are sent once more when those can no longer be on their
+// way.
+constexpr Duration kRepeatSettingsAfter = 10s;
 
-PeerSettings wish_in(const wire::Message& message) {
-  const wire::LinkWish& wish = message.link_wish();
-  return {wish.metered() ? std::optional(LinkKind::metered) : std::nullopt, wish.limit_bytes_per_second(), ""};
+PeerSettings settings_in(const wire::Message& message) {
+  const wire::LinkSettings& theirs = message.link_settings();
+  return {theirs.metered() ? std::optional(LinkKind::metered) : std::nullopt, theirs.limit_bytes_per_second(), ""};
 }
 
 }  // namespace
 
 Links::Links(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh)
-    : loop_(loop), database_(database), catalog_(catalog), mesh_(mesh), alarm_(loop, [this] { tell_wishes(); }) {
+    : loop_(loop), database_(database), catalog_(catalog), mesh_(mesh), timer_(loop, [this] { send_settings(); }) {
   for (Query rows = database.query("SELECT id, link, rate_limit, address FROM peer_settings"); rows.next();) {
     const auto peer = static_cast<MachineId>(rows.number(0));
     PeerSettings& settings = links_[peer].settings;
@@ -30,8 +31,8 @@ Links::Links(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh)
     Link& link = links_[peer];
     link.theirs.reset();
     link.route = RouteId::none;
-    ++link.wish;
-    alarm_.soon();
+    ++link.revision;
+    timer_.soon();
     changed();
   });
   mesh.routes().measured.connect([this](MachineId peer, RouteId route, Duration) {
@@ -41,48 +42,48 @@ Links::Links(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh)
     link.classifier.note_round_trip(loop_.now(), mesh_.round_trip(peer));
     reclassify(link);
     if (new_path) changed();
-    alarm_.soon();
+    timer_.soon();
   });
-  mesh.handle(wire::Message::kLinkWish, [this](const Incoming& incoming) {
+  mesh.handle(wire::Message::kLinkSettings, [this](const Incoming& incoming) {
     Link& link = links_[incoming.from];
-    link.theirs = wish_in(incoming.message);
-    // It may have lost sight of us, and so our wish, without our noticing.
+    link.theirs = settings_in(incoming.message);
+    // It may have lost sight of us, and so our settings, without our noticing.
     wire::Message reply;
-    fill_wish(link, reply);
+    fill_settings(link, reply);
     mesh_.reply(incoming, reply);
     changed();
   });
 }
 
 std::optional<LinkKind> Links::chosen_kind(const Link& link) const {
-  return circumstances_.metered ? link.settings.link.value_or(LinkKind::metered) : link.settings.link;
+  return machine_state_.metered ? link.settings.link.value_or(LinkKind::metered) : link.settings.link;
 }
 
-void Links::fill_wish(const Link& link, wire::Message& out) const {
-  out.mutable_link_wish()->set_metered(chosen_kind(link) == LinkKind::metered);
-  out.mutable_link_wish()->set_limit_bytes_per_second(link.settings.limit_bytes_per_second);
+void Links::fill_settings(const Link& link, wire::Message& out) const {
+  out.mutable_link_settings()->set_metered(chosen_kind(link) == LinkKind::metered);
+  out.mutable_link_settings()->set_limit_bytes_per_second(link.settings.limit_bytes_per_second);
 }
 
-void Links::tell_wishes() {
+void Links::send_settings() {
   for (const Member* member : catalog_.machines()) {
     const MachineId peer = member->id;
     Link& link = links_[peer];
     if (link.repeat_at <= loop_.now()) {
       link.repeat_at = kNever;
-      if (link.told == link.wish) link.repetition = ++link.wish;
+      if (link.sent_revision == link.revision) link.repeated_revision = ++link.revision;
     }
-    alarm_.at(link.repeat_at);
-    if (!mesh_.reachable(peer) || link.telling || link.told == link.wish) continue;
-    link.telling = true;
+    timer_.at(link.repeat_at);
+    if (!mesh_.reachable(peer) || link.is_sending || link.sent_revision == link.revision) continue;
+    link.is_sending = true;
     wire::Message message;
-    fill_wish(link, message);
-    mesh_.request(peer, message, 2s, [this, &link, wish = link.wish](const Reply& reply) {
-      link.telling = false;
-      alarm_.after(reply.error ? 200ms : 0ms);
-      if (reply.error || wish != link.wish) return;
-      link.told = wish;
-      if (wish != link.repetition) link.repeat_at = loop_.now() + kRepeatWishAfter;
-      if (!link.theirs) link.theirs = wish_in(reply.message);
+    fill_settings(link, message);
+    mesh_.request(peer, message, 2s, [this, &link, revision = link.revision](const Reply& reply) {
+      link.is_sending = false;
+      timer_.after(reply.error ? 200ms : 0ms);
+      if (reply.error || revision != link.revision) return;
+      link.sent_revision = revision;
+      if (revision != link.repeated_revision) link.repeat_at = loop_.now() + kRepeatSettingsAfter;
+      if (!link.theirs) link.theirs = settings_in(reply.message);
       changed();
     });
   }
@@ -111,16 +112,16 @@ void Links::set(MachineId peer, const PeerSettings& settings) {
                       settings.limit_bytes_per_second, settings.address);
   });
   links_[peer].settings = settings;
-  ++links_[peer].wish;
+  ++links_[peer].revision;
   mesh_.routes().set_address(peer, settings.address);
-  alarm_.soon();
+  timer_.soon();
   changed();
 }
 
-void Links::set(const Circumstances& circumstances) {
-  if (std::exchange(circumstances_, circumstances) == circumstances) return;
-  for (auto& [peer, link] : links_) ++link.wish;
-  alarm_.soon();
+void Links::set(const MachineState& machine_state) {
+  if (std::exchange(machine_state_, machine_state) == machine_state) return;
+  for (auto& [peer, link] : links_) ++link.revision;
+  timer_.soon();
   changed();
 }
 
@@ -132,7 +133,7 @@ bool Links::is_known(MachineId peer) const {
 bool Links::settled() const {
   return std::ranges::all_of(catalog_.machines(), [&](const Member* member) {
     if (!mesh_.reachable(member->id)) return true;
-    return is_known(member->id) && links_.at(member->id).told == links_.at(member->id).wish;
+    return is_known(member->id) && links_.at(member->id).sent_revision == links_.at(member->id).revision;
   });
 }
 

@@ -14,10 +14,10 @@ struct PeerSettings {
 };
 
 // What the operating system says of this machine.
-struct Circumstances {
+struct MachineState {
   bool metered = false;  // its network; that holds for each link whose kind the user has not set
-  Haste haste = Haste::usual;
-  bool operator==(const Circumstances&) const = default;
+  PowerState power = PowerState::usual;
+  bool operator==(const MachineState&) const = default;
 };
 
 class Links {
@@ -30,8 +30,8 @@ class Links {
 
   PeerSettings settings(MachineId peer) const;
   void set(MachineId peer, const PeerSettings& settings);
-  const Circumstances& circumstances() const { return circumstances_; }
-  void set(const Circumstances& circumstances);
+  const MachineState& machine_state() const { return machine_state_; }
+  void set(const MachineState& machine_state);
   // True when the peers in reach know our settings, and we theirs and the kind of each link.
   bool settled() const;
 
@@ -51,27 +51,27 @@ class Links {
     RouteId route = RouteId::none;
     LinkClassifier classifier;
     LinkKind measured = LinkKind::wan;
-    uint64_t wish = 1;  // counts what there is to tell
-    uint64_t told = 0;
-    uint64_t repetition = 0;  // the last wish that only repeated the one before
+    uint64_t revision = 1;  // of our settings
+    uint64_t sent_revision = 0;
+    uint64_t repeated_revision = 0;  // the last one that only repeated the one before
     Instant repeat_at = kNever;
-    bool telling = false;
+    bool is_sending = false;
   };
 
   // Our own end of it.
   std::optional<LinkKind> chosen_kind(const Link& link) const;
-  void fill_wish(const Link& link, wire::Message& out) const;
+  void fill_settings(const Link& link, wire::Message& out) const;
   bool is_known(MachineId peer) const;
   void reclassify(Link& link);
-  void tell_wishes();
+  void send_settings();
 
   Loop& loop_;
   RecordDatabase& database_;
   Catalog& catalog_;
   Mesh& mesh_;
   std::map<MachineId, Link> links_;
-  Circumstances circumstances_;
-  Alarm alarm_;
+  MachineState machine_state_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

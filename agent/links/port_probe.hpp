@@ -13,28 +13,28 @@
 namespace vmroam {
 
 // The best first.
-enum class Knock { accepted, refused, unanswered, unknown_name };
+enum class PortState { accepted, refused, unanswered, unknown_name };
 
-inline Knock knock_at_number(const Address& address, Duration patience) {
+inline PortState probe_numeric_address(const Address& address, Duration limit) {
   addrinfo hints{};
   hints.ai_socktype = SOCK_STREAM;
   hints.ai_flags = AI_NUMERICHOST;
   addrinfo* found = nullptr;
   if (::getaddrinfo(address.host.c_str(), std::to_string(address.port).c_str(), &hints, &found) != 0)
-    return Knock::unanswered;
+    return PortState::unanswered;
   const std::unique_ptr<addrinfo, decltype(&freeaddrinfo)> owner(found, freeaddrinfo);
   const Descriptor fd(::socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  const timeval timeout{patience / 1s, (patience % 1s).count()};
+  const timeval timeout{limit / 1s, (limit % 1s).count()};
   ::setsockopt(fd.get(), SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout);
-  if (::connect(fd.get(), found->ai_addr, found->ai_addrlen) == 0) return Knock::accepted;
-  return errno == ECONNREFUSED ? Knock::refused : Knock::unanswered;
+  if (::connect(fd.get(), found->ai_addr, found->ai_addrlen) == 0) return PortState::accepted;
+  return errno == ECONNREFUSED ? PortState::refused : PortState::unanswered;
 }
 
 // Connects to each of the host's numbers, and hangs up. It blocks.
-inline Knock knock(const Address& address, Duration patience) {
-  Knock best = Knock::unknown_name;
+inline PortState probe_port(const Address& address, Duration limit) {
+  PortState best = PortState::unknown_name;
   for (const std::string& number : numbers_of(address.host))
-    best = std::min(best, knock_at_number({number, address.port}, patience));
+    best = std::min(best, probe_numeric_address({number, address.port}, limit));
   return best;
 }
 

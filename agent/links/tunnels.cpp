@@ -17,7 +17,7 @@ constexpr Duration kTunnelSilence = 30s;
 }  // namespace
 
 Tunnels::Tunnels(EventLoop& loop, Catalog& catalog, Mesh& mesh, std::string folder)
-    : loop_(loop), catalog_(catalog), mesh_(mesh), folder_(std::move(folder)), alarm_(loop, [this] {
+    : loop_(loop), catalog_(catalog), mesh_(mesh), folder_(std::move(folder)), timer_(loop, [this] {
         close_silent();
       }) {
   mesh.routes().set_relay([this](MachineId peer, Lane lane) { return address_of(peer, lane); });
@@ -44,7 +44,7 @@ std::string Tunnels::address_of(MachineId peer, Lane lane) {
 void Tunnels::open(const StreamKey& key, Descriptor fd, Lane lane) {
   if (!fd || streams_.size() >= kMaxStreams) return;
   watch(key, streams_[key] = {std::move(fd), lane, 0, 0, {}, loop_.now()});
-  alarm_.after(kTunnelSilence);
+  timer_.after(kTunnelSilence);
 }
 
 void Tunnels::watch(const StreamKey& key, const Stream& stream) {
@@ -90,7 +90,7 @@ void Tunnels::take(const Incoming& incoming) {
   if (!catalog_.member(incoming.from)->is_directory() || catalog_.member(key.peer) == nullptr) return;
   if (relay.closed()) return close(key, false);
   if (relay.from_dialer() && relay.offset() == 0 && !streams_.contains(key))
-    open(key, connect_unix(entrance_in(folder_)), lane);
+    open(key, connect_unix(socket_in(folder_)), lane);
   const auto found = streams_.find(key);
   if (found == streams_.end()) return static_cast<void>(tell(key, lane, 0, {}));
 
@@ -117,7 +117,7 @@ void Tunnels::close_silent() {
     if (loop_.now() - stream.last_heard > kTunnelSilence) silent.push_back(key);
   }
   for (const StreamKey& key : silent) close(key, true);
-  if (!streams_.empty()) alarm_.after(kTunnelSilence);
+  if (!streams_.empty()) timer_.after(kTunnelSilence);
 }
 
 }  // namespace vmroam

@@ -11,11 +11,11 @@ namespace vmroam {
 
 class Tunnels {
  public:
-  // Our transport must listen on entrance_in(`folder`).
+  // Our transport must listen on socket_in(`folder`).
   Tunnels(EventLoop& loop, Catalog& catalog, Mesh& mesh, std::string folder);
   ~Tunnels();
 
-  static std::string entrance_in(const std::string& folder) { return folder + "/relay"; }
+  static std::string socket_in(const std::string& folder) { return folder + "/relay"; }
 
  private:
   struct StreamKey {
@@ -52,7 +52,7 @@ class Tunnels {
   std::map<std::string, Descriptor> listeners_;
   Bytes chunk_;
   std::map<StreamKey, Stream> streams_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

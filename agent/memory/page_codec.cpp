@@ -25,19 +25,20 @@ void PageHistory::set(uint64_t number, uint64_t hash) {
   hashes_[number] = hash;
 }
 
-OutgoingBatch::OutgoingBatch(MemoryBatch batch, const PageShelf& shelf, PageHistory& history, wire::PageOffer& offer)
+OutgoingBatch::OutgoingBatch(MemoryBatch batch, const KnownPages& known_pages, PageHistory& history,
+                             wire::PageOffer& offer)
     : batch_(std::move(batch)), bases_(batch_.cuts.size()) {
   for (size_t index = 0; index < bases_.size(); ++index) {
     const uint64_t hash = checksum(batch_.page(index));
     const uint64_t before = history.at(batch_.numbers[index]);
     offer.add_hashes(hash);
     if (before == hash) continue;
-    if (Bytes base(before == 0 ? 0 : kPageBytes); !base.empty() && shelf.index.find(before, base)) {
+    if (Bytes base(before == 0 ? 0 : kPageBytes); !base.empty() && known_pages.index.find(before, base)) {
       offer.add_based_pages(static_cast<uint32_t>(index));
       offer.add_base_hashes(before);
       bases_[index] = std::move(base);
     }
-    shelf.keep(hash, batch_.page(index));
+    known_pages.keep(hash, batch_.page(index));
     history.set(batch_.numbers[index], hash);
   }
 }
@@ -70,7 +71,7 @@ void OutgoingBatch::deliver(const wire::PageAnswer& answer, int compression_leve
   delivery.set_packed(std::string(text_of(compress(plain, compression_level))));
 }
 
-IncomingBatch::IncomingBatch(const wire::PageOffer& offer, const PageShelf& shelf, wire::PageAnswer& answer)
+IncomingBatch::IncomingBatch(const wire::PageOffer& offer, const KnownPages& known_pages, wire::PageAnswer& answer)
     : hashes_(offer.hashes().begin(), offer.hashes().end()), found_(hashes_.size(), kWhole) {
   if (hashes_.size() > kMaxBatchPages || offer.based_pages_size() != offer.base_hashes_size())
     fail("an offer of pages is malformed");
@@ -80,9 +81,9 @@ IncomingBatch::IncomingBatch(const wire::PageOffer& offer, const PageShelf& shel
   for (size_t index = 0; index < hashes_.size(); ++index) {
     const ByteSpan page = ByteSpan(pages_).subspan(index * kPageBytes, kPageBytes);
     const bool has_base = based < offer.based_pages_size() && offer.based_pages(based) == index;
-    if (shelf.index.find(hashes_[index], page)) {
+    if (known_pages.index.find(hashes_[index], page)) {
       found_[index] = kLeftOut;
-    } else if (has_base && shelf.index.find(offer.base_hashes(based), page)) {
+    } else if (has_base && known_pages.index.find(offer.base_hashes(based), page)) {
       found_[index] = kDifference;
     }
     based += has_base ? 1 : 0;
@@ -92,7 +93,7 @@ IncomingBatch::IncomingBatch(const wire::PageOffer& offer, const PageShelf& shel
   answer.set_digest(std::string(text_of(digest(found))));
 }
 
-MemoryBatch IncomingBatch::assemble(const wire::PageDelivery& delivery, const PageShelf& shelf) && {
+MemoryBatch IncomingBatch::assemble(const wire::PageDelivery& delivery, const KnownPages& known_pages) && {
   const std::string& forms = delivery.forms();
   if (forms.size() != found_.size() || delivery.literal_bytes() > kMaxBatchLiterals)
     fail("a delivery of pages does not fit its offer");
@@ -112,7 +113,7 @@ MemoryBatch IncomingBatch::assemble(const wire::PageDelivery& delivery, const Pa
     }
     rest = rest.subspan(kPageBytes);
     if (checksum(page) != hashes_[index]) fail("a page arrived damaged");
-    shelf.cache.keep(hashes_[index], page);
+    known_pages.cache.keep(hashes_[index], page);
   }
   plain.resize(delivery.literal_bytes());
   return {std::move(plain), {delivery.cuts().begin(), delivery.cuts().end()}, std::move(pages_), {}};

@@ -19,7 +19,7 @@ class PageOffer;
 }  // namespace wire
 
 // Where pages are looked for, and kept. The index looks in the cache too.
-struct PageShelf {
+struct KnownPages {
   HashIndex& index;
   PageCache& cache;
 
@@ -41,7 +41,7 @@ class PageHistory {
 class OutgoingBatch {
  public:
   // Also keeps the pages: for differences from them, and for the guest's way back.
-  OutgoingBatch(MemoryBatch batch, const PageShelf& shelf, PageHistory& history, wire::PageOffer& offer);
+  OutgoingBatch(MemoryBatch batch, const KnownPages& known_pages, PageHistory& history, wire::PageOffer& offer);
   void deliver(const wire::PageAnswer& answer, int compression_level, wire::PageDelivery& delivery) const;
   size_t size_bytes() const { return batch_.size_bytes(); }
 
@@ -52,8 +52,8 @@ class OutgoingBatch {
 
 class IncomingBatch {
  public:
-  IncomingBatch(const wire::PageOffer& offer, const PageShelf& shelf, wire::PageAnswer& answer);
-  MemoryBatch assemble(const wire::PageDelivery& delivery, const PageShelf& shelf) &&;
+  IncomingBatch(const wire::PageOffer& offer, const KnownPages& known_pages, wire::PageAnswer& answer);
+  MemoryBatch assemble(const wire::PageDelivery& delivery, const KnownPages& known_pages) &&;
 
  private:
   std::vector<uint64_t> hashes_;

@@ -36,19 +36,19 @@ size_t PageSender::batch_pages() const {
 }
 
 void PageSender::offer(MemoryBatch batch) {
-  wire::Talk talk;
-  unanswered_.emplace_back(std::move(batch), shelf_, history_, *talk.mutable_offer());
-  channel_.send(talk);
+  wire::ChannelMessage message;
+  unanswered_.emplace_back(std::move(batch), known_pages_, history_, *message.mutable_offer());
+  channel_.send(message);
 }
 
-bool PageSender::handle(const wire::Talk& talk) {
-  if (talk.has_taken() && !untaken_.empty()) {
+bool PageSender::handle(const wire::ChannelMessage& message) {
+  if (message.has_taken() && !untaken_.empty()) {
     untaken_.pop_front();
     return true;
   }
-  if (!talk.has_answer() || unanswered_.empty()) return false;
-  wire::Talk reply;
-  unanswered_.front().deliver(talk.answer(), compression_level_, *reply.mutable_delivery());
+  if (!message.has_answer() || unanswered_.empty()) return false;
+  wire::ChannelMessage reply;
+  unanswered_.front().deliver(message.answer(), compression_level_, *reply.mutable_delivery());
   channel_.send(reply);
   const Delivered& sent =
       untaken_.emplace_back(Delivered{unanswered_.front().size_bytes(), reply.delivery().packed().size()});
@@ -58,12 +58,12 @@ bool PageSender::handle(const wire::Talk& talk) {
   return true;
 }
 
-bool PageReceiver::handle(const wire::Talk& talk) {
-  wire::Talk reply;
-  if (talk.has_offer() && undelivered_.size() < kMaxBatches) {
-    undelivered_.emplace_back(talk.offer(), shelf_, *reply.mutable_answer());
-  } else if (talk.has_delivery() && !undelivered_.empty()) {
-    sink_(std::move(undelivered_.front()).assemble(talk.delivery(), shelf_));
+bool PageReceiver::handle(const wire::ChannelMessage& message) {
+  wire::ChannelMessage reply;
+  if (message.has_offer() && undelivered_.size() < kMaxBatches) {
+    undelivered_.emplace_back(message.offer(), known_pages_, *reply.mutable_answer());
+  } else if (message.has_delivery() && !undelivered_.empty()) {
+    sink_(std::move(undelivered_.front()).assemble(message.delivery(), known_pages_));
     undelivered_.pop_front();
     reply.set_taken(true);
   } else {

@@ -12,8 +12,8 @@ namespace vmroam {
 // its pause, and a sender that buffers makes QEMU overrate the link.
 class PageSender {
  public:
-  PageSender(Channel& channel, PageShelf shelf, PageHistory& history, int compression_level)
-      : channel_(channel), shelf_(shelf), history_(history), compression_level_(compression_level) {}
+  PageSender(Channel& channel, KnownPages known_pages, PageHistory& history, int compression_level)
+      : channel_(channel), known_pages_(known_pages), history_(history), compression_level_(compression_level) {}
 
   bool has_room() const;
   // How many pages the next batch should have.
@@ -22,7 +22,7 @@ class PageSender {
   // Says that the next pages are probably ones that the receiver lacks.
   void expect_new_pages() { cost_ = std::max(cost_, 0.3); }
   // Returns false if it is not for us.
-  bool handle(const wire::Talk& talk);
+  bool handle(const wire::ChannelMessage& message);
 
   bool has_delivered_all() const { return unanswered_.empty(); }
   bool is_idle() const { return unanswered_.empty() && untaken_.empty(); }
@@ -36,7 +36,7 @@ class PageSender {
   double budget_bytes() const;
 
   Channel& channel_;
-  const PageShelf shelf_;
+  const KnownPages known_pages_;
   PageHistory& history_;
   const int compression_level_;
   std::deque<OutgoingBatch> unanswered_;
@@ -46,16 +46,16 @@ class PageSender {
 
 class PageReceiver {
  public:
-  PageReceiver(Channel& channel, PageShelf shelf, std::function<void(const MemoryBatch&)> sink)
-      : channel_(channel), shelf_(shelf), sink_(std::move(sink)) {}
+  PageReceiver(Channel& channel, KnownPages known_pages, std::function<void(const MemoryBatch&)> sink)
+      : channel_(channel), known_pages_(known_pages), sink_(std::move(sink)) {}
 
   // Returns false if it is not for us.
-  bool handle(const wire::Talk& talk);
+  bool handle(const wire::ChannelMessage& message);
   bool is_idle() const { return undelivered_.empty(); }
 
  private:
   Channel& channel_;
-  const PageShelf shelf_;
+  const KnownPages known_pages_;
   const std::function<void(const MemoryBatch&)> sink_;
   std::deque<IncomingBatch> undelivered_;
 };

@@ -9,16 +9,16 @@ FastForward::FastForward(Replication& replication, Runs& runs, Handover& handove
       services_(replication.services()),
       runs_(runs),
       handover_(handover),
-      alarm_(services_.loop, [this] {
+      timer_(services_.loop, [this] {
         for (const VmRecord* record : services_.catalog.vms()) {
           const std::optional<LabelId> branch = branch_ahead(record->id);
           if (!branch || record->term.primary != services_.catalog.self()) continue;
-          alarm_.after(1s);
+          timer_.after(1s);
           attempt_now(record->id);
         }
       }) {
   services_.catalog.changed.connect(
-      [this](const RecordKey& key, MachineId) { key.kind == RecordKey::Kind::vm ? alarm_.soon() : alarm_.after(1s); });
+      [this](const RecordKey& key, MachineId) { key.kind == RecordKey::Kind::vm ? timer_.soon() : timer_.after(1s); });
   // The branch may come to light only as the VM is handed to us.
   handover.is_about_to_change = [this](VmId vm) {
     if (is_imminent(vm)) attempt_now(vm);

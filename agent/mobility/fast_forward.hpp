@@ -24,7 +24,7 @@ class FastForward {
   const Services& services_;
   Runs& runs_;
   const Handover& handover_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -13,8 +13,8 @@ constexpr Duration kRetryDelay = 100ms;
 // A primary that answers may need long to sync, and a large map to cross a slow link.
 constexpr Duration kLongestWait = 5min;
 // For word that a reservation has ended to reach an agent that has just started.
-constexpr Duration kNewsPatience = 1s;
-constexpr Duration kParkPatience = 3s;
+constexpr Duration kNewsTimeout = 1s;
+constexpr Duration kParkTimeout = 3s;
 
 Error wanted_on(const Catalog& catalog, VmId vm, MachineId machine) {
   return {Failure::in_use,
@@ -28,9 +28,9 @@ Handover::Handover(Replication& replication, Runs& runs)
     : replication_(replication),
       services_(replication.services()),
       runs_(runs),
-      alarm_(services_.loop, [this] { step(); }) {
+      timer_(services_.loop, [this] { step(); }) {
   const auto wake = [this](auto&&...) {
-    if (!wishes_.empty()) alarm_.soon();
+    if (!acquisitions_.empty()) timer_.soon();
   };
   services_.catalog.changed.connect(wake);
   services_.mesh.session_changed.connect(wake);
@@ -42,44 +42,48 @@ Handover::Handover(Replication& replication, Runs& runs)
 
 void Handover::acquire(VmId vm, const Terms& terms, Task then, Done done) {
   const Instant now = services_.loop.now();
-  wishes_.push_back(std::make_shared<Wish>(Wish{vm, terms, std::move(then), std::move(done), now, now, {}, false, {}}));
+  acquisitions_.push_back(
+      std::make_shared<Acquisition>(Acquisition{vm, terms, std::move(then), std::move(done), now, now, {}, false, {}}));
   services_.mesh.routes().probe();
-  alarm_.soon();
+  timer_.soon();
 }
 
 void Handover::step() {
-  for (const std::shared_ptr<Wish>& wish : std::list(wishes_)) {
+  for (const std::shared_ptr<Acquisition>& acquisition : std::list(acquisitions_)) {
     Outcome obstacle;
     Outcome error = attempt([&] {
-      obstacle = pursue(wish);
-      if (!obstacle) wish->then();
+      obstacle = pursue(acquisition);
+      if (!obstacle) acquisition->then();
     });
     const Instant now = services_.loop.now();
-    if (obstacle && obstacle->failure() != Failure::unreachable) wish->last_hopeful = now;
-    if (obstacle && (now - wish->last_hopeful > wish->terms.patience || now - wish->began >= kLongestWait))
+    if (obstacle && obstacle->failure() != Failure::unreachable) acquisition->last_unblocked = now;
+    if (obstacle &&
+        (now - acquisition->last_unblocked > acquisition->terms.timeout || now - acquisition->began >= kLongestWait))
       error = obstacle;
     if (obstacle && !error) {
-      alarm_.after(kRetryDelay);
+      timer_.after(kRetryDelay);
       continue;
     }
-    wishes_.remove(wish);
-    wish->done(error);
+    acquisitions_.remove(acquisition);
+    acquisition->done(error);
   }
 }
 
-Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
+Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
   const Catalog& catalog = services_.catalog;
-  const VmRecord* record = catalog.vm(wish->vm);
+  const VmRecord* record = catalog.vm(acquisition->vm);
   if (record == nullptr) throw Error(Failure::failed, "the VM has been deleted.", ECANCELED);
-  const Replica& replica = replication_.at(wish->vm).replica;
-  const bool ours_by_switch = record->term.primary == catalog.self() && record->term.switch_id == wish->terms.switch_id;
-  if (wish->terms.switch_id != 0 && record->term.rank != wish->terms.from && !ours_by_switch) {
+  const Replica& replica = replication_.at(acquisition->vm).replica;
+  const bool ours_by_switch =
+      record->term.primary == catalog.self() && record->term.switch_id == acquisition->terms.switch_id;
+  if (acquisition->terms.switch_id != 0 && record->term.rank != acquisition->terms.from && !ours_by_switch) {
     throw Error(Failure::failed, "the move has been called off.", ECANCELED);
   }
-  if (stance_ == Stance::leaving) fail("{} is going down.", catalog.name_of(catalog.self()));
-  if (const std::string twin = services_.mesh.routes().twin_trouble(); !twin.empty()) fail(Failure::in_use, "{}", twin);
-  if (Outcome loss = loss_of_store(catalog, wish->vm)) return loss;
-  const std::string name = catalog.name_of(wish->vm);
+  if (availability_ == Availability::leaving) fail("{} is going down.", catalog.name_of(catalog.self()));
+  if (const std::string duplicate = services_.mesh.routes().duplicate_key_trouble(); !duplicate.empty())
+    fail(Failure::in_use, "{}", duplicate);
+  if (Outcome loss = loss_of_store(catalog, acquisition->vm)) return loss;
+  const std::string name = catalog.name_of(acquisition->vm);
   const std::string primary = catalog.name_of(record->term.primary);
   const Error no_map(
       replica.is_map_coming() ? Failure::failed : Failure::unreachable,
@@ -88,22 +92,22 @@ Outcome Handover::pursue(const std::shared_ptr<Wish>& wish) {
           name));
 
   if (record->term.primary == catalog.self()) {
-    if (giving_.contains(wish->vm))
+    if (giving_.contains(acquisition->vm))
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
     if (replica.is_overruled())
       return Error(Failure::in_use, fmt::format("{}'s earlier guest here is still being saved.", name));
-    if (wish->terms.switch_id == 0 && is_about_to_change(wish->vm))
+    if (acquisition->terms.switch_id == 0 && is_about_to_change(acquisition->vm))
       return Error(Failure::failed, fmt::format("{} has yet to go on from its newer work. Try again.", name));
-    return replica.is_current() ? check_blocks(*wish, MachineId::none) : no_map;
+    return replica.is_current() ? check_blocks(*acquisition, MachineId::none) : no_map;
   }
-  if (wish->refusal) throw Error(*wish->refusal);
-  if (!services_.mesh.reachable(record->term.primary) && services_.loop.now() - wish->began > kNewsPatience)
-    require_unreserved(wish->vm, catalog.self());
-  if (!services_.mesh.reachable(record->term.primary)) return primary_is_away(wish->vm);
+  if (acquisition->refusal) throw Error(*acquisition->refusal);
+  if (!services_.mesh.reachable(record->term.primary) && services_.loop.now() - acquisition->began > kNewsTimeout)
+    require_unreserved(acquisition->vm, catalog.self());
+  if (!services_.mesh.reachable(record->term.primary)) return primary_is_away(acquisition->vm);
   // Look before asking, so that a VM that cannot run here stays where it can.
-  if (wish->terms.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
-  if (Outcome obstacle = check_blocks(*wish, record->term.primary)) return obstacle;
-  if (!wish->asking && services_.loop.now() >= wish->next_ask) ask(wish, record->term);
+  if (acquisition->terms.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
+  if (Outcome obstacle = check_blocks(*acquisition, record->term.primary)) return obstacle;
+  if (!acquisition->asking && services_.loop.now() >= acquisition->next_ask) ask(acquisition, record->term);
   return Error(Failure::failed, fmt::format("{} has not finished handing {} over. Try again.", primary, name));
 }
 
@@ -124,28 +128,30 @@ void Handover::require_unreserved(VmId vm, MachineId asker) const {
        catalog.name_of(vm), catalog.name_of(record->term.primary));
 }
 
-// A machine that has just died still looks reachable, so only an answer since the wish began counts.
-Outcome Handover::check_blocks(const Wish& wish, MachineId asked) const {
-  if (wish.terms.blocks == Blocks::may_be_anywhere) return std::nullopt;
-  return replication_.out_of_reach(wish.vm, replication_.at(wish.vm).replica.latest().without_damage(services_.store),
-                                   wish.began, asked);
+// A machine that has just died still looks reachable, so only an answer since the request began counts.
+Outcome Handover::check_blocks(const Acquisition& acquisition, MachineId asked) const {
+  if (acquisition.terms.blocks == Blocks::may_be_anywhere) return std::nullopt;
+  return replication_.out_of_reach(acquisition.vm,
+                                   replication_.at(acquisition.vm).replica.latest().without_damage(services_.store),
+                                   acquisition.began, asked);
 }
 
-void Handover::ask(const std::shared_ptr<Wish>& wish, const Term& term) {
-  wish->asking = true;
+void Handover::ask(const std::shared_ptr<Acquisition>& acquisition, const Term& term) {
+  acquisition->asking = true;
   wire::Message message;
-  message.mutable_handover()->set_vm(number(wish->vm));
-  message.mutable_handover()->set_switch_id(wish->terms.switch_id);
+  message.mutable_handover()->set_vm(number(acquisition->vm));
+  message.mutable_handover()->set_switch_id(acquisition->terms.switch_id);
   encode(term.rank, message.mutable_handover()->mutable_term());
-  services_.mesh.request(term.primary, message, kAskTimeout, [this, wish, from = term.primary](const Reply& reply) {
-    wish->asking = false;
-    wish->next_ask = services_.loop.now() + kRetryDelay;
-    alarm_.soon();
-    if (!reply.error) return services_.catalog.merge(reply.message.records(), from);
-    if (reply.message.has_failure())
-      wish->refusal =
-          Error(reply.error->failure(), reply.error->what(), reply.error->failure() == Failure::in_use ? ECANCELED : 0);
-  });
+  services_.mesh.request(term.primary, message, kAskTimeout,
+                         [this, acquisition, from = term.primary](const Reply& reply) {
+                           acquisition->asking = false;
+                           acquisition->next_ask = services_.loop.now() + kRetryDelay;
+                           timer_.soon();
+                           if (!reply.error) return services_.catalog.merge(reply.message.records(), from);
+                           if (reply.message.has_failure())
+                             acquisition->refusal = Error(reply.error->failure(), reply.error->what(),
+                                                          reply.error->failure() == Failure::in_use ? ECANCELED : 0);
+                         });
 }
 
 void Handover::give(const Incoming& incoming) {
@@ -163,8 +169,9 @@ void Handover::give(const Incoming& incoming) {
   require_unreserved(vm, incoming.from);
   const uint64_t switch_id = incoming.message.handover().switch_id();
   const auto giving = giving_.find(vm);
-  const bool wanted_here = std::ranges::any_of(
-      wishes_, [&](const auto& wish) { return wish->vm == vm && wish->terms.blocks == Blocks::must_be_in_reach; });
+  const bool wanted_here = std::ranges::any_of(acquisitions_, [&](const auto& acquisition) {
+    return acquisition->vm == vm && acquisition->terms.blocks == Blocks::must_be_in_reach;
+  });
   if (giving != giving_.end() && giving->second == incoming.from) return;  // it will hear
   if (giving != giving_.end() || (wanted_here && switch_id == 0))
     throw wanted_on(catalog, vm, wanted_here ? catalog.self() : giving->second);
@@ -178,8 +185,8 @@ void Handover::give(const Incoming& incoming) {
     runs_.vacate(vm);
     if (!untouched || rank == TermRank()) return reply_with_records(incoming, vm);
     // Whoever waits here for that map must not ask again, or the two would trade the VM and hold off a takeover.
-    for (const std::shared_ptr<Wish>& wish : wishes_) {
-      if (wish->vm == vm) wish->refusal = wanted_on(catalog, vm, incoming.from);
+    for (const std::shared_ptr<Acquisition>& acquisition : acquisitions_) {
+      if (acquisition->vm == vm) acquisition->refusal = wanted_on(catalog, vm, incoming.from);
     }
     return finish_giving(incoming, vm, rank, record->term.base, 0);
   }
@@ -190,7 +197,7 @@ void Handover::give(const Incoming& incoming) {
   replica.checkpoint(
       [this, asker = static_cast<const Asker&>(incoming), vm, rank, switch_id](const Outcome& error, const Mark& last) {
         giving_.erase(vm);
-        alarm_.soon();
+        timer_.soon();
         const Outcome failure = error ? error : attempt([&] { finish_giving(asker, vm, rank, last.id, switch_id); });
         if (failure) services_.mesh.reply_done(asker, failure);
       });
@@ -231,21 +238,21 @@ void Handover::reply_with_records(const Asker& asker, VmId vm) {
   services_.mesh.reply(asker, message);
 }
 
-// The heir asks for the VM as it would to run it, so a machine that is itself going down is never left with one.
+// The successor asks for the VM as it would to run it, so a machine that is itself going down is never left with one.
 void Handover::take_parked(const Incoming& incoming) {
   const VmId vm{incoming.message.park().vm()};
-  const bool busy = std::ranges::any_of(wishes_, [&](const auto& wish) { return wish->vm == vm; });
+  const bool busy = std::ranges::any_of(acquisitions_, [&](const auto& acquisition) { return acquisition->vm == vm; });
   if (!is_staying()) fail("{} is going down.", services_.catalog.name_of(services_.catalog.self()));
   if (busy) fail("it is on its way here already.");
   acquire(
-      vm, {Blocks::may_be_anywhere, kParkPatience}, [] {},
+      vm, {Blocks::may_be_anywhere, kParkTimeout}, [] {},
       [this, asker = static_cast<const Asker&>(incoming)](const Outcome& error) {
         services_.mesh.reply_done(asker, error);
       });
 }
 
 void Handover::park_all(Task done) {
-  stance_ = Stance::leaving;
+  availability_ = Availability::leaving;
   const std::vector<const VmRecord*> records = services_.catalog.vms();
   const Task count_down = [left = std::make_shared<size_t>(records.size() + 1), done = std::move(done)] {
     if (--*left == 0) done();
@@ -266,20 +273,20 @@ void Handover::park(VmId vm, const Task& done) {
   });
   const Member* directory = catalog.directory();
   offer(vm,
-        heirs(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, services_.links.neighbours(vm),
-              directory != nullptr ? directory->directory_on : MachineId::none),
+        successors(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, services_.links.neighbours(vm),
+                   directory != nullptr ? directory->directory_on : MachineId::none),
         done);
 }
 
-void Handover::offer(VmId vm, std::vector<MachineId> heirs, const Task& done) {
+void Handover::offer(VmId vm, std::vector<MachineId> successors, const Task& done) {
   const VmRecord* record = services_.catalog.vm(vm);
-  if (heirs.empty() || record == nullptr || record->term.primary != services_.catalog.self()) return done();
+  if (successors.empty() || record == nullptr || record->term.primary != services_.catalog.self()) return done();
   wire::Message message;
   message.mutable_park()->set_vm(number(vm));
-  const MachineId heir = heirs.front();
-  heirs.erase(heirs.begin());
-  services_.mesh.request(heir, message, kParkPatience + 1s,
-                         [this, vm, heirs, done](const Reply&) { offer(vm, heirs, done); });
+  const MachineId successor = successors.front();
+  successors.erase(successors.begin());
+  services_.mesh.request(successor, message, kParkTimeout + 1s,
+                         [this, vm, successors, done](const Reply&) { offer(vm, successors, done); });
 }
 
 }  // namespace vmroam

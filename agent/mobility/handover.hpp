@@ -16,7 +16,7 @@
 namespace vmroam {
 
 // How long a machine that is needed is tried.
-constexpr Duration kReachPatience = 10s;
+constexpr Duration kReachTimeout = 10s;
 
 class Handover {
  public:
@@ -26,7 +26,7 @@ class Handover {
 
   struct Terms {
     Blocks blocks = Blocks::must_be_in_reach;
-    Duration patience = kReachPatience;
+    Duration timeout = kReachTimeout;
     // For the target of a live switch: it will have no term but the one that follows `from` by that switch.
     uint64_t switch_id = 0;
     TermRank from{};
@@ -51,10 +51,10 @@ class Handover {
   // Parks every VM, and takes no more.
   void park_all(Task done);
   // From now on nothing can be parked here: this machine is about to go down.
-  void prepare_to_leave() { stance_ = std::max(stance_, Stance::preparing); }
-  bool is_staying() const { return stance_ == Stance::staying; }
+  void prepare_to_leave() { availability_ = std::max(availability_, Availability::preparing); }
+  bool is_staying() const { return availability_ == Availability::staying; }
   // Takes VMs again: this machine has woken, or is not going down after all.
-  void stay() { stance_ = Stance::staying; }
+  void stay() { availability_ = Availability::staying; }
 
   // Answers with what we know of the VM's term, and with our report.
   void reply_with_records(const Asker& asker, VmId vm);
@@ -63,15 +63,15 @@ class Handover {
   std::function<bool(VmId)> is_about_to_change = [](VmId) { return false; };
 
  private:
-  enum class Stance { staying, preparing, leaving };
+  enum class Availability { staying, preparing, leaving };
 
-  struct Wish {
+  struct Acquisition {
     VmId vm = VmId::none;
     Terms terms;
     Task then;
     Done done;
     Instant began;
-    Instant last_hopeful;  // when the obstacle was last something other than a machine out of reach
+    Instant last_unblocked;  // when the obstacle was last something other than a machine out of reach
     Instant next_ask;
     bool asking = false;
     Outcome refusal;
@@ -79,21 +79,21 @@ class Handover {
 
   void step();
   // Returns why it must go on waiting, or nothing if it is fulfilled.
-  Outcome pursue(const std::shared_ptr<Wish>& wish);
-  Outcome check_blocks(const Wish& wish, MachineId asked) const;
-  void ask(const std::shared_ptr<Wish>& wish, const Term& term);
+  Outcome pursue(const std::shared_ptr<Acquisition>& acquisition);
+  Outcome check_blocks(const Acquisition& acquisition, MachineId asked) const;
+  void ask(const std::shared_ptr<Acquisition>& acquisition, const Term& term);
   void give(const Incoming& incoming);
   void finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last, uint64_t switch_id);
   void take_parked(const Incoming& incoming);
-  void offer(VmId vm, std::vector<MachineId> heirs, const Task& done);
+  void offer(VmId vm, std::vector<MachineId> successors, const Task& done);
 
   Replication& replication_;
   const Services& services_;
   Runs& runs_;
-  std::list<std::shared_ptr<Wish>> wishes_;
+  std::list<std::shared_ptr<Acquisition>> acquisitions_;
   std::map<VmId, MachineId> giving_;
-  Stance stance_ = Stance::staying;
-  Alarm alarm_;
+  Availability availability_ = Availability::staying;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -22,16 +22,16 @@ Run decode_run(const wire::Run& stored) {
 }
 
 // Whether the head is for it to open without anyone's further word.
-bool owns_head(const Passage& passage, const Term& term) {
-  if (passage.phase == Phase::leaving) return term.rank == passage.from;
-  return passage.phase != Phase::arriving && passage.phase != Phase::asking;
+bool owns_head(const Transition& transition, const Term& term) {
+  if (transition.phase == Phase::leaving) return term.rank == transition.from;
+  return transition.phase != Phase::arriving && transition.phase != Phase::asking;
 }
 
 // False once this machine has gone on to follow a newer history.
 bool wrote_last(const Run& run, const CheckpointPtr& latest, const Term& term) {
-  // Within a reign a later term is ordinary, so only what was cut under the run's own shows that it is this run's.
+  // Within a term chain a later term is ordinary, so only what was cut under the run's own shows that it is this run's.
   return latest &&
-         (term.rank.same_reign(run.term) ? latest->manifest->term == run.term : latest->manifest->term <= run.term);
+         (term.rank.same_chain(run.term) ? latest->manifest->term == run.term : latest->manifest->term <= run.term);
 }
 
 TermRank rank_of(const Catalog& catalog, VmId vm) {
@@ -48,7 +48,7 @@ std::string new_export_group(const Services& services, VmId vm) {
 std::string export_name(const std::string& group, const std::string& disk) { return group + "-" + disk; }
 
 Runs::Runs(Replication& replication, nbd::Exports& exports)
-    : replication_(replication), services_(replication.services()), exports_(exports), alarm_(services_.loop, [this] {
+    : replication_(replication), services_(replication.services()), exports_(exports), timer_(services_.loop, [this] {
         for (const VmId vm : std::set(ending_)) attempt([&] { end(vm); });
       }) {
   std::map<VmId, Run> left;
@@ -57,7 +57,7 @@ Runs::Runs(Replication& replication, nbd::Exports& exports)
   }
   for (auto& [vm, run] : left) {
     const VmRecord* record = services_.catalog.vm(vm);
-    if (record != nullptr && !owns_head(run.passage, record->term)) {
+    if (record != nullptr && !owns_head(run.transition, record->term)) {
       announce(vm, runs_[vm] = run);
     } else if (record != nullptr &&
                (may_write(vm, run) || (run.kind == RunKind::guest && !record->term.store_lost &&
@@ -110,11 +110,11 @@ void Runs::save(VmId vm, const Run& run) {
   stored.set_guest(run.kind == RunKind::guest);
   stored.set_group(run.group);
   stored.set_ends_with_agent(run.ends_with_agent);
-  stored.set_phase(static_cast<uint32_t>(run.passage.phase));
-  stored.set_was_running(run.passage.was_running);
-  stored.set_peer(number(run.passage.peer));
-  stored.set_switch_id(run.passage.switch_id);
-  encode(run.passage.from, stored.mutable_from());
+  stored.set_phase(static_cast<uint32_t>(run.transition.phase));
+  stored.set_was_running(run.transition.was_running);
+  stored.set_peer(number(run.transition.peer));
+  stored.set_switch_id(run.transition.switch_id);
+  encode(run.transition.from, stored.mutable_from());
   encode(run.term, stored.mutable_term());
   services_.database.transaction(Database::Commit::durable, [&] {
     services_.database.execute("INSERT OR REPLACE INTO runs VALUES (?, ?)", number(vm), stored.SerializeAsString());
@@ -142,9 +142,9 @@ const Run& Runs::begin(VmId vm, RunKind kind, std::string group) {
 
 const Run& Runs::begin_own(VmId vm) { return add_and_serve(vm, {RunKind::attached, "", {}, {}, {}, {}, true}); }
 
-const Run& Runs::add_and_serve(VmId vm, Run wish) {
+const Run& Runs::add_and_serve(VmId vm, Run wanted) {
   invariant(services_.catalog.vm(vm) == nullptr || is_current_primary(vm), "only a current primary begins a run");
-  Run& run = add(vm, std::move(wish));
+  Run& run = add(vm, std::move(wanted));
   try {
     serve(vm, run);
   } catch (const Error&) {
@@ -155,8 +155,8 @@ const Run& Runs::add_and_serve(VmId vm, Run wish) {
   return run;
 }
 
-const Run& Runs::begin_arrival(VmId vm, const Passage& passage, const CheckpointPtr& checkpoint) {
-  Run& run = add(vm, {RunKind::guest, "", passage, {}, {}});
+const Run& Runs::begin_arrival(VmId vm, const Transition& transition, const CheckpointPtr& checkpoint) {
+  Run& run = add(vm, {RunKind::guest, "", transition, {}, {}});
   for (const Volume& volume : checkpoint->layout().volumes) {
     if (volume.kind != VolumeKind::disk) continue;
     const auto disk =
@@ -168,7 +168,7 @@ const Run& Runs::begin_arrival(VmId vm, const Passage& passage, const Checkpoint
 }
 
 void Runs::take_up(VmId vm, Phase phase) {
-  if (Run& run = runs_.at(vm); run.passage.phase != phase && is_current_primary(vm))
+  if (Run& run = runs_.at(vm); run.transition.phase != phase && is_current_primary(vm))
     run.term = rank_of(services_.catalog, vm);
   set_phase(vm, phase);
   if (Run& run = runs_.at(vm); run.disks.empty()) serve(vm, run);
@@ -176,7 +176,7 @@ void Runs::take_up(VmId vm, Phase phase) {
 
 // Into the main history. A guest that may not goes on only until it has been saved to a branch.
 bool Runs::may_write(VmId vm, const Run& run) const {
-  return rank_of(services_.catalog, vm).same_reign(run.term) && is_current_primary(vm);
+  return rank_of(services_.catalog, vm).same_chain(run.term) && is_current_primary(vm);
 }
 
 bool Runs::is_current_primary(VmId vm) const {
@@ -192,9 +192,9 @@ void Runs::serve(VmId vm, Run& run) {
   may_write(vm, run) ? replicated.replica.open_head() : replicated.replica.reopen_head(run.term);
   // In the log this comes before any write, so no checkpoint has memory with a disk that it does not belong to.
   const Layout& layout = replicated.replica.latest().checkpoint()->layout();
-  if (run.passage.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);
+  if (run.transition.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);
 
-  const std::shared_ptr<RunUsage> usage = replicated.usage.begin_run(run.passage.phase == Phase::settled);
+  const std::shared_ptr<RunUsage> usage = replicated.usage.begin_run(run.transition.phase == Phase::settled);
   for (const Volume& volume : layout.volumes) {
     if (volume.kind != VolumeKind::disk) continue;
     const auto& disk = run.disks.emplace_back(std::make_shared<VmDisk>(replication_, View{vm, nullptr}, volume, usage));
@@ -205,27 +205,27 @@ void Runs::serve(VmId vm, Run& run) {
   announce(vm, run);
 }
 
-void Runs::set_passage(VmId vm, const Passage& passage) {
+void Runs::set_transition(VmId vm, const Transition& transition) {
   const auto found = runs_.find(vm);
   if (found == runs_.end()) fail("the guest has gone.");
   Run changed = found->second;
-  changed.passage = passage;
+  changed.transition = transition;
   save(vm, changed);
   announce(vm, found->second = changed);
 }
 
 void Runs::set_phase(VmId vm, Phase phase) {
-  Passage passage = find(vm) != nullptr ? find(vm)->passage : Passage();
-  passage.phase = phase;
-  set_passage(vm, passage);
+  Transition transition = find(vm) != nullptr ? find(vm)->transition : Transition();
+  transition.phase = phase;
+  set_transition(vm, transition);
 }
 
 void Runs::announce(VmId vm, const Run& run) {
-  const Phase phase = run.passage.phase;
+  const Phase phase = run.transition.phase;
   if (run.kind == RunKind::attached) return set_activity(vm, Activity::attached);
   if (phase == Phase::leaving || phase == Phase::arriving || phase == Phase::asking)
     return set_activity(vm, Activity::moving);
-  const bool paused = phase == Phase::saving || (phase != Phase::settled && !run.passage.was_running);
+  const bool paused = phase == Phase::saving || (phase != Phase::settled && !run.transition.was_running);
   const Activity last = replication_.at(vm).replica.report().activity;
   if (phase != Phase::settled || last != Activity::paused)
     set_activity(vm, paused ? Activity::paused : Activity::running);
@@ -247,7 +247,7 @@ void Runs::cut_off(VmId vm) {
 void Runs::end(VmId vm) {
   if (find(vm) == nullptr && !ending_.contains(vm)) return;
   ending_.insert(vm);
-  alarm_.after(1s);
+  timer_.after(1s);
   cut_off(vm);
   if (find(vm) != nullptr) forget(vm);
   replication_.tidy();
@@ -266,7 +266,7 @@ void Runs::vacate(VmId vm, uint64_t switch_id) {
   const std::string name = services_.catalog.name_of(vm);
   const std::string here = services_.catalog.name_of(services_.catalog.self());
   if (switch_id != 0) {
-    if (run == nullptr || run->passage.phase != Phase::leaving || run->passage.switch_id != switch_id)
+    if (run == nullptr || run->transition.phase != Phase::leaving || run->transition.switch_id != switch_id)
       fail(Failure::in_use, "{} has called the move off.", here);
     return cut_off(vm);
   }
@@ -284,7 +284,7 @@ void Runs::vacate(VmId vm, uint64_t switch_id) {
 void Runs::change_layout(VmId vm, const std::function<void(Layout&)>& change) {
   const Run* run = find(vm);
   if (run != nullptr &&
-      (run->disks.empty() || run->passage.phase == Phase::leaving || run->passage.phase == Phase::saving)) {
+      (run->disks.empty() || run->transition.phase == Phase::leaving || run->transition.phase == Phase::saving)) {
     fail(Failure::in_use, "{} is moving or being saved. Try again in a moment.", services_.catalog.name_of(vm));
   }
   Replica& replica = replication_.at(vm).replica;

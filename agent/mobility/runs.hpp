@@ -24,7 +24,7 @@ enum class Phase : uint32_t {
   relinking = 7,  // its network links may be down
 };
 
-struct Passage {
+struct Transition {
   Phase phase = Phase::settled;
   bool was_running = false;
   MachineId peer = MachineId::none;
@@ -37,7 +37,7 @@ class ArrivingDisk;
 struct Run {
   RunKind kind = RunKind::attached;
   std::string group;
-  Passage passage;
+  Transition transition;
   std::vector<std::shared_ptr<VmDisk>> disks;  // none unless the head is open
   std::map<std::string, std::shared_ptr<ArrivingDisk>> arriving_disks;
   TermRank term{};  // under which it has the head
@@ -66,10 +66,10 @@ class Runs {
   // The same, of an attachment through which only the agent writes. The next agent ends it.
   const Run& begin_own(VmId vm);
   // For a guest whose memory is yet to be loaded. Its disks show `checkpoint`, and take no writes until take_up().
-  const Run& begin_arrival(VmId vm, const Passage& passage, const CheckpointPtr& checkpoint);
+  const Run& begin_arrival(VmId vm, const Transition& transition, const CheckpointPtr& checkpoint);
   // Gives a guest that is arriving, or was leaving, the head. This machine must be the current primary.
   void take_up(VmId vm, Phase phase);
-  void set_passage(VmId vm, const Passage& passage);
+  void set_transition(VmId vm, const Transition& transition);
   void set_phase(VmId vm, Phase phase);
   // For a guest that is settled.
   void set_activity(VmId vm, Activity activity);
@@ -86,7 +86,7 @@ class Runs {
 
  private:
   Run& add(VmId vm, Run run);
-  const Run& add_and_serve(VmId vm, Run wish);
+  const Run& add_and_serve(VmId vm, Run wanted);
   void save(VmId vm, const Run& run);
   bool is_current_primary(VmId vm) const;
   bool may_write(VmId vm, const Run& run) const;
@@ -100,7 +100,7 @@ class Runs {
   nbd::Exports& exports_;
   std::map<VmId, Run> runs_;
   std::set<VmId> ending_;  // there was no room to record that they have ended
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

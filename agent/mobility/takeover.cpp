@@ -22,13 +22,13 @@ PieceSet also_in(const PieceSet& set, const std::vector<Piece>& pieces) {
 
 }  // namespace
 
-struct Takeover::Bid {
+struct Takeover::Attempt {
   VmId vm;
   TermRank overruled;
   std::function<void(const Outcome&)> done;  // until it has been called
   Mark rejected{};
   CheckpointPtr base{};
-  std::string hold{};
+  std::string pin{};
   std::vector<MachineId> in_reach{};  // when it was chosen
   PieceSet unpromised{};              // of the base
   std::vector<Piece> lost{};          // unless a machine in reach has it
@@ -58,8 +58,9 @@ std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) cons
       !replication_.out_of_reach(vm, replica.latest().of_disks().without_damage(services_.store)))
     consider(latest->mark(), catalog.self());
   consider(mark_of(replica.durable_complete()), catalog.self());
-  if (replica.flawed().checkpoint() && !replication_.out_of_reach(vm, replica.flawed().without_damage(services_.store)))
-    consider(replica.flawed().checkpoint()->mark(), catalog.self());
+  if (replica.damaged_complete().checkpoint() &&
+      !replication_.out_of_reach(vm, replica.damaged_complete().without_damage(services_.store)))
+    consider(replica.damaged_complete().checkpoint()->mark(), catalog.self());
   for (const Report* report : catalog.reports(vm)) {
     if (services_.mesh.reachable(report->machine)) consider(report->complete, report->machine);
   }
@@ -81,102 +82,104 @@ std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) cons
 void Takeover::force(VmId vm, const std::function<void(const Outcome&)>& done) {
   const VmRecord* record = services_.catalog.vm(vm);
   if (record == nullptr) fail("the VM has been deleted.");
-  choose_base(std::make_shared<Bid>(Bid{vm, record->term.rank, done}));
+  choose_base(std::make_shared<Attempt>(Attempt{vm, record->term.rank, done}));
 }
 
-// An error ends the bid.
-void Takeover::step(const BidPtr& bid, const Task& work) {
-  const Outcome error = bid->done ? attempt(work) : std::nullopt;
-  if (!error || !bid->done) return;
-  attempt([&] { release(bid); });
-  std::exchange(bid->done, nullptr)(error);
+// An error ends the attempt.
+void Takeover::step(const AttemptPtr& pending, const Task& work) {
+  const Outcome error = pending->done ? attempt(work) : std::nullopt;
+  if (!error || !pending->done) return;
+  attempt([&] { release(pending); });
+  std::exchange(pending->done, nullptr)(error);
 }
 
-void Takeover::release(const BidPtr& bid) {
-  if (!bid->hold.empty()) views_.release(bid->vm, std::exchange(bid->hold, ""));
+void Takeover::release(const AttemptPtr& pending) {
+  if (!pending->pin.empty()) views_.release(pending->vm, std::exchange(pending->pin, ""));
 }
 
-void Takeover::choose_base(const BidPtr& bid) {
-  const ReplicatedVm& replicated = replication_.at(bid->vm);
-  const std::optional<Plan> chosen = plan(bid->vm, bid->rejected);
+void Takeover::choose_base(const AttemptPtr& pending) {
+  const ReplicatedVm& replicated = replication_.at(pending->vm);
+  const std::optional<Plan> chosen = plan(pending->vm, pending->rejected);
   if (!chosen) {
     fail(Failure::unreachable,
          "no machine in reach has a complete checkpoint of {0}. Switch on one that does, or save what survives: vmctl "
          "export {0} FILE --salvage",
-         services_.catalog.name_of(bid->vm));
+         services_.catalog.name_of(pending->vm));
   }
-  bid->rejected = chosen->base;
-  bid->lacks_memory = chosen->lacks_memory;
-  bid->in_reach.clear();
+  pending->rejected = chosen->base;
+  pending->lacks_memory = chosen->lacks_memory;
+  pending->in_reach.clear();
   for (const Member* machine : services_.catalog.machines()) {
-    if (services_.mesh.reachable(machine->id)) bid->in_reach.push_back(machine->id);
+    if (services_.mesh.reachable(machine->id)) pending->in_reach.push_back(machine->id);
   }
-  const auto hold = [this, bid](const CheckpointPtr& base) {
-    step(bid, [&] {
+  const auto pin = [this, pending](const CheckpointPtr& base) {
+    step(pending, [&] {
       if (!base)
         fail(Failure::unreachable, "the machine that has the newest complete checkpoint does not answer. Try again.");
-      release(bid);
-      bid->hold = views_.hold_as_base(bid->vm, bid->base = base);
-      Shortfall needed;
+      release(pending);
+      pending->pin = views_.pin_as_base(pending->vm, pending->base = base);
+      MissingBlocks needed;
       needed.move_to(services_.store, base);
-      if (bid->lacks_memory) needed = needed.of_disks();
-      bid->unpromised = {};
-      needed.lacking().visit_all([&](const Extent& extent) { bid->unpromised.assign(extent.range, {}, extent.value); });
-      bid->lost = lost_blocks(services_, bid->vm, *base, needed.lacking(), bid->in_reach);
-      std::ranges::copy(pieces_in(services_.store.damaged()), std::back_inserter(bid->lost));
+      if (pending->lacks_memory) needed = needed.of_disks();
+      pending->unpromised = {};
+      needed.missing().visit_all(
+          [&](const Extent& extent) { pending->unpromised.assign(extent.range, {}, extent.value); });
+      pending->lost = lost_blocks(services_, pending->vm, *base, needed.missing(), pending->in_reach);
+      std::ranges::copy(pieces_in(services_.store.damaged()), std::back_inserter(pending->lost));
       // Its map must outlive a power cut: nobody else may have it by then.
-      replication_.at(bid->vm).replica.checkpoint([this, bid](const Outcome& unsynced, const Mark&) {
-        step(bid, [&] { unsynced ? throw Error(*unsynced) : ask_holders(bid); });
+      replication_.at(pending->vm).replica.checkpoint([this, pending](const Outcome& unsynced, const Mark&) {
+        step(pending, [&] { unsynced ? throw Error(*unsynced) : ask_holders(pending); });
       });
     });
   };
-  if (chosen->holder == services_.catalog.self()) return hold(replicated.labels.find(chosen->base.id));
-  services_.maps.fetch(chosen->holder, bid->vm, MapPurpose::transfer,
-                       {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, hold);
+  if (chosen->holder == services_.catalog.self()) return pin(replicated.labels.find(chosen->base.id));
+  services_.maps.fetch(chosen->holder, pending->vm, MapPurpose::transfer,
+                       {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, pin);
 }
 
-void Takeover::ask_holders(const BidPtr& bid) {
+void Takeover::ask_holders(const AttemptPtr& pending) {
   wire::Message message;
   wire::Keep& keep = *message.mutable_keep();
-  keep.set_vm(number(bid->vm));
-  encode(bid->base->id, keep.mutable_checkpoint());
-  services_.catalog.add_to(*keep.mutable_records(), {RecordKey::Kind::report, bid->vm, services_.catalog.self()});
-  for (const MachineId machine : bid->in_reach) {
-    if (bid->unpromised.empty()) break;
-    ++bid->unanswered;
-    services_.mesh.request(machine, message, kKeepTimeout, [this, bid, machine](const Reply& reply) {
-      step(bid, [&] {
-        --bid->unanswered;
+  keep.set_vm(number(pending->vm));
+  encode(pending->base->id, keep.mutable_checkpoint());
+  services_.catalog.add_to(*keep.mutable_records(), {RecordKey::Kind::report, pending->vm, services_.catalog.self()});
+  for (const MachineId machine : pending->in_reach) {
+    if (pending->unpromised.empty()) break;
+    ++pending->unanswered;
+    services_.mesh.request(machine, message, kKeepTimeout, [this, pending, machine](const Reply& reply) {
+      step(pending, [&] {
+        --pending->unanswered;
         if (reply.error) {
-          bid->silence =
+          pending->silence =
               Error(Failure::unreachable, fmt::format("{} may have some of the newest checkpoint, and cannot keep it: "
                                                       "{} Try again, or switch it off to go on from an older one.",
                                                       services_.catalog.name_of(machine), reply.error->what()));
         }
-        if (reply.message.has_lacking()) bid->unpromised = also_in(bid->unpromised, decode(reply.message.lacking()));
-        decide(bid);
+        if (reply.message.has_missing())
+          pending->unpromised = also_in(pending->unpromised, decode(reply.message.missing()));
+        decide(pending);
       });
     });
   }
-  decide(bid);
+  decide(pending);
 }
 
-void Takeover::decide(const BidPtr& bid) {
+void Takeover::decide(const AttemptPtr& pending) {
   // A damaged block is no reason to give up all the work since an older checkpoint.
-  if (bid->unanswered == 0 && !bid->silence) {
-    for (const Piece& piece : bid->lost) bid->unpromised.erase(piece.range, piece.version);
+  if (pending->unanswered == 0 && !pending->silence) {
+    for (const Piece& piece : pending->lost) pending->unpromised.erase(piece.range, piece.version);
   }
-  if (bid->unpromised.empty()) {
-    begin_term(bid->vm, bid->overruled, bid->base);
+  if (pending->unpromised.empty()) {
+    begin_term(pending->vm, pending->overruled, pending->base);
     // Its memory is given up, and may be had from that branch if it turns up.
-    if (bid->lacks_memory) keep_as_branch(services_, bid->vm, bid->base, nullptr);
-    return std::exchange(bid->done, nullptr)(std::nullopt);
+    if (pending->lacks_memory) keep_as_branch(services_, pending->vm, pending->base, nullptr);
+    return std::exchange(pending->done, nullptr)(std::nullopt);
   }
-  if (bid->unanswered != 0) return;
+  if (pending->unanswered != 0) return;
   // An older checkpoint must not be chosen for want of an answer.
-  if (bid->silence) throw Error(*bid->silence);
+  if (pending->silence) throw Error(*pending->silence);
   log::info("some of the newest checkpoint has been overwritten, so the takeover begins from an older one");
-  choose_base(bid);
+  choose_base(pending);
 }
 
 void Takeover::begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base) {

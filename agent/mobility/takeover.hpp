@@ -31,15 +31,15 @@ class Takeover {
   void force(VmId vm, const std::function<void(const Outcome&)>& done);
 
  private:
-  struct Bid;
-  using BidPtr = std::shared_ptr<Bid>;
+  struct Attempt;
+  using AttemptPtr = std::shared_ptr<Attempt>;
 
-  void step(const BidPtr& bid, const Task& work);
-  void release(const BidPtr& bid);
+  void step(const AttemptPtr& pending, const Task& work);
+  void release(const AttemptPtr& pending);
 
-  void choose_base(const BidPtr& bid);
-  void ask_holders(const BidPtr& bid);
-  void decide(const BidPtr& bid);
+  void choose_base(const AttemptPtr& pending);
+  void ask_holders(const AttemptPtr& pending);
+  void decide(const AttemptPtr& pending);
   void begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base);
 
   Replication& replication_;

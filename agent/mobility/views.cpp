@@ -16,7 +16,7 @@ std::string base_prefix(const TermRank& overruled) {
 bool has_all_branches(const Catalog& catalog, const VmRecord& record) {
   const auto has_come_over = [&](const Member* machine) {
     const Report* report = catalog.report(record.id, machine->id);
-    return report != nullptr && report->latest.term.same_reign(record.term.rank);
+    return report != nullptr && report->latest.term.same_chain(record.term.rank);
   };
   const auto is_whole = [&](const auto& entry) {
     return entry.second.deleted || !catalog.holders(record.id, entry.first).empty();
@@ -36,7 +36,7 @@ std::vector<CheckpointId> viewed(const Pins& pins) {
 }  // namespace
 
 Views::Views(Replication& replication, nbd::Exports& exports)
-    : replication_(replication), services_(replication.services()), exports_(exports), alarm_(services_.loop, [this] {
+    : replication_(replication), services_(replication.services()), exports_(exports), timer_(services_.loop, [this] {
         for (const VmId vm : std::set(with_bases_)) attempt([&] { release_bases(vm); });
       }) {
   for (const VmRecord* record : services_.catalog.vms()) {
@@ -50,7 +50,7 @@ Views::Views(Replication& replication, nbd::Exports& exports)
     announce(record->id);
   }
   services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
-    if (!with_bases_.empty()) alarm_.after(1s);
+    if (!with_bases_.empty()) timer_.after(1s);
     if (key.kind != RecordKey::Kind::vm || !services_.catalog.was_deleted(key.vm)) return;
     for (const std::string& group : groups(key.vm)) exports_.remove(group);
     groups_.erase(key.vm);
@@ -72,7 +72,7 @@ void Views::make_room(VmId vm) {
   }
 }
 
-std::string Views::hold(VmId vm, const CheckpointPtr& checkpoint) {
+std::string Views::pin(VmId vm, const CheckpointPtr& checkpoint) {
   make_room(vm);
   std::string name = fmt::format("{}{:x}", kReadingPin, services_.loop.random());
   services_.store.pin(vm, name, checkpoint);
@@ -80,7 +80,7 @@ std::string Views::hold(VmId vm, const CheckpointPtr& checkpoint) {
   return name;
 }
 
-std::string Views::hold_as_base(VmId vm, const CheckpointPtr& checkpoint) {
+std::string Views::pin_as_base(VmId vm, const CheckpointPtr& checkpoint) {
   make_room(vm);
   const VmRecord* record = services_.catalog.vm(vm);
   if (record == nullptr) fail("the VM has been deleted.");
@@ -104,8 +104,8 @@ void Views::release_bases(VmId vm) {
   }
 }
 
-void Views::release(VmId vm, const std::string& hold) {
-  services_.store.pin(vm, hold, nullptr);
+void Views::release(VmId vm, const std::string& pin) {
+  services_.store.pin(vm, pin, nullptr);
   announce(vm);
 }
 

@@ -14,11 +14,11 @@ class Views {
   Views(Replication& replication, nbd::Exports& exports);
 
   // Keeps a checkpoint readable until the result is given to release(), or the agent stops.
-  std::string hold(VmId vm, const CheckpointPtr& checkpoint);
+  std::string pin(VmId vm, const CheckpointPtr& checkpoint);
   // The same for the checkpoint that a takeover is about to begin from, across restarts. Once it has, the hold ends by
   // itself when all machines have come over and their branches are whole: those may need any block of it.
-  std::string hold_as_base(VmId vm, const CheckpointPtr& checkpoint);
-  void release(VmId vm, const std::string& hold);
+  std::string pin_as_base(VmId vm, const CheckpointPtr& checkpoint);
+  void release(VmId vm, const std::string& pin);
 
   // Serves its disks read-only, across restarts too. Returns the export group, which is the same for the same
   // checkpoint.
@@ -39,7 +39,7 @@ class Views {
   nbd::Exports& exports_;
   std::map<VmId, std::vector<std::string>> groups_;  // the oldest first
   std::set<VmId> with_bases_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -15,7 +15,7 @@ constexpr size_t kMaxPending = 4096;
 constexpr long kMaxHints = 32;
 // Replies go out in batches, but small enough that the client works on one while we make the next.
 constexpr size_t kSendThresholdBytes = 32 * kKiB;
-constexpr Duration kDisconnectPatience = 10s;
+constexpr Duration kDisconnectTimeout = 10s;
 
 struct Request {
   uint16_t flags;
@@ -232,7 +232,7 @@ class Transmission {
   void finish() {
     send(output_);
     std::unique_lock lock(pending_mutex_);
-    pending_changed_.wait_for(lock, kDisconnectPatience, [&] { return pending_ == 0; });
+    pending_changed_.wait_for(lock, kDisconnectTimeout, [&] { return pending_ == 0; });
   }
 
   const int fd_;

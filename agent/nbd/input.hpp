@@ -19,7 +19,7 @@ class Input {
     if (!has(count)) make_room(count);
     while (!has(count)) {
       // Past a large payload, read little: whatever is read there must be moved to make room for the next.
-      const size_t limit = count > kGulpBytes / 2 ? start_ + count + kPeekBytes : start_ + kGulpBytes;
+      const size_t limit = count > kReceiveBytes / 2 ? start_ + count + kPeekBytes : start_ + kReceiveBytes;
       const size_t got = receive_some(fd_, ByteSpan(buffer_).first(std::min(limit, buffer_.size())).subspan(end_));
       if (got == 0) return std::nullopt;
       end_ += got;
@@ -29,21 +29,21 @@ class Input {
   }
 
   bool skip(uint64_t count) {
-    for (; count > kGulpBytes; count -= kGulpBytes) {
-      if (!take(kGulpBytes)) return false;
+    for (; count > kReceiveBytes; count -= kReceiveBytes) {
+      if (!take(kReceiveBytes)) return false;
     }
     return take(count).has_value();
   }
 
  private:
-  static constexpr size_t kGulpBytes = 128 * kKiB;
+  static constexpr size_t kReceiveBytes = 128 * kKiB;
   static constexpr size_t kPeekBytes = 512;
   static constexpr size_t kMaxIdleBytes = 8 * kMiB;
 
   void make_room(size_t count) {
     std::memmove(buffer_.data(), buffer_.data() + start_, end_ - start_);
     end_ -= std::exchange(start_, 0);
-    const size_t wanted = std::max(count + kPeekBytes, kGulpBytes);
+    const size_t wanted = std::max(count + kPeekBytes, kReceiveBytes);
     if (buffer_.size() < wanted || buffer_.size() > std::max(wanted, kMaxIdleBytes)) {
       buffer_.resize(wanted);
       buffer_.shrink_to_fit();
@@ -51,7 +51,7 @@ class Input {
   }
 
   const int fd_;
-  Bytes buffer_ = Bytes(kGulpBytes);
+  Bytes buffer_ = Bytes(kReceiveBytes);
   size_t start_ = 0;
   size_t end_ = 0;
 };

@@ -14,11 +14,12 @@ LabelId branch_id_for(const Value& value) {
   return static_cast<LabelId>(checksum(memory_of(value)) | 1);
 }
 
-// An overruled reign's is known by that reign, as releases up to 0.2.0 know it. A fork's is known by its first writer.
+// An overruled term chain's is known by that term chain, as releases up to 0.2.0 know it. A fork's is known by its
+// first writer.
 LabelId branch_id(const Checkpoint& left, const Checkpoint* from) {
-  const TermRank& reign = left.manifest->term;
-  if (from == nullptr || !reign.same_reign(from->manifest->term))
-    return branch_id_for(std::array{reign.takeovers, number(reign.forcer)});
+  const TermRank& chain = left.manifest->term;
+  if (from == nullptr || !chain.same_chain(from->manifest->term))
+    return branch_id_for(std::array{chain.takeovers, number(chain.forcer)});
   Writer first = left.id.writer;
   const std::vector<CheckpointId>& lineage = left.manifest->lineage;
   for (auto it = lineage.rbegin(); it != lineage.rend() && !from->may_descend_from(*it); ++it) first = it->writer;

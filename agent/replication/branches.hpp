@@ -21,7 +21,7 @@ void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
 // True if to go on with `main` would lose `checkpoint`, which may be null.
 bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main);
 
-// Makes or extends the branch of `left`, which has parted from `from`, or with no `from` is of an overruled reign.
+// Makes or extends the branch of `left`, which has parted from `from`, or with no `from` is of an overruled term chain.
 // Machines that turn up with parts of the same work arrive at the same branch, in whatever order. `taken` is a branch
 // that is known to name another history.
 void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from,

@@ -27,7 +27,7 @@ uint64_t bytes_between(const Checkpoint& older, const Checkpoint& newer) {
 }  // namespace
 
 History::History(const Services& services, Replica& replica)
-    : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {
+    : services_(services), replica_(replica), timer_(services.loop, [this] { step(); }) {
   replica.changed.connect([this] { wake(); });
 }
 
@@ -55,9 +55,9 @@ void History::step() {
   const bool due = stopped || complete->time - last_taken_ >= kHistoryGap || complete->time < last_taken_;
   if (due && considered_ != complete->id && !services_.catalog.is_cache(services_.catalog.self())) take(complete);
   if (bounded_ == complete->id) return;
-  if (services_.loop.now() < next_bounding_) return alarm_.at(next_bounding_);
+  if (services_.loop.now() < next_bounding_) return timer_.at(next_bounding_);
   next_bounding_ = services_.loop.now() + kBoundingGap;
-  if (bound_space(complete)) return alarm_.after(kRoomLookGap);
+  if (bound_space(complete)) return timer_.after(kRoomLookGap);
   bounded_ = complete->id;
 }
 

@@ -21,7 +21,7 @@ class History {
   // Returns false if there is none of that name.
   bool erase(const std::string& name);
 
-  void wake() { alarm_.soon(); }
+  void wake() { timer_.soon(); }
   void follow_config() {
     bounded_ = {};
     wake();
@@ -46,7 +46,7 @@ class History {
   WallTime last_taken_;
   Instant next_bounding_;
   std::map<std::pair<CheckpointId, CheckpointId>, uint64_t> costs_;  // a checkpoint's size is its cost beside nothing
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

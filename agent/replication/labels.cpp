@@ -15,8 +15,8 @@ Labels::Labels(const Services& services, Replica& replica, Puller& puller)
     : services_(services),
       replica_(replica),
       puller_(puller),
-      alarm_(services.loop, [this] { step(); }),
-      retry_alarm_(services.loop, [this] { look_again(); }) {
+      timer_(services.loop, [this] { step(); }),
+      retry_timer_(services.loop, [this] { look_again(); }) {
   puller.hurried.connect([this] { wake(); });
   note_loss(pieces_in(services.store.damaged()));
   wake();
@@ -37,7 +37,7 @@ void Labels::follow_record() {
       if (pins.contains(name)) pin_earlier_tip(store, vm, label_id, pins.at(name));
       if (same != pins.end()) return store.pin(vm, name, same->second);
       // We may have the only copy of some of its blocks, and cannot tell until its map is here.
-      for (const std::string& pin : {kCompletePin, kFlawedPin, kOwnPin, kLatestPin}) {
+      for (const std::string& pin : {kCompletePin, kDamagedPin, kOwnPin, kLatestPin}) {
         if (!safe_elsewhere && pins.contains(pin) && !pins.contains(name + "/" + pin))
           store.pin(vm, name + "/" + pin, pins.at(pin));
       }
@@ -53,8 +53,8 @@ CheckpointPtr Labels::find(const CheckpointId& id) const {
 }
 
 void Labels::note_arrival(const std::vector<Piece>& pieces) {
-  for (auto& [id, lacking] : lacking_) {
-    if (lacking.shortfall.note_arrival(pieces) && services_.loop.now() - last_progress_ < kPostmasterPatience)
+  for (auto& [id, incomplete] : incomplete_) {
+    if (incomplete.blocks.note_arrival(pieces) && services_.loop.now() - last_progress_ < kGatewayTimeout)
       last_progress_ = services_.loop.now();
   }
 }
@@ -65,9 +65,9 @@ void Labels::note_loss(const std::vector<Piece>& pieces) {
   for (const auto& [id, label] : record->labels) {
     const CheckpointPtr pinned = services_.store.pinned(record->id, label_pin(id));
     if (!pinned || used_by(pinned->map, pieces).empty()) continue;
-    flawed_.insert(id);
+    damaged_.insert(id);
     checked_.erase(id);
-    lacking_.erase(id);
+    incomplete_.erase(id);
     whole_.erase(id);
     ++losses_;
     look_again();
@@ -75,19 +75,19 @@ void Labels::note_loss(const std::vector<Piece>& pieces) {
 }
 
 bool Labels::is_whole_here(LabelId id, const Label& label) const {
-  return !flawed_.contains(id) &&
+  return !damaged_.contains(id) &&
          mark_of(services_.store.pinned(replica_.vm(), label_pin(id) + kWholeSuffix)).id == label.mark.id;
 }
 
-void Labels::vouch(const Asker& asker) {
+void Labels::confirm_copy(const Asker& asker) {
   const VmRecord* record = services_.catalog.vm(replica_.vm());
   if (record == nullptr || services_.catalog.is_cache(services_.catalog.self())) fail("it is a cache itself");
-  ++vouchings_;
-  vouched_.clear();
+  ++confirmations_given_;
+  confirmed_.clear();
   wire::Message reply;
-  wire::Vouched& vouched = *reply.mutable_vouched();
+  wire::ConfirmedLabels& confirmed = *reply.mutable_confirmed();
   for (const auto& [id, label] : record->live_labels()) {
-    if (is_whole_here(id, label)) encode(label.mark.id, vouched.add_checkpoints());
+    if (is_whole_here(id, label)) encode(label.mark.id, confirmed.add_checkpoints());
   }
   services_.mesh.reply(asker, reply);
 }
@@ -96,38 +96,38 @@ void Labels::ask_to_let_go(const std::vector<MachineId>& holders) {
   if (holders.empty() || asking_) return;
   asking_ = true;
   wire::Message message;
-  message.mutable_vouch_labels()->set_vm(number(replica_.vm()));
-  const auto take = [this, vouchings = vouchings_](const Reply& reply) {
+  message.mutable_confirm_labels()->set_vm(number(replica_.vm()));
+  const auto take = [this, confirmations_given = confirmations_given_](const Reply& reply) {
     asking_ = false;
-    retry_alarm_.after(kRetry);
-    if (reply.error || vouchings != vouchings_) return;
-    for (const wire::CheckpointId& id : reply.message.vouched().checkpoints()) vouched_.insert(decode(id));
-    if (!vouched_.empty()) look_again();
+    retry_timer_.after(kRetry);
+    if (reply.error || confirmations_given != confirmations_given_) return;
+    for (const wire::CheckpointId& id : reply.message.confirmed().checkpoints()) confirmed_.insert(decode(id));
+    if (!confirmed_.empty()) look_again();
   };
   services_.mesh.request(holders[asks_++ % holders.size()], message, 2s, lifetime_.guard(take));
 }
 
 void Labels::look_again() {
   stale_ = true;
-  for (auto& [id, lacking] : lacking_) lacking.cursors.clear();
+  for (auto& [id, incomplete] : incomplete_) incomplete.cursors.clear();
   wake();
 }
 
 void Labels::step() {
   const VmRecord* found = services_.catalog.vm(replica_.vm());
   if (found == nullptr) return;
-  if (lacking_.empty()) last_progress_ = services_.loop.now();
-  if (std::exchange(stale_, false) && attempt([&] { reconcile(VmRecord(*found)); })) retry_alarm_.after(kRetry);
+  if (incomplete_.empty()) last_progress_ = services_.loop.now();
+  if (std::exchange(stale_, false) && attempt([&] { reconcile(VmRecord(*found)); })) retry_timer_.after(kRetry);
   const bool is_cache = services_.catalog.is_cache(services_.catalog.self());
-  for (auto it = lacking_.begin(); it != lacking_.end();) {
+  for (auto it = incomplete_.begin(); it != incomplete_.end();) {
     const auto label = found->labels.find(it->first);
-    if (it->second.shortfall.is_complete()) whole_[it->first] = it->second.shortfall.checkpoint()->id;
-    if (it->second.shortfall.is_complete() || label == found->labels.end() || is_cache) {
-      it = lacking_.erase(it);
+    if (it->second.blocks.is_complete()) whole_[it->first] = it->second.blocks.checkpoint()->id;
+    if (it->second.blocks.is_complete() || label == found->labels.end() || is_cache) {
+      it = incomplete_.erase(it);
       continue;
     }
     pull(services_.catalog.holders(found->id, label->first), (it++)->second);
-    retry_alarm_.after(kRetry);
+    retry_timer_.after(kRetry);
   }
   if (!whole_.empty() && !syncing_) enter_as_holder();
 }
@@ -137,11 +137,11 @@ void Labels::reconcile(const VmRecord& record) {
   const Catalog& catalog = services_.catalog;
   const bool is_cache = catalog.is_cache(catalog.self());
   // A word counts once: its holder may be gone by the time that another label names the same checkpoint.
-  const std::set<CheckpointId> vouched = std::exchange(vouched_, {});
+  const std::set<CheckpointId> confirmed = std::exchange(confirmed_, {});
   Pins pins = store.pins(record.id);
   const auto is_unwanted = [&](LabelId id, const Label& label) {
     return (label.deleted && !mark_of(store.pinned(record.id, label_pin(id))).newer_than(label.mark)) ||
-           (is_cache && vouched.contains(label.mark.id));
+           (is_cache && confirmed.contains(label.mark.id));
   };
   // First the claims go, since a full disk may end what follows.
   std::vector<LabelId> lacked;
@@ -168,7 +168,7 @@ void Labels::reconcile(const VmRecord& record) {
     const bool listed = label.holders.contains(catalog.self());
     const bool whole = !unwanted && is_whole_here(id, label);
     if (!whole) store.pin(record.id, name + kWholeSuffix, nullptr);
-    flawed_.erase(id);
+    damaged_.erase(id);
     // The branch that takes a history in may be a label that this pass has been to, or has yet to come to.
     if (keep_other_histories(record, id, pins, unwanted || whole)) {
       pins = store.pins(record.id);
@@ -177,7 +177,7 @@ void Labels::reconcile(const VmRecord& record) {
     if (unwanted || whole) drop_stand_ins(id, pins);
     if (unwanted) {
       store.pin(record.id, name, nullptr);
-      lacking_.erase(id);
+      incomplete_.erase(id);
       searches_.erase(id);
       checked_.erase(id);
     } else if (is_cache) {
@@ -187,17 +187,17 @@ void Labels::reconcile(const VmRecord& record) {
     } else if (mark_of(pinned).id != label.mark.id) {
       fetch_map(id, label);
     } else if (!(whole && listed) && std::exchange(checked_[id], label.mark.id) != label.mark.id) {
-      Shortfall& shortfall = (lacking_[id] = {Shortfall(replica_.complete()), {}}).shortfall;
-      shortfall.move_to(store, pinned);
+      MissingBlocks& blocks = (incomplete_[id] = {MissingBlocks(replica_.complete()), {}}).blocks;
+      blocks.move_to(store, pinned);
     }
   }
   std::erase_if(to_ask, [&](MachineId holder) { return !services_.mesh.reachable(holder); });
-  if (vouched.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
+  if (confirmed.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
   if (has_moved_tips) look_again();
 }
 
-// One reign may have left two histories behind, and its branch names only one of them. The other gets a branch as soon
-// as a map shows it, and at the latest when its pin is about to go. Returns whether there was one.
+// One term chain may have left two histories behind, and its branch names only one of them. The other gets a branch as
+// soon as a map shows it, and at the latest when its pin is about to go. Returns whether there was one.
 bool Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance) {
   bool found = false;
   const Label& label = record.labels.at(id);
@@ -241,7 +241,7 @@ void Labels::fetch_map(LabelId id, const Label& label) {
   const Search search = searches_[id];
   if (std::ranges::any_of(peers, likely) && search.failures % 4 != 3) std::erase_if(peers, std::not_fn(likely));
   if (fetching_ || peers.empty()) return;
-  if (services_.loop.now() < search.next) return retry_alarm_.at(search.next);
+  if (services_.loop.now() < search.next) return retry_timer_.at(search.next);
   std::vector<CheckpointPtr> bases;
   for (const auto& [name, checkpoint] : services_.store.pins(vm)) {
     if (checkpoint->id.sequence < label.mark.id.sequence) bases.push_back(checkpoint);
@@ -265,23 +265,23 @@ void Labels::fetch_map(LabelId id, const Label& label) {
       label.mark.id);
 }
 
-void Labels::pull(const std::set<MachineId>& holders, Lacking& lacking) {
+void Labels::pull(const std::set<MachineId>& holders, Incomplete& incomplete) {
   const std::vector<Neighbour> sources = puller_.label_sources(services_.loop.now() - last_progress_);
   const auto holds_all = [&](const Neighbour& source) { return holders.contains(source.id); };
   const auto best = std::ranges::find_if(sources, holds_all);
   const bool holder_in_reach =
       std::ranges::any_of(holders, [&](MachineId holder) { return services_.mesh.reachable(holder); });
-  const MachineId postmaster = puller_.current_postmaster();
+  const MachineId gateway = puller_.current_gateway();
   for (const Neighbour& source : sources) {
     if (best != sources.end() && (!holds_all(source) || source.link != best->link)) continue;
-    // Until a source has all of it, we ask the postmaster, who is fetching it. With no holder in reach, everyone is
+    // Until a source has all of it, we ask the gateway, who is fetching it. With no holder in reach, everyone is
     // asked for what they have.
-    if (best == sources.end() && holder_in_reach && source.id != postmaster) continue;
+    if (best == sources.end() && holder_in_reach && source.id != gateway) continue;
     FetchBatch batch(services_.fetcher, source.id, Priority::background,
-                     source.link == LinkKind::lan ? Fetcher::Thrift::plain : Fetcher::Thrift::deduplicate);
+                     source.link == LinkKind::lan ? Deduplication::off : Deduplication::on);
     if (!batch.has_room()) continue;
-    Sector& cursor = lacking.cursors[source.id];
-    lacking.shortfall.lacking().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {
+    Sector& cursor = incomplete.cursors[source.id];
+    incomplete.blocks.missing().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {
       if (batch.add({extent.value, extent.range})) return true;
       cursor = extent.range.start;
       return false;
@@ -308,7 +308,7 @@ void Labels::enter_as_holder() {
     if (!error && losses == losses_ && !attempt([&] { services_.catalog.update(replica_.vm(), add_us); })) return;
     for (const auto& [id, checkpoint] : whole) checked_.erase(id);
     stale_ = false;
-    retry_alarm_.after(kRetry);
+    retry_timer_.after(kRetry);
   };
   services_.loop.offload(
       Loop::Urgency::urgent, [&store = services_.store] { store.sync(); }, lifetime_.guard(enter));

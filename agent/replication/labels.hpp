@@ -21,16 +21,16 @@ class Labels {
   // For pieces that the store has set aside as damaged.
   void note_loss(const std::vector<Piece>& pieces);
   // Tells a cache which labels it may let go.
-  void vouch(const Asker& asker);
+  void confirm_copy(const Asker& asker);
 
   void wake() {
-    if (!lacking_.empty() || stale_) alarm_.soon();
+    if (!incomplete_.empty() || stale_) timer_.soon();
   }
   void look_again();
 
  private:
-  struct Lacking {
-    Shortfall shortfall;
+  struct Incomplete {
+    MissingBlocks blocks;
     std::map<MachineId, Sector> cursors;
   };
 
@@ -47,7 +47,7 @@ class Labels {
   void fetch_map(LabelId id, const Label& label);
   bool is_whole_here(LabelId id, const Label& label) const;
   void ask_to_let_go(const std::vector<MachineId>& holders);
-  void pull(const std::set<MachineId>& holders, Lacking& lacking);
+  void pull(const std::set<MachineId>& holders, Incomplete& incomplete);
   void enter_as_holder();
 
   const Services services_;
@@ -55,20 +55,20 @@ class Labels {
   Puller& puller_;
   bool stale_ = true;
   std::map<LabelId, CheckpointId> checked_;  // what we have looked at since we started
-  std::map<LabelId, Lacking> lacking_;
+  std::map<LabelId, Incomplete> incomplete_;
   std::map<LabelId, CheckpointId> whole_;  // to be entered, after a sync
-  std::set<LabelId> flawed_;               // they were whole here, until some of them was damaged
-  Instant last_progress_;  // of those that we lack; it stands still once we have given the postmaster up
-  std::set<CheckpointId> vouched_;
-  uint64_t vouchings_ = 0;  // ours: a word that we asked for before one of them counts for nothing
+  std::set<LabelId> damaged_;              // they were whole here, until some of them was damaged
+  Instant last_progress_;                  // of those that we lack; it stands still once we have given the gateway up
+  std::set<CheckpointId> confirmed_;
+  uint64_t confirmations_given_ = 0;  // ours: a word that we asked for before one of them counts for nothing
   uint64_t losses_ = 0;
   size_t asks_ = 0;
   bool asking_ = false;
   bool fetching_ = false;
   bool syncing_ = false;
   std::map<LabelId, Search> searches_;
-  Alarm alarm_;
-  Alarm retry_alarm_;
+  Timer timer_;
+  Timer retry_timer_;
   Lifetime lifetime_;
 };
 

@@ -14,10 +14,10 @@ uint64_t unreported_before(const Services& services, VmId vm, const Checkpoint& 
 }
 
 std::vector<Piece> lost_blocks(const Services& services, VmId vm, const Checkpoint& checkpoint,
-                               const ExtentMap& lacking, const std::vector<MachineId>& ignored) {
-  if (lacking.empty() || services.catalog.vm(vm) == nullptr) return {};
+                               const ExtentMap& missing, const std::vector<MachineId>& ignored) {
+  if (missing.empty() || services.catalog.vm(vm) == nullptr) return {};
   const std::vector<const Report*> reports = services.catalog.reports(vm);
-  PieceSet damaged = set_of(used_by(lacking, pieces_in(services.store.damaged())));
+  PieceSet damaged = set_of(used_by(missing, pieces_in(services.store.damaged())));
   std::vector<MachineId> others;
   for (const Report* report : reports) {
     if (report->machine == services.catalog.self()) continue;
@@ -25,7 +25,7 @@ std::vector<Piece> lost_blocks(const Services& services, VmId vm, const Checkpoi
     // What was written after its latest is other data than what it speaks of.
     const uint64_t through = checkpoint.descends_from(report->latest.id) ? report->latest.id.sequence : 0;
     for (const SectorRange& range : report->damaged) {
-      lacking.visit(range, [&](const Extent& extent) {
+      missing.visit(range, [&](const Extent& extent) {
         if (extent.value.sequence <= through) damaged.assign(extent.range, {}, extent.value);
       });
     }

@@ -11,6 +11,6 @@ uint64_t unreported_before(const Services& services, VmId vm, const Checkpoint& 
 // The parts of `lacking`, which is of `checkpoint`, that are lost for good: they were damaged on some machine, and no
 // other is known to have them, in reach or not. The reports of the `ignored` are not believed.
 std::vector<Piece> lost_blocks(const Services& services, VmId vm, const Checkpoint& checkpoint,
-                               const ExtentMap& lacking, const std::vector<MachineId>& ignored = {});
+                               const ExtentMap& missing, const std::vector<MachineId>& ignored = {});
 
 }  // namespace vmroam

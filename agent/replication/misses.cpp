@@ -82,9 +82,10 @@ class Misses::Round {
   void send() { batches_.clear(); }
 
  private:
-  FetchBatch& batch(MachineId peer, Priority priority, bool thrifty) {
-    const auto thrift = thrifty ? Fetcher::Thrift::deduplicate : Fetcher::Thrift::plain;
-    return batches_.try_emplace({priority, peer, thrifty}, services_.fetcher, peer, priority, thrift).first->second;
+  FetchBatch& batch(MachineId peer, Priority priority, bool deduplicates) {
+    const auto deduplication = deduplicates ? Deduplication::on : Deduplication::off;
+    return batches_.try_emplace({priority, peer, deduplicates}, services_.fetcher, peer, priority, deduplication)
+        .first->second;
   }
 
   const Services& services_;
@@ -95,7 +96,7 @@ class Misses::Round {
 };
 
 Misses::Misses(const Services& services, Replica& replica)
-    : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {}
+    : services_(services), replica_(replica), timer_(services.loop, [this] { step(); }) {}
 
 void Misses::demand(const View& view, SectorRange range, std::weak_ptr<void> interest, Done done) {
   // Readers go before bulk, which would take all the room.
@@ -153,7 +154,7 @@ void Misses::step() {
   round.send();
   serve_ahead(round);
   // Nothing tells us when a reader leaves, or when a write makes its fetch needless.
-  if (!demands_.empty()) alarm_.after(250ms);
+  if (!demands_.empty()) timer_.after(250ms);
 }
 
 bool Misses::owes_blocks() const {

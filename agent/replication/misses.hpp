@@ -32,7 +32,7 @@ class Misses {
   // The holders, all out of reach, that readers are stuck on.
   const std::set<MachineId>& awaited() const { return awaited_; }
 
-  void wake() { alarm_.soon(); }
+  void wake() { timer_.soon(); }
 
  private:
   struct Demand {
@@ -67,7 +67,7 @@ class Misses {
   std::weak_ptr<void> impatient_run_;
   bool stuck_ = false;
   std::set<MachineId> awaited_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

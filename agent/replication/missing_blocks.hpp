@@ -5,11 +5,11 @@
 namespace vmroam {
 
 // What this machine lacks of one checkpoint, kept up to date without looking at the whole map again.
-class Shortfall {
+class MissingBlocks {
  public:
-  Shortfall() = default;
+  MissingBlocks() = default;
   // Of a checkpoint that is known to be complete.
-  explicit Shortfall(CheckpointPtr complete) : checkpoint_(std::move(complete)) {}
+  explicit MissingBlocks(CheckpointPtr complete) : checkpoint_(std::move(complete)) {}
 
   // The store must have pinned `next`, or what it holds now could be gone in a moment.
   void move_to(const Store& store, const CheckpointPtr& next);
@@ -19,17 +19,17 @@ class Shortfall {
   bool note_loss(const std::vector<Piece>& pieces);
 
   // As if the checkpoint had no saved memory.
-  Shortfall of_disks() const;
+  MissingBlocks of_disks() const;
   // What a VM needs to start. A block that was damaged here does not count: a read of it waits for its holder.
-  Shortfall without_damage(const Store& store) const;
+  MissingBlocks without_damage(const Store& store) const;
 
   const CheckpointPtr& checkpoint() const { return checkpoint_; }
-  const ExtentMap& lacking() const { return lacking_; }
-  bool is_complete() const { return checkpoint_ && lacking_.empty(); }
+  const ExtentMap& missing() const { return missing_; }
+  bool is_complete() const { return checkpoint_ && missing_.empty(); }
 
  private:
   CheckpointPtr checkpoint_;
-  ExtentMap lacking_;
+  ExtentMap missing_;
 };
 
 }  // namespace vmroam

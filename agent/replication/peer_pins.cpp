@@ -7,10 +7,10 @@ namespace vmroam {
 namespace {
 
 // So many fit into a frame.
-constexpr size_t kMaxLackingPieces = 100'000;
+constexpr size_t kMaxMissingPieces = 100'000;
 
-std::string hold_pin(const CheckpointId& view) {
-  return fmt::format("{}{:x}.{:x}.{}/", kHoldPins, number(view.writer.machine), view.writer.epoch, view.sequence);
+std::string peer_pin(const CheckpointId& view) {
+  return fmt::format("{}{:x}.{:x}.{}/", kPeerPins, number(view.writer.machine), view.writer.epoch, view.sequence);
 }
 
 void keep_and_answer(Replication& replication, const Asker& asker, VmId vm, const CheckpointPtr& checkpoint) {
@@ -19,26 +19,26 @@ void keep_and_answer(Replication& replication, const Asker& asker, VmId vm, cons
   if (!checkpoint) fail(Failure::unreachable, "the checkpoint's map has not arrived");
   if (report == nullptr || std::ranges::count(report->views, checkpoint->id) == 0) fail("it is no longer wanted");
   services.catalog.save_durably(*report);  // without it, the pin would go at the next start
-  services.store.pin(vm, hold_pin(checkpoint->id), checkpoint);
-  const std::vector<Piece> lacking = services.store.absent({vm, checkpoint}, kEverywhere, kMaxLackingPieces);
-  if (lacking.size() >= kMaxLackingPieces) return services.mesh.reply_done(asker);
-  replication.at(vm).replica.checkpoint([&mesh = services.mesh, asker, lacking](const Outcome& error, const Mark&) {
+  services.store.pin(vm, peer_pin(checkpoint->id), checkpoint);
+  const std::vector<Piece> missing = services.store.absent({vm, checkpoint}, kEverywhere, kMaxMissingPieces);
+  if (missing.size() >= kMaxMissingPieces) return services.mesh.reply_done(asker);
+  replication.at(vm).replica.checkpoint([&mesh = services.mesh, asker, missing](const Outcome& error, const Mark&) {
     if (error) return mesh.reply_done(asker, error);
     wire::Message reply;
-    encode(lacking, reply.mutable_lacking());
+    encode(missing, reply.mutable_missing());
     mesh.reply(asker, reply);
   });
 }
 
 }  // namespace
 
-void hold_views_of_peers(const Services& services, VmId vm) {
+void pin_views_of_peers(const Services& services, VmId vm) {
   const Pins pins = services.store.pins(vm);
   std::set<std::string> wanted;
   for (const Report* report : services.catalog.reports(vm)) {
     if (report->machine == services.catalog.self()) continue;
     for (const CheckpointId& view : report->views) {
-      const std::string name = hold_pin(view);
+      const std::string name = peer_pin(view);
       const auto held = pins.lower_bound(name);
       if (!wanted.insert(name).second || (held != pins.end() && held->first.starts_with(name))) continue;
 
@@ -51,12 +51,12 @@ void hold_views_of_peers(const Services& services, VmId vm) {
         continue;
       }
       // We have no map of it, but it is recent, so whatever we hold of it is in one of these.
-      for (const std::string& pin : {kLatestPin, kCompletePin, kFlawedPin, kOwnPin})
+      for (const std::string& pin : {kLatestPin, kCompletePin, kDamagedPin, kOwnPin})
         services.store.pin(vm, name + pin, services.store.pinned(vm, pin));
     }
   }
   for (const auto& [pin, checkpoint] : pins) {
-    if (pin.starts_with(kHoldPins) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
+    if (pin.starts_with(kPeerPins) && !wanted.contains(pin.substr(0, pin.rfind('/') + 1)))
       services.store.pin(vm, pin, nullptr);
   }
 }

@@ -4,11 +4,11 @@
 
 namespace vmroam {
 
-inline const std::string kHoldPins = "held/";  // how their names begin
+inline const std::string kPeerPins = "held/";  // how their names begin
 
 // Keeps the blocks of the fixed checkpoints that other machines are reading, for as long as their reports name them,
 // across restarts and absences too.
-void hold_views_of_peers(const Services& services, VmId vm);
+void pin_views_of_peers(const Services& services, VmId vm);
 
 // Answers a Keep. Unlike a report, the answer is exact, and stays true: all else of that checkpoint is pinned and
 // durable.

@@ -3,12 +3,12 @@
 namespace vmroam {
 
 Protection::Protection(const Services& services, Replica& replica)
-    : services_(services), replica_(replica), alarm_(services.loop, [this] { step(); }) {
+    : services_(services), replica_(replica), timer_(services.loop, [this] { step(); }) {
   replica.changed.connect([this] { wake(); });
 }
 
 void Protection::await(Task done) {
-  const auto waiter = std::make_shared<Waiter>(Waiter{services_.loop.now() + kPatience, std::nullopt, std::move(done)});
+  const auto waiter = std::make_shared<Waiter>(Waiter{services_.loop.now() + kTimeout, std::nullopt, std::move(done)});
   waiters_.push_back(waiter);
   replica_.checkpoint([this, waiter](const Outcome& error, const Mark& mark) {
     if (!error) waiter->mark = mark;
@@ -47,7 +47,7 @@ void Protection::step() {
   if (!*in_force_) {
     for (const std::shared_ptr<Waiter>& waiter : std::exchange(waiters_, {})) waiter->done();
   }
-  if (!waiters_.empty()) alarm_.at(waiters_.front()->deadline);
+  if (!waiters_.empty()) timer_.at(waiters_.front()->deadline);
 }
 
 }  // namespace vmroam

@@ -10,7 +10,7 @@ namespace vmroam {
 
 class Protection {
  public:
-  static constexpr Duration kPatience = 1700ms;
+  static constexpr Duration kTimeout = 1700ms;
 
   Protection(const Services& services, Replica& replica);
 
@@ -18,7 +18,7 @@ class Protection {
   std::shared_ptr<const std::atomic<bool>> in_force() const { return in_force_; }
   void await(Task done);
 
-  void wake() { alarm_.soon(); }
+  void wake() { timer_.soon(); }
 
  private:
   struct Waiter {
@@ -36,7 +36,7 @@ class Protection {
   bool fallen_back_ = false;
   Mark recent_;  // what a peer must have to count as caught up
   Instant recent_until_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -12,7 +12,7 @@ constexpr uint64_t kHotRequestBytes = 64 * kKiB;
 }  // namespace
 
 Puller::Puller(const Services& services, Replica& replica, UsageLog& usage)
-    : services_(services), replica_(replica), usage_(usage), alarm_(services.loop, [this] { step(); }) {
+    : services_(services), replica_(replica), usage_(usage), timer_(services.loop, [this] { step(); }) {
   replica.changed.connect([this] { look_again(); });
   usage.changed.connect([this] {
     if (prefetch_booting_) prefetch(*prefetch_booting_);
@@ -62,16 +62,16 @@ Lag Puller::observe(const VmRecord& record, const std::vector<Neighbour>& neighb
   lag.behind_for = now - std::min(behind_since_, now);
   lag.max_lag = services_.config.max_lag;
 
-  const Report* theirs = services_.catalog.report(record.id, postmaster(lag, neighbours));
-  const bool progress = theirs != nullptr && (!postmaster_report_ || theirs->complete != postmaster_report_->complete ||
-                                              theirs->have != postmaster_report_->have);
-  if (progress) postmaster_report_ = *theirs;
+  const Report* theirs = services_.catalog.report(record.id, site_gateway(lag, neighbours));
+  const bool progress = theirs != nullptr && (!gateway_report_ || theirs->complete != gateway_report_->complete ||
+                                              theirs->have != gateway_report_->have);
+  if (progress) gateway_report_ = *theirs;
   const Duration due_in = far_fetch_due_in(lag, neighbours);
-  if (progress || behind_since_ == kNever || due_in > 0s) postmaster_active_ = now;
-  lag.postmaster_idle_for = now - postmaster_active_;
+  if (progress || behind_since_ == kNever || due_in > 0s) gateway_active_ = now;
+  lag.gateway_idle_for = now - gateway_active_;
 
-  if (lag.eager) alarm_.at(eager_until_);
-  if (behind_since_ != kNever) alarm_.after(due_in > 0s ? std::min<Duration>(due_in, 1s) : 1s);
+  if (lag.eager) timer_.at(eager_until_);
+  if (behind_since_ != kNever) timer_.after(due_in > 0s ? std::min<Duration>(due_in, 1s) : 1s);
   return lag;
 }
 
@@ -83,7 +83,7 @@ void Puller::step() {
   replica_.announce(&Report::eager, lag.eager);
   const Outcome& trouble = services_.fetcher.trouble();
   replica_.announce(&Report::trouble, std::string(trouble ? trouble->what() : ""));
-  replica_.announce(&Report::haste, services_.links.circumstances().haste);
+  replica_.announce(&Report::power, services_.links.machine_state().power);
   replica_.announce(&Report::can_fetch_far, !is_cache && can_fetch_far(lag, services_.links.neighbours(record->id)));
   if (!services_.store.has_head(record->id)) prefetch_booting_.reset();
   if (!replica_.latest().checkpoint() || replica_.latest().is_complete()) return hot_.clear();
@@ -92,10 +92,10 @@ void Puller::step() {
   if (is_cache && !services_.config.replicate) return;
   if ((!is_cache && !manage_transfer(*record, sources)) || sources.empty() || replica_.is_overruled()) return;
   if (look_again_ && services_.loop.now() < next_look_) {
-    alarm_.at(next_look_);
+    timer_.at(next_look_);
   } else if (std::exchange(look_again_, false)) {
     cursors_.clear();
-    next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().lacking().size() * sources.size());
+    next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().missing().size() * sources.size());
   }
   const Holders holders(*replica_.goal().checkpoint(), services_.catalog.reports(record->id));
   if (pull_hot(holders, sources) && !is_cache) pull_rest(holders, sources);
@@ -103,29 +103,29 @@ void Puller::step() {
 
 std::vector<Neighbour> Puller::label_sources(Duration idle_for) const {
   Lag lag = lag_;
-  lag.postmaster_idle_for = std::max(lag.postmaster_idle_for, idle_for);
+  lag.gateway_idle_for = std::max(lag.gateway_idle_for, idle_for);
   lag.complete = {};  // they do not change, so there is nothing to wait for
   lag.eager = services_.loop.now() < eager_until_;
   return pull_sources(lag, services_.links.neighbours(replica_.vm()));
 }
 
 bool Puller::refuses_next(const Neighbour& source) const {
-  const auto next = replica_.goal().lacking().first_in(kEverywhere);
+  const auto next = replica_.goal().missing().first_in(kEverywhere);
   return next && services_.fetcher.unrefused(source.id, {next->value, next->range}).empty();
 }
 
 // A cache's checkpoint may name blocks that nobody has any more. Then nobody is asked, or only those who refuse.
 bool Puller::has_stalled(const std::vector<Neighbour>& sources) {
   const Instant now = services_.loop.now();
-  const auto& lacking = replica_.goal().lacking();
-  if (lacking.bytes() != headway_.lacking_bytes) headway_ = {now, lacking.bytes(), false};
+  const auto& missing = replica_.goal().missing();
+  if (missing.bytes() != progress_.missing_bytes) progress_ = {now, missing.bytes(), false};
   if (std::ranges::any_of(sources, [&](const Neighbour& source) { return refuses_next(source); }))
-    headway_.refused = true;
-  const auto next = lacking.first_in(kEverywhere);
+    progress_.refused = true;
+  const auto next = missing.first_in(kEverywhere);
   const bool asked = next && services_.fetcher.unrequested({next->value, next->range}, Priority::background) !=
                                  std::vector{next->range};
-  if (asked && !headway_.refused) headway_.at = now;
-  return now - headway_.at > kStalledAfter;
+  if (asked && !progress_.refused) progress_.at = now;
+  return now - progress_.at > kStalledAfter;
 }
 
 // Returns false while we wait to hear what to aim at.
@@ -148,7 +148,7 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
   if (!source && primary != sources.end() && services_.catalog.is_cache(primary->id)) source = *primary;
   if (!source || services_.store.has_head(record.id)) return true;
   if (services_.loop.now() < next_ask_) {
-    alarm_.at(next_ask_);
+    timer_.at(next_ask_);
     return true;
   }
   asking_ = true;
@@ -161,7 +161,7 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
                          next_ask_ = services_.loop.now() + kPullRetryDelay;
                          look_again();
                          if (!goal || goal->id == mark_of(replica_.complete()).id) return;
-                         headway_ = {services_.loop.now(), 0, false};
+                         progress_ = {services_.loop.now(), 0, false};
                          replica_.begin_transfer(goal);
                          if (replica_.has_transfer()) next_ask_ = {};
                        }));
@@ -194,10 +194,10 @@ bool Puller::pull_hot(const Holders& holders, const std::vector<Neighbour>& sour
   if (hot_.empty()) return true;
   std::deque<FetchBatch> batches;
   for (const Neighbour& source : sources)
-    batches.emplace_back(services_.fetcher, source.id, Priority::background, Fetcher::Thrift::plain, kHotRequestBytes);
+    batches.emplace_back(services_.fetcher, source.id, Priority::background, Deduplication::off, kHotRequestBytes);
   for (; !hot_.empty(); hot_.pop_front()) {
     bool placed = true;
-    replica_.goal().lacking().visit(hot_.front(), [&](const Extent& extent) {
+    replica_.goal().missing().visit(hot_.front(), [&](const Extent& extent) {
       for (size_t i = 0; i < sources.size(); ++i) {
         // A later source takes what an earlier one had no room for, or finds that it is on its way.
         const bool had_room = offer(holders, sources, sources[i], {extent.value, extent.range}, batches[i]);
@@ -212,12 +212,12 @@ bool Puller::pull_hot(const Holders& holders, const std::vector<Neighbour>& sour
 
 void Puller::pull_rest(const Holders& holders, const std::vector<Neighbour>& sources) {
   for (const Neighbour& source : sources) {
-    const bool thrifty = source.link != LinkKind::lan;
+    const bool deduplicates = source.link != LinkKind::lan;
     FetchBatch batch(services_.fetcher, source.id, Priority::background,
-                     thrifty ? Fetcher::Thrift::deduplicate : Fetcher::Thrift::plain);
+                     deduplicates ? Deduplication::on : Deduplication::off);
     if (!batch.has_room()) continue;
     Sector& cursor = cursors_[source.id];
-    replica_.goal().lacking().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {
+    replica_.goal().missing().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {
       if (offer(holders, sources, source, {extent.value, extent.range}, batch)) return true;
       cursor = extent.range.start;
       return false;

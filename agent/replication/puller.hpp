@@ -14,16 +14,16 @@ class Puller {
  public:
   Puller(const Services& services, Replica& replica, UsageLog& usage);
 
-  // Pulls at once and on any link until `goal` is complete here, or until nobody has renewed the wish for a while.
+  // Pulls at once and on any link until `goal` is complete here, or until nobody has renewed the request for a while.
   void hurry(const Mark& goal);
   // Fetches first what the VM is likely to read: as it boots, or as it goes on from where it was.
   void prefetch(bool booting);
 
   // Whom to fetch snapshots and branches from now, if none of their blocks has come for so long.
   std::vector<Neighbour> label_sources(Duration idle_for) const;
-  MachineId current_postmaster() const { return postmaster(lag_, services_.links.neighbours(replica_.vm())); }
+  MachineId current_gateway() const { return site_gateway(lag_, services_.links.neighbours(replica_.vm())); }
 
-  void wake() { alarm_.soon(); }
+  void wake() { timer_.soon(); }
   // Something may be fetchable that was not when we last looked.
   void look_again();
 
@@ -31,9 +31,9 @@ class Puller {
 
  private:
   // The transfer's last sign of life.
-  struct Headway {
+  struct TransferProgress {
     Instant at;
-    uint64_t lacking_bytes = 0;
+    uint64_t missing_bytes = 0;
     bool refused = false;  // since then
   };
 
@@ -57,12 +57,12 @@ class Puller {
   CheckpointId seen_latest_, seen_complete_;
   Instant last_change_;
   Instant behind_since_ = kNever;
-  std::optional<Report> postmaster_report_;
-  Instant postmaster_active_;
+  std::optional<Report> gateway_report_;
+  Instant gateway_active_;
 
   bool asking_ = false;
   Instant next_ask_, transfer_began_;
-  Headway headway_;
+  TransferProgress progress_;
   Neighbour transfer_source_;
   bool source_has_all_ = false;
 
@@ -72,7 +72,7 @@ class Puller {
   bool look_again_ = false;
   Instant next_look_;
 
-  Alarm alarm_;
+  Timer timer_;
   Lifetime lifetime_;
 };
 

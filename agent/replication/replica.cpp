@@ -25,14 +25,14 @@ Replica::Replica(const Services& services, VmId vm)
     : services_(services),
       vm_(vm),
       complete_(services.store.pinned(vm, kCompletePin)),
-      alarm_(services.loop, [this] { step(); }) {
+      timer_(services.loop, [this] { step(); }) {
   report_.vm = vm;
   // A crash can come between evicting blocks and saying so.
   if (complete_ && services.catalog.is_cache(services.catalog.self()) &&
       !services.store.absent({vm, complete_}, kEverywhere, 1).empty())
     note_eviction();
-  latest_ = Shortfall(complete_);
-  if (!complete_) flawed_.move_to(services.store, services.store.pinned(vm, kFlawedPin));
+  latest_ = MissingBlocks(complete_);
+  if (!complete_) damaged_complete_.move_to(services.store, services.store.pinned(vm, kDamagedPin));
   take_latest_from_store();
   note_loss(pieces_in(services.store.damaged()));
   if (services.catalog.report(vm, services.catalog.self()) == nullptr) keep_work_of_earlier_name();
@@ -47,7 +47,7 @@ void Replica::keep_work_of_earlier_name() {
   const CheckpointPtr own = store.pinned(vm_, kOwnPin);
   if (!latest || latest->id.writer.machine == services_.catalog.self()) return;
   bool has_writers_blocks = true;
-  latest_.lacking().visit_all([&](const Extent& extent) {
+  latest_.missing().visit_all([&](const Extent& extent) {
     if (extent.value.writer == latest->id.writer) has_writers_blocks = false;
   });
   if (!own || own->id.writer.machine == latest->id.writer.machine ||
@@ -121,10 +121,10 @@ void Replica::rewind_to(const Checkpoint& source) {
 
 void Replica::note_eviction() {
   services_.store.pin(vm_, kCompletePin, nullptr);
-  services_.store.pin(vm_, kFlawedPin, nullptr);
+  services_.store.pin(vm_, kDamagedPin, nullptr);
   complete_.reset();
   transfer_.reset();
-  latest_ = flawed_ = {};
+  latest_ = damaged_complete_ = {};
   fetched_beyond_complete_ = unreported_arrivals_ = true;
   take_latest_from_store();
 }
@@ -140,7 +140,7 @@ void Replica::take_latest_from_store() {
   // A clone of what is all here need not be looked through.
   if (latest && !latest_.checkpoint() && !services_.catalog.is_cache(services_.catalog.self())) {
     for (const CheckpointPtr& whole : pins_of_all(services_.store, kCompletePin)) {
-      if (latest->builds_on(whole->id)) latest_ = Shortfall(whole);
+      if (latest->builds_on(whole->id)) latest_ = MissingBlocks(whole);
     }
     latest_.note_loss(pieces_in(services_.store.damaged()));
   }
@@ -151,20 +151,20 @@ void Replica::take_latest_from_store() {
 
 void Replica::step() {
   const Outcome error = attempt([&] {
-    settle_flawed();
+    settle_damaged_complete();
     follow();
     promote();
   });
   if (error) {
     if (!std::exchange(failing_, true)) log::warning("{}", error->what());
-    alarm_.after(kFailureDelay);
+    timer_.after(kFailureDelay);
   }
   if (syncing_) return;
   bool cut = false;
   if (const Instant due = next_sync_due(cut); due <= services_.loop.now()) {
     sync(cut);
   } else {
-    alarm_.at(due);
+    timer_.at(due);
   }
 }
 
@@ -179,7 +179,7 @@ void Replica::follow() {
   }
   const MachineId peer = services_.maps.best_to_follow(vm_, mark_of(latest_.checkpoint()));
   if (peer == MachineId::none) return;
-  if (services_.loop.now() < next_follow_) return alarm_.at(next_follow_);
+  if (services_.loop.now() < next_follow_) return timer_.at(next_follow_);
   following_ = true;
   // A VM that is new to us may be a clone of another.
   const std::vector<CheckpointPtr> bases =
@@ -205,7 +205,7 @@ void Replica::adopt(const CheckpointPtr& checkpoint) {
   // A branch is announced as soon as it is made, so what it names must be durable first.
   if (is_left(current) && durable_.latest != current) return;
   for (const CheckpointPtr& left :
-       {complete_, flawed_.checkpoint(), store.pinned(vm_, kOwnPin), wrote_current ? current : nullptr}) {
+       {complete_, damaged_complete_.checkpoint(), store.pinned(vm_, kOwnPin), wrote_current ? current : nullptr}) {
     if (is_left(left)) keep_as_branch(services_, vm_, left, checkpoint.get());
   }
   if (wrote_current) store.pin(vm_, kOwnPin, current);
@@ -240,8 +240,8 @@ void Replica::end_transfer() {
 
 void Replica::note_arrival(const std::vector<Piece>& pieces) {
   const bool for_goal = transfer_ && transfer_->note_arrival(pieces);
-  const bool for_flawed = flawed_.note_arrival(pieces);
-  if (!latest_.note_arrival(pieces) && !for_goal && !for_flawed) return;
+  const bool for_damaged = damaged_complete_.note_arrival(pieces);
+  if (!latest_.note_arrival(pieces) && !for_goal && !for_damaged) return;
   fetched_beyond_complete_ = unreported_arrivals_ = true;
   wake();
 }
@@ -251,9 +251,9 @@ void Replica::note_loss(const std::vector<Piece>& pieces) {
     return checkpoint && !used_by(checkpoint->map, pieces).empty();
   };
   if (transfer_) transfer_->note_loss(pieces);
-  if (uses_any(complete_)) flawed_ = Shortfall(std::exchange(complete_, nullptr));
-  const bool in_flawed = flawed_.note_loss(pieces);
-  if (!latest_.note_loss(pieces) && !in_flawed && !uses_any(durable_.complete) && !uses_any(durable_.latest)) return;
+  if (uses_any(complete_)) damaged_complete_ = MissingBlocks(std::exchange(complete_, nullptr));
+  const bool in_damaged = damaged_complete_.note_loss(pieces);
+  if (!latest_.note_loss(pieces) && !in_damaged && !uses_any(durable_.complete) && !uses_any(durable_.latest)) return;
   // The claims go at once, since a sync may never succeed on this disk. The next one says what we do have.
   durable_ = {durable_.latest,
               uses_any(durable_.complete) ? nullptr : durable_.complete,
@@ -266,10 +266,10 @@ void Replica::note_loss(const std::vector<Piece>& pieces) {
   changed();
 }
 
-void Replica::settle_flawed() {
-  if (complete_ || !flawed_.checkpoint()) return;
-  if (flawed_.is_complete()) return set_complete(CheckpointPtr(flawed_.checkpoint()));
-  services_.store.pin(vm_, kFlawedPin, flawed_.checkpoint());
+void Replica::settle_damaged_complete() {
+  if (complete_ || !damaged_complete_.checkpoint()) return;
+  if (damaged_complete_.is_complete()) return set_complete(CheckpointPtr(damaged_complete_.checkpoint()));
+  services_.store.pin(vm_, kDamagedPin, damaged_complete_.checkpoint());
   services_.store.pin(vm_, kCompletePin, nullptr);
 }
 
@@ -293,11 +293,11 @@ void Replica::set_complete(const CheckpointPtr& checkpoint) {
   Store& store = services_.store;
   store.pin(vm_, kCompletePin, checkpoint);
   complete_ = checkpoint;
-  flawed_ = {};
+  damaged_complete_ = {};
   fetched_beyond_complete_ = checkpoint != latest_.checkpoint();
   changed();
   store.pin(vm_, kGoalPin, nullptr);
-  store.pin(vm_, kFlawedPin, nullptr);
+  store.pin(vm_, kDamagedPin, nullptr);
   if (checkpoint->descends_from(mark_of(store.pinned(vm_, kOwnPin)).id)) store.pin(vm_, kOwnPin, nullptr);
 }
 
@@ -312,24 +312,24 @@ Instant Replica::next_sync_due(bool& cut) const {
     due = now;
   // Describing what we lack takes time in proportion to it.
   return due == kNever ? due
-                       : std::max(due, last_sync_ + (failing_ ? kFailureDelay : Duration(latest_.lacking().size())));
+                       : std::max(due, last_sync_ + (failing_ ? kFailureDelay : Duration(latest_.missing().size())));
 }
 
 Replica::Holdings Replica::holdings() const {
   Holdings result{latest_.checkpoint(), complete_, {}, 0};
-  if (latest_.lacking().empty()) return result;
-  latest_.lacking().visit_all([&](const Extent& extent) {
+  if (latest_.missing().empty()) return result;
+  latest_.missing().visit_all([&](const Extent& extent) {
     if (extent.value.writer.machine == services_.catalog.self())
       result.own_after = std::max(result.own_after, extent.value.sequence);
   });
   RangeSet damaged;
-  for (const Piece& piece : used_by(latest_.lacking(), pieces_in(services_.store.damaged())))
+  for (const Piece& piece : used_by(latest_.missing(), pieces_in(services_.store.damaged())))
     damaged.assign(piece.range);
   damaged.visit_all([&](const RangeSet::Entry& entry) {
     result.damaged.push_back(entry.range);
     return result.damaged.size() < kMaxReportedRanges;
   });
-  if (fetched_beyond_complete_ || !damaged.empty()) result.have = largest_gaps(latest_.lacking(), kMaxReportedRanges);
+  if (fetched_beyond_complete_ || !damaged.empty()) result.have = largest_gaps(latest_.missing(), kMaxReportedRanges);
   return result;
 }
 
@@ -377,9 +377,9 @@ void Replica::publish() {
   if (!synced_once_) return;
   report_.latest = mark_of(durable_.latest);
   report_.complete = mark_of(durable_.complete);
-  // Within a reign, others take a higher sequence for more of the same history. So the other side of a fork goes
+  // Within a term chain, others take a higher sequence for more of the same history. So the other side of a fork goes
   // unsaid.
-  if (durable_.latest && report_.complete.term.same_reign(report_.latest.term) &&
+  if (durable_.latest && report_.complete.term.same_chain(report_.latest.term) &&
       !durable_.latest->may_descend_from(report_.complete.id))
     report_.complete = {};
   report_.have = durable_.have;

@@ -15,7 +15,7 @@
 
 namespace vmroam {
 
-inline const std::string kFlawedPin = "flawed";
+inline const std::string kDamagedPin = "flawed";
 
 class Replica {
  public:
@@ -24,9 +24,9 @@ class Replica {
   Replica(const Services& services, VmId vm);
 
   VmId vm() const { return vm_; }
-  const Shortfall& latest() const { return latest_; }
+  const MissingBlocks& latest() const { return latest_; }
   const CheckpointPtr& complete() const { return complete_; }
-  const Shortfall& flawed() const { return flawed_; }
+  const MissingBlocks& damaged_complete() const { return damaged_complete_; }
   const CheckpointPtr& durable_latest() const { return durable_.latest; }
   const CheckpointPtr& durable_complete() const { return durable_.complete; }
   // True if we have the newest map that exists, as far as anyone has told us.
@@ -55,7 +55,7 @@ class Replica {
   void checkpoint(Checkpointed done);
 
   // What a transfer is completing, or else the latest.
-  const Shortfall& goal() const { return transfer_ ? *transfer_ : latest_; }
+  const MissingBlocks& goal() const { return transfer_ ? *transfer_ : latest_; }
   bool has_transfer() const { return transfer_.has_value(); }
   void begin_transfer(const CheckpointPtr& goal);
   void end_transfer();
@@ -70,7 +70,7 @@ class Replica {
   }
   const Report& report() const { return report_; }
 
-  void wake() { alarm_.soon(); }
+  void wake() { timer_.soon(); }
   Signal<> changed;
 
  private:
@@ -84,7 +84,7 @@ class Replica {
 
   void step();
   void follow();
-  void settle_flawed();
+  void settle_damaged_complete();
   void take_latest_from_store();
   void keep_work_of_earlier_name();
   void promote();
@@ -96,10 +96,10 @@ class Replica {
 
   const Services services_;
   const VmId vm_;
-  Shortfall latest_;
-  std::optional<Shortfall> transfer_;
+  MissingBlocks latest_;
+  std::optional<MissingBlocks> transfer_;
   CheckpointPtr complete_;
-  Shortfall flawed_;
+  MissingBlocks damaged_complete_;
   TermRank head_term_;
   Holdings durable_;
   Report report_;
@@ -114,7 +114,7 @@ class Replica {
   bool unreported_loss_ = false;
   Instant last_cut_, last_sync_;
   std::vector<Checkpointed> waiting_;
-  Alarm alarm_;
+  Timer timer_;
   Lifetime lifetime_;
 };
 

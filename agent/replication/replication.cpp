@@ -19,9 +19,9 @@ bool is_unfinished_import(const Pins& pins, MachineId self) {
 Replication::Replication(Loop& loop, const Config& config, RecordDatabase& database, Catalog& catalog, Mesh& mesh,
                          Store& store, HashIndex& hashes, const RetentionLimits& retention)
     : links_(loop, database, catalog, mesh),
-      parcels_(loop, mesh, links_),
-      server_(loop, mesh, parcels_, store),
-      fetcher_(loop, mesh, links_, parcels_, store, hashes),
+      bulk_messages_(loop, mesh, links_),
+      server_(loop, mesh, bulk_messages_, store),
+      fetcher_(loop, mesh, links_, bulk_messages_, store, hashes),
       maps_(loop, mesh, catalog,
             [this](VmId vm, MapPurpose purpose, const CheckpointId& wanted) {
               if (purpose == MapPurpose::label) return at(vm).labels.find(wanted);
@@ -33,7 +33,7 @@ Replication::Replication(Loop& loop, const Config& config, RecordDatabase& datab
               return latest ? replica.durable_latest() : replica.durable_complete();
             }),
       services_{loop, config, database, catalog, mesh, maps_, links_, fetcher_, store, retention},
-      tidy_alarm_(loop, [this] { drop_deleted(); }) {
+      tidy_timer_(loop, [this] { drop_deleted(); }) {
   for (const VmId vm : store.vms()) {
     const bool is_unknown = catalog.vm(vm) == nullptr && !catalog.was_deleted(vm);
     if (is_unknown && is_unfinished_import(store.pins(vm), catalog.self())) store.drop(vm);
@@ -80,8 +80,8 @@ void Replication::serve_requests(Mesh& mesh) {
     at(VmId{incoming.message.sync().vm()}).puller.hurry(decode(incoming.message.sync().goal()));
     services_.mesh.reply_done(incoming, fetcher_.trouble());
   });
-  mesh.handle(wire::Message::kVouchLabels, [this](const Incoming& incoming) {
-    at(VmId{incoming.message.vouch_labels().vm()}).labels.vouch(incoming);
+  mesh.handle(wire::Message::kConfirmLabels, [this](const Incoming& incoming) {
+    at(VmId{incoming.message.confirm_labels().vm()}).labels.confirm_copy(incoming);
   });
   mesh.handle(wire::Message::kKeep,
               [this](const Incoming& incoming) { keep_for_peer(*this, incoming, fetching_to_keep_); });
@@ -118,7 +118,7 @@ void Replication::follow_catalog(const RecordKey& key) {
   if (key.machine == catalog.self()) return;
   wake(*vm);
   const Report* report = catalog.report(key.vm, key.machine);
-  if (report != nullptr && std::exchange(held_views_[{key.vm, key.machine}], report->views) != report->views) tidy();
+  if (report != nullptr && std::exchange(pinned_views_[{key.vm, key.machine}], report->views) != report->views) tidy();
 }
 
 void Replication::wake(ReplicatedVm& vm) {
@@ -134,7 +134,7 @@ void Replication::drop_deleted() {
   try {
     for (auto it = vms_.begin(); it != vms_.end();) {
       const VmId vm = it->first;
-      if (services_.catalog.vm(vm) != nullptr) hold_views_of_peers(services_, vm);
+      if (services_.catalog.vm(vm) != nullptr) pin_views_of_peers(services_, vm);
       if (services_.catalog.vm(vm) != nullptr || services_.store.has_head(vm)) {
         ++it;
         continue;
@@ -144,7 +144,7 @@ void Replication::drop_deleted() {
       ended();
     }
   } catch (const Error&) {
-    tidy_alarm_.after(5s);
+    tidy_timer_.after(5s);
     throw;
   }
 }
@@ -215,23 +215,23 @@ bool Replication::has_all(VmId vm, MachineId machine, const Mark& goal) const {
   });
 }
 
-Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant since, MachineId asked) const {
+Outcome Replication::out_of_reach(VmId vm, const MissingBlocks& missing_blocks, Instant since, MachineId asked) const {
   const Catalog& catalog = services_.catalog;
   if (catalog.vm(vm) == nullptr) return Error(Failure::failed, "the VM has been deleted.");
   const auto answers = [&](MachineId peer) {
     return peer == asked || services_.mesh.routes().has_answered_since(peer, since);
   };
   for (const auto& [id, label] : catalog.vm(vm)->live_labels()) {
-    if (label.mark.id == shortfall.checkpoint()->id && std::ranges::any_of(catalog.holders(vm, id), answers))
+    if (label.mark.id == missing_blocks.checkpoint()->id && std::ranges::any_of(catalog.holders(vm, id), answers))
       return std::nullopt;
   }
-  const Holders holders(*shortfall.checkpoint(), catalog.reports(vm));
+  const Holders holders(*missing_blocks.checkpoint(), catalog.reports(vm));
   std::vector<MachineId> in_reach;
   for (const Member* machine : catalog.machines()) {
     if (answers(machine->id)) in_reach.push_back(machine->id);
   }
-  ExtentMap wanted = shortfall.lacking();
-  for (const Piece& piece : lost_blocks(services_, vm, *shortfall.checkpoint(), shortfall.lacking()))
+  ExtentMap wanted = missing_blocks.missing();
+  for (const Piece& piece : lost_blocks(services_, vm, *missing_blocks.checkpoint(), missing_blocks.missing()))
     wanted.erase(piece.range);
   const uint64_t bytes = holders.bytes_not_held(in_reach, wanted);
   if (bytes == 0) return std::nullopt;
@@ -239,7 +239,8 @@ Outcome Replication::out_of_reach(VmId vm, const Shortfall& shortfall, Instant s
   std::vector<std::string> possible;
   for (const Member* machine : catalog.machines()) {
     if (machine->id == catalog.self() || std::ranges::count(in_reach, machine->id) != 0) continue;
-    if (unreported_before(services_, vm, *shortfall.checkpoint(), *machine) != 0) possible.push_back(machine->name);
+    if (unreported_before(services_, vm, *missing_blocks.checkpoint(), *machine) != 0)
+      possible.push_back(machine->name);
     in_reach.push_back(machine->id);
     if (holders.bytes_not_held(in_reach, wanted) < bytes) needed.push_back(machine->name);
     in_reach.pop_back();

@@ -42,7 +42,7 @@ class Replication {
   ReplicatedVm* find(VmId vm);
   ReplicatedVm& at(VmId vm);
   // Ends the replication of the VMs that were deleted and are no longer written.
-  void tidy() { tidy_alarm_.soon(); }
+  void tidy() { tidy_timer_.soon(); }
 
   // For what Store::reread_damaged() has taken back.
   void note_recovered(const std::vector<Piece>& pieces);
@@ -56,11 +56,11 @@ class Replication {
   // If no machine in reach has some of what we lack, an error that names those that do. What is lost for good
   // is no obstacle.
   // Only those count that have answered a ping sent at `since` or later, and `asked`, whose answer will show.
-  Outcome out_of_reach(VmId vm, const Shortfall& shortfall, Instant since = {},
+  Outcome out_of_reach(VmId vm, const MissingBlocks& missing_blocks, Instant since = {},
                        MachineId asked = MachineId::none) const;
 
   const Services& services() const { return services_; }
-  Parcels& parcels() { return parcels_; }
+  BulkMessages& bulk_messages() { return bulk_messages_; }
   const BlockServer& server() const { return server_; }
 
   // A VM's replica has changed.
@@ -77,16 +77,16 @@ class Replication {
   void serve_requests(Mesh& mesh);
 
   Links links_;
-  Parcels parcels_;
+  BulkMessages bulk_messages_;
   BlockServer server_;
   Fetcher fetcher_;
   MapExchange maps_;
   const Services services_;
   std::map<VmId, std::unique_ptr<ReplicatedVm>> vms_;
-  std::map<std::pair<VmId, MachineId>, std::vector<CheckpointId>> held_views_;
+  std::map<std::pair<VmId, MachineId>, std::vector<CheckpointId>> pinned_views_;
   std::set<MachineId> fetching_to_keep_;
   const std::shared_ptr<char> interest_ = std::make_shared<char>();
-  Alarm tidy_alarm_;
+  Timer tidy_timer_;
 };
 
 }  // namespace vmroam

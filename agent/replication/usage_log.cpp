@@ -48,9 +48,9 @@ Usage decode_usage(const wire::Usage& in) {
 UsageLog::UsageLog(const Services& services, Replica& replica)
     : services_(services),
       replica_(replica),
-      alarm_(services.loop, [this] { fetch_newer(); }),
-      run_alarm_(services.loop, [this] {
-        run_alarm_.after(kSaveGap);
+      timer_(services.loop, [this] { fetch_newer(); }),
+      run_timer_(services.loop, [this] {
+        run_timer_.after(kSaveGap);
         save_run();
         const std::lock_guard lock(run_->mutex);
         run_->recorder.end_boot();
@@ -63,7 +63,7 @@ UsageLog::UsageLog(const Services& services, Replica& replica)
 }
 
 std::shared_ptr<RunUsage> UsageLog::begin_run(bool booting) {
-  run_alarm_.after(kBootTime);
+  run_timer_.after(kBootTime);
   run_ = std::make_shared<RunUsage>();
   if (!booting) run_->recorder.end_boot();
   return run_;
@@ -72,7 +72,7 @@ std::shared_ptr<RunUsage> UsageLog::begin_run(bool booting) {
 void UsageLog::end_run() {
   save_run();
   run_.reset();
-  run_alarm_.cancel();
+  run_timer_.cancel();
 }
 
 Usage UsageLog::so_far() const {
@@ -119,7 +119,7 @@ void UsageLog::answer(const Asker& asker) const {
 
 void UsageLog::fetch_newer() {
   if (fetching_) return;
-  if (services_.loop.now() < next_fetch_) return alarm_.at(next_fetch_);
+  if (services_.loop.now() < next_fetch_) return timer_.at(next_fetch_);
   for (const Neighbour& peer : services_.links.neighbours(replica_.vm())) {
     if (peer.link == LinkKind::metered || peer.report == nullptr || peer.report->usage_stamp <= usage_.stamp) continue;
     fetching_ = true;

@@ -29,7 +29,7 @@ class UsageLog {
   void answer(const Asker& asker) const;
   void erase();
 
-  void wake() { alarm_.soon(); }
+  void wake() { timer_.soon(); }
   Signal<> changed;
 
  private:
@@ -42,8 +42,8 @@ class UsageLog {
   std::shared_ptr<RunUsage> run_;
   bool fetching_ = false;
   Instant next_fetch_;
-  Alarm alarm_;
-  Alarm run_alarm_;
+  Timer timer_;
+  Timer run_timer_;
   Lifetime lifetime_;
 };
 

@@ -33,7 +33,7 @@ void VmDisk::note_use(SectorRange range, bool is_read) {
 nbd::Disk::Read VmDisk::try_read(SectorRange range, ByteSpan out) {
   const SectorRange place = located(range);
   note_use(place, true);
-  const Read result = read(place, out, Patience::cached_only);
+  const Read result = read(place, out, Blocking::cached_only);
 
   std::unique_lock lock(mutex_);
   const SectorRange ahead = read_ahead_.note_read(place).clipped_to(volume_.range());
@@ -46,10 +46,10 @@ nbd::Disk::Read VmDisk::try_read(SectorRange range, ByteSpan out) {
   return result;
 }
 
-nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out) { return read(located(range), out, Patience::wait); }
+nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out) { return read(located(range), out, Blocking::wait); }
 
-nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out, Patience patience) {
-  const ReadResult result = store_.read(view_, range, out, patience);
+nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out, Blocking blocking) {
+  const ReadResult result = store_.read(view_, range, out, blocking);
   if (result != ReadResult::done) return result == ReadResult::would_wait ? Read::needs_disk : Read::needs_fetch;
   // The head may be another run's by now, and then that is not for us to see.
   if (!read_only()) while_open();
@@ -95,7 +95,7 @@ void VmDisk::flush() {
   loop_.post([&replication = replication_, vm = view_.vm, safe] {
     if (ReplicatedVm* found = replication.find(vm)) found->protection.await([safe] { safe->set_value(); });
   });
-  waiting.wait_for(Protection::kPatience + 100ms);
+  waiting.wait_for(Protection::kTimeout + 100ms);
   store_.sync();
 }
 

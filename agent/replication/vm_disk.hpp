@@ -30,7 +30,7 @@ class VmDisk final : public nbd::Disk {
  private:
   SectorRange located(SectorRange range) const;
   void note_use(SectorRange range, bool is_read);
-  Read read(SectorRange range, ByteSpan out, Patience patience);
+  Read read(SectorRange range, ByteSpan out, Blocking blocking);
   std::shared_lock<std::shared_mutex> while_open();
 
   Replication& replication_;

@@ -5,8 +5,8 @@
 
 namespace vmroam {
 
-Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
-  Whereabouts result;
+BlockLocations BlockLocations::gather(Core& core, const VmRecord& record) {
+  BlockLocations result;
   result.record = record;
   result.name = core.catalog.name_of(record.id);
   result.self = core.catalog.self();
@@ -22,18 +22,18 @@ Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
   result.maybe_taken_by = core.last_heard.may_have_taken(record);
   result.current = core.store.current(record.id);
   result.has_newest_map = core.replication.at(record.id).replica.is_current();
-  Shortfall shortfall = core.replication.at(record.id).replica.latest();
-  shortfall.move_to(core.store, result.current);
-  result.lacking = shortfall.lacking();
+  MissingBlocks missing_blocks = core.replication.at(record.id).replica.latest();
+  missing_blocks.move_to(core.store, result.current);
+  result.missing = missing_blocks.missing();
   if (result.current)
-    result.lost = lost_blocks(core.replication.services(), record.id, *result.current, result.lacking);
+    result.lost = lost_blocks(core.replication.services(), record.id, *result.current, result.missing);
   // A newer checkpoint need not have grown out of our own work, unless that was handed over. Its map will show. Nor has
-  // one of this reign that is off the main history.
+  // one of this term chain that is off the main history.
   const Mark ours = mark_of(result.current);
   const bool is_own_work = core.store.wrote(ours.id) && ours.id != record.term.base;
   for (Report& report : result.reports) {
     for (Mark* mark : {&report.latest, &report.complete}) {
-      if (mark->newer_than(ours) && mark->term.same_reign(ours.term) && (is_own_work || !mark->belongs_to(record.term)))
+      if (mark->newer_than(ours) && mark->term.same_chain(ours.term) && (is_own_work || !mark->belongs_to(record.term)))
         *mark = {};
     }
   }
@@ -52,7 +52,7 @@ Whereabouts Whereabouts::gather(Core& core, const VmRecord& record) {
   return result;
 }
 
-void Whereabouts::find_extra_data(const Store& store) {
+void BlockLocations::find_extra_data(const Store& store) {
   for (Extra& extra : extras) {
     extra.pieces = data_beyond(*extra.checkpoint, *current);
     extra.absent = store.absent(extra.pieces);
@@ -62,7 +62,7 @@ void Whereabouts::find_extra_data(const Store& store) {
 namespace {
 
 // Adds what `machine` is not known to have of a snapshot or branch.
-void add_lacking(const Whereabouts& vm, const Whereabouts::Extra& extra, MachineId machine, PieceSet& set) {
+void add_missing(const BlockLocations& vm, const BlockLocations::Extra& extra, MachineId machine, PieceSet& set) {
   if (machine != vm.self && extra.label.holders.contains(machine)) return;
   // One that is whole nowhere may never be, and nobody is behind for that.
   if (extra.is_whole_nowhere()) return;
@@ -104,7 +104,7 @@ PieceSet damage_in(const Store& store, VmId vm) {
   return used;
 }
 
-std::string describe_loss(const Whereabouts& vm) {
+std::string describe_loss(const BlockLocations& vm) {
   return fmt::format(
       "{1} of {0} is damaged, and no machine has another copy. Reading it fails, and no copy of {0} is complete until "
       "the "
@@ -112,26 +112,28 @@ std::string describe_loss(const Whereabouts& vm) {
       vm.name, format_size(bytes_in(vm.lost)));
 }
 
-Holders Whereabouts::holders(Holders::OwnWork own_work) const {
+Holders BlockLocations::holders(Holders::OwnWork own_work) const {
   std::vector<const Report*> pointers;
   pointers.reserve(reports.size());
   for (const Report& each : reports) pointers.push_back(&each);
   return {*current, pointers, own_work};
 }
 
-const Report* Whereabouts::report(MachineId machine) const {
+const Report* BlockLocations::report(MachineId machine) const {
   const auto found = std::ranges::find(reports, machine, &Report::machine);
   return found == reports.end() ? nullptr : &*found;
 }
 
-std::string Whereabouts::name_of(MachineId machine) const { return names.contains(machine) ? names.at(machine) : "?"; }
+std::string BlockLocations::name_of(MachineId machine) const {
+  return names.contains(machine) ? names.at(machine) : "?";
+}
 
-bool Whereabouts::is_cache(MachineId machine) const {
+bool BlockLocations::is_cache(MachineId machine) const {
   const auto found = std::ranges::find(machines, machine, &Member::id);
   return found != machines.end() && found->is_cache;
 }
 
-Mark Whereabouts::complete_on(MachineId machine) const {
+Mark BlockLocations::complete_on(MachineId machine) const {
   const Report* theirs = report(machine);
   if (theirs == nullptr || is_cache(machine)) return {};
   return theirs->complete.belongs_to(record.term) || (current && current->descends_from(theirs->complete.id))
@@ -139,7 +141,7 @@ Mark Whereabouts::complete_on(MachineId machine) const {
              : Mark{};
 }
 
-bool Whereabouts::is_current_on(MachineId machine) const {
+bool BlockLocations::is_current_on(MachineId machine) const {
   const MachineId primary = record.term.primary;
   return current && has_newest_map && !is_cache(machine) &&
          (machine == primary ? reachable.contains(primary) : complete_on(machine).id == current->id) &&
@@ -147,23 +149,23 @@ bool Whereabouts::is_current_on(MachineId machine) const {
          (machine == self || holders(Holders::OwnWork::reported).bytes_not_held({machine}, current->map) == 0);
 }
 
-uint64_t Whereabouts::bytes_missing_on(MachineId machine) const {
+uint64_t BlockLocations::bytes_missing_on(MachineId machine) const {
   if (!current) return 0;
   PieceSet of_labels;
   for (const Extra& extra : extras) {
-    if (!is_cache(machine)) add_lacking(*this, extra, machine, of_labels);
+    if (!is_cache(machine)) add_missing(*this, extra, machine, of_labels);
   }
-  return of_labels.bytes() + (machine == self ? lacking.bytes() : holders().bytes_not_held({machine}, current->map));
+  return of_labels.bytes() + (machine == self ? missing.bytes() : holders().bytes_not_held({machine}, current->map));
 }
 
-uint64_t Whereabouts::bytes_here_and_not_on(const std::vector<MachineId>& others) const {
+uint64_t BlockLocations::bytes_here_and_not_on(const std::vector<MachineId>& others) const {
   if (!current) return 0;
   const Holders known = holders(Holders::OwnWork::reported);
-  return known.bytes_not_held(others, current->map) - known.bytes_not_held(others, lacking);
+  return known.bytes_not_held(others, current->map) - known.bytes_not_held(others, missing);
 }
 
 // A cache never counts as a copy.
-uint64_t Whereabouts::bytes_only_on(MachineId machine) const {
+uint64_t BlockLocations::bytes_only_on(MachineId machine) const {
   if (!current) return 0;
   std::vector<MachineId> others;
   for (const Member& member : machines) {
@@ -185,7 +187,7 @@ uint64_t Whereabouts::bytes_only_on(MachineId machine) const {
   const Holders sure = holders(Holders::OwnWork::reported);
   const Holders likely = holders();
   uint64_t bytes = of_labels.bytes();
-  lacking.visit_all([&](const Extent& extent) {
+  missing.visit_all([&](const Extent& extent) {
     for (const SectorRange& range : sure.not_held(others, {extent.value, extent.range}))
       likely.visit_held(machine, {extent.value, range}, [&](SectorRange held) { bytes += held.bytes(); });
   });

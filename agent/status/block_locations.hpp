@@ -6,9 +6,9 @@
 
 namespace vmroam {
 
-struct Whereabouts {
+struct BlockLocations {
   // On the loop. find_extra_data() must follow, and may on any thread.
-  static Whereabouts gather(Core& core, const VmRecord& record);
+  static BlockLocations gather(Core& core, const VmRecord& record);
   void find_extra_data(const Store& store);
 
   VmRecord record;
@@ -19,7 +19,7 @@ struct Whereabouts {
   std::set<MachineId> reachable;
   std::vector<Report> reports;
   CheckpointPtr current;    // with what is not yet cut; null if we have no map
-  ExtentMap lacking;        // of `current`, here
+  ExtentMap missing;        // of `current`, here
   std::vector<Piece> lost;  // of that, what is damaged wherever it was
   bool has_newest_map = false;
   std::map<MachineId, std::optional<WallTime>> last_heard;
@@ -59,6 +59,6 @@ std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& o
 // What the store has set aside of the VM's checkpoints.
 PieceSet damage_in(const Store& store, VmId vm);
 // What to tell the user of blocks that are lost for good.
-std::string describe_loss(const Whereabouts& vm);
+std::string describe_loss(const BlockLocations& vm);
 
 }  // namespace vmroam

@@ -6,7 +6,7 @@ namespace vmroam {
 namespace {
 
 // Those in reach first.
-std::vector<MachineId> other_full_replicas(const Whereabouts& vm) {
+std::vector<MachineId> other_full_replicas(const BlockLocations& vm) {
   std::vector<MachineId> ids;
   for (const Member& machine : vm.machines) {
     if (machine.id != vm.self && !machine.is_cache) ids.push_back(machine.id);
@@ -15,7 +15,7 @@ std::vector<MachineId> other_full_replicas(const Whereabouts& vm) {
   return ids;
 }
 
-std::string how_to_copy(const Whereabouts& vm) {
+std::string how_to_copy(const BlockLocations& vm) {
   const std::vector<MachineId> others = other_full_replicas(vm);
   if (others.empty()) return "No other machine keeps a full replica; 'vmctl invite' lets one join.";
   const std::string name = vm.name_of(others.front());
@@ -24,15 +24,15 @@ std::string how_to_copy(const Whereabouts& vm) {
                      vm.name, name);
 }
 
-// A later reign outranks our work whether or not it grew out of that.
+// A later term chain outranks our work whether or not it grew out of that.
 bool has_map(const Report& report, const Mark& ours, const Term& term) {
-  return report.latest.term.same_reign(ours.term) ? !ours.newer_than(report.latest)
+  return report.latest.term.same_chain(ours.term) ? !ours.newer_than(report.latest)
                                                   : ours.id == term.base && report.latest.reaches(term);
 }
 
 // Trims and definitions are in a map alone, so a branch counts even if it has no data of its own.
-bool are_maps_elsewhere(const Whereabouts& vm) {
-  const auto is_only_here = [&](const Whereabouts::Extra& extra) {
+bool are_maps_elsewhere(const BlockLocations& vm) {
+  const auto is_only_here = [&](const BlockLocations::Extra& extra) {
     return extra.label.is_branch && std::ranges::count(extra.label.holders, vm.self) == std::ssize(extra.label.holders);
   };
   const auto has_current = [&](MachineId machine) {
@@ -45,7 +45,7 @@ bool are_maps_elsewhere(const Whereabouts& vm) {
 
 }  // namespace
 
-std::string danger_to_user_elsewhere(const Whereabouts& vm, Activity activity) {
+std::string danger_to_user_elsewhere(const BlockLocations& vm, Activity activity) {
   const MachineId primary = vm.record.term.primary;
   if (primary == vm.self || activity == Activity::stopped) return "";
   std::vector<MachineId> in_reach(vm.reachable.begin(), vm.reachable.end());
@@ -65,7 +65,7 @@ std::string danger_to_user_elsewhere(const Whereabouts& vm, Activity activity) {
                                           : fmt::format("To send it: vmctl sync {} --to {}", vm.name, name));
 }
 
-std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_used_here, Activity activity) {
+std::vector<std::string> dangers_of_power_off(const BlockLocations& vm, bool is_used_here, Activity activity) {
   std::vector<std::string> dangers;
   if (is_used_here) {
     dangers.push_back(fmt::format("{0} is in use here. To end that: vmctl {1} {0}", vm.name,
@@ -78,8 +78,8 @@ std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_use
         vm.name, branch.name));
   }
   // Nobody lists itself for a part of a snapshot or branch, so no `sync` would settle those.
-  Whereabouts rest = vm;
-  std::erase_if(rest.extras, [&](const Whereabouts::Extra& extra) {
+  BlockLocations rest = vm;
+  std::erase_if(rest.extras, [&](const BlockLocations::Extra& extra) {
     if (extra.is_whole_nowhere() && bytes_in(extra.pieces) > bytes_in(extra.absent)) {
       dangers.push_back(
           fmt::format("Some of {0}@{1} may exist only here, since no machine has all of it. Switch on the one that has "
@@ -98,7 +98,7 @@ std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_use
   return dangers;
 }
 
-std::string need_to_resume(const Whereabouts& vm, bool is_used_here) {
+std::string need_to_resume(const BlockLocations& vm, bool is_used_here) {
   std::vector<MachineId> others;
   for (const Member& machine : vm.machines) {
     if (machine.id != vm.self) others.push_back(machine.id);

@@ -6,11 +6,11 @@
 namespace vmroam {
 
 // Why it is not safe; none if it is. `activity` is the VM's on its primary.
-std::vector<std::string> dangers_of_power_off(const Whereabouts& vm, bool is_used_here, Activity activity);
+std::vector<std::string> dangers_of_power_off(const BlockLocations& vm, bool is_used_here, Activity activity);
 // The danger to a VM that is in use on another machine, and reads blocks from this one; or "".
-std::string danger_to_user_elsewhere(const Whereabouts& vm, Activity activity);
+std::string danger_to_user_elsewhere(const BlockLocations& vm, Activity activity);
 // Why no other machine could start it without --force while this one is off; or "". It counts on `down` or a shutdown
 // to park the VM, if that is possible now.
-std::string need_to_resume(const Whereabouts& vm, bool is_used_here);
+std::string need_to_resume(const BlockLocations& vm, bool is_used_here);
 
 }  // namespace vmroam

@@ -23,7 +23,7 @@ struct View {
 };
 
 // Whether a read may wait for the disk.
-enum class Patience { cached_only, wait };
+enum class Blocking { cached_only, wait };
 
 enum class ReadResult { done, would_wait, absent };
 
@@ -72,7 +72,7 @@ class Store {
   void drop(VmId vm);
 
   // `out` is meaningful only if the result is `done`.
-  ReadResult read(const View& view, SectorRange range, ByteSpan out, Patience patience);
+  ReadResult read(const View& view, SectorRange range, ByteSpan out, Blocking blocking);
   // The first `limit` extents of `range`, with no gaps: what was never written is given as zeroes.
   std::vector<Extent> extents(const View& view, SectorRange range, size_t limit) const;
   // The first `limit` pieces of data in `range` that are not here.

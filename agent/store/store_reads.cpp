@@ -15,13 +15,13 @@ ByteSpan scratch(size_t size) {
 
 // Calls `visit` with each piece and as much of its frames as can be read. Returns false if it would have to wait.
 template <class Visit>
-bool read_frames(SegmentLog& log, std::span<const Placed> placed, Patience patience, const Visit& visit) {
+bool read_frames(SegmentLog& log, std::span<const Placed> placed, Blocking blocking, const Visit& visit) {
   while (!placed.empty()) {
     const Neighbours near(placed);
     const ByteSpan all = scratch(near.bytes);
     const bool whole =
-        patience == Patience::wait ? log.read(near.position, all) == all.size() : log.read_cached(near.position, all);
-    if (!whole && patience != Patience::wait) return false;
+        blocking == Blocking::wait ? log.read(near.position, all) == all.size() : log.read_cached(near.position, all);
+    if (!whole && blocking != Blocking::wait) return false;
     for (const Placed& part : placed.first(near.count)) {
       const FrameSpan span = part.frames();
       const ByteSpan frames = all.subspan(span.position.offset - near.position.offset, span.bytes);
@@ -127,22 +127,22 @@ std::vector<Placed> Store::locate(const std::vector<Piece>& pieces) const {
 }
 
 // Where data fails because compaction has just moved it, nothing is set aside, and the next try finds it.
-ReadResult Store::read(const View& view, SectorRange range, ByteSpan out, Patience patience) {
+ReadResult Store::read(const View& view, SectorRange range, ByteSpan out, Blocking blocking) {
   thread_local std::vector<Placed> placed;
   while (true) {
     placed.clear();
     if (!locate(view, range, placed)) return ReadResult::absent;
-    if (patience == Patience::cached_only && placed.size() > kMaxQuickReads && reads_for(placed) > kMaxQuickReads)
+    if (blocking == Blocking::cached_only && placed.size() > kMaxQuickReads && reads_for(placed) > kMaxQuickReads)
       return ReadResult::would_wait;
 
     std::vector<Placed> damaged;
     Sector next = range.start;
-    const bool done = read_frames(log_, placed, patience, [&](const Placed& part, ByteView frames) {
+    const bool done = read_frames(log_, placed, blocking, [&](const Placed& part, ByteView frames) {
       clear_bytes(slice(out, range, {next, part.piece.range.start}));
       next = part.piece.range.end;
       unframe_piece(log_.codec(), part, frames, slice(out, range, part.piece.range), damaged);
     });
-    if (!done || (patience == Patience::cached_only && !damaged.empty())) return ReadResult::would_wait;
+    if (!done || (blocking == Blocking::cached_only && !damaged.empty())) return ReadResult::would_wait;
     clear_bytes(slice(out, range, {next, range.end}));
     if (damaged.empty()) return ReadResult::done;
     set_aside(damaged);
@@ -153,7 +153,7 @@ std::vector<Piece> Store::read_pieces(const std::vector<Piece>& wanted, Bytes& d
   for (const size_t data_start = data.size();; data.resize(data_start)) {
     std::vector<Piece> served;
     std::vector<Placed> damaged;
-    read_frames(log_, locate(wanted), Patience::wait, [&](const Placed& part, ByteView frames) {
+    read_frames(log_, locate(wanted), Blocking::wait, [&](const Placed& part, ByteView frames) {
       data.resize(data.size() + part.piece.range.bytes());
       unframe_piece(log_.codec(), part, frames, ByteSpan(data).last(part.piece.range.bytes()), damaged);
       append_piece(served, part.piece);
@@ -166,7 +166,7 @@ std::vector<Piece> Store::read_pieces(const std::vector<Piece>& wanted, Bytes& d
 std::vector<Piece> Store::check(const std::vector<Piece>& pieces) {
   std::vector<Placed> damaged;
   Bytes data;
-  read_frames(log_, locate(pieces), Patience::wait, [&](const Placed& part, ByteView frames) {
+  read_frames(log_, locate(pieces), Blocking::wait, [&](const Placed& part, ByteView frames) {
     data.resize(part.piece.range.bytes());
     unframe_piece(log_.codec(), part, frames, data, damaged);
   });

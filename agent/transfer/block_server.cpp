@@ -31,7 +31,7 @@ struct BlockServer::Job {
 
   void run(Store& store) {
     wire::Blocks& blocks = *reply.mutable_blocks();
-    data.reserve(bytes_in(wanted) + 4 * kKiB);  // with room for the parcel's message
+    data.reserve(bytes_in(wanted) + 4 * kKiB);  // with room for the bulk message's message
     std::vector<Piece> served = store.read_pieces(wanted, data);
     // The asker's bits count the blocks that it asked for.
     if (!fetch.skip().empty() && served != wanted) {
@@ -68,8 +68,8 @@ struct BlockServer::Job {
   }
 };
 
-BlockServer::BlockServer(Loop& loop, Mesh& mesh, Parcels& parcels, Store& store)
-    : loop_(loop), mesh_(mesh), parcels_(parcels), store_(store) {
+BlockServer::BlockServer(Loop& loop, Mesh& mesh, BulkMessages& bulk_messages, Store& store)
+    : loop_(loop), mesh_(mesh), bulk_messages_(bulk_messages), store_(store) {
   mesh.handle(wire::Message::kFetch, [this](const Incoming& incoming) { accept(incoming); });
 }
 
@@ -86,7 +86,7 @@ void BlockServer::accept(const Incoming& incoming) {
   if (pieces.size() > kMaxFetchBytes / kSectorBytes || bytes_in(pieces) > kMaxFetchBytes) fail("a fetch is too large");
   for (const Piece& piece : pieces) append_piece(job->wanted, piece);
   uint64_t& accepted = accepted_bytes_[incoming.from];
-  if (accepted + parcels_.queued_bytes(incoming.from) > kMaxBytesPerPeer) fail("too many fetches at once");
+  if (accepted + bulk_messages_.queued_bytes(incoming.from) > kMaxBytesPerPeer) fail("too many fetches at once");
   accepted += job->cost_bytes();
 
   if (job->in_background()) {
@@ -126,8 +126,9 @@ void BlockServer::finish(Job& job, const Outcome& error) {
   } else {
     // Hashes are tiny, and the next request waits for them.
     const bool behind = job.in_background() && !job.fetch.hashes_only();
-    parcels_.send(peer, job.asker.route, behind ? Parcels::Ground::background : Parcels::Ground::foreground, job.reply,
-                  std::move(job.data));
+    bulk_messages_.send(peer, job.asker.route,
+                        behind ? BulkMessages::TrafficClass::background : BulkMessages::TrafficClass::foreground,
+                        job.reply, std::move(job.data));
   }
 }
 

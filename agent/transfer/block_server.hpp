@@ -10,7 +10,7 @@ constexpr uint64_t kMaxFetchBytes = 2 * kMiB;
 
 class BlockServer {
  public:
-  BlockServer(Loop& loop, Mesh& mesh, Parcels& parcels, Store& store);
+  BlockServer(Loop& loop, Mesh& mesh, BulkMessages& bulk_messages, Store& store);
 
   double bytes_per_second(MachineId peer) const;
 
@@ -23,7 +23,7 @@ class BlockServer {
 
   Loop& loop_;
   Mesh& mesh_;
-  Parcels& parcels_;
+  BulkMessages& bulk_messages_;
   Store& store_;
   std::deque<std::shared_ptr<Job>> background_;
   size_t background_running_ = 0;

@@ -9,7 +9,7 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kMissTimeout = 2s;
-constexpr Duration kParcelTimeout = 4s;
+constexpr Duration kBulkTimeout = 4s;
 constexpr Duration kRefusalMemory = 1500ms;
 constexpr Duration kFullDiskLookGap = 500ms;
 constexpr Duration kPauseAfterFailure = 30s;
@@ -51,33 +51,33 @@ struct Fetcher::Request {
   }
 };
 
-Fetcher::Fetcher(Loop& loop, Mesh& mesh, Links& links, Parcels& parcels, Store& store, HashIndex& hashes)
+Fetcher::Fetcher(Loop& loop, Mesh& mesh, Links& links, BulkMessages& bulk_messages, Store& store, HashIndex& hashes)
     : loop_(loop),
       mesh_(mesh),
       links_(links),
-      parcels_(parcels),
+      bulk_messages_(bulk_messages),
       store_(store),
       hashes_(hashes),
       last_id_(loop.random() >> 16),
-      trouble_alarm_(loop, [this] { review_trouble(); }),
-      alarm_(loop, [this] { expire(); }) {
+      trouble_timer_(loop, [this] { review_trouble(); }),
+      timer_(loop, [this] { expire(); }) {
   mesh.handle(wire::Message::kBlocks, [this](const Incoming& incoming) { take(incoming); });
   mesh.session_changed.connect([this](MachineId peer) {
     for (const auto& [id, request] : awaited_) {
       if (request->peer == peer) request->sent = {};
     }
     sources_[peer].refused_until = sources_[peer].last_miss_reply = {};
-    alarm_.soon();
+    timer_.soon();
   });
 }
 
-void Fetcher::fetch(MachineId peer, std::vector<Piece> pieces, Priority priority, Thrift thrift) {
+void Fetcher::fetch(MachineId peer, std::vector<Piece> pieces, Priority priority, Deduplication deduplication) {
   auto request = std::make_shared<Request>();
   request->peer = peer;
   request->priority = priority;
   request->is_slow =
       priority == Priority::background && (links_.kind(peer) != LinkKind::lan || links_.limit(peer) != 0);
-  request->wants_hashes = thrift == Thrift::deduplicate;
+  request->wants_hashes = deduplication == Deduplication::on;
   request->expected = request->asked = std::move(pieces);
   for (const Piece& piece : request->asked) (request->is_slow ? slow_ : prompt_).assign(piece.range, {}, piece.version);
   sources_[peer].outstanding_bytes.at(rank_of(priority)) += bytes_in(request->asked);
@@ -97,7 +97,7 @@ void Fetcher::send(const RequestPtr& request) {
   request->overtaken = kNever;
   request->sent = sent ? loop_.now() : Instant();
   awaited_[fetch.id()] = request;
-  alarm_.at(deadline_of(*request));
+  timer_.at(deadline_of(*request));
 }
 
 void Fetcher::take(const Incoming& incoming) {
@@ -154,7 +154,7 @@ void Fetcher::take_data(const RequestPtr& request, const Incoming& incoming) {
         if (error && !trouble_) log::warning("cannot store fetched blocks: {}", error->what());
         if (error && delivery->is_sound) {
           trouble_ = error;
-          trouble_alarm_.after(error->system_error() == ENOSPC || store_.is_full() ? kFullDiskLookGap
+          trouble_timer_.after(error->system_error() == ENOSPC || store_.is_full() ? kFullDiskLookGap
                                                                                    : kPauseAfterFailure);
         }
         if (error || delivery->stored) return end(request, error ? std::vector<Piece>() : request->expected);
@@ -174,7 +174,7 @@ void Fetcher::end(const RequestPtr& request, const std::vector<Piece>& stored) {
     if (whole || request->sent == Instant()) continue;
     if (source.refused.empty()) source.refused_until = loop_.now() + kRefusalMemory;
     got.visit_gaps(piece.range, piece.version, [&](SectorRange gap) { source.refused.assign(gap, {}, piece.version); });
-    alarm_.at(source.refused_until);
+    timer_.at(source.refused_until);
   }
   // A cache may have evicted some of it again already.
   const std::vector<Piece> gone = store_.absent(stored);
@@ -189,10 +189,11 @@ Instant Fetcher::deadline_of(const Request& request) const {
   const Duration slack = std::min<Duration>(4 * mesh_.round_trip(request.peer), 4s);
   // On a slow link a request may queue for long behind earlier ones, so the time runs from their last sign of progress.
   const bool is_miss = request.priority == Priority::miss;
-  const auto ground = request.priority == Priority::ahead ? Parcels::Ground::foreground : Parcels::Ground::background;
+  const auto traffic_class = request.priority == Priority::ahead ? BulkMessages::TrafficClass::foreground
+                                                                 : BulkMessages::TrafficClass::background;
   const Instant progress =
-      is_miss ? sources_.at(request.peer).last_miss_reply : parcels_.last_progress(request.peer, ground);
-  return std::max(request.sent, std::min(progress, request.overtaken)) + (is_miss ? kMissTimeout : kParcelTimeout) +
+      is_miss ? sources_.at(request.peer).last_miss_reply : bulk_messages_.last_progress(request.peer, traffic_class);
+  return std::max(request.sent, std::min(progress, request.overtaken)) + (is_miss ? kMissTimeout : kBulkTimeout) +
          slack;
 }
 
@@ -202,7 +203,7 @@ void Fetcher::expire() {
     if (const Instant deadline = deadline_of(*it->second); deadline <= loop_.now()) {
       expired.push_back(awaited_.extract(it++).mapped());
     } else {
-      alarm_.at(deadline);
+      timer_.at(deadline);
       ++it;
     }
   }
@@ -210,7 +211,7 @@ void Fetcher::expire() {
   for (auto& [peer, source] : sources_) {
     if (source.refused.empty()) continue;
     if (source.refused_until > loop_.now()) {
-      alarm_.at(source.refused_until);
+      timer_.at(source.refused_until);
     } else {
       source.refused = {};
       ended(true);
@@ -235,7 +236,7 @@ double Fetcher::bytes_per_second(MachineId peer) const {
 }
 
 void Fetcher::review_trouble() {
-  if (store_.is_full()) return trouble_alarm_.after(kFullDiskLookGap);
+  if (store_.is_full()) return trouble_timer_.after(kFullDiskLookGap);
   trouble_.reset();
   ended(true);
 }
@@ -256,9 +257,13 @@ uint64_t Fetcher::room_bytes(MachineId peer, Priority priority) const {
   return outstanding < allowed ? std::min(round_up(allowed / 8, kBlockBytes), kMaxAheadRequestBytes) : 0;
 }
 
-FetchBatch::FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Fetcher::Thrift thrift,
+FetchBatch::FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Deduplication deduplication,
                        uint64_t max_request_bytes)
-    : fetcher_(fetcher), peer_(peer), priority_(priority), thrift_(thrift), max_request_bytes_(max_request_bytes) {
+    : fetcher_(fetcher),
+      peer_(peer),
+      priority_(priority),
+      deduplication_(deduplication),
+      max_request_bytes_(max_request_bytes) {
   send();
 }
 
@@ -281,7 +286,7 @@ bool FetchBatch::add(const Piece& piece) {
 }
 
 void FetchBatch::send() {
-  if (!pieces_.empty()) fetcher_.fetch(peer_, std::exchange(pieces_, {}), priority_, thrift_);
+  if (!pieces_.empty()) fetcher_.fetch(peer_, std::exchange(pieces_, {}), priority_, deduplication_);
   gathered_ = {};
   room_bytes_ = std::min(fetcher_.room_bytes(peer_, priority_), max_request_bytes_);
 }

@@ -11,14 +11,15 @@ namespace vmroam {
 // The values are those of Fetch in messages.proto.
 enum class Priority { miss, ahead, background };
 
+// Deduplication costs a round trip, which what is needed soon cannot spare.
+enum class Deduplication { off, on };
+
 class Fetcher {
  public:
-  // Deduplication costs a round trip, which what is needed soon cannot spare.
-  enum class Thrift { plain, deduplicate };
+  Fetcher(Loop& loop, Mesh& mesh, Links& links, BulkMessages& bulk_messages, Store& store, HashIndex& hashes);
 
-  Fetcher(Loop& loop, Mesh& mesh, Links& links, Parcels& parcels, Store& store, HashIndex& hashes);
-
-  void fetch(MachineId peer, std::vector<Piece> pieces, Priority priority, Thrift thrift = Thrift::plain);
+  void fetch(MachineId peer, std::vector<Piece> pieces, Priority priority,
+             Deduplication deduplication = Deduplication::off);
 
   // The parts of `piece` that someone who wants it with this priority should ask for. A miss shares a background fetch
   // that will be quick, and does not wait for one that is queued on a slow link.
@@ -61,7 +62,7 @@ class Fetcher {
   Loop& loop_;
   Mesh& mesh_;
   Links& links_;
-  Parcels& parcels_;
+  BulkMessages& bulk_messages_;
   Store& store_;
   HashIndex& hashes_;
   uint64_t last_id_;
@@ -69,14 +70,14 @@ class Fetcher {
   PieceSet prompt_, slow_;  // on their way
   std::map<MachineId, Source> sources_;
   Outcome trouble_;
-  Alarm trouble_alarm_;
-  Alarm alarm_;
+  Timer trouble_timer_;
+  Timer timer_;
 };
 
 // Gathers pieces into requests for as long as the peer has room, and sends the last when it is destroyed.
 class FetchBatch {
  public:
-  FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Fetcher::Thrift thrift,
+  FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Deduplication deduplication,
              uint64_t max_request_bytes = UINT64_MAX);
   FetchBatch(const FetchBatch&) = delete;
   FetchBatch& operator=(const FetchBatch&) = delete;
@@ -92,7 +93,7 @@ class FetchBatch {
   Fetcher& fetcher_;
   const MachineId peer_;
   const Priority priority_;
-  const Fetcher::Thrift thrift_;
+  const Deduplication deduplication_;
   const uint64_t max_request_bytes_;
   uint64_t room_bytes_ = 0;
   std::vector<Piece> pieces_;

@@ -18,11 +18,11 @@ void add_data_after(const Checkpoint& checkpoint, uint64_t sequence, PieceSet& s
 }  // namespace
 
 Eviction::Eviction(Replication& replication)
-    : replication_(replication), services_(replication.services()), alarm_(services_.loop, [this] { step(); }) {
-  services_.mesh.handle(wire::Message::kVouch, [this](const Incoming& incoming) {
+    : replication_(replication), services_(replication.services()), timer_(services_.loop, [this] { step(); }) {
+  services_.mesh.handle(wire::Message::kConfirmCopy, [this](const Incoming& incoming) {
     if (services_.catalog.is_cache(services_.catalog.self())) fail("it is a cache itself");
     wire::Message reply;
-    const ReplicatedVm* vm = replication_.find(VmId{incoming.message.vouch().vm()});
+    const ReplicatedVm* vm = replication_.find(VmId{incoming.message.confirm_copy().vm()});
     encode(vm != nullptr ? mark_of(vm->replica.durable_complete()) : Mark(), reply.mutable_mark());
     services_.mesh.reply(incoming, reply);
   });
@@ -46,13 +46,13 @@ void Eviction::become_full_replica() {
     const ReplicatedVm* vm = replication_.find(record->id);
     return vm == nullptr || vm->replica.is_published();
   });
-  if (busy_ || !reported || attempt([&] { set_role(false); })) alarm_.after(kRoleRetry);
+  if (busy_ || !reported || attempt([&] { set_role(false); })) timer_.after(kRoleRetry);
 }
 
 void Eviction::follow_config() {
   if (!services_.config.wants_to_be_cache()) become_full_replica();
   trouble_.clear();
-  alarm_.soon();
+  timer_.soon();
 }
 
 std::vector<MachineId> Eviction::full_replicas_in_reach() const {
@@ -67,7 +67,7 @@ std::vector<MachineId> Eviction::full_replicas_in_reach() const {
 void Eviction::ask(VmId vm, std::vector<MachineId> peers, const std::function<void(const std::optional<Mark>&)>& done) {
   if (peers.empty()) return done(std::nullopt);
   wire::Message message;
-  message.mutable_vouch()->set_vm(number(vm));
+  message.mutable_confirm_copy()->set_vm(number(vm));
   const MachineId peer = peers.back();
   peers.pop_back();
   services_.mesh.request(peer, message, 2s, [this, vm, peers, done](const Reply& reply) {
@@ -98,7 +98,7 @@ uint64_t Eviction::budget_bytes() const {
 
 void Eviction::step() {
   if (!services_.config.wants_to_be_cache()) return become_full_replica();
-  alarm_.after(kTick);
+  timer_.after(kTick);
   if (busy_) return;
   if (!services_.catalog.is_cache(services_.catalog.self())) {
     trouble_ = "this machine is set to be a cache, and stays a full replica because no other is in reach.";
@@ -109,8 +109,8 @@ void Eviction::step() {
         busy_ = false;
         if (!refusal) trouble_.clear();
         // Two that ask at the same moment must not do so again.
-        alarm_.cancel();
-        alarm_.after(kTick + Duration(services_.loop.random() % 2'000'000));
+        timer_.cancel();
+        timer_.after(kTick + Duration(services_.loop.random() % 2'000'000));
       });
     });
     if (error) busy_ = false;
@@ -123,22 +123,22 @@ void Eviction::step() {
   gather(vms, {});
 }
 
-void Eviction::gather(std::vector<VmId> vms, Vouchers vouchers) {
+void Eviction::gather(std::vector<VmId> vms, Confirmations confirmations) {
   if (vms.empty()) {
     busy_ = false;
-    return evict(vouchers);
+    return evict(confirmations);
   }
   const VmId vm = vms.back();
   vms.pop_back();
-  ask(vm, full_replicas_in_reach(), [this, vm, vms, vouchers](const std::optional<Mark>& word) {
-    Vouchers more = vouchers;
+  ask(vm, full_replicas_in_reach(), [this, vm, vms, confirmations](const std::optional<Mark>& word) {
+    Confirmations more = confirmations;
     const VmRecord* record = services_.catalog.vm(vm);
     if (word && record != nullptr && word->belongs_to(record->term)) more[vm] = word->id;
     gather(vms, more);
   });
 }
 
-void Eviction::evict(const Vouchers& vouchers) {
+void Eviction::evict(const Confirmations& confirmations) {
   Store& store = services_.store;
   if (!services_.config.wants_to_be_cache() || !services_.catalog.is_cache(services_.catalog.self())) return;
   // Clones share blocks, so what any VM cannot do without stays for all.
@@ -151,10 +151,10 @@ void Eviction::evict(const Vouchers& vouchers) {
   for (const VmId vm : store.vms()) {
     ReplicatedVm* replicated = replication_.find(vm);
     const CheckpointPtr latest = store.pinned(vm, kLatestPin);
-    const bool vouched = replicated != nullptr && latest && vouchers.contains(vm) && latest->extends(vouchers.at(vm)) &&
-                         !replicated->replica.is_overruled();
-    const uint64_t safe_through = vouched ? vouchers.at(vm).sequence : 0;
-    if (vouched) {
+    const bool confirmed = replicated != nullptr && latest && confirmations.contains(vm) &&
+                           latest->extends(confirmations.at(vm)) && !replicated->replica.is_overruled();
+    const uint64_t safe_through = confirmed ? confirmations.at(vm).sequence : 0;
+    if (confirmed) {
       for (const auto& [name, checkpoint] : replicated->history.checkpoints()) replicated->history.erase(name);
       if (mark_of(store.pinned(vm, kOwnPin)).id.sequence <= safe_through) store.pin(vm, kOwnPin, nullptr);
       affected.push_back(replicated);
@@ -173,7 +173,8 @@ void Eviction::evict(const Vouchers& vouchers) {
     }
     for (const auto& [name, checkpoint] : store.pins(vm)) {
       holds_labels = holds_labels || name.starts_with(kLabelPins);
-      if (name != kCompletePin || !vouched) add_data_after(*checkpoint, name == kLatestPin ? safe_through : 0, needed);
+      if (name != kCompletePin || !confirmed)
+        add_data_after(*checkpoint, name == kLatestPin ? safe_through : 0, needed);
     }
   }
 
@@ -193,7 +194,7 @@ void Eviction::evict(const Vouchers& vouchers) {
     });
     return excess != 0;
   });
-  trouble_ = excess > budget_bytes() / 4 && !needed.empty() && vouchers.size() < services_.catalog.vms().size()
+  trouble_ = excess > budget_bytes() / 4 && !needed.empty() && confirmations.size() < services_.catalog.vms().size()
                  ? "this cache is over its size, because no full replica in reach confirms that it holds the blocks."
                  : "";
   if (trouble_.empty() && excess > budget_bytes() / 4 && holds_for_others)

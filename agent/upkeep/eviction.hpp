@@ -21,22 +21,22 @@ class Eviction {
   const std::string& trouble() const { return trouble_; }
 
  private:
-  using Vouchers = std::map<VmId, CheckpointId>;
+  using Confirmations = std::map<VmId, CheckpointId>;
 
   void set_role(bool is_cache);
   void become_full_replica();
   std::vector<MachineId> full_replicas_in_reach() const;
   void ask(VmId vm, std::vector<MachineId> peers, const std::function<void(const std::optional<Mark>&)>& done);
   void step();
-  void gather(std::vector<VmId> vms, Vouchers vouchers);
-  void evict(const Vouchers& vouchers);
+  void gather(std::vector<VmId> vms, Confirmations confirmations);
+  void evict(const Confirmations& confirmations);
   uint64_t budget_bytes() const;
 
   Replication& replication_;
   const Services& services_;
   bool busy_ = false;
   std::string trouble_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -10,13 +10,13 @@ constexpr Duration kFirstPassAfter = 30min;
 }  // namespace
 
 Scrub::Scrub(Replication& replication)
-    : replication_(replication), services_(replication.services()), alarm_(services_.loop, [this] { step(); }) {
+    : replication_(replication), services_(replication.services()), timer_(services_.loop, [this] { step(); }) {
   follow_config();
 }
 
 void Scrub::follow_config() {
   if (services_.config.scrub_every > 0s && !reading_)
-    alarm_.after(std::min(services_.config.scrub_every, kFirstPassAfter));
+    timer_.after(std::min(services_.config.scrub_every, kFirstPassAfter));
 }
 
 void Scrub::step() {
@@ -53,7 +53,7 @@ void Scrub::step() {
   };
   services_.loop.offload(Loop::Urgency::background, work, [this, is_first, good](const Outcome&) {
     reading_ = false;
-    alarm_.after(bytes_left_ == 0 ? services_.config.scrub_every : kStepGap);
+    timer_.after(bytes_left_ == 0 ? services_.config.scrub_every : kStepGap);
     replication_.note_recovered(*good);
     if (is_first) pass_began();
   });

@@ -25,7 +25,7 @@ class Scrub {
   // A pass begins anywhere and wraps round, so that a machine that is never up for long still covers all.
   Piece next_;
   uint64_t bytes_left_ = 0;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -12,8 +12,8 @@ constexpr uint64_t kHashStepBytes = 32 * kMiB;
 
 }  // namespace
 
-Upkeep::Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, Reserve& reserve,
-               const RetentionLimits& limits)
+StoreUpkeep::StoreUpkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, Reserve& reserve,
+                         const RetentionLimits& limits)
     : loop_(loop),
       links_(links),
       store_(store),
@@ -21,30 +21,30 @@ Upkeep::Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, 
       reserve_(reserve),
       compactor_(store, limits),
       last_change_(loop.now()),
-      alarm_(loop, [this] { step(); }) {
+      timer_(loop, [this] { step(); }) {
   // Until the log has an image, the index has nothing to stand in for it.
   if (compactor_.indexer().is_due(false)) attempt([&] { compactor_.indexer().save(); });
-  alarm_.after(kIdleTick);
+  timer_.after(kIdleTick);
 }
 
-void Upkeep::check_index(std::function<void(const Outcome&, const Findings&)> done) {
+void StoreUpkeep::check_index(std::function<void(const Outcome&, const Findings&)> done) {
   checks_.push_back(std::move(done));
-  if (!busy_) alarm_.soon();
+  if (!busy_) timer_.soon();
 }
 
-void Upkeep::run_checks() {
+void StoreUpkeep::run_checks() {
   busy_ = true;
   const auto findings = std::make_shared<Findings>();
   loop_.offload(
       Loop::Urgency::background, [this, findings] { *findings = compactor_.indexer().check(); },
       [this, findings, waiting = std::exchange(checks_, {})](const Outcome& error) {
         busy_ = false;
-        alarm_.soon();
+        timer_.soon();
         for (const auto& done : waiting) done(error, *findings);
       });
 }
 
-void Upkeep::step() {
+void StoreUpkeep::step() {
   if (!checks_.empty()) return run_checks();
   const Instant now = loop_.now();
   if (std::exchange(seen_changes_, store_.changes()) != seen_changes_) last_change_ = now;
@@ -58,10 +58,10 @@ void Upkeep::step() {
       std::ranges::any_of(links_.neighbours(VmId::none), is_far)) {
     return run([this] { hashes_.catch_up(kHashStepBytes); }, false);
   }
-  alarm_.after(now - last_change_ < kIdleTick ? kBusyTick : kIdleTick);
+  timer_.after(now - last_change_ < kIdleTick ? kBusyTick : kIdleTick);
 }
 
-void Upkeep::run(Task work, bool thorough) {
+void StoreUpkeep::run(Task work, bool thorough) {
   busy_ = true;
   loop_.offload(Loop::Urgency::background, std::move(work),
                 [this, thorough, began = loop_.now()](const Outcome& error) {
@@ -72,7 +72,7 @@ void Upkeep::run(Task work, bool thorough) {
                   // busy.
                   if (thorough && !compactor_.is_due(true))
                     next_thorough_ = loop_.now() + std::clamp<Duration>(20 * (loop_.now() - began), kIdleTick, 1min);
-                  alarm_.after(error ? kUpkeepFailureDelay : 0s);
+                  timer_.after(error ? kUpkeepFailureDelay : 0s);
                 });
 }
 

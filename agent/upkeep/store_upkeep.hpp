@@ -7,10 +7,10 @@
 namespace vmroam {
 
 // Runs the store's housekeeping in the background, one step at a time. It lives on the loop.
-class Upkeep {
+class StoreUpkeep {
  public:
-  Upkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, Reserve& reserve,
-         const RetentionLimits& limits);
+  StoreUpkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, Reserve& reserve,
+              const RetentionLimits& limits);
 
   // For a quick next start. The loop must have stopped.
   void finish() { compactor_.indexer().save(); }
@@ -34,7 +34,7 @@ class Upkeep {
   bool failing_ = false;
   bool busy_ = false;
   std::vector<std::function<void(const Outcome&, const Findings&)>> checks_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -8,12 +8,12 @@ constexpr Duration kTrashLookGap = 5s;
 }  // namespace
 
 Trash::Trash(Replication& replication)
-    : replication_(replication), services_(replication.services()), alarm_(services_.loop, [this] { step(); }) {
-  replication.ended.connect([this] { alarm_.soon(); });
+    : replication_(replication), services_(replication.services()), timer_(services_.loop, [this] { step(); }) {
+  replication.ended.connect([this] { timer_.soon(); });
   services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
-    if (key.kind == RecordKey::Kind::vm && services_.catalog.was_deleted(key.vm)) alarm_.soon();
+    if (key.kind == RecordKey::Kind::vm && services_.catalog.was_deleted(key.vm)) timer_.soon();
   });
-  alarm_.soon();
+  timer_.soon();
 }
 
 bool Trash::has_room() const {
@@ -42,7 +42,7 @@ void Trash::step() {
   const std::vector<const VmRecord*> kept = has_room() ? contents() : std::vector<const VmRecord*>();
   for (const VmId vm : services_.store.vms()) {
     if (!services_.catalog.was_deleted(vm) || replication_.find(vm) != nullptr) continue;
-    alarm_.after(kTrashLookGap);
+    timer_.after(kTrashLookGap);
     if (std::ranges::count(kept, vm, &VmRecord::id) == 0) services_.store.drop(vm);
   }
   // So that its record shrinks. Only the machine that deleted it does that, lest any one wrong clock could.

@@ -22,7 +22,7 @@ class Trash {
 
   Replication& replication_;
   const Services& services_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -12,21 +12,21 @@ class Advertiser {
       : catalog_(catalog),
         listen_(std::move(listen)),
         advertise_(std::move(advertise)),
-        alarm_(loop, [this] { refresh(); }) {
+        timer_(loop, [this] { refresh(); }) {
     catalog.publish_self([](Member& self) { self.version = VMROAM_VERSION; });
     refresh();
   }
 
  private:
   void refresh() {
-    if (listen_.is_wildcard() && advertise_.empty()) alarm_.after(2s);
+    if (listen_.is_wildcard() && advertise_.empty()) timer_.after(2s);
     catalog_.publish_self([&](Member& self) { self.addresses = advertised_addresses(listen_, advertise_); });
   }
 
   Catalog& catalog_;
   const Address listen_;
   const std::string advertise_;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -38,7 +38,7 @@ Catalog::Catalog(Loop& loop, RecordDatabase& database, const Identity& identity)
       database_(database),
       self_(identity.self.id),
       last_label_id_(loop.random() >> 1),
-      save_alarm_(loop, [this] { save_reports(); }) {
+      save_timer_(loop, [this] { save_reports(); }) {
   load<wire::Member>(database, "SELECT record FROM members", [&](const Member& m) { members_[m.id] = m; });
   load<wire::Vm>(database, "SELECT record FROM vms", [&](const VmRecord& v) { vms_[v.id] = v; });
   load<wire::Report>(database, "SELECT record FROM reports", [&](const Report& r) { reports_[{r.vm, r.machine}] = r; });
@@ -174,7 +174,7 @@ void Catalog::publish_self(const std::function<void(Member&)>& change) {
 void Catalog::keep(const Report& report, MachineId source) {
   reports_[{report.vm, report.machine}] = report;
   unsaved_.insert({report.vm, report.machine});
-  save_alarm_.after(kReportSaveDelay);
+  save_timer_.after(kReportSaveDelay);
   changed({RecordKey::Kind::report, report.vm, report.machine}, source);
 }
 

@@ -102,7 +102,7 @@ class Catalog {
   std::map<VmId, VmRecord> vms_;
   std::map<std::pair<VmId, MachineId>, Report> reports_;
   std::set<std::pair<VmId, MachineId>> unsaved_;
-  Alarm save_alarm_;
+  Timer save_timer_;
 };
 
 }  // namespace vmroam

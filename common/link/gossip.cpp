@@ -21,7 +21,7 @@ Duration report_gap(Duration round_trip) { return round_trip < 5ms ? 0s : std::m
 }  // namespace
 
 Gossip::Gossip(Loop& loop, Mesh& mesh, Catalog& catalog)
-    : loop_(loop), mesh_(mesh), catalog_(catalog), alarm_(loop, [this] { step(); }) {
+    : loop_(loop), mesh_(mesh), catalog_(catalog), timer_(loop, [this] { step(); }) {
   catalog.changed.connect([this](const RecordKey& key, MachineId source) { note_change(key, source); });
   mesh.session_changed.connect([this](MachineId id) { note_session(id); });
   mesh.handle(wire::Message::kRecords, [this](const Incoming& incoming) { receive(incoming); });
@@ -46,7 +46,7 @@ void Gossip::note_change(const RecordKey& key, MachineId source) {
     }
     Instant& due = peer->unsent.try_emplace(key, unsent).first->second.due;
     if (key.kind == RecordKey::Kind::vm) due = std::min(due, unsent.due);
-    alarm_.at(due);
+    timer_.at(due);
   }
 }
 
@@ -56,7 +56,7 @@ void Gossip::note_session(MachineId id) {
   auto peer = std::make_shared<Peer>();
   for (const RecordKey& key : catalog_.keys()) peer->unsent[key] = {loop_.now(), 1};
   peers_[id] = peer;
-  alarm_.soon();
+  timer_.soon();
 }
 
 void Gossip::receive(const Incoming& incoming) {
@@ -79,7 +79,7 @@ void Gossip::hurry() {
       if (unsent.change != 0) unsent.due = loop_.now();
     }
   }
-  alarm_.soon();
+  timer_.soon();
 }
 
 bool Gossip::settled() const {
@@ -104,7 +104,7 @@ void Gossip::step() {
     if (due <= loop_.now()) {
       send(id, *peer);
     } else {
-      alarm_.at(due);
+      timer_.at(due);
     }
   }
 }
@@ -130,7 +130,7 @@ void Gossip::send(MachineId id, Peer& peer) {
     for (const auto& [key, unsent] : std::exchange(same_session->in_flight, {})) {
       if (reply.error) same_session->unsent[key] = {loop_.now() + kRetryDelay, unsent.change};
     }
-    alarm_.soon();
+    timer_.soon();
   });
 }
 

@@ -44,7 +44,7 @@ class Gossip {
   bool merging_ = false;                              // what changes now is another member's news
   uint64_t changes_ = 1;
   uint64_t awaited_change_ = 0;
-  Alarm alarm_;
+  Timer timer_;
 };
 
 }  // namespace vmroam

@@ -74,12 +74,12 @@ struct MapExchange::Download {
 };
 
 MapExchange::MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source)
-    : loop_(loop), mesh_(mesh), catalog_(catalog), source_(std::move(source)), release_alarm_(loop, [this] {
+    : loop_(loop), mesh_(mesh), catalog_(catalog), source_(std::move(source)), release_timer_(loop, [this] {
         release_offers();
       }) {
   mesh.handle(wire::Message::kMapRequest, [this](const Incoming& incoming) { serve(incoming); });
-  mesh.session_changed.connect([this](MachineId) { release_alarm_.soon(); });
-  catalog.changed.connect([this](const RecordKey&, MachineId) { release_alarm_.after(1s); });
+  mesh.session_changed.connect([this](MachineId) { release_timer_.soon(); });
+  catalog.changed.connect([this](const RecordKey&, MachineId) { release_timer_.after(1s); });
 }
 
 void MapExchange::fetch(MachineId peer, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases, Done done,
@@ -125,7 +125,7 @@ void MapExchange::serve(const Incoming& incoming) {
   if (purpose == MapPurpose::view) {
     std::erase_if(views_, [&](const auto& view) { return view.second == checkpoint; });
     if (views_.size() == kMaxViews) views_.pop_front();
-    release_alarm_.at(views_.emplace_back(loop_.now() + kViewGrace, checkpoint).first);
+    release_timer_.at(views_.emplace_back(loop_.now() + kViewGrace, checkpoint).first);
   }
 
   CheckpointId base;
@@ -182,7 +182,7 @@ CheckpointPtr MapExchange::lately_viewed(const CheckpointId& id) const {
 
 void MapExchange::release_offers() {
   while (!views_.empty() && views_.front().first <= loop_.now()) views_.pop_front();
-  if (!views_.empty()) release_alarm_.at(views_.front().first);
+  if (!views_.empty()) release_timer_.at(views_.front().first);
   std::erase_if(offers_, [&](const auto& offer) {
     const auto [peer, vm, purpose] = offer.first;
     if (!mesh_.reachable(peer) || catalog_.vm(vm) == nullptr) return true;

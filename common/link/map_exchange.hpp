@@ -50,7 +50,7 @@ class MapExchange {
   std::map<OfferKey, CheckpointPtr> offers_;
   // Kept, whatever becomes of the link, until the viewer's report has had time to ask for more.
   std::deque<std::pair<Instant, CheckpointPtr>> views_;
-  Alarm release_alarm_;
+  Timer release_timer_;
 };
 
 }  // namespace vmroam

@@ -15,7 +15,7 @@ Mesh::Mesh(Loop& loop, Transport& transport, Catalog& catalog)
     : loop_(loop),
       catalog_(catalog),
       routes_(loop, transport, catalog),
-      last_request_(loop.random() >> 16),  // so that a reply to our last life is no reply to this one
+      last_request_(loop.random() >> 16),  // so that a reply to our last incarnation is no reply to this one
       expiry_(loop, [this] { expire(); }) {
   routes_.received.connect([this](MachineId from, RouteId route, const wire::Message& message, ByteView payload) {
     deliver({{from, route, message.request()}, message, payload});

@@ -71,7 +71,7 @@ class Mesh {
   std::map<int, Handler> handlers_;
   std::map<uint64_t, Pending> pending_;
   uint64_t last_request_;
-  Alarm expiry_;
+  Timer expiry_;
 };
 
 }  // namespace vmroam

@@ -14,17 +14,17 @@ constexpr size_t kMaxKnownNames = 1024;
 
 // A look-up cannot be cancelled, so its thread may outlive the resolver, and shares only this with it.
 struct Resolver::Mailbox {
-  Descriptor bell{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
+  Descriptor wakeup{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
   std::mutex mutex;  // guards the answers
   std::map<std::string, std::vector<std::string>> answers;
 };
 
 Resolver::Resolver(EventLoop& loop) : loop_(loop), mailbox_(std::make_shared<Mailbox>()) {
-  if (!mailbox_->bell) fail_system("create", "an event descriptor");
-  loop_.watch(mailbox_->bell.get(), [this] { collect(); });
+  if (!mailbox_->wakeup) fail_system("create", "an event descriptor");
+  loop_.watch(mailbox_->wakeup.get(), [this] { collect(); });
 }
 
-Resolver::~Resolver() { loop_.unwatch(mailbox_->bell.get()); }
+Resolver::~Resolver() { loop_.unwatch(mailbox_->wakeup.get()); }
 
 void Resolver::look_up(const std::string& name) {
   if (under_way_.size() >= kMaxLookups || under_way_.contains(name)) return;
@@ -32,7 +32,7 @@ void Resolver::look_up(const std::string& name) {
     std::vector<std::string> numbers = numbers_of(name);
     const std::lock_guard lock(mailbox->mutex);
     mailbox->answers[name] = std::move(numbers);
-    ::eventfd_write(mailbox->bell.get(), 1);
+    ::eventfd_write(mailbox->wakeup.get(), 1);
   }).detach();
   under_way_.insert(name);
 }
@@ -45,7 +45,7 @@ std::vector<std::string> Resolver::known(const std::string& name) const {
 void Resolver::collect() {
   std::unique_lock lock(mailbox_->mutex);
   eventfd_t count = 0;
-  ::eventfd_read(mailbox_->bell.get(), &count);
+  ::eventfd_read(mailbox_->wakeup.get(), &count);
   const auto answers = std::exchange(mailbox_->answers, {});
   lock.unlock();
   for (const auto& [name, numbers] : answers) {

@@ -19,7 +19,7 @@ constexpr Duration kRelayAfter = 1500ms;
 constexpr Duration kUnknownRoundTrip = 10s;
 constexpr size_t kSamples = 4;
 constexpr size_t kMaxRoutesPerPeer = 8 * kMaxAddresses;
-constexpr const char* kTwinRemedy =
+constexpr const char* kDuplicateKeyRemedy =
     "Run 'vmctl down' on one of the two. To keep both, then run there: vmctl join TOKEN --again --name NAME";
 constexpr std::array kLanes = {Lane::urgent, Lane::bulk};
 
@@ -36,22 +36,22 @@ Routes::Routes(Loop& loop, Transport& transport, Catalog& catalog)
       transport_(transport),
       catalog_(catalog),
       incarnation_(loop.random() | 1),
-      members_alarm_(loop, [this] { follow_members(); }),
-      choose_alarm_(loop,
+      members_timer_(loop, [this] { follow_members(); }),
+      choose_timer_(loop,
                     [this] {
                       for (const MachineId id : std::exchange(to_choose_, {})) choose(id);
                     }),
-      tick_alarm_(loop, [this] { tick(); }) {
+      tick_timer_(loop, [this] { tick(); }) {
   catalog.changed.connect([this](const RecordKey& key, MachineId) {
-    if (key.kind == RecordKey::Kind::member) members_alarm_.soon();
+    if (key.kind == RecordKey::Kind::member) members_timer_.soon();
   });
   transport.connected.connect([this](RouteId id) { ping(id); });
   transport.broke.connect([this](RouteId id) { ping(id); });
   transport.received.connect([this](RouteId id, const PublicKey& key, ByteView header, ByteView payload) {
     receive(id, key, header, payload);
   });
-  members_alarm_.soon();
-  tick_alarm_.after(kTick);
+  members_timer_.soon();
+  tick_timer_.after(kTick);
 }
 
 void Routes::set_address(MachineId peer, const std::string& address) {
@@ -76,9 +76,9 @@ void Routes::leave() {
 void Routes::follow_members() {
   ids_.clear();
   std::set<PublicKey> admitted = visitors_;
-  const bool expelled = catalog_.member(catalog_.self()) == nullptr;
+  const bool was_removed = catalog_.member(catalog_.self()) == nullptr;
   for (const Member* member : catalog_.members()) {
-    if (member->id == catalog_.self() || expelled) continue;
+    if (member->id == catalog_.self() || was_removed) continue;
     Peer& peer = peers_[member->id];
     if (peer.key != member->key) peer.last_direct = loop_.now();
     peer.key = member->key;
@@ -136,7 +136,7 @@ void Routes::adjust_dials(MachineId id, Peer& peer) {
 }
 
 void Routes::tick() {
-  tick_alarm_.after(kTick);
+  tick_timer_.after(kTick);
   const Instant now = loop_.now();
   for (auto it = routes_.begin(); it != routes_.end();) {
     const RouteId id = it->first;
@@ -161,7 +161,7 @@ void Routes::tick() {
 
 void Routes::drop(RouteId id) {
   to_choose_.insert(routes_.at(id).peer);
-  choose_alarm_.soon();
+  choose_timer_.soon();
   routes_.erase(id);
   transport_.close(id);
 }
@@ -226,7 +226,7 @@ bool Routes::transmit(RouteId id, wire::Message& message, ByteView payload) {
   if (std::exchange(route.works, false)) {
     route.last_heard = loop_.now();
     to_choose_.insert(route.peer);
-    choose_alarm_.soon();
+    choose_timer_.soon();
   }
   return false;
 }
@@ -280,18 +280,18 @@ void Routes::receive(RouteId id, const PublicKey& key, ByteView header, ByteView
   route.unanswered_since = kNever;
 
   if (message.has_ping() || message.has_pong()) return take_ping(id, route, message);
-  if (message.has_twin()) {
-    if (twin_trouble().empty()) log::warning("another machine is using this one's key");
-    twin_until_ = loop_.now() + kTwinMemory;
+  if (message.has_duplicate_key()) {
+    if (duplicate_key_trouble().empty()) log::warning("another machine is using this one's key");
+    duplicate_key_until_ = loop_.now() + kDuplicateKeyMemory;
     return end_session(from, RouteId::none);
   }
   if (message.has_goodbye()) {
-    peer.lives.end(message.goodbye().incarnation());
-    if (message.goodbye().incarnation() != peer.incarnation) return;  // from a life before this one
+    peer.incarnations.end(message.goodbye().incarnation());
+    if (message.goodbye().incarnation() != peer.incarnation) return;  // from an incarnation before this one
     peer.departed_incarnation = peer.incarnation;
     return end_session(from, RouteId::none);
   }
-  // Only a ping or a pong says which life of the peer a route belongs to.
+  // Only a ping or a pong says which incarnation of the peer a route belongs to.
   if (!route.works && loop_.now() - route.last_pinged > kTick / 4) ping(id);
   if (peer.reachable) received(from, id, message, payload);
 }
@@ -305,11 +305,12 @@ void Routes::take_ping(RouteId id, Route& route, const wire::Message& message) {
     return drop(id);
   }
   if (theirs.incarnation() == peer.departed_incarnation) return;
-  peer.lives.note(theirs.incarnation(), loop_.now(), Instant(Duration(message.has_pong() ? theirs.sent_us() : 0)));
-  if (peer.lives.overlap(loop_.now())) {
+  peer.incarnations.note(theirs.incarnation(), loop_.now(),
+                         Instant(Duration(message.has_pong() ? theirs.sent_us() : 0)));
+  if (peer.incarnations.overlap(loop_.now())) {
     if (peer.reachable) end_session(from, RouteId::none);
     wire::Message notice;
-    notice.mutable_twin();
+    notice.mutable_duplicate_key();
     transmit(id, notice, {});
     return;
   }
@@ -395,16 +396,16 @@ Routes::Traffic Routes::traffic(MachineId peer) const {
 std::string Routes::trouble(MachineId peer) const {
   const auto found = peers_.find(peer);
   if (found == peers_.end()) return "";
-  if (!found->second.lives.overlap(loop_.now())) return found->second.trouble;
+  if (!found->second.incarnations.overlap(loop_.now())) return found->second.trouble;
   return fmt::format("two machines use the key of {}, because its data folder was copied. {}", catalog_.name_of(peer),
-                     kTwinRemedy);
+                     kDuplicateKeyRemedy);
 }
 
-std::string Routes::twin_trouble() const {
-  if (loop_.now() >= twin_until_) return "";
+std::string Routes::duplicate_key_trouble() const {
+  if (loop_.now() >= duplicate_key_until_) return "";
   return fmt::format(
       "another machine uses this one's key, because the data folder was copied, so the others talk to neither. {}",
-      kTwinRemedy);
+      kDuplicateKeyRemedy);
 }
 
 }  // namespace vmroam

@@ -53,7 +53,7 @@ class Routes {
   // Why we cannot talk to a peer that answers, or "".
   std::string trouble(MachineId peer) const;
   // While another machine uses this one's key, the others talk to neither. This says so, or is "".
-  std::string twin_trouble() const;
+  std::string duplicate_key_trouble() const;
 
   // Prefers `route` if it still works.
   bool send(MachineId peer, Lane lane, RouteId route, wire::Message& message, ByteView payload);
@@ -86,7 +86,7 @@ class Routes {
     std::string fixed_address;
     uint64_t incarnation = 0;
     uint64_t departed_incarnation = 0;
-    Lives lives;
+    Incarnations incarnations;
     bool reachable = false;
     Instant last_direct;
     Instant last_used;
@@ -113,16 +113,16 @@ class Routes {
   Catalog& catalog_;
   const uint64_t incarnation_;
   bool left_ = false;
-  Instant twin_until_;
+  Instant duplicate_key_until_;
   std::function<std::string(MachineId, Lane)> relay_;
   std::set<PublicKey> visitors_;
   std::map<PublicKey, MachineId> ids_;
   std::map<MachineId, Peer> peers_;
   std::map<RouteId, Route> routes_;
   std::set<MachineId> to_choose_;
-  Alarm members_alarm_;
-  Alarm choose_alarm_;
-  Alarm tick_alarm_;
+  Timer members_timer_;
+  Timer choose_timer_;
+  Timer tick_timer_;
 };
 
 }  // namespace vmroam

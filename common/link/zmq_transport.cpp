@@ -56,10 +56,10 @@ class ZmqTransport final : public Transport {
   ZmqTransport(EventLoop& loop, const KeyPair& keys, const std::vector<std::string>& listen)
       : loop_(loop),
         keys_(keys),
-        alarm_(loop, [this] { poll_touched(); }),
+        timer_(loop, [this] { poll_touched(); }),
         resolver_(loop),
-        lookup_alarm_(loop, [this] { look_up_names(); }),
-        listen_alarm_(loop, [this] { bind_absent(); }) {
+        lookup_timer_(loop, [this] { look_up_names(); }),
+        listen_timer_(loop, [this] { bind_absent(); }) {
     resolver_.answered.connect([this](const std::string& name) {
       for (auto& [route, dialled] : dialled_) {
         if (dialled.named && dialled.named->host == name && !dialled.connected) try_known_numbers(route, dialled);
@@ -101,7 +101,7 @@ class ZmqTransport final : public Transport {
           if (address.starts_with('/') || parse_address(address).is_numeric()) return connect(route, dialled, address);
           dialled.named = parse_address(address);
           try_known_numbers(route, dialled);
-          lookup_alarm_.soon();
+          lookup_timer_.soon();
         })) {
       log::warning("cannot dial {}: {}", address, error->what());
     }
@@ -213,7 +213,7 @@ class ZmqTransport final : public Transport {
     for (const auto& [route, dialled] : dialled_) {
       if (!dialled.named || dialled.connected) continue;
       resolver_.look_up(dialled.named->host);
-      lookup_alarm_.after(kLookupGap);
+      lookup_timer_.after(kLookupGap);
     }
   }
 
@@ -230,7 +230,7 @@ class ZmqTransport final : public Transport {
     if (error->system_error() != EADDRNOTAVAIL) throw Error(*error);
     note_trouble(parse_address(address), *error);
     absent_.push_back(parse_address(address));
-    listen_alarm_.after(kLookupGap);
+    listen_timer_.after(kLookupGap);
   }
 
   void note_trouble(const Address& address, const Error& error) {
@@ -255,7 +255,7 @@ class ZmqTransport final : public Transport {
       touch(kRouterRoute);
       return true;
     });
-    if (!absent_.empty()) listen_alarm_.after(kLookupGap);
+    if (!absent_.empty()) listen_timer_.after(kLookupGap);
   }
 
   void close_gently(zmq::socket_t& socket) {
@@ -271,7 +271,7 @@ class ZmqTransport final : public Transport {
 
   void touch(RouteId route) {
     touched_.insert(route);
-    alarm_.soon();
+    timer_.soon();
   }
 
   void poll_touched() {
@@ -344,7 +344,7 @@ class ZmqTransport final : public Transport {
     const int events = socket.get(zmq::sockopt::events);
     const bool writable = (events & ZMQ_POLLOUT) != 0;
     if (std::exchange(dialled.connected, writable) != writable) {
-      if (!writable && dialled.named) lookup_alarm_.soon();
+      if (!writable && dialled.named) lookup_timer_.soon();
       writable ? connected(route) : broke(route);
       return true;
     }
@@ -366,12 +366,12 @@ class ZmqTransport final : public Transport {
   std::map<RouteId, std::string> routing_ids_;
   uint64_t next_route_ = 3;
   std::set<RouteId> touched_;
-  Alarm alarm_;
+  Timer timer_;
   Resolver resolver_;
-  Alarm lookup_alarm_;
+  Timer lookup_timer_;
   std::vector<Address> absent_;  // to listen on
   std::string listening_trouble_;
-  Alarm listen_alarm_;
+  Timer listen_timer_;
 };
 
 }  // namespace

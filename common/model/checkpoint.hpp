@@ -106,7 +106,7 @@ struct Mark {
   // True if a machine that knows `current` may take this into the main history. Only a lineage says if it is part of
   // it.
   bool belongs_to(const Term& current) const {
-    const bool precedes = term.same_reign(current.rank) && term < current.rank &&
+    const bool precedes = term.same_chain(current.rank) && term < current.rank &&
                           (current.store_lost || id.sequence < current.base.sequence);
     return id && (id == current.base || follows_base(current) || precedes);
   }

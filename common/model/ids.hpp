@@ -41,7 +41,7 @@ struct TermRank {
 
   auto operator<=>(const TermRank&) const = default;
   // True if only handovers lie between the two, so that they share one straight history.
-  bool same_reign(const TermRank& other) const { return takeovers == other.takeovers && forcer == other.forcer; }
+  bool same_chain(const TermRank& other) const { return takeovers == other.takeovers && forcer == other.forcer; }
 };
 
 // One machine's stretch as primary.

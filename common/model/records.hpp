@@ -140,7 +140,7 @@ struct VmRecord {
 enum class Activity { stopped, running, paused, attached, moving };
 
 // How soon a machine wants its work to cross a WAN: sooner while its user is away, and later on battery.
-enum class Haste { usual, idle, on_battery };
+enum class PowerState { usual, idle, on_battery };
 
 // What one member has of one VM. It names only what is durable there.
 struct Report {
@@ -153,11 +153,11 @@ struct Report {
   uint64_t own_after = 0;         // it has all of `latest` that it wrote itself after this sequence
   Activity activity = Activity::stopped;
   bool eager = false;               // someone waits for it to catch up
-  bool can_fetch_far = false;       // it could be its site's postmaster
+  bool can_fetch_far = false;       // it could be its site's gateway
   std::vector<CheckpointId> views;  // it reads these, and asks holders to keep their blocks
   uint64_t usage_stamp = 0;
   bool unprotected = false;  // flushes should wait for a peer, and none is there
-  Haste haste = Haste::usual;
+  PowerState power = PowerState::usual;
   std::vector<LabelId> lacked_labels{};  // they list it as a holder, which it no longer is
   std::vector<SectorRange> damaged{};    // it had these of `latest`, until they failed their checksums
   std::string trouble{};                 // why it can store nothing

@@ -57,7 +57,7 @@ void prepare_process() {
 }
 
 // Sends `signal` unless it is 0. The descriptor makes sure that it reaches the lock's holder and no later process.
-bool signal_and_wait(const std::string& lock_file, int signal, Duration patience) {
+bool signal_and_wait(const std::string& lock_file, int signal, Duration timeout) {
   const std::optional<pid_t> pid = running_daemon(lock_file);
   if (!pid) return true;
   const Descriptor process(static_cast<int>(::syscall(SYS_pidfd_open, *pid, 0)));
@@ -65,7 +65,7 @@ bool signal_and_wait(const std::string& lock_file, int signal, Duration patience
   if (!process) fail_system("watch", fmt::format("process {}", *pid));
   if (signal != 0) ::syscall(SYS_pidfd_send_signal, process.get(), signal, nullptr, 0);
   pollfd request{.fd = process.get(), .events = POLLIN, .revents = 0};
-  return ::poll(&request, 1, static_cast<int>(patience / 1ms)) > 0;
+  return ::poll(&request, 1, static_cast<int>(timeout / 1ms)) > 0;
 }
 
 void tidy_heap(EventLoop& loop) {
@@ -165,8 +165,8 @@ void start_daemon(const std::string& program, const std::string& log_file) {
   fail("{} did not start: {}", program, answer);
 }
 
-void stop_daemon(const std::string& lock_file, Duration patience) {
-  if (!signal_and_wait(lock_file, SIGTERM, patience) && !signal_and_wait(lock_file, SIGKILL, 60s)) {
+void stop_daemon(const std::string& lock_file, Duration timeout) {
+  if (!signal_and_wait(lock_file, SIGTERM, timeout) && !signal_and_wait(lock_file, SIGKILL, 60s)) {
     fail("the process that holds {} does not end. Is its disk hanging?", lock_file);
   }
 }

@@ -43,7 +43,7 @@ bool daemon_is_alive(const std::string& lock_file);
 void start_daemon(const std::string& program, const std::string& log_file);
 // Has a daemon that is not running mend its files, and returns what it says.
 std::string repair_daemon(const std::string& program);
-// Asks it to stop, kills it if it takes longer than `patience`, and returns when it is gone.
-void stop_daemon(const std::string& lock_file, Duration patience);
+// Asks it to stop, kills it if it takes longer than `timeout`, and returns when it is gone.
+void stop_daemon(const std::string& lock_file, Duration timeout);
 
 }  // namespace vmroam

@@ -38,12 +38,12 @@ class Loop {
 };
 
 // Runs one task at the earliest time that anyone asked for, once however many asked.
-class Alarm {
+class Timer {
  public:
-  Alarm(Loop& loop, Task task) : loop_(loop), task_(std::move(task)) {}
-  Alarm(const Alarm&) = delete;
-  Alarm& operator=(const Alarm&) = delete;
-  ~Alarm() { cancel(); }
+  Timer(Loop& loop, Task task) : loop_(loop), task_(std::move(task)) {}
+  Timer(const Timer&) = delete;
+  Timer& operator=(const Timer&) = delete;
+  ~Timer() { cancel(); }
 
   void at(Instant when) {
     if (when == kNever || (timer_ && timer_->first <= when)) return;

@@ -319,7 +319,7 @@ void encode(const Report& value, wire::Report* out) {
   for (const CheckpointId& id : value.views) encode(id, out->add_views());
   out->set_usage_stamp(value.usage_stamp);
   out->set_unprotected(value.unprotected);
-  out->set_haste(static_cast<wire::Report::Haste>(value.haste));
+  out->set_power(static_cast<wire::Report::PowerState>(value.power));
   for (const LabelId id : value.lacked_labels) out->add_lacked_labels(number(id));
   if (!value.damaged.empty()) encode_ranges(value.damaged, out->mutable_damaged());
   out->set_trouble(value.trouble.substr(0, kMaxTroubleBytes));
@@ -344,7 +344,7 @@ Report decode(const wire::Report& in) {
   for (const wire::CheckpointId& id : in.views()) report.views.push_back(decode(id));
   report.usage_stamp = in.usage_stamp();
   report.unprotected = in.unprotected();
-  if (wire::Report::Haste_IsValid(in.haste())) report.haste = static_cast<Haste>(in.haste());
+  if (wire::Report::PowerState_IsValid(in.power())) report.power = static_cast<PowerState>(in.power());
   require(static_cast<size_t>(in.lacked_labels_size()) <= kMaxLabelRecords, "report");
   for (const uint64_t id : in.lacked_labels()) report.lacked_labels.push_back(LabelId{id});
   report.damaged = decode_ranges(in.damaged());

@@ -164,7 +164,7 @@ def bytes_to_site(machines: int) -> float:
 
 
 @row
-def postmaster(runs: int) -> Iterator[Figure]:
+def gateway(runs: int) -> Iterator[Figure]:
     """WAN bytes for two machines at the far site"""
     two, one = zip(*[(bytes_to_site(2), bytes_to_site(1)) for _ in range(runs)])
     yield Figure("WAN bytes, two machines at the far site", "MB", two, "one", one, "at most 1.1x")

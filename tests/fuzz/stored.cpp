@@ -58,7 +58,7 @@ void open_log(ByteView input) {
   store.emplace(disk, "/store", kFuzzedStore);
   Bytes data(32 * kSectorBytes);
   for (const VmId vm : store->vms()) {
-    for (const auto& [name, checkpoint] : store->pins(vm)) store->read({vm, checkpoint}, {0, 32}, data, Patience::wait);
+    for (const auto& [name, checkpoint] : store->pins(vm)) store->read({vm, checkpoint}, {0, 32}, data, Blocking::wait);
   }
   Compactor(*store).step(true);
 }
@@ -72,8 +72,8 @@ Bytes good_pages() {
   wire::PageAnswer answer;
   wire::PageDelivery delivery;
   const OutgoingBatch batch(split(Stream({Bytes(kPageBytes, 1), {}, Bytes(kPageBytes, 2)}).bytes, random).at(0),
-                            from.shelf, from.history, offer);
-  const IncomingBatch incoming(offer, to.shelf, answer);
+                            from.known_pages, from.history, offer);
+  const IncomingBatch incoming(offer, to.known_pages, answer);
   batch.deliver(answer, 1, delivery);
   return copy_of(static_cast<char>(offer.ByteSizeLong()) + offer.SerializeAsString() + delivery.SerializeAsString());
 }
@@ -103,8 +103,8 @@ FuzzTarget pages_target() {
     const std::string_view rest = text_of(input).substr(1);
     const size_t length = std::min<size_t>(input[0], rest.size());
     wire::PageAnswer answer;
-    IncomingBatch(parse<wire::PageOffer>(rest.substr(0, length), "an offer"), side.shelf, answer)
-        .assemble(parse<wire::PageDelivery>(rest.substr(length), "a delivery"), side.shelf)
+    IncomingBatch(parse<wire::PageOffer>(rest.substr(0, length), "an offer"), side.known_pages, answer)
+        .assemble(parse<wire::PageDelivery>(rest.substr(length), "a delivery"), side.known_pages)
         .joined();
   };
   return {run, [] { return std::vector<Bytes>{good_pages()}; }};

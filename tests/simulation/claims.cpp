@@ -30,14 +30,14 @@ void Scenario::check_claims(Machine& machine) {
   if (!machine.is_awake() || !std::ranges::all_of(fleet_.machines, is_known) ||
       machine->catalog.machines().size() != fleet_.machines.size())
     return;
-  Whereabouts vm = Whereabouts::gather(*machine.operator->(), *machine->catalog.vm(kDesk));
+  BlockLocations vm = BlockLocations::gather(*machine.operator->(), *machine->catalog.vm(kDesk));
   vm.find_extra_data(machine->store);
   if (!vm.current) return;
 
   PieceSet only_here;
   vm.current->map.visit_all([&](const Extent& extent) {
     if (has_data(extent.value))
-      vm.lacking.visit_gaps(extent.range, {}, [&](SectorRange here) { only_here.assign(here, {}, extent.value); });
+      vm.missing.visit_gaps(extent.range, {}, [&](SectorRange here) { only_here.assign(here, {}, extent.value); });
   });
   const std::vector<Piece> here = pieces_in(only_here);
   for (Machine& other : fleet_.machines) {

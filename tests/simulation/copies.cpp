@@ -69,7 +69,7 @@ void Scenario::await_one_history(const std::vector<Stamps>& sides) {
   is_forked_ = false;
   check_writers();
   newest_term_ = fleet_.machines.front()->catalog.vm(kDesk)->term;
-  modelled_reign_ = newest_term_.rank;
+  modelled_chain_ = newest_term_.rank;
   for (const Machine& machine : fleet_.machines) {
     if (machine->catalog.vm(kDesk)->term != newest_term_) fail("two terms go on side by side{}", fleet_.describe());
   }
@@ -109,22 +109,22 @@ void Scenario::clone_folder(Machine& original) {
   const Identity newcomer = fleet_.next_identity();
   Identity copied = original.identity;
   copied.self.addresses = newcomer.self.addresses;
-  Machine twin(fleet_.network, copied);
-  twin.disk.restore(backups_.at(original.id()));
-  const std::vector<Stamps> sides = fork_history(twin);
+  Machine duplicate(fleet_.network, copied);
+  duplicate.disk.restore(backups_.at(original.id()));
+  const std::vector<Stamps> sides = fork_history(duplicate);
 
-  const auto is_told = [](const Machine& machine) { return !machine->mesh.routes().twin_trouble().empty(); };
-  if (!advance(30s, [&] { return is_told(original) && is_told(twin); }))
+  const auto is_told = [](const Machine& machine) { return !machine->mesh.routes().duplicate_key_trouble().empty(); };
+  if (!advance(30s, [&] { return is_told(original) && is_told(duplicate); }))
     fail("{} and its copy are not told that they share a key", original.address());
   advance(Duration(random_.below(20'000'000)));
-  if (!twin.surprises.empty()) fail("on a copy of {}: {}", original.address(), twin.surprises.front());
+  if (!duplicate.surprises.empty()) fail("on a copy of {}: {}", original.address(), duplicate.surprises.front());
 
-  if (twin->runs.find(kDesk) != nullptr) twin->runs.end(kDesk);
-  remember_contents(twin);
-  twin.crash(false);
+  if (duplicate->runs.find(kDesk) != nullptr) duplicate->runs.end(kDesk);
+  remember_contents(duplicate);
+  duplicate.crash(false);
   if (has_been_cache(original)) former_caches_.insert(newcomer.self.id);
-  fleet_.join_again(newcomer, twin.disk.back_up());
-  advance(kTwinMemory);
+  fleet_.join_again(newcomer, duplicate.disk.back_up());
+  advance(kDuplicateKeyMemory);
   await_one_history(sides);
 }
 

@@ -86,11 +86,11 @@ void Scenario::jump_clock(Machine& machine) {
 // anything is missed.
 void Scenario::lose(Machine& victim, Loss loss) {
   start_all();
-  const auto heir = std::ranges::find_if(fleet_.machines, [&](const Machine& machine) {
+  const auto successor = std::ranges::find_if(fleet_.machines, [&](const Machine& machine) {
     if (&machine == &victim || machine.id() == fleet_.cache || !is_on_main(machine)) return false;
     return machine->replication.at(kDesk).replica.durable_complete() != nullptr;
   });
-  if (heir == fleet_.machines.end() || (loss == Loss::machine && fleet_.machines.size() == 2)) return;
+  if (successor == fleet_.machines.end() || (loss == Loss::machine && fleet_.machines.size() == 2)) return;
   if ((loss == Loss::time || loss == Loss::uniqueness) && !backups_.contains(victim.id())) return;
 
   std::erase_if(kept_, [&](const Kept& kept) {
@@ -107,18 +107,18 @@ void Scenario::lose(Machine& victim, Loss loss) {
   victim.crash(true);
   if (last_writer_ == &victim) last_writer_ = nullptr;
   const Network::Faults faults = fleet_.network.faults;
-  if (loss == Loss::machine) remove_machine(victim, *heir);
+  if (loss == Loss::machine) remove_machine(victim, *successor);
   if (loss == Loss::store) wipe_store(victim);
   if (loss == Loss::segment) lose_segment(victim);
   if (loss == Loss::time) restore_backup(victim);
   if (loss == Loss::uniqueness) clone_folder(victim);
-  newest_term_ = (*heir)->catalog.vm(kDesk)->term;
-  modelled_reign_ = newest_term_.rank;
+  newest_term_ = (*successor)->catalog.vm(kDesk)->term;
+  modelled_chain_ = newest_term_.rank;
   Machine* owner = primary();
   if (owner == nullptr || !(*owner)->replication.at(kDesk).replica.is_current() ||
       gather((*owner)->store.current(kDesk), false) != model_.expected(model_.whole())) {
     const size_t kept = kept_.size();
-    for (int tries = 0; !force(*heir); advance(2s)) {
+    for (int tries = 0; !force(*successor); advance(2s)) {
       if (++tries == 10) fail("no takeover is possible after a machine was lost{}", fleet_.describe());
     }
     kept_.resize(kept);
@@ -127,20 +127,20 @@ void Scenario::lose(Machine& victim, Loss loss) {
   fleet_.network.faults = faults;
 }
 
-void Scenario::remove_machine(Machine& victim, Machine& heir) {
+void Scenario::remove_machine(Machine& victim, Machine& successor) {
   const MachineId lost = victim.id();
   fleet_.machines.remove_if([&](const Machine& machine) { return machine.id() == lost; });
   ++tally_["lost machines"];
   stop_faults();
   // It may not have heard of the lost one yet.
-  advance(30s, [&] { return heir->catalog.knows(lost); });
-  heir->catalog.remove(lost);
+  advance(30s, [&] { return successor->catalog.knows(lost); });
+  successor->catalog.remove(lost);
   advance(10s);
   // A directory whose founder was lost before it had introduced it is lost too.
   const Node<Directory>& directory = *fleet_.directory;
   if (directory.identity.self.directory_on == lost &&
-      (!heir->catalog.knows(directory.id()) || !directory->catalog.knows(heir.id())))
-    fleet_.replace_directory(heir);
+      (!successor->catalog.knows(directory.id()) || !directory->catalog.knows(successor.id())))
+    fleet_.replace_directory(successor);
 }
 
 void Scenario::wipe_store(Machine& victim) {

@@ -105,7 +105,7 @@ std::string Fleet::describe() const {
                        machine.address(), record->term.rank.takeovers, record->term.rank.handovers,
                        number(record->term.primary), record->term.base.sequence,
                        text(mark_of(replica.latest().checkpoint())), text(mark_of(replica.complete())),
-                       replica.latest().lacking().bytes(), machine->store.has_head(kDesk), replica.is_current());
+                       replica.latest().missing().bytes(), machine->store.has_head(kDesk), replica.is_current());
     for (const Report* report : machine->catalog.reports(kDesk))
       all += fmt::format(" [{}: {} {}]", number(report->machine), text(report->latest), text(report->complete));
     for (const auto& [id, label] : record->labels)

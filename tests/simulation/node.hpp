@@ -15,25 +15,25 @@ class Node {
 
   const std::string& address() const { return identity.self.addresses.at(0); }
   MachineId id() const { return identity.self.id; }
-  bool is_up() const { return life_ != nullptr; }
-  bool is_awake() const { return is_up() && !disk.is_dead() && !life_->loop.is_asleep(); }
+  bool is_up() const { return incarnation_ != nullptr; }
+  bool is_awake() const { return is_up() && !disk.is_dead() && !incarnation_->loop.is_asleep(); }
   // True if its disk is to blame.
   bool excuses(const Error& error) const {
     return disk.is_dead() || disk.a_sync_has_failed || error.system_error() == ENOSPC;
   }
-  Program* operator->() const { return &life_->program; }
-  SimulatedLoop& loop() const { return life_->loop; }
+  Program* operator->() const { return &incarnation_->program; }
+  SimulatedLoop& loop() const { return incarnation_->loop; }
 
   // The arguments are those of the program's constructor that follow the identity.
   template <class... Arguments>
   void start(const Arguments&... arguments) {
     disk.fail_next_sync = disk.a_sync_has_failed = false;
-    life_ = std::make_unique<Life>(*this, arguments...);
+    incarnation_ = std::make_unique<Incarnation>(*this, arguments...);
   }
 
   void crash(bool power_cut) {
     disk.die_after(0);  // so that no destructor tidies up
-    life_.reset();
+    incarnation_.reset();
     power_cut ? disk.cut_power() : disk.restart();
   }
 
@@ -43,9 +43,9 @@ class Node {
   std::vector<std::string> surprises;
 
  private:
-  struct Life {
+  struct Incarnation {
     template <class... Arguments>
-    explicit Life(Node& node, const Arguments&... arguments)
+    explicit Incarnation(Node& node, const Arguments&... arguments)
         : loop(node.network_.world,
                [&node](const Error& error) {
                  if (!node.excuses(error)) node.surprises.emplace_back(error.what());
@@ -59,7 +59,7 @@ class Node {
   };
 
   Network& network_;
-  std::unique_ptr<Life> life_;
+  std::unique_ptr<Incarnation> incarnation_;
 };
 
 }  // namespace vmroam::testing

@@ -26,7 +26,7 @@ BUGS = {
     "a handover checks no term": (
         "agent/mobility/handover.cpp",
         "  if (record->term.primary == catalog.self()) {",
-        "  if (BUG && replica.is_current()) services_.catalog.update(wish->vm, [&](VmRecord& vm) {"
+        "  if (BUG && replica.is_current()) services_.catalog.update(acquisition->vm, [&](VmRecord& vm) {"
         " if (std::exchange(vm.term.primary, catalog.self()) != catalog.self()) {"
         " ++vm.term.rank.handovers; vm.term.base = replica.latest().checkpoint()->id; } });"
         " if (record->term.primary == catalog.self()) {",
@@ -40,7 +40,7 @@ BUGS = {
     "a checkpoint counts as complete early": (
         "agent/replication/replica.cpp",
         "transfer_ && transfer_->is_complete()",
-        "transfer_ && (transfer_->is_complete() || (BUG && transfer_->lacking().size() < 2))",
+        "transfer_ && (transfer_->is_complete() || (BUG && transfer_->missing().size() < 2))",
     ),
     "a read checks no checksum": (
         "agent/store/record.cpp",
@@ -59,8 +59,8 @@ BUGS = {
     ),
     "a copied key is not noticed": (
         "common/link/routes.cpp",
-        "  if (peer.lives.overlap(loop_.now())) {",
-        "  if (!BUG && peer.lives.overlap(loop_.now())) {",
+        "  if (peer.incarnations.overlap(loop_.now())) {",
+        "  if (!BUG && peer.incarnations.overlap(loop_.now())) {",
     ),
     "a damaged replica still counts as a copy": (
         "agent/replication/replication.cpp",
@@ -104,8 +104,8 @@ BUGS = {
     ),
     "a cache evicts what nobody has confirmed": (
         "agent/upkeep/eviction.cpp",
-        "vouched ? vouchers.at(vm).sequence : 0",
-        "vouched ? (BUG ? UINT64_MAX : vouchers.at(vm).sequence) : 0",
+        "confirmed ? confirmations.at(vm).sequence : 0",
+        "confirmed ? (BUG ? UINT64_MAX : confirmations.at(vm).sequence) : 0",
     ),
 }
 

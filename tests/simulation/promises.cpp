@@ -9,7 +9,7 @@ void Scenario::check_writers() {
   for (const Machine& machine : fleet_.machines) {
     const Run* run = machine.is_up() ? machine->runs.find(kDesk) : nullptr;
     if (run == nullptr) continue;
-    if (std::ranges::any_of(terms, [&](const TermRank& other) { return other.same_reign(run->term); }))
+    if (std::ranges::any_of(terms, [&](const TermRank& other) { return other.same_chain(run->term); }))
       fail("two machines can write at once");
     terms.push_back(run->term);
   }
@@ -48,7 +48,7 @@ void Scenario::check_report(Machine& machine) {
   const CheckpointPtr latest = machine->store.pinned(kDesk, kLatestPin);
   const bool whole = std::ranges::count(local_stamps(machine, latest), DiskModel::kUnknown) == 0;
   const CheckpointPtr complete = machine->store.pinned(kDesk, kCompletePin);
-  if (promised.newer_than(mark_of(whole ? latest : complete ? complete : machine->store.pinned(kDesk, kFlawedPin))))
+  if (promised.newer_than(mark_of(whole ? latest : complete ? complete : machine->store.pinned(kDesk, kDamagedPin))))
     fail("{} lost a checkpoint that it had reported", machine.address());
 }
 

@@ -98,7 +98,7 @@ bool Scenario::advance(Duration span, const std::function<bool()>& done) {
     if (!fleet_.directory->surprises.empty()) fail("on the directory: {}", fleet_.directory->surprises.front());
     if (!is_forked_) check_writers();
     const bool is_done = done();
-    if (!newest_term().rank.same_reign(modelled_reign_) && !(is_forcing_ && is_done) && !is_forked_)
+    if (!newest_term().rank.same_chain(modelled_chain_) && !(is_forcing_ && is_done) && !is_forked_)
       note_fast_forward();
     return is_done;
   });
@@ -125,7 +125,7 @@ const Term& Scenario::newest_term() {
 
 bool Scenario::is_on_main(const Machine& machine) {
   const VmRecord* record = machine.is_up() ? machine->catalog.vm(kDesk) : nullptr;
-  return record != nullptr && record->term.rank.same_reign(newest_term().rank);
+  return record != nullptr && record->term.rank.same_chain(newest_term().rank);
 }
 
 Machine* Scenario::writer() {

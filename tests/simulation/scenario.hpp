@@ -69,7 +69,7 @@ class Scenario {
   void jump_clock(Machine& machine);
   enum class Loss { machine, store, segment, time, uniqueness };
   void lose(Machine& victim, Loss loss);
-  void remove_machine(Machine& victim, Machine& heir);
+  void remove_machine(Machine& victim, Machine& successor);
   void wipe_store(Machine& victim);
   void lose_directory(Machine& founder);
   static void mend_disk(Machine& machine);
@@ -125,7 +125,7 @@ class Scenario {
   std::vector<Kept> kept_;
   Stamps branched_at_;
   Machine* last_writer_ = nullptr;
-  TermRank modelled_reign_;
+  TermRank modelled_chain_;
   bool is_forcing_ = false;
   bool is_forked_ = false;                                  // so that the model follows neither side
   std::map<std::pair<Version, Sector>, uint32_t> written_;  // the stamps of all that may have been damaged

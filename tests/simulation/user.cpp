@@ -56,7 +56,7 @@ void Scenario::take(Machine& machine) {
 void Scenario::take(Machine& machine, Handover::Blocks blocks) {
   const auto begin = [this, &machine] {
     if (machine->runs.find(kDesk) != nullptr || !is_on_main(machine) || is_forked_) return;
-    if (!newest_term().rank.same_reign(modelled_reign_) && !is_forcing_) note_fast_forward();
+    if (!newest_term().rank.same_chain(modelled_chain_) && !is_forcing_) note_fast_forward();
     if (last_writer_ != &machine) {
       last_writer_ = nullptr;
       model_.flush();  // a handover makes all before it durable
@@ -113,16 +113,16 @@ void Scenario::note_takeover(const Stamps& before, const Stamps& base) {
   // Overruled work that it goes on from is the main history again.
   std::erase_if(kept_, [&](const Kept& kept) { return kept.is_branch && kept.disk == base; });
   model_.jump_to(base);
-  modelled_reign_ = newest_term().rank;
+  modelled_chain_ = newest_term().rank;
   last_writer_ = writer();
 }
 
-// A machine has begun a reign by itself.
+// A machine has begun a term chain by itself.
 void Scenario::note_fast_forward() {
   const Term term = newest_term();
   Machine* machine = fleet_.find(term.rank.forcer);
   if (machine != nullptr && !machine->is_up()) return;  // we look when it is back
-  const bool was_on_main = term.parent.same_reign(std::exchange(modelled_reign_, term.rank));
+  const bool was_on_main = term.parent.same_chain(std::exchange(modelled_chain_, term.rank));
   const CheckpointPtr base = machine != nullptr ? (*machine)->replication.at(kDesk).labels.find(term.base) : nullptr;
   if (!base) return;  // it is being lost
   if (last_writer_ != nullptr && last_writer_->is_up()) {
@@ -165,11 +165,11 @@ void Scenario::snapshot() {
     (*machine)->amendments.snapshot(kDesk, id, fmt::format("s{:x}", number(id)), done);
   };
   const Stamps before = model_.expected(model_.whole());
-  const TermRank reign = modelled_reign_;
+  const TermRank chain = modelled_chain_;
   if (machine == nullptr || !perform(*machine, begin)) return;
   model_.flush();
   // It may have gone on from newer work meanwhile, either before or after it took the snapshot.
-  const bool is_of_before = !reign.same_reign(modelled_reign_) && machine->is_up() &&
+  const bool is_of_before = !chain.same_chain(modelled_chain_) && machine->is_up() &&
                             stamps_anywhere((*machine)->store.pinned(kDesk, label_pin(id))) == before;
   kept_.push_back({is_of_before ? before : model_.expected(model_.whole()), false});
   ++tally_["snapshots"];

@@ -29,7 +29,7 @@ class World {
   uint64_t events_run_ = 0;
 };
 
-// One life of one daemon. When it is destroyed, all that it had scheduled is forgotten.
+// One incarnation of one daemon. When it is destroyed, all that it had scheduled is forgotten.
 class SimulatedLoop final : public Loop {
  public:
   SimulatedLoop(World& world, std::function<void(const Error&)> on_error)

@@ -65,7 +65,7 @@ struct Side {
   Store store{disk, "/store", {MachineId{1}, 1, {}}};
   HashIndex index{disk, "/store/hashes", store.log()};
   PageCache cache;
-  PageShelf shelf{index, cache};
+  KnownPages known_pages{index, cache};
   PageHistory history;
 };
 

@@ -22,7 +22,7 @@ def with_hook(fleet):
     return overlay((fleet.folder / "etc/libvirt", "/etc/libvirt"))
 
 
-def standby_name(machine):
+def listed_name(machine):
     found = re.search("run=.([^\"']+)", virsh(machine, "dumpxml", "desk", "--inactive", status=None))
     return found and found[1]
 
@@ -32,7 +32,7 @@ def test_with_the_hook_virsh_start_takes_the_vm_over_or_says_why_not(fleet, pair
     hook = with_hook(fleet)
     start_libvirt(home, work, wrapper=hook)
     desktop = Desktop(home)
-    first = until(lambda: standby_name(work), "work's libvirt lists it")
+    first = until(lambda: listed_name(work), "work's libvirt lists it")
     assert "running on home" in virsh(work, "start", "desk", status=1)
     home("suspend", "desk")
     assert "vmctl resume desk" in virsh(work, "start", "desk", status=1)
@@ -47,7 +47,7 @@ def test_with_the_hook_virsh_start_takes_the_vm_over_or_says_why_not(fleet, pair
 
     # One that is not adopted, as under qemu:///system, can never be restored.
     virsh(work, "save", "desk", work.folder / "desk.save")
-    until(lambda: home("status", "desk")["state"] == "stopped" and standby_name(work) != first, "that run is over")
+    until(lambda: home("status", "desk")["state"] == "stopped" and listed_name(work) != first, "that run is over")
     assert "managedsave-remove" in virsh(work, "restore", work.folder / "desk.save", status=1)
     home("delete", "desk", "--yes")
     until(lambda: not any(virsh(machine, "list", "--all", "--name") for machine in pair), "libvirt has forgotten it")
@@ -57,7 +57,7 @@ def test_without_the_hook_virsh_start_never_makes_a_second_writer(pair):
     home, work = pair
     start_libvirt(home, work)
     desktop = Desktop(home)
-    until(lambda: standby_name(work), "work's libvirt lists it")
+    until(lambda: listed_name(work), "work's libvirt lists it")
     assert "export" in virsh(work, "start", "desk", status=1)
     desktop.runs_on(home)
 
@@ -72,7 +72,7 @@ def test_without_the_hook_virsh_start_never_makes_a_second_writer(pair):
 def test_the_hook_leaves_others_alone_and_outlasts_a_hung_agent(fleet, home):
     start_libvirt(home, wrapper=with_hook(fleet))
     import_guest(home, {})
-    until(lambda: standby_name(home), "libvirt lists it")
+    until(lambda: listed_name(home), "libvirt lists it")
     ours = virsh(home, "dumpxml", "desk")
     hook = fleet.programs / "vmroam-qemu-hook"
     with home.frozen():

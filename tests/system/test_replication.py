@@ -174,7 +174,7 @@ def test_a_limited_transfer_shows_its_pace_and_goes_on_where_it_was_cut_off(flee
     assert link.sent(0) < 19 * MiB
 
 
-def test_data_crosses_to_a_site_once_even_if_its_postmaster_goes(fleet, trio):
+def test_data_crosses_to_a_site_once_even_if_its_gateway_goes(fleet, trio):
     home, work, laptop = trio
     link = fleet.separate([home], [work, laptop], Profile(40e6, 20, 100))
     # On a busy machine even loopback can measure as a WAN for a moment, which would make two sites of them.
@@ -182,12 +182,12 @@ def test_data_crosses_to_a_site_once_even_if_its_postmaster_goes(fleet, trio):
     laptop("peer", "set", "work", "--link", "lan")
     home("import", "desk", fleet.file("disk.raw", noise(20 * MiB)))
     until(lambda: max(m("status", "desk")["missing_bytes"] for m in (work, laptop)) < 14 * MiB, "both have some")
-    postmaster, other = sorted([work, laptop], key=lambda machine: -machine.peer(home)["received_bytes"])
+    gateway, other = sorted([work, laptop], key=lambda machine: -machine.peer(home)["received_bytes"])
     assert other.peer(home)["received_bytes"] < MiB
-    postmaster.kill()
+    gateway.kill()
     until(lambda: is_current(other), "the other has taken over")
-    postmaster("up")
-    until(lambda: is_current(postmaster), "the first has caught up from it")
+    gateway("up")
+    until(lambda: is_current(gateway), "the first has caught up from it")
     assert link.sent(0) < 27 * MiB
 
 

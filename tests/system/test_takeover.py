@@ -183,9 +183,9 @@ def test_status_says_what_is_kept_for_a_machine_that_is_away(trio):
     for machine in (work, laptop):
         machine("sync", "desk")
     laptop("down")
-    for stamp, (dead, heir) in enumerate([(home, work), (work, home)], 2):
+    for stamp, (dead, successor) in enumerate([(home, work), (work, home)], 2):
         dead.kill()
-        put(heir, stamp, "--force")
+        put(successor, stamp, "--force")
         dead("up")
         dead("sync", "desk")
     status = home("status", "desk")

@@ -9,7 +9,7 @@ namespace vmroam::testing {
 namespace {
 
 bool is_said_to_be_safe(Machine& machine) {
-  Whereabouts vm = Whereabouts::gather(*machine.operator->(), *machine->catalog.vm(kDesk));
+  BlockLocations vm = BlockLocations::gather(*machine.operator->(), *machine->catalog.vm(kDesk));
   vm.find_extra_data(machine->store);
   return dangers_of_power_off(vm, false, Activity::stopped).empty();
 }
@@ -114,7 +114,7 @@ TEST_CASE_FIXTURE(Pair, "a machine that was restored is not taken to have what i
   tap([](const wire::Message& message) { return !message.has_map_request(); });
   start(home());
   pass(3s);
-  const Whereabouts vm = Whereabouts::gather(*work().operator->(), *work()->catalog.vm(kDesk));
+  const BlockLocations vm = BlockLocations::gather(*work().operator->(), *work()->catalog.vm(kDesk));
   CHECK(!vm.is_current_on(home().id()));
   CHECK(vm.bytes_only_on(work().id()) == kBlockBytes);
 }
@@ -133,7 +133,7 @@ TEST_CASE_FIXTURE(Pair, "nor once it has taken the VM over and written more than
   const Checkpoint& ours = *work()->store.current(kDesk);
   const Report* theirs = home()->catalog.report(kDesk, home().id());
   const Holders holders(ours, {theirs}, Holders::OwnWork::reported);
-  REQUIRE(!theirs->latest.term.same_reign(ours.manifest->term));
+  REQUIRE(!theirs->latest.term.same_chain(ours.manifest->term));
   CHECK(holders.bytes_not_held({home().id()}, ours.map) >= kBlockBytes);
 }
 
@@ -191,7 +191,7 @@ TEST_CASE_FIXTURE(Pair, "a machine that is twice restored to before a takeover, 
   CHECK(labels.back().second.holders.size() == 2);
 }
 
-// Work has taken over from two histories of one reign. Third, which is off, has the newer, and home the other.
+// Work has taken over from two histories of one term chain. Third, which is off, has the newer, and home the other.
 struct TwoHistories : Trio {
   explicit TwoHistories(int restarts = 0) {
     for (; restarts > 0; --restarts) {
@@ -264,7 +264,7 @@ TEST_CASE("a second history stays when it comes under the id of a third, whose b
   }
 }
 
-TEST_CASE_FIXTURE(TwoHistories, "a reign's second history stays when the branch of its first is deleted") {
+TEST_CASE_FIXTURE(TwoHistories, "a term chain's second history stays when the branch of its first is deleted") {
   // Home makes its branch, and goes off before anybody has the map of that.
   tap([](const wire::Message& message) { return !message.has_map_page(); });
   network.blocked.erase({home().address(), work().address()});
@@ -396,8 +396,8 @@ TEST_CASE_FIXTURE(Trio, "the one machine that has a restored writer's later work
   start(home());
   start(work());
   pass(10s);
-  const Whereabouts vm = Whereabouts::gather(*work().operator->(), *work()->catalog.vm(kDesk));
-  REQUIRE(vm.lacking.bytes() == kBlockBytes);
+  const BlockLocations vm = BlockLocations::gather(*work().operator->(), *work()->catalog.vm(kDesk));
+  REQUIRE(vm.missing.bytes() == kBlockBytes);
   CHECK(vm.bytes_only_on(third().id()) == kBlockBytes);
 }
 

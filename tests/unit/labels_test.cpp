@@ -101,7 +101,7 @@ TEST_CASE_FIXTURE(Pair, "a cache that restarts as a full replica is never listed
   CHECK(work()->store.pinned(kDesk, label_pin(id)));
 }
 
-TEST_CASE_FIXTURE(Pair, "a cache keeps a new snapshot of a checkpoint that a lost holder once vouched for") {
+TEST_CASE_FIXTURE(Pair, "a cache keeps a new snapshot of a checkpoint that a lost holder once confirmed") {
   home()->config.max_space_bytes = kMiB;
   home()->eviction.follow_config();
   write({0, 8});
@@ -117,7 +117,7 @@ TEST_CASE_FIXTURE(Pair, "a cache keeps a new snapshot of a checkpoint that a los
 TEST_CASE_FIXTURE(Pair, "a cache that cannot get rid of a snapshot says why it is over its size") {
   home()->amendments.snapshot(kDesk, LabelId{1}, "first", [](const Outcome&) {});
   pass(2s);
-  tap([](wire::Message& message) { return !message.has_vouch_labels(); });
+  tap([](wire::Message& message) { return !message.has_confirm_labels(); });
   home()->config.max_space_bytes = kKiB;
   home()->eviction.follow_config();
   pass(30s);
@@ -127,7 +127,7 @@ TEST_CASE_FIXTURE(Pair, "a cache that cannot get rid of a snapshot says why it i
   CHECK(home()->eviction.trouble().empty());
 }
 
-TEST_CASE("a postmaster that cannot get a snapshot is given up, however many other blocks arrive") {
+TEST_CASE("a gateway that cannot get a snapshot is given up, however many other blocks arrive") {
   for (const MachineId stuck : {MachineId{2}, MachineId{3}}) {
     Fleet fleet(1);
     const auto pass = [&](Duration span) { fleet.world.run(span, [] { return false; }); };

@@ -7,42 +7,42 @@
 
 namespace vmroam::testing {
 
-TEST_CASE_FIXTURE(Pair,
-                  "a parcel's number is not used again after a restart, so its fragments never mix with another's") {
-  std::array<std::set<uint64_t>, 2> lives;
-  for (std::set<uint64_t>& numbers : lives) {
+TEST_CASE_FIXTURE(
+    Pair, "a bulk message's number is not used again after a restart, so its fragments never mix with another's") {
+  std::array<std::set<uint64_t>, 2> incarnations;
+  for (std::set<uint64_t>& numbers : incarnations) {
     home().crash(false);
     start(home());
     tap([&](wire::Message& message) {
-      if (message.has_fragment()) numbers.insert(message.fragment().parcel());
+      if (message.has_fragment()) numbers.insert(message.fragment().bulk_id());
       return true;
     });
     pass(2s);
     write({0, 8});
     REQUIRE(!numbers.empty());
   }
-  CHECK(std::ranges::none_of(lives[0], [&](uint64_t parcel) { return lives[1].contains(parcel); }));
+  CHECK(std::ranges::none_of(incarnations[0], [&](uint64_t bulk) { return incarnations[1].contains(bulk); }));
 }
 
 TEST_CASE_FIXTURE(Pair, "a channel whose closing message is lost still ends at once") {
-  Channels near(home().loop(), home()->catalog, home()->mesh, home()->replication.parcels());
-  Channels far(work().loop(), work()->catalog, work()->mesh, work()->replication.parcels());
+  Channels near(home().loop(), home()->catalog, home()->mesh, home()->replication.bulk_messages());
+  Channels far(work().loop(), work()->catalog, work()->mesh, work()->replication.bulk_messages());
   std::shared_ptr<Channel> theirs;
   far.accepted.connect([&](const std::shared_ptr<Channel>& channel) { theirs = channel; });
-  std::shared_ptr<Channel> ours = near.open(work().id(), Parcels::Ground::foreground);
+  std::shared_ptr<Channel> ours = near.open(work().id(), BulkMessages::TrafficClass::foreground);
   pass(1500ms);
   REQUIRE(theirs);
   tap([](wire::Message& message) { return !message.has_fragment(); });
   ours.reset();
   pass(100ms);
   network.tap = nullptr;
-  wire::Talk talk;
-  CHECK(!theirs->receive(talk, 0s));
+  wire::ChannelMessage message;
+  CHECK(!theirs->receive(message, 0s));
   pass(2s);
-  CHECK_THROWS_AS(theirs->receive(talk, 0s), Error);
+  CHECK_THROWS_AS(theirs->receive(message, 0s), Error);
 }
 
-TEST_CASE_FIXTURE(Pair, "lost blocks are asked for again while small parcels keep coming") {
+TEST_CASE_FIXTURE(Pair, "lost blocks are asked for again while small bulk messages keep coming") {
   tap([](wire::Message& message) { return !message.fragment().background(); });
   const Piece lost = write({0, 8});
   network.tap = nullptr;
@@ -50,7 +50,8 @@ TEST_CASE_FIXTURE(Pair, "lost blocks are asked for again while small parcels kee
   for (int second = 0; second < 30; ++second) {
     wire::Message chatter;
     chatter.mutable_fragment_ack();
-    home()->replication.parcels().send(work().id(), RouteId::none, Parcels::Ground::foreground, chatter, {});
+    home()->replication.bulk_messages().send(work().id(), RouteId::none, BulkMessages::TrafficClass::foreground,
+                                             chatter, {});
     pass(1s);
   }
   CHECK(work()->store.absent({lost}).empty());
@@ -73,12 +74,12 @@ TEST_CASE_FIXTURE(Pair, "a machine is not heard from the moment of its removal")
   CHECK(heard == 0);
 }
 
-TEST_CASE_FIXTURE(Pair, "a wish for a metered link that arrives late does not stay") {
+TEST_CASE_FIXTURE(Pair, "a setting of a metered link that arrives late does not stay") {
   pass(30s);
   home()->replication.services().links.set(work().id(), {});
   pass(1s);
   wire::Message late;
-  late.mutable_link_wish()->set_metered(true);
+  late.mutable_link_settings()->set_metered(true);
   home()->mesh.request(work().id(), late, 1s, [](const Reply&) {});
   pass(1s);
   const Links& links = work()->replication.services().links;

@@ -18,11 +18,11 @@ size_t carry(ByteView stream, Side& from, Side& to, Random& random, bool spoil_d
     wire::PageOffer offer;
     wire::PageAnswer answer;
     wire::PageDelivery delivery;
-    const OutgoingBatch outgoing(std::move(batch), from.shelf, from.history, offer);
-    IncomingBatch incoming(offer, to.shelf, answer);
+    const OutgoingBatch outgoing(std::move(batch), from.known_pages, from.history, offer);
+    IncomingBatch incoming(offer, to.known_pages, answer);
     if (spoil_digest) (*answer.mutable_digest())[0] ^= 1;
     outgoing.deliver(answer, 1, delivery);
-    append(out, std::move(incoming).assemble(delivery, to.shelf).joined());
+    append(out, std::move(incoming).assemble(delivery, to.known_pages).joined());
     crossed += offer.ByteSizeLong() + delivery.ByteSizeLong();
   }
   REQUIRE(text_of(out) == text_of(stream));
@@ -129,7 +129,7 @@ TEST_CASE("saved memory counts only once it is whole, and comes back as it went 
   const CheckpointPtr saved = side.store.cut(kVm, {});
   MemoryLoader loader(saved->layout(), [&](SectorRange range) {
     Bytes data(range.bytes());
-    side.store.read({kVm, saved}, range, data, Patience::wait);
+    side.store.read({kVm, saved}, range, data, Blocking::wait);
     return data;
   });
   Bytes out;

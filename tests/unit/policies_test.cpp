@@ -95,9 +95,9 @@ TEST_CASE_FIXTURE(Site, "data crosses the WAN only when it is due") {
   SUBCASE("the VM has stopped") { far.activity = Activity::stopped; }
   SUBCASE("max_lag has passed") { lag.behind_for = 10min; }
   SUBCASE("somebody at this site waits for it") { near.eager = true; }
-  SUBCASE("its user is away") { far.haste = Haste::idle; }
+  SUBCASE("its user is away") { far.power = PowerState::idle; }
   SUBCASE("it is on battery, and has been quiet for long") {
-    far.haste = Haste::on_battery;
+    far.power = PowerState::on_battery;
     lag.since_last_change = 5s;
     CHECK_FALSE(crosses());
     lag.since_last_change = 1min;
@@ -115,11 +115,11 @@ TEST_CASE_FIXTURE(Site, "a metered link is used only for an explicit sync") {
   CHECK(crosses());
 }
 
-TEST_CASE_FIXTURE(Site, "only a site's postmaster fetches from afar") {
+TEST_CASE_FIXTURE(Site, "only a site's gateway fetches from afar") {
   lag.self = MachineId{4};
   lag.eager = true;
   CHECK_FALSE(crosses());
-  SUBCASE("unless it gets nothing done") { lag.postmaster_idle_for = kPostmasterPatience; }
+  SUBCASE("unless it gets nothing done") { lag.gateway_idle_for = kGatewayTimeout; }
   SUBCASE("unless it cannot") { near.can_fetch_far = false; }
   SUBCASE("and the primary is always the one") { lag.primary = lag.self; }
   CHECK(crosses());
@@ -131,8 +131,8 @@ TEST_CASE("a VM is parked only if it is complete elsewhere, and by preference wi
   const std::vector<Neighbour> neighbours{{kHome, LinkKind::lan, 1ms, nullptr},
                                           {kWork, LinkKind::wan, 9ms, &whole},
                                           {kLaptop, LinkKind::wan, 9ms, nullptr}};
-  CHECK(heirs(mark(6), {&whole}, neighbours, kLaptop).empty());
-  CHECK(heirs(mark(5), {&whole}, neighbours, kLaptop) == std::vector{kLaptop, kWork, kHome});
+  CHECK(successors(mark(6), {&whole}, neighbours, kLaptop).empty());
+  CHECK(successors(mark(5), {&whole}, neighbours, kLaptop) == std::vector{kLaptop, kWork, kHome});
 }
 
 TEST_CASE("automatic checkpoints thin out with age, and keep the oldest and the newest") {
@@ -158,14 +158,14 @@ TEST_CASE("holders follow from owners, complete checkpoints and listed stretches
   work.latest = mark(7);
   work.have = {{10, 20}};
   const Holders holders(checkpoint, {&work});
-  const auto lacking = [&](MachineId machine, uint64_t sequence) {
+  const auto missing = [&](MachineId machine, uint64_t sequence) {
     return holders.not_held({machine}, {mark(sequence).id, {0, 30}});
   };
-  CHECK(lacking(kHome, 9).empty());
-  CHECK(lacking(kWork, 3).empty());
-  CHECK(lacking(kWork, 7) == std::vector<SectorRange>{{0, 10}, {20, 30}});
-  CHECK(lacking(kWork, 8) == std::vector<SectorRange>{{0, 30}});
-  CHECK(lacking(kLaptop, 1) == std::vector<SectorRange>{{0, 30}});
+  CHECK(missing(kHome, 9).empty());
+  CHECK(missing(kWork, 3).empty());
+  CHECK(missing(kWork, 7) == std::vector<SectorRange>{{0, 10}, {20, 30}});
+  CHECK(missing(kWork, 8) == std::vector<SectorRange>{{0, 30}});
+  CHECK(missing(kLaptop, 1) == std::vector<SectorRange>{{0, 30}});
 }
 
 TEST_CASE("read-ahead grows with a sequential reader, and ignores scattered ones") {

@@ -51,12 +51,12 @@ struct Bench {
 
   ReadResult status_of(SectorRange range, const CheckpointPtr& checkpoint = nullptr) {
     Bytes data(range.bytes());
-    return store->read({kVm, checkpoint}, range, data, Patience::wait);
+    return store->read({kVm, checkpoint}, range, data, Blocking::wait);
   }
 
   DiskModel::Stamps read(const CheckpointPtr& checkpoint = nullptr) {
     Bytes data(model.whole().bytes());
-    REQUIRE(store->read({kVm, checkpoint}, model.whole(), data, Patience::wait) == ReadResult::done);
+    REQUIRE(store->read({kVm, checkpoint}, model.whole(), data, Blocking::wait) == ReadResult::done);
     return DiskModel::stamps_in(data, model.whole());
   }
 
@@ -299,7 +299,7 @@ TEST_CASE("a volume that takes another's slot shows nothing of it") {
   bench.store->change_layout(kVm, [&](Layout& layout) { layout = next; });
   bench.restart(false);
   Bytes data(range.bytes(), 9);
-  bench.store->read({kVm, nullptr}, range, data, Patience::wait);
+  bench.store->read({kVm, nullptr}, range, data, Blocking::wait);
   CHECK(data == Bytes(range.bytes(), 0));
 }
 

@@ -10,7 +10,7 @@ TEST_CASE_FIXTURE(Pair, "the base of a second takeover is held until its term ha
   work()->takeover.force(kDesk, [](const Outcome&) {});
   pass(5s);
   REQUIRE(work()->catalog.vm(kDesk)->term.rank.takeovers == 1);
-  const std::string hold = work()->views.hold_as_base(kDesk, work()->store.pinned(kDesk, kLatestPin));
+  const std::string hold = work()->views.pin_as_base(kDesk, work()->store.pinned(kDesk, kLatestPin));
   write(work(), {0, 8});
   CHECK(work()->store.pinned(kDesk, hold));
 }
@@ -63,7 +63,7 @@ TEST_CASE_FIXTURE(Pair, "a promise to keep a takeover's base outlasts a power cu
   work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
   write({0, 8});
   bool promised = false;
-  tap([&](wire::Message& message) { return promised = promised || message.has_lacking(), true; });
+  tap([&](wire::Message& message) { return promised = promised || message.has_missing(), true; });
   work()->takeover.force(kDesk, [](const Outcome&) {});
   REQUIRE(world.run(2s, [&] { return promised; }));
   home().crash(true);
@@ -168,7 +168,7 @@ TEST_CASE_FIXTURE(Pair, "a takeover elsewhere is no copy of work that only zeroe
   tap([](const wire::Message& message) { return !message.has_map_page(); });
   network.blocked.clear();
   const auto is_called_safe = [&] {
-    Whereabouts vm = Whereabouts::gather(*home().operator->(), *home()->catalog.vm(kDesk));
+    BlockLocations vm = BlockLocations::gather(*home().operator->(), *home()->catalog.vm(kDesk));
     vm.find_extra_data(home()->store);
     return dangers_of_power_off(vm, false, Activity::stopped).empty();
   };
