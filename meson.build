@@ -28,6 +28,9 @@ systemd = dependency('libsystemd')
 libnbd = dependency('libnbd')
 protoc = find_program('protoc')
 
+custom_target('check-includes', command: files('scripts/check-includes'), output: 'includes.checked', capture: true,
+  build_always_stale: true, build_by_default: true)
+
 subdir('common')
 subdir('policies')
 subdir('agent')

@@ -4,7 +4,11 @@
 #include "agent/links/last_heard.hpp"
 #include "agent/mobility/amendments.hpp"
 #include "agent/mobility/fast_forward.hpp"
+#include "agent/mobility/final_sync.hpp"
 #include "agent/mobility/takeover.hpp"
+#include "agent/status/block_locations.hpp"
+#include "agent/transfer/block_server.hpp"
+#include "agent/transfer/peer_source.hpp"
 #include "agent/upkeep/eviction.hpp"
 #include "agent/upkeep/scrub.hpp"
 #include "agent/upkeep/store_upkeep.hpp"
@@ -37,7 +41,14 @@ struct Core {
   Store store;
   HashIndex hashes;
   nbd::Exports exports;
+  Links links;
+  BulkMessages bulk_messages;
+  BlockServer block_server;
+  MapExchange maps;
+  PeerSource peers;
+  Fetcher fetcher;
   Replication replication;
+  BlockLocator locator;
   StoreUpkeep upkeep;
   Runs runs;
   Views views;
@@ -45,6 +56,7 @@ struct Core {
   Takeover takeover;
   Amendments amendments;
   FastForward fast_forward;
+  FinalSync final_sync;
   Eviction eviction;
   Trash trash;
   Scrub scrub;

@@ -149,7 +149,7 @@ void Call::settle(VmId vm) {
   }
   loop.call([&] { core.gossip.hurry(); });
   wait(kSettleTimeout, [&] {
-    return core.gossip.settled() && core.replication.services().links.settled() &&
+    return core.gossip.settled() && core.links.settled() &&
            (core.catalog.vm(vm) == nullptr || core.replication.is_known_in_reach(vm, latest));
   });
 }

@@ -163,7 +163,7 @@ std::vector<Contact> contacts_of(Call& call) {
   Core& core = call.core;
   std::vector<Contact> contacts;
   call.loop.call([&] {
-    const Links& links = core.replication.services().links;
+    const Links& links = core.links;
     const Routes& routes = core.mesh.routes();
     for (const Member* member : core.catalog.members()) {
       const MachineId id = member->id;

@@ -28,7 +28,7 @@ std::vector<Delivery> deliveries_due(Core& core) {
     const Replica& replica = core.replication.at(record->id).replica;
     const bool is_ours = record->term.primary == core.catalog.self();
     const Mark goal = mark_of(is_ours ? replica.durable_latest() : replica.durable_complete());
-    for (const Neighbour& peer : core.replication.services().links.neighbours(record->id)) {
+    for (const Neighbour& peer : core.links.neighbours(record->id)) {
       if (goal.belongs_to(record->term) && peer.link != LinkKind::metered && !core.catalog.is_cache(peer.id))
         deliveries.push_back({record->id, peer.id, goal});
     }

@@ -15,7 +15,7 @@ constexpr Duration kFirstContact = 1500ms;
 
 Json describe_peer(Call& call, const Member& member) {
   Core& core = call.core;
-  const Links& links = core.replication.services().links;
+  const Links& links = core.links;
   const Routes& routes = core.mesh.routes();
   const bool reachable = routes.reachable(member.id);
   const PeerSettings settings = links.settings(member.id);
@@ -67,8 +67,8 @@ Json hello(Call& call) {
   call.wait(kFirstContact, [&] {
     return std::ranges::all_of(core.catalog.vms(), [&](const VmRecord* record) {
       const Replica& replica = core.replication.at(record->id).replica;
-      return replica.is_published() && core.replication.services().maps.best_to_follow(
-                                           record->id, mark_of(replica.latest().checkpoint())) == MachineId::none;
+      return replica.is_published() &&
+             core.maps.best_to_follow(record->id, mark_of(replica.latest().checkpoint())) == MachineId::none;
     });
   });
   return {{"name", call.host.name_of(core.catalog.self())}, {"pid", ::getpid()}};
@@ -154,7 +154,7 @@ Json peers(Call& call) {
 
 Json peer_set(Call& call) {
   const MachineId peer = other_machine(call);
-  Links& links = call.core.replication.services().links;
+  Links& links = call.core.links;
   PeerSettings settings = call.loop.call([&] { return links.settings(peer); });
   if (call.has("link")) settings.link = parse_link(call.text("link"));
   if (call.has("limit")) settings.limit_bytes_per_second = parse_rate(call.text("limit"));

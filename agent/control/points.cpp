@@ -125,7 +125,7 @@ void ReadablePoint::take_named(const std::string& name) {
         vm, name.substr(0, 100), suggestion(name, names));
   }
   CheckpointPtr checkpoint = call_.loop.call([&] { return core.replication.at(vm_).labels.find(wanted.id); });
-  for (const Neighbour& peer : call_.loop.call([&] { return core.replication.services().links.neighbours(vm_); })) {
+  for (const Neighbour& peer : call_.loop.call([&] { return core.links.neighbours(vm_); })) {
     if (!checkpoint) checkpoint = fetch_map(peer.id, wanted.id);
   }
   if (const Outcome obstacle = try_pin(checkpoint)) throw Error(*obstacle);
@@ -193,9 +193,8 @@ CheckpointPtr ReadablePoint::fetch_map(MachineId peer, const CheckpointId& label
       .await<CheckpointPtr>(call_.loop.now() + kPointTimeout,
                             [&](const auto& done) {
                               const Replica& replica = core.replication.at(vm_).replica;
-                              core.replication.services().maps.fetch(
-                                  peer, vm_, label ? MapPurpose::label : MapPurpose::view,
-                                  {replica.latest().checkpoint(), replica.complete()}, done, label);
+                              core.maps.fetch(peer, vm_, label ? MapPurpose::label : MapPurpose::view,
+                                              {replica.latest().checkpoint(), replica.complete()}, done, label);
                             })
       .value_or(nullptr);
 }

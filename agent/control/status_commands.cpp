@@ -31,7 +31,7 @@ struct LiveState {
 LiveState live_state_of(Core& core, const BlockLocations& vm) {
   LiveState live;
   const ReplicatedVm& replicated = core.replication.at(vm.record.id);
-  const Fetcher& fetcher = core.replication.services().fetcher;
+  const Fetcher& fetcher = core.fetcher;
   const MachineId primary = vm.record.term.primary;
   if (const Report* report = primary == vm.self ? &replicated.replica.report() : vm.report(primary))
     live.unprotected = report->unprotected;
@@ -41,7 +41,7 @@ LiveState live_state_of(Core& core, const BlockLocations& vm) {
   live.awaited = replicated.misses.awaited();
   for (const Member& machine : vm.machines) {
     live.receiving += fetcher.bytes_per_second(machine.id);
-    live.sending[machine.id] = core.replication.server().bytes_per_second(machine.id);
+    live.sending[machine.id] = core.block_server.bytes_per_second(machine.id);
   }
   live.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
   if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))
@@ -200,7 +200,7 @@ Json status(Call& call) {
   Core& core = call.core;
   Json result = call.loop.call([&] {
     const Member* directory = core.catalog.directory();
-    const MachineState& now = core.replication.services().links.machine_state();
+    const MachineState& now = core.links.machine_state();
     return Json{{"machine",
                  {{"name", core.catalog.name_of(core.catalog.self())},
                   {"pid", ::getpid()},

@@ -37,7 +37,7 @@ Json attach_read_only(Call& call, VmId vm) {
 // The bytes that `machine` has yet to fetch. Throws if they have been out of reach for too long.
 uint64_t bytes_to_sync(Call& call, VmId vm, MachineId machine, Instant& last_unblocked) {
   const Outcome obstacle = call.loop.call([&]() -> Outcome {
-    const Outcome& trouble = call.core.replication.services().fetcher.trouble();
+    const Outcome& trouble = call.core.fetcher.trouble();
     if (trouble && machine == call.core.catalog.self()) return trouble;
     return call.core.replication.out_of_reach(vm, call.core.replication.at(vm).replica.goal());
   });

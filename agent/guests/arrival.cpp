@@ -89,8 +89,7 @@ bool receive_guest(Host& host, VmId vm, const Term& term, Channel& channel, Repo
   });
 
   // Pages that are on our disk need not cross. On a fast link, finding them would take longer than that.
-  const bool far =
-      host.loop.call([&] { return core.replication.services().links.kind(term.primary) != LinkKind::lan; });
+  const bool far = host.loop.call([&] { return core.links.kind(term.primary) != LinkKind::lan; });
   for (const Instant until = host.loop.now() + 2s; far && core.hashes.is_behind() && host.loop.now() < until;)
     core.hashes.catch_up(32 * kMiB);
 

@@ -266,7 +266,7 @@ void send_guest(Host& host, VmId vm, const Guest& guest, uint64_t switch_id, con
     core.handover.require_unreserved(vm, channel.peer());
     core.runs.set_transition(vm, {Phase::leaving, running, channel.peer(), switch_id, term});
     core.replication.at(vm).usage.save_run();
-    return core.replication.services().links.kind(channel.peer()) == LinkKind::lan;
+    return core.links.kind(channel.peer()) == LinkKind::lan;
   });
 
   wire::ChannelMessage message;

@@ -59,9 +59,8 @@ void await_map(Host& host, VmId vm, const Mark& mark) {
   };
   const Instant deadline = host.loop.now() + kMapTimeout;
   while (!host.loop.wait_until([&] { return have() && !mark.newer_than(have()); }, host.loop.now() + kReachTimeout)) {
-    if (host.loop.now() > deadline || host.loop.call([&] {
-          return core.replication.services().maps.best_to_follow(vm, have()) == MachineId::none;
-        })) {
+    if (host.loop.now() > deadline ||
+        host.loop.call([&] { return core.maps.best_to_follow(vm, have()) == MachineId::none; })) {
       fail(Failure::unreachable,
            "the list of what last changed in {} has not arrived. Switch on the machine that ran it last.",
            host.name_of(vm));

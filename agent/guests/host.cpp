@@ -28,7 +28,7 @@ Host::Host(EventLoop& loop_in, Core& core_in, Paths paths_in)
       access(paths, core.catalog.self(),
              [this](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); }),
       pages(real_file_system(), paths.data + "/memory", core.config.memory_cache_bytes),
-      channels(loop, core.catalog, core.mesh, core.replication.bulk_messages()) {
+      channels(loop, core.catalog, core.mesh, core.bulk_messages) {
   core.hashes.elsewhere = [this](uint64_t hash, ByteSpan page) { return pages.find(hash, page); };
 }
 

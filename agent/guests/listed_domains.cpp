@@ -120,7 +120,7 @@ void ListedDomains::set_title(VmId vm, const std::string& listed) {
 }
 
 void ListedDomains::define(VmId vm, const Inputs& inputs) {
-  const std::string group = host_.loop.call([&] { return new_export_group(host_.core.replication.services(), vm); });
+  const std::string group = host_.loop.call([&] { return new_export_group(host_.loop, host_.core.catalog, vm); });
   // Before the domain gets its name back, and again as late as can be.
   if (has_changes(vm)) return;
   const std::optional<Listing> old = Listing::load(host_.paths, vm);

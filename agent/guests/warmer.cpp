@@ -19,7 +19,7 @@ constexpr Duration kSenderSilence = 5min;
 // Asked on the loop, before a round and all through it. A switch needs the history and the link, and the last changes
 // before a sleep need the link.
 bool may_warm(Core& core, VmId vm, MachineId peer) {
-  const Links& links = core.replication.services().links;
+  const Links& links = core.links;
   const Run* run = core.runs.find(vm);
   return core.config.warm_memory && run != nullptr && run->transition.phase == Phase::settled &&
          core.handover.is_staying() && links.kind(peer) != LinkKind::metered &&
@@ -66,7 +66,7 @@ void Warmer::consider(VmId vm) {
 
   // A peer's disk comes first: much of the memory is in it.
   const std::vector<Neighbour> peers = host_.loop.call([&] {
-    std::vector<Neighbour> found = core.replication.services().links.neighbours(vm);
+    std::vector<Neighbour> found = core.links.neighbours(vm);
     std::erase_if(found, [&](const Neighbour& peer) {
       const Member* member = core.catalog.member(peer.id);
       return !may_warm(core, vm, peer.id) || peer.report == nullptr || !peer.report->complete || member == nullptr ||

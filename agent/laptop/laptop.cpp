@@ -23,12 +23,12 @@ constexpr Duration kLibvirtsHeadStart = 3s;
 }  // namespace
 
 Laptop::Laptop(Host& host, Guests& guests)
-    : host_(host), guests_(guests), final_sync_(host.core), stop_(::eventfd(0, EFD_CLOEXEC)) {
+    : host_(host), guests_(guests), final_sync_(host.core.final_sync), stop_(::eventfd(0, EFD_CLOEXEC)) {
   thread_ = std::thread([this] {
     do {
       attempt([&] { wake_if_overdue(); });
       if (const Outcome error = attempt([&] { follow_bus(); })) log::debug("{}", error->what());
-      host_.loop.post([&core = host_.core] { core.replication.services().links.set(MachineState()); });
+      host_.loop.post([&core = host_.core] { core.links.set(MachineState()); });
     } while (!rest(kBusRetry));
   });
 }
@@ -50,7 +50,7 @@ void Laptop::follow_bus() {
   while (!rest(0s)) {
     wake_if_overdue();
     if (!going_since_ && delay.empty()) delay = bus.delay();
-    host_.loop.post([&core = host_.core, now = bus.machine_state()] { core.replication.services().links.set(now); });
+    host_.loop.post([&core = host_.core, now = bus.machine_state()] { core.links.set(now); });
     // logind asks polkit, which may take longer to start than we wait for an answer.
     gap = delay.empty() ? std::min(2 * gap, kPowerLookGap) : kPowerLookGap;
     for (const SystemBus::Event event : bus.wait(stop_.get(), gap)) {

@@ -5,7 +5,6 @@
 #include <thread>
 
 #include "agent/guests/guests.hpp"
-#include "agent/laptop/final_sync.hpp"
 #include "common/os/descriptor.hpp"
 
 namespace vmroam {
@@ -31,7 +30,7 @@ class Laptop {
 
   Host& host_;
   Guests& guests_;
-  FinalSync final_sync_;
+  FinalSync& final_sync_;  // it is the loop's
   const Descriptor stop_;
   std::optional<Instant> going_since_;
   std::thread thread_;

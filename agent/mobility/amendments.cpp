@@ -38,9 +38,9 @@ wire::Amend replacement(const std::string& definition, const std::string& origin
   return change;
 }
 
-Amendments::Amendments(Replication& replication, Runs& runs, Handover& handover)
-    : replication_(replication), runs_(runs), handover_(handover) {
-  Mesh& mesh = replication.services().mesh;
+Amendments::Amendments(Catalog& catalog, Mesh& mesh, Store& store, Replication& replication, Runs& runs,
+                       Handover& handover)
+    : catalog_(catalog), store_(store), replication_(replication), runs_(runs), handover_(handover) {
   mesh.handle(wire::Message::kAmend, [this, &mesh](const Incoming& incoming) {
     const wire::Amend& change = incoming.message.amend();
     apply(change,
@@ -51,13 +51,12 @@ Amendments::Amendments(Replication& replication, Runs& runs, Handover& handover)
 }
 
 Replica& Amendments::require_primary(VmId vm) {
-  const Catalog& catalog = replication_.services().catalog;
   Replica& replica = replication_.at(vm).replica;
-  const VmRecord* record = catalog.vm(vm);
-  if (const Outcome loss = loss_of_store(catalog, vm))
-    fail(Failure::unreachable, "{} First: vmctl resume {} --force", loss->what(), catalog.name_of(vm));
-  if (record == nullptr || record->term.primary != catalog.self() || handover_.is_giving(vm) || !replica.is_current() ||
-      replica.is_overruled()) {
+  const VmRecord* record = catalog_.vm(vm);
+  if (const Outcome loss = loss_of_store(catalog_, vm))
+    fail(Failure::unreachable, "{} First: vmctl resume {} --force", loss->what(), catalog_.name_of(vm));
+  if (record == nullptr || record->term.primary != catalog_.self() || handover_.is_giving(vm) ||
+      !replica.is_current() || replica.is_overruled()) {
     fail(Failure::in_use, "the VM is passing from one machine to another. Try again.");
   }
   return replica;
@@ -67,7 +66,7 @@ void Amendments::apply(const wire::Amend& change, const Handover::Done& done) {
   const VmId vm{change.vm()};
   Replica& replica = require_primary(vm);
   if (change.end_reservation()) {
-    replication_.services().catalog.update(vm, [](VmRecord& record) { record.set_reserved(false); });
+    catalog_.update(vm, [](VmRecord& record) { record.set_reserved(false); });
     return done(std::nullopt);
   }
   // No client may see a disk change its size.
@@ -78,7 +77,7 @@ void Amendments::apply(const wire::Amend& change, const Handover::Done& done) {
 }
 
 void Amendments::require_free(VmId vm, const std::string& name) const {
-  const VmRecord* record = replication_.services().catalog.vm(vm);
+  const VmRecord* record = catalog_.vm(vm);
   if (record == nullptr) fail("the VM has been deleted.");
   require_valid_name("a snapshot", name);
   const auto live = record->live_labels();
@@ -92,16 +91,15 @@ void Amendments::require_free(VmId vm, const std::string& name) const {
 
 // Names the latest durable checkpoint. If a power cut takes the pin, that is still the latest, and is pinned again.
 void Amendments::add_label(VmId vm, LabelId id, Label label) {
-  const Services& services = replication_.services();
   require_free(vm, label.name);
   const CheckpointPtr checkpoint = replication_.at(vm).replica.durable_latest();
   label.mark = checkpoint->mark();
-  services.catalog.update(vm, [&](VmRecord& record) { record.labels[id] = label; });
-  services.store.pin(vm, label_pin(id), checkpoint);
+  catalog_.update(vm, [&](VmRecord& record) { record.labels[id] = label; });
+  store_.pin(vm, label_pin(id), checkpoint);
 }
 
 void Amendments::snapshot(VmId vm, LabelId id, const std::string& name, const Handover::Done& done) {
-  const auto exists = [&catalog = replication_.services().catalog, vm, id] {
+  const auto exists = [&catalog = catalog_, vm, id] {
     const VmRecord* record = catalog.vm(vm);
     return record != nullptr && (record->labels.contains(id) || record->forgotten.contains(id));
   };
@@ -124,7 +122,7 @@ void Amendments::rewind(VmId vm, const CheckpointPtr& source, const Label& kept,
       Replica& replica = make_idle();
       if (replica.durable_latest() != replica.latest().checkpoint())
         fail(Failure::in_use, "the VM has just been written. Try again.");
-      add_label(vm, replication_.services().catalog.new_label_id(), kept);
+      add_label(vm, catalog_.new_label_id(), kept);
       replica.rewind_to(*source);
       replica.checkpoint([done](const Outcome& failure, const Mark&) { done(failure); });
     });

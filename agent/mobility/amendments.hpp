@@ -14,7 +14,7 @@ wire::Amend replacement(const std::string& definition, const std::string& origin
 
 class Amendments {
  public:
-  Amendments(Replication& replication, Runs& runs, Handover& handover);
+  Amendments(Catalog& catalog, Mesh& mesh, Store& store, Replication& replication, Runs& runs, Handover& handover);
 
   // Calls `done` once the change is durable. Making the same change twice is harmless.
   void apply(const wire::Amend& change, const Handover::Done& done);
@@ -29,6 +29,8 @@ class Amendments {
   void require_free(VmId vm, const std::string& name) const;
   void add_label(VmId vm, LabelId id, Label label);
 
+  Catalog& catalog_;
+  Store& store_;
   Replication& replication_;
   Runs& runs_;
   Handover& handover_;

@@ -4,20 +4,23 @@
 
 namespace vmroam {
 
-FastForward::FastForward(Replication& replication, Runs& runs, Handover& handover)
-    : replication_(replication),
-      services_(replication.services()),
+FastForward::FastForward(Loop& loop, Catalog& catalog, Store& store, Replication& replication, Runs& runs,
+                         Handover& handover)
+    : loop_(loop),
+      catalog_(catalog),
+      store_(store),
+      replication_(replication),
       runs_(runs),
       handover_(handover),
-      timer_(services_.loop, [this] {
-        for (const VmRecord* record : services_.catalog.vms()) {
+      timer_(loop_, [this] {
+        for (const VmRecord* record : catalog_.vms()) {
           const std::optional<LabelId> branch = branch_ahead(record->id);
-          if (!branch || record->term.primary != services_.catalog.self()) continue;
+          if (!branch || record->term.primary != catalog_.self()) continue;
           timer_.after(1s);
           attempt_now(record->id);
         }
       }) {
-  services_.catalog.changed.connect(
+  catalog_.changed.connect(
       [this](const RecordKey& key, MachineId) { key.kind == RecordKey::Kind::vm ? timer_.soon() : timer_.after(1s); });
   // The branch may come to light only as the VM is handed to us.
   handover.is_about_to_change = [this](VmId vm) {
@@ -28,34 +31,34 @@ FastForward::FastForward(Replication& replication, Runs& runs, Handover& handove
 
 bool FastForward::is_imminent(VmId vm) const {
   const std::optional<LabelId> branch = branch_ahead(vm);
-  return branch && !runs_.is_in_use(vm) && !services_.catalog.is_cache(services_.catalog.self()) &&
-         services_.store.absent({vm, services_.store.pinned(vm, label_pin(*branch))}, kEverywhere, 1).empty();
+  return branch && !runs_.is_in_use(vm) && !catalog_.is_cache(catalog_.self()) &&
+         store_.absent({vm, store_.pinned(vm, label_pin(*branch))}, kEverywhere, 1).empty();
 }
 
 std::optional<LabelId> FastForward::branch_ahead(VmId vm) const {
-  const VmRecord* record = services_.catalog.vm(vm);
+  const VmRecord* record = catalog_.vm(vm);
   if (record == nullptr) return std::nullopt;
   std::optional<LabelId> found;
   for (const auto& [id, label] : record->labels) {
     if (!label.is_branch || label.deleted) continue;
     const Replica& replica = replication_.at(vm).replica;
     const CheckpointId latest = mark_of(replica.latest().checkpoint()).id;
-    const CheckpointPtr tip = services_.store.pinned(vm, label_pin(id));
+    const CheckpointPtr tip = store_.pinned(vm, label_pin(id));
     if (mark_of(tip).id != label.mark.id || tip->id == latest || !tip->descends_from(latest)) continue;
     // With work on two other sides, the choice is the user's.
-    if (found || !replica.is_current() || services_.store.is_dirty(vm)) return std::nullopt;
+    if (found || !replica.is_current() || store_.is_dirty(vm)) return std::nullopt;
     found = id;
   }
   return found;
 }
 
 void FastForward::attempt_now(VmId vm) {
-  Catalog& catalog = services_.catalog;
+  Catalog& catalog = catalog_;
   const std::optional<LabelId> branch = branch_ahead(vm);
   if (!branch || catalog.vm(vm)->term.primary != catalog.self() || runs_.is_in_use(vm) || handover_.is_giving(vm))
     return;
   Replica& replica = replication_.at(vm).replica;
-  const CheckpointPtr tip = services_.store.pinned(vm, label_pin(*branch));
+  const CheckpointPtr tip = store_.pinned(vm, label_pin(*branch));
   if (!replica.is_published() || !catalog.holders(vm, *branch).contains(catalog.self())) return;
   runs_.vacate(vm);
   replica.close_head();

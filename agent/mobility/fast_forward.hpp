@@ -10,7 +10,7 @@ namespace vmroam {
 
 class FastForward {
  public:
-  FastForward(Replication& replication, Runs& runs, Handover& handover);
+  FastForward(Loop& loop, Catalog& catalog, Store& store, Replication& replication, Runs& runs, Handover& handover);
 
   // The branch that holds all of the main history and more, if there is one and its map is here.
   std::optional<LabelId> branch_ahead(VmId vm) const;
@@ -20,8 +20,10 @@ class FastForward {
  private:
   bool is_imminent(VmId vm) const;
 
+  Loop& loop_;
+  Catalog& catalog_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   Runs& runs_;
   const Handover& handover_;
   Timer timer_;

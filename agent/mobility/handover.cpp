@@ -24,27 +24,32 @@ Error wanted_on(const Catalog& catalog, VmId vm, MachineId machine) {
 
 }  // namespace
 
-Handover::Handover(Replication& replication, Runs& runs)
-    : replication_(replication),
-      services_(replication.services()),
+Handover::Handover(Loop& loop, Catalog& catalog, Mesh& mesh, const Links& links, Store& store, Replication& replication,
+                   Runs& runs)
+    : loop_(loop),
+      catalog_(catalog),
+      mesh_(mesh),
+      links_(links),
+      store_(store),
+      replication_(replication),
       runs_(runs),
-      timer_(services_.loop, [this] { step(); }) {
+      timer_(loop_, [this] { step(); }) {
   const auto wake = [this](auto&&...) {
     if (!acquisitions_.empty()) timer_.soon();
   };
-  services_.catalog.changed.connect(wake);
-  services_.mesh.session_changed.connect(wake);
-  services_.mesh.routes().measured.connect(wake);
+  catalog_.changed.connect(wake);
+  mesh_.session_changed.connect(wake);
+  mesh_.routes().measured.connect(wake);
   replication.changed.connect(wake);
-  services_.mesh.handle(wire::Message::kHandover, [this](const Incoming& incoming) { give(incoming); });
-  services_.mesh.handle(wire::Message::kPark, [this](const Incoming& incoming) { take_parked(incoming); });
+  mesh_.handle(wire::Message::kHandover, [this](const Incoming& incoming) { give(incoming); });
+  mesh_.handle(wire::Message::kPark, [this](const Incoming& incoming) { take_parked(incoming); });
 }
 
 void Handover::acquire(VmId vm, const Terms& terms, Task then, Done done) {
-  const Instant now = services_.loop.now();
+  const Instant now = loop_.now();
   acquisitions_.push_back(
       std::make_shared<Acquisition>(Acquisition{vm, terms, std::move(then), std::move(done), now, now, {}, false, {}}));
-  services_.mesh.routes().probe();
+  mesh_.routes().probe();
   timer_.soon();
 }
 
@@ -55,7 +60,7 @@ void Handover::step() {
       obstacle = pursue(acquisition);
       if (!obstacle) acquisition->then();
     });
-    const Instant now = services_.loop.now();
+    const Instant now = loop_.now();
     if (obstacle && obstacle->failure() != Failure::unreachable) acquisition->last_unblocked = now;
     if (obstacle &&
         (now - acquisition->last_unblocked > acquisition->terms.timeout || now - acquisition->began >= kLongestWait))
@@ -70,28 +75,27 @@ void Handover::step() {
 }
 
 Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
-  const Catalog& catalog = services_.catalog;
-  const VmRecord* record = catalog.vm(acquisition->vm);
+  const VmRecord* record = catalog_.vm(acquisition->vm);
   if (record == nullptr) throw Error(Failure::failed, "the VM has been deleted.", ECANCELED);
   const Replica& replica = replication_.at(acquisition->vm).replica;
   const bool ours_by_switch =
-      record->term.primary == catalog.self() && record->term.switch_id == acquisition->terms.switch_id;
+      record->term.primary == catalog_.self() && record->term.switch_id == acquisition->terms.switch_id;
   if (acquisition->terms.switch_id != 0 && record->term.rank != acquisition->terms.from && !ours_by_switch) {
     throw Error(Failure::failed, "the move has been called off.", ECANCELED);
   }
-  if (availability_ == Availability::leaving) fail("{} is going down.", catalog.name_of(catalog.self()));
-  if (const std::string duplicate = services_.mesh.routes().duplicate_key_trouble(); !duplicate.empty())
+  if (availability_ == Availability::leaving) fail("{} is going down.", catalog_.name_of(catalog_.self()));
+  if (const std::string duplicate = mesh_.routes().duplicate_key_trouble(); !duplicate.empty())
     fail(Failure::in_use, "{}", duplicate);
-  if (Outcome loss = loss_of_store(catalog, acquisition->vm)) return loss;
-  const std::string name = catalog.name_of(acquisition->vm);
-  const std::string primary = catalog.name_of(record->term.primary);
+  if (Outcome loss = loss_of_store(catalog_, acquisition->vm)) return loss;
+  const std::string name = catalog_.name_of(acquisition->vm);
+  const std::string primary = catalog_.name_of(record->term.primary);
   const Error no_map(
       replica.is_map_coming() ? Failure::failed : Failure::unreachable,
       fmt::format(
           "the list of what last changed in {} has not arrived. Switch on the machine that ran it last, and try again.",
           name));
 
-  if (record->term.primary == catalog.self()) {
+  if (record->term.primary == catalog_.self()) {
     if (giving_.contains(acquisition->vm))
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
     if (replica.is_overruled())
@@ -101,38 +105,37 @@ Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
     return replica.is_current() ? check_blocks(*acquisition, MachineId::none) : no_map;
   }
   if (acquisition->refusal) throw Error(*acquisition->refusal);
-  if (!services_.mesh.reachable(record->term.primary) && services_.loop.now() - acquisition->began > kNewsTimeout)
-    require_unreserved(acquisition->vm, catalog.self());
-  if (!services_.mesh.reachable(record->term.primary)) return primary_is_away(acquisition->vm);
+  if (!mesh_.reachable(record->term.primary) && loop_.now() - acquisition->began > kNewsTimeout)
+    require_unreserved(acquisition->vm, catalog_.self());
+  if (!mesh_.reachable(record->term.primary)) return primary_is_away(acquisition->vm);
   // Look before asking, so that a VM that cannot run here stays where it can.
   if (acquisition->terms.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
   if (Outcome obstacle = check_blocks(*acquisition, record->term.primary)) return obstacle;
-  if (!acquisition->asking && services_.loop.now() >= acquisition->next_ask) ask(acquisition, record->term);
+  if (!acquisition->asking && loop_.now() >= acquisition->next_ask) ask(acquisition, record->term);
   return Error(Failure::failed, fmt::format("{} has not finished handing {} over. Try again.", primary, name));
 }
 
 Error Handover::primary_is_away(VmId vm) const {
-  const VmRecord* record = services_.catalog.vm(vm);
+  const VmRecord* record = catalog_.vm(vm);
   if (record == nullptr) return {Failure::failed, "the VM has been deleted."};
-  const std::string primary = services_.catalog.name_of(record->term.primary);
+  const std::string primary = catalog_.name_of(record->term.primary);
   return {Failure::unreachable,
           fmt::format("{} was last on {}, which is out of reach. Switch {} on, or run 'vmctl up' there.",
-                      services_.catalog.name_of(vm), primary, primary)};
+                      catalog_.name_of(vm), primary, primary)};
 }
 
 void Handover::require_unreserved(VmId vm, MachineId asker) const {
-  const Catalog& catalog = services_.catalog;
-  const VmRecord* record = catalog.vm(vm);
+  const VmRecord* record = catalog_.vm(vm);
   if (record == nullptr || !record->is_reserved() || record->term.primary == asker) return;
   fail(Failure::in_use, "{0} is reserved for offline work on {1}. With {1} in reach, end that: vmctl online {0}",
-       catalog.name_of(vm), catalog.name_of(record->term.primary));
+       catalog_.name_of(vm), catalog_.name_of(record->term.primary));
 }
 
 // A machine that has just died still looks reachable, so only an answer since the request began counts.
 Outcome Handover::check_blocks(const Acquisition& acquisition, MachineId asked) const {
   if (acquisition.terms.blocks == Blocks::may_be_anywhere) return std::nullopt;
   return replication_.out_of_reach(acquisition.vm,
-                                   replication_.at(acquisition.vm).replica.latest().without_damage(services_.store),
+                                   replication_.at(acquisition.vm).replica.latest().without_damage(store_),
                                    acquisition.began, asked);
 }
 
@@ -142,29 +145,27 @@ void Handover::ask(const std::shared_ptr<Acquisition>& acquisition, const Term& 
   message.mutable_handover()->set_vm(number(acquisition->vm));
   message.mutable_handover()->set_switch_id(acquisition->terms.switch_id);
   encode(term.rank, message.mutable_handover()->mutable_term());
-  services_.mesh.request(term.primary, message, kAskTimeout,
-                         [this, acquisition, from = term.primary](const Reply& reply) {
-                           acquisition->asking = false;
-                           acquisition->next_ask = services_.loop.now() + kRetryDelay;
-                           timer_.soon();
-                           if (!reply.error) return services_.catalog.merge(reply.message.records(), from);
-                           if (reply.message.has_failure())
-                             acquisition->refusal = Error(reply.error->failure(), reply.error->what(),
-                                                          reply.error->failure() == Failure::in_use ? ECANCELED : 0);
-                         });
+  mesh_.request(term.primary, message, kAskTimeout, [this, acquisition, from = term.primary](const Reply& reply) {
+    acquisition->asking = false;
+    acquisition->next_ask = loop_.now() + kRetryDelay;
+    timer_.soon();
+    if (!reply.error) return catalog_.merge(reply.message.records(), from);
+    if (reply.message.has_failure())
+      acquisition->refusal =
+          Error(reply.error->failure(), reply.error->what(), reply.error->failure() == Failure::in_use ? ECANCELED : 0);
+  });
 }
 
 void Handover::give(const Incoming& incoming) {
-  const Catalog& catalog = services_.catalog;
   const VmId vm{incoming.message.handover().vm()};
   Replica& replica = replication_.at(vm).replica;
-  const VmRecord* record = catalog.vm(vm);
-  if (record == nullptr || catalog.member(incoming.from)->is_directory()) fail("there is no such VM to hand over.");
+  const VmRecord* record = catalog_.vm(vm);
+  if (record == nullptr || catalog_.member(incoming.from)->is_directory()) fail("there is no such VM to hand over.");
   const TermRank rank = record->term.rank;
-  if (record->term.primary != catalog.self() || decode(incoming.message.handover().term()) != rank)
+  if (record->term.primary != catalog_.self() || decode(incoming.message.handover().term()) != rank)
     return reply_with_records(incoming, vm);
 
-  if (const Outcome loss = loss_of_store(catalog, vm))
+  if (const Outcome loss = loss_of_store(catalog_, vm))
     fail(Failure::unreachable, "{} Resume it there, with --force.", loss->what());
   require_unreserved(vm, incoming.from);
   const uint64_t switch_id = incoming.message.handover().switch_id();
@@ -174,19 +175,19 @@ void Handover::give(const Incoming& incoming) {
   });
   if (giving != giving_.end() && giving->second == incoming.from) return;  // it will hear
   if (giving != giving_.end() || (wanted_here && switch_id == 0))
-    throw wanted_on(catalog, vm, wanted_here ? catalog.self() : giving->second);
+    throw wanted_on(catalog_, vm, wanted_here ? catalog_.self() : giving->second);
   if (replica.is_overruled()) return reply_with_records(incoming, vm);
   if (!replica.is_current() && switch_id == 0) {
     // We got it with no map, and so have written nothing in our term: the next begins where ours did.
     const bool untouched = mark_of(replica.latest().checkpoint()).term != rank &&
-                           std::ranges::none_of(catalog.reports(vm), [&](const Report* report) {
+                           std::ranges::none_of(catalog_.reports(vm), [&](const Report* report) {
                              return report->latest && report->latest.term == rank;
                            });
     runs_.vacate(vm);
     if (!untouched || rank == TermRank()) return reply_with_records(incoming, vm);
     // Whoever waits here for that map must not ask again, or the two would trade the VM and hold off a takeover.
     for (const std::shared_ptr<Acquisition>& acquisition : acquisitions_) {
-      if (acquisition->vm == vm) acquisition->refusal = wanted_on(catalog, vm, incoming.from);
+      if (acquisition->vm == vm) acquisition->refusal = wanted_on(catalog_, vm, incoming.from);
     }
     return finish_giving(incoming, vm, rank, record->term.base, 0);
   }
@@ -199,61 +200,56 @@ void Handover::give(const Incoming& incoming) {
         giving_.erase(vm);
         timer_.soon();
         const Outcome failure = error ? error : attempt([&] { finish_giving(asker, vm, rank, last.id, switch_id); });
-        if (failure) services_.mesh.reply_done(asker, failure);
+        if (failure) mesh_.reply_done(asker, failure);
       });
 }
 
 void Handover::finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last,
                              uint64_t switch_id) {
-  Catalog& catalog = services_.catalog;
-  if (const VmRecord* record = catalog.vm(vm);
-      record != nullptr && record->term.rank == rank && catalog.member(asker.from) != nullptr) {
+  if (const VmRecord* record = catalog_.vm(vm);
+      record != nullptr && record->term.rank == rank && catalog_.member(asker.from) != nullptr) {
     VmRecord next = *record;
     next.term = {{rank.takeovers, rank.forcer, rank.handovers + 1}, asker.from, rank, last, switch_id};
-    catalog.merge(next);
-    log::info("handed {} to {}", catalog.name_of(vm), catalog.name_of(asker.from));
+    catalog_.merge(next);
+    log::info("handed {} to {}", catalog_.name_of(vm), catalog_.name_of(asker.from));
   }
   reply_with_records(asker, vm);
 }
 
 void Handover::hand_back(VmId vm, MachineId source) {
-  VmRecord next = *services_.catalog.vm(vm);
+  VmRecord next = *catalog_.vm(vm);
   Term& term = next.term;
-  invariant(
-      term.switch_id != 0 && !services_.store.has_head(vm) && services_.store.pinned(vm, kLatestPin)->id == term.base,
-      "only what came by a switch, and is unchanged, goes back");
+  invariant(term.switch_id != 0 && !store_.has_head(vm) && store_.pinned(vm, kLatestPin)->id == term.base,
+            "only what came by a switch, and is unchanged, goes back");
   term.parent = term.rank;
   ++term.rank.handovers;
   term.primary = source;
-  services_.catalog.merge(next);
-  log::info("handed {} back to {}", services_.catalog.name_of(vm), services_.catalog.name_of(source));
+  catalog_.merge(next);
+  log::info("handed {} back to {}", catalog_.name_of(vm), catalog_.name_of(source));
 }
 
 void Handover::reply_with_records(const Asker& asker, VmId vm) {
-  if (services_.catalog.vm(vm) == nullptr)
-    return services_.mesh.reply_done(asker, Error(Failure::failed, "the VM has been deleted."));
+  if (catalog_.vm(vm) == nullptr) return mesh_.reply_done(asker, Error(Failure::failed, "the VM has been deleted."));
   wire::Message message;
-  services_.catalog.add_to(*message.mutable_records(), {RecordKey::Kind::vm, vm, MachineId::none});
-  services_.catalog.add_to(*message.mutable_records(), {RecordKey::Kind::report, vm, services_.catalog.self()});
-  services_.mesh.reply(asker, message);
+  catalog_.add_to(*message.mutable_records(), {RecordKey::Kind::vm, vm, MachineId::none});
+  catalog_.add_to(*message.mutable_records(), {RecordKey::Kind::report, vm, catalog_.self()});
+  mesh_.reply(asker, message);
 }
 
 // The successor asks for the VM as it would to run it, so a machine that is itself going down is never left with one.
 void Handover::take_parked(const Incoming& incoming) {
   const VmId vm{incoming.message.park().vm()};
   const bool busy = std::ranges::any_of(acquisitions_, [&](const auto& acquisition) { return acquisition->vm == vm; });
-  if (!is_staying()) fail("{} is going down.", services_.catalog.name_of(services_.catalog.self()));
+  if (!is_staying()) fail("{} is going down.", catalog_.name_of(catalog_.self()));
   if (busy) fail("it is on its way here already.");
   acquire(
       vm, {Blocks::may_be_anywhere, kParkTimeout}, [] {},
-      [this, asker = static_cast<const Asker&>(incoming)](const Outcome& error) {
-        services_.mesh.reply_done(asker, error);
-      });
+      [this, asker = static_cast<const Asker&>(incoming)](const Outcome& error) { mesh_.reply_done(asker, error); });
 }
 
 void Handover::park_all(Task done) {
   availability_ = Availability::leaving;
-  const std::vector<const VmRecord*> records = services_.catalog.vms();
+  const std::vector<const VmRecord*> records = catalog_.vms();
   const Task count_down = [left = std::make_shared<size_t>(records.size() + 1), done = std::move(done)] {
     if (--*left == 0) done();
   };
@@ -262,31 +258,30 @@ void Handover::park_all(Task done) {
 }
 
 void Handover::park(VmId vm, const Task& done) {
-  const Catalog& catalog = services_.catalog;
-  const VmRecord* record = catalog.vm(vm);
-  if (record == nullptr || record->term.primary != catalog.self() || record->term.store_lost || record->is_reserved() ||
-      runs_.is_in_use(vm) || services_.store.is_dirty(vm))
+  const VmRecord* record = catalog_.vm(vm);
+  if (record == nullptr || record->term.primary != catalog_.self() || record->term.store_lost ||
+      record->is_reserved() || runs_.is_in_use(vm) || store_.is_dirty(vm))
     return done();
-  std::vector<const Report*> others = catalog.reports(vm);
+  std::vector<const Report*> others = catalog_.reports(vm);
   std::erase_if(others, [&](const Report* report) {
-    return report->machine == catalog.self() || catalog.is_cache(report->machine);
+    return report->machine == catalog_.self() || catalog_.is_cache(report->machine);
   });
-  const Member* directory = catalog.directory();
+  const Member* directory = catalog_.directory();
   offer(vm,
-        successors(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, services_.links.neighbours(vm),
+        successors(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, links_.neighbours(vm),
                    directory != nullptr ? directory->directory_on : MachineId::none),
         done);
 }
 
 void Handover::offer(VmId vm, std::vector<MachineId> successors, const Task& done) {
-  const VmRecord* record = services_.catalog.vm(vm);
-  if (successors.empty() || record == nullptr || record->term.primary != services_.catalog.self()) return done();
+  const VmRecord* record = catalog_.vm(vm);
+  if (successors.empty() || record == nullptr || record->term.primary != catalog_.self()) return done();
   wire::Message message;
   message.mutable_park()->set_vm(number(vm));
   const MachineId successor = successors.front();
   successors.erase(successors.begin());
-  services_.mesh.request(successor, message, kParkTimeout + 1s,
-                         [this, vm, successors, done](const Reply&) { offer(vm, successors, done); });
+  mesh_.request(successor, message, kParkTimeout + 1s,
+                [this, vm, successors, done](const Reply&) { offer(vm, successors, done); });
 }
 
 }  // namespace vmroam

@@ -32,7 +32,8 @@ class Handover {
     TermRank from{};
   };
 
-  Handover(Replication& replication, Runs& runs);
+  Handover(Loop& loop, Catalog& catalog, Mesh& mesh, const Links& links, Store& store, Replication& replication,
+           Runs& runs);
 
   // Makes this machine the current primary, and calls `then` before anyone can take that away. `done` gets what became
   // of both, exactly once.
@@ -87,8 +88,12 @@ class Handover {
   void take_parked(const Incoming& incoming);
   void offer(VmId vm, std::vector<MachineId> successors, const Task& done);
 
+  Loop& loop_;
+  Catalog& catalog_;
+  Mesh& mesh_;
+  const Links& links_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   Runs& runs_;
   std::list<std::shared_ptr<Acquisition>> acquisitions_;
   std::map<VmId, MachineId> giving_;

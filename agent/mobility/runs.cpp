@@ -41,36 +41,43 @@ TermRank rank_of(const Catalog& catalog, VmId vm) {
 
 }  // namespace
 
-std::string new_export_group(const Services& services, VmId vm) {
-  return fmt::format("{}-{:016x}", services.catalog.name_of(vm), services.loop.random());
+std::string new_export_group(Loop& loop, const Catalog& catalog, VmId vm) {
+  return fmt::format("{}-{:016x}", catalog.name_of(vm), loop.random());
 }
 
 std::string export_name(const std::string& group, const std::string& disk) { return group + "-" + disk; }
 
-Runs::Runs(Replication& replication, nbd::Exports& exports)
-    : replication_(replication), services_(replication.services()), exports_(exports), timer_(services_.loop, [this] {
+Runs::Runs(Loop& loop, RecordDatabase& database, Catalog& catalog, Store& store, Replication& replication,
+           nbd::Exports& exports)
+    : loop_(loop),
+      database_(database),
+      catalog_(catalog),
+      store_(store),
+      replication_(replication),
+      exports_(exports),
+      timer_(loop_, [this] {
         for (const VmId vm : std::set(ending_)) attempt([&] { end(vm); });
       }) {
   std::map<VmId, Run> left;
-  for (Query rows = services_.database.query("SELECT vm, record FROM runs"); rows.next();) {
-    left[VmId{rows.number(0)}] = decode_run(parse<wire::Run>(rows.bytes(1), services_.database.path()));
+  for (Query rows = database_.query("SELECT vm, record FROM runs"); rows.next();) {
+    left[VmId{rows.number(0)}] = decode_run(parse<wire::Run>(rows.bytes(1), database_.path()));
   }
   for (auto& [vm, run] : left) {
-    const VmRecord* record = services_.catalog.vm(vm);
+    const VmRecord* record = catalog_.vm(vm);
     if (record != nullptr && !owns_head(run.transition, record->term)) {
       announce(vm, runs_[vm] = run);
     } else if (record != nullptr &&
                (may_write(vm, run) || (run.kind == RunKind::guest && !record->term.store_lost &&
-                                       wrote_last(run, services_.store.pinned(vm, kLatestPin), record->term)))) {
+                                       wrote_last(run, store_.pinned(vm, kLatestPin), record->term)))) {
       serve(vm, runs_[vm] = run);
       if (run.ends_with_agent) attempt([this, id = vm] { end(id); });
     } else {
       forget(vm);
     }
   }
-  services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
-    if (key.machine != services_.catalog.self() && find(key.vm) != nullptr)
-      services_.loop.post([this, vm = key.vm] { end_overruled(vm); });
+  catalog_.changed.connect([this](const RecordKey& key, MachineId) {
+    if (key.machine != catalog_.self() && find(key.vm) != nullptr)
+      loop_.post([this, vm = key.vm] { end_overruled(vm); });
   });
 }
 
@@ -99,9 +106,9 @@ bool Runs::is_in_use(VmId vm) const {
 }
 
 Activity Runs::activity_on(MachineId machine, VmId vm) const {
-  if (machine == services_.catalog.self())
+  if (machine == catalog_.self())
     return find(vm) != nullptr ? replication_.at(vm).replica.report().activity : Activity::stopped;
-  const Report* report = services_.catalog.report(vm, machine);
+  const Report* report = catalog_.report(vm, machine);
   return report != nullptr ? report->activity : Activity::stopped;
 }
 
@@ -116,21 +123,21 @@ void Runs::save(VmId vm, const Run& run) {
   stored.set_switch_id(run.transition.switch_id);
   encode(run.transition.from, stored.mutable_from());
   encode(run.term, stored.mutable_term());
-  services_.database.transaction(Database::Commit::durable, [&] {
-    services_.database.execute("INSERT OR REPLACE INTO runs VALUES (?, ?)", number(vm), stored.SerializeAsString());
+  database_.transaction(Database::Commit::durable, [&] {
+    database_.execute("INSERT OR REPLACE INTO runs VALUES (?, ?)", number(vm), stored.SerializeAsString());
   });
 }
 
 void Runs::forget(VmId vm) {
-  services_.database.transaction(Database::Commit::durable,
-                                 [&] { services_.database.execute("DELETE FROM runs WHERE vm = ?", number(vm)); });
+  database_.transaction(Database::Commit::durable,
+                        [&] { database_.execute("DELETE FROM runs WHERE vm = ?", number(vm)); });
   runs_.erase(vm);
 }
 
 Run& Runs::add(VmId vm, Run run) {
   invariant(find(vm) == nullptr, "a VM has one run at a time");
-  if (run.group.empty()) run.group = new_export_group(services_, vm);
-  run.term = rank_of(services_.catalog, vm);
+  if (run.group.empty()) run.group = new_export_group(loop_, catalog_, vm);
+  run.term = rank_of(catalog_, vm);
   save(vm, run);
   ending_.erase(vm);
   return runs_[vm] = std::move(run);
@@ -143,7 +150,7 @@ const Run& Runs::begin(VmId vm, RunKind kind, std::string group) {
 const Run& Runs::begin_own(VmId vm) { return add_and_serve(vm, {RunKind::attached, "", {}, {}, {}, {}, true}); }
 
 const Run& Runs::add_and_serve(VmId vm, Run wanted) {
-  invariant(services_.catalog.vm(vm) == nullptr || is_current_primary(vm), "only a current primary begins a run");
+  invariant(catalog_.vm(vm) == nullptr || is_current_primary(vm), "only a current primary begins a run");
   Run& run = add(vm, std::move(wanted));
   try {
     serve(vm, run);
@@ -159,8 +166,8 @@ const Run& Runs::begin_arrival(VmId vm, const Transition& transition, const Chec
   Run& run = add(vm, {RunKind::guest, "", transition, {}, {}});
   for (const Volume& volume : checkpoint->layout().volumes) {
     if (volume.kind != VolumeKind::disk) continue;
-    const auto disk =
-        std::make_shared<ArrivingDisk>(std::make_shared<VmDisk>(replication_, View{vm, checkpoint}, volume, nullptr));
+    const auto disk = std::make_shared<ArrivingDisk>(
+        std::make_shared<VmDisk>(loop_, store_, replication_, View{vm, checkpoint}, volume, nullptr));
     exports_.add(run.group, export_name(run.group, volume.name), run.arriving_disks[volume.name] = disk);
   }
   announce(vm, run);
@@ -169,20 +176,19 @@ const Run& Runs::begin_arrival(VmId vm, const Transition& transition, const Chec
 
 void Runs::take_up(VmId vm, Phase phase) {
   if (Run& run = runs_.at(vm); run.transition.phase != phase && is_current_primary(vm))
-    run.term = rank_of(services_.catalog, vm);
+    run.term = rank_of(catalog_, vm);
   set_phase(vm, phase);
   if (Run& run = runs_.at(vm); run.disks.empty()) serve(vm, run);
 }
 
 // Into the main history. A guest that may not goes on only until it has been saved to a branch.
 bool Runs::may_write(VmId vm, const Run& run) const {
-  return rank_of(services_.catalog, vm).same_chain(run.term) && is_current_primary(vm);
+  return rank_of(catalog_, vm).same_chain(run.term) && is_current_primary(vm);
 }
 
 bool Runs::is_current_primary(VmId vm) const {
-  const VmRecord* record = services_.catalog.vm(vm);
-  return record != nullptr && record->term.primary == services_.catalog.self() &&
-         replication_.at(vm).replica.is_current();
+  const VmRecord* record = catalog_.vm(vm);
+  return record != nullptr && record->term.primary == catalog_.self() && replication_.at(vm).replica.is_current();
 }
 
 void Runs::serve(VmId vm, Run& run) {
@@ -192,12 +198,13 @@ void Runs::serve(VmId vm, Run& run) {
   may_write(vm, run) ? replicated.replica.open_head() : replicated.replica.reopen_head(run.term);
   // In the log this comes before any write, so no checkpoint has memory with a disk that it does not belong to.
   const Layout& layout = replicated.replica.latest().checkpoint()->layout();
-  if (run.transition.phase != Phase::saving) services_.store.change_layout(vm, remove_memory);
+  if (run.transition.phase != Phase::saving) store_.change_layout(vm, remove_memory);
 
   const std::shared_ptr<RunUsage> usage = replicated.usage.begin_run(run.transition.phase == Phase::settled);
   for (const Volume& volume : layout.volumes) {
     if (volume.kind != VolumeKind::disk) continue;
-    const auto& disk = run.disks.emplace_back(std::make_shared<VmDisk>(replication_, View{vm, nullptr}, volume, usage));
+    const auto& disk =
+        run.disks.emplace_back(std::make_shared<VmDisk>(loop_, store_, replication_, View{vm, nullptr}, volume, usage));
     if (run.arriving_disks.contains(volume.name)) run.arriving_disks[volume.name]->become(disk);
     exports_.add(run.group, export_name(run.group, volume.name), disk);
   }
@@ -263,8 +270,8 @@ void Runs::end(VmId vm) {
 
 void Runs::vacate(VmId vm, uint64_t switch_id) {
   const Run* run = find(vm);
-  const std::string name = services_.catalog.name_of(vm);
-  const std::string here = services_.catalog.name_of(services_.catalog.self());
+  const std::string name = catalog_.name_of(vm);
+  const std::string here = catalog_.name_of(catalog_.self());
   if (switch_id != 0) {
     if (run == nullptr || run->transition.phase != Phase::leaving || run->transition.switch_id != switch_id)
       fail(Failure::in_use, "{} has called the move off.", here);
@@ -285,13 +292,13 @@ void Runs::change_layout(VmId vm, const std::function<void(Layout&)>& change) {
   const Run* run = find(vm);
   if (run != nullptr &&
       (run->disks.empty() || run->transition.phase == Phase::leaving || run->transition.phase == Phase::saving)) {
-    fail(Failure::in_use, "{} is moving or being saved. Try again in a moment.", services_.catalog.name_of(vm));
+    fail(Failure::in_use, "{} is moving or being saved. Try again in a moment.", catalog_.name_of(vm));
   }
   Replica& replica = replication_.at(vm).replica;
-  if (run != nullptr) return services_.store.change_layout(vm, change);
+  if (run != nullptr) return store_.change_layout(vm, change);
   replica.close_head();
   replica.open_head();
-  const Outcome error = attempt([&] { services_.store.change_layout(vm, change); });
+  const Outcome error = attempt([&] { store_.change_layout(vm, change); });
   ending_.insert(vm);
   end(vm);
   if (error) throw Error(*error);

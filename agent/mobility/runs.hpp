@@ -44,7 +44,7 @@ struct Run {
   bool ends_with_agent = false;
 };
 
-std::string new_export_group(const Services& services, VmId vm);
+std::string new_export_group(Loop& loop, const Catalog& catalog, VmId vm);
 std::string export_name(const std::string& group, const std::string& disk);
 
 class Runs {
@@ -52,7 +52,8 @@ class Runs {
   static constexpr const char* kSchema = "CREATE TABLE runs (vm INTEGER PRIMARY KEY, record BLOB NOT NULL);";
 
   // Takes up the runs that the last agent left.
-  Runs(Replication& replication, nbd::Exports& exports);
+  Runs(Loop& loop, RecordDatabase& database, Catalog& catalog, Store& store, Replication& replication,
+       nbd::Exports& exports);
 
   const Run* find(VmId vm) const;
   std::vector<VmId> vms(RunKind kind) const;
@@ -95,8 +96,11 @@ class Runs {
   void forget(VmId vm);
   void announce(VmId vm, const Run& run);
 
+  Loop& loop_;
+  RecordDatabase& database_;
+  Catalog& catalog_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   nbd::Exports& exports_;
   std::map<VmId, Run> runs_;
   std::set<VmId> ending_;  // there was no room to record that they have ended

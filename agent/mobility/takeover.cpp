@@ -1,7 +1,6 @@
 #include "agent/mobility/takeover.hpp"
 
 #include "agent/memory/saved_memory.hpp"
-#include "agent/replication/lost_blocks.hpp"
 #include "common/log.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
@@ -37,11 +36,11 @@ struct Takeover::Attempt {
   bool lacks_memory = false;
 };
 
-Takeover::Takeover(Replication& replication, Views& views)
-    : replication_(replication), services_(replication.services()), views_(views) {}
+Takeover::Takeover(Catalog& catalog, Mesh& mesh, MapExchange& maps, Store& store, Replication& replication,
+                   Views& views)
+    : catalog_(catalog), mesh_(mesh), maps_(maps), store_(store), replication_(replication), views_(views) {}
 
 std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) const {
-  const Catalog& catalog = services_.catalog;
   const Replica& replica = replication_.at(vm).replica;
   const CheckpointPtr& latest = replica.latest().checkpoint();
   Plan best;
@@ -55,19 +54,19 @@ std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) cons
   };
   // Several machines may have all of the latest between them.
   if (latest && latest == replica.durable_latest() &&
-      !replication_.out_of_reach(vm, replica.latest().of_disks().without_damage(services_.store)))
-    consider(latest->mark(), catalog.self());
-  consider(mark_of(replica.durable_complete()), catalog.self());
+      !replication_.out_of_reach(vm, replica.latest().of_disks().without_damage(store_)))
+    consider(latest->mark(), catalog_.self());
+  consider(mark_of(replica.durable_complete()), catalog_.self());
   if (replica.damaged_complete().checkpoint() &&
-      !replication_.out_of_reach(vm, replica.damaged_complete().without_damage(services_.store)))
-    consider(replica.damaged_complete().checkpoint()->mark(), catalog.self());
-  for (const Report* report : catalog.reports(vm)) {
-    if (services_.mesh.reachable(report->machine)) consider(report->complete, report->machine);
+      !replication_.out_of_reach(vm, replica.damaged_complete().without_damage(store_)))
+    consider(replica.damaged_complete().checkpoint()->mark(), catalog_.self());
+  for (const Report* report : catalog_.reports(vm)) {
+    if (mesh_.reachable(report->machine)) consider(report->complete, report->machine);
   }
   if (!best.base) return std::nullopt;
-  best.lacks_memory = best.base.id == mark_of(latest).id &&
-                      replication_.out_of_reach(vm, replica.latest().without_damage(services_.store));
-  if (const CheckpointPtr known = services_.store.current(vm); known && known->descends_from(best.base.id)) {
+  best.lacks_memory =
+      best.base.id == mark_of(latest).id && replication_.out_of_reach(vm, replica.latest().without_damage(store_));
+  if (const CheckpointPtr known = store_.current(vm); known && known->descends_from(best.base.id)) {
     best.leaves_memory = has_saved_memory(known->layout()) && (best.lacks_memory || known->id != best.base.id);
     for (const Volume& volume : known->layout().volumes) {
       known->map.visit(volume.kind == VolumeKind::memory ? SectorRange() : volume.range(), [&](const Extent& extent) {
@@ -80,7 +79,7 @@ std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) cons
 }
 
 void Takeover::force(VmId vm, const std::function<void(const Outcome&)>& done) {
-  const VmRecord* record = services_.catalog.vm(vm);
+  const VmRecord* record = catalog_.vm(vm);
   if (record == nullptr) fail("the VM has been deleted.");
   choose_base(std::make_shared<Attempt>(Attempt{vm, record->term.rank, done}));
 }
@@ -104,13 +103,13 @@ void Takeover::choose_base(const AttemptPtr& pending) {
     fail(Failure::unreachable,
          "no machine in reach has a complete checkpoint of {0}. Switch on one that does, or save what survives: vmctl "
          "export {0} FILE --salvage",
-         services_.catalog.name_of(pending->vm));
+         catalog_.name_of(pending->vm));
   }
   pending->rejected = chosen->base;
   pending->lacks_memory = chosen->lacks_memory;
   pending->in_reach.clear();
-  for (const Member* machine : services_.catalog.machines()) {
-    if (services_.mesh.reachable(machine->id)) pending->in_reach.push_back(machine->id);
+  for (const Member* machine : catalog_.machines()) {
+    if (mesh_.reachable(machine->id)) pending->in_reach.push_back(machine->id);
   }
   const auto pin = [this, pending](const CheckpointPtr& base) {
     step(pending, [&] {
@@ -119,22 +118,22 @@ void Takeover::choose_base(const AttemptPtr& pending) {
       release(pending);
       pending->pin = views_.pin_as_base(pending->vm, pending->base = base);
       MissingBlocks needed;
-      needed.move_to(services_.store, base);
+      needed.move_to(store_, base);
       if (pending->lacks_memory) needed = needed.of_disks();
       pending->unpromised = {};
       needed.missing().visit_all(
           [&](const Extent& extent) { pending->unpromised.assign(extent.range, {}, extent.value); });
-      pending->lost = lost_blocks(services_, pending->vm, *base, needed.missing(), pending->in_reach);
-      std::ranges::copy(pieces_in(services_.store.damaged()), std::back_inserter(pending->lost));
+      pending->lost = replication_.lost(pending->vm, *base, needed.missing(), pending->in_reach);
+      std::ranges::copy(pieces_in(store_.damaged()), std::back_inserter(pending->lost));
       // Its map must outlive a power cut: nobody else may have it by then.
       replication_.at(pending->vm).replica.checkpoint([this, pending](const Outcome& unsynced, const Mark&) {
         step(pending, [&] { unsynced ? throw Error(*unsynced) : ask_holders(pending); });
       });
     });
   };
-  if (chosen->holder == services_.catalog.self()) return pin(replicated.labels.find(chosen->base.id));
-  services_.maps.fetch(chosen->holder, pending->vm, MapPurpose::transfer,
-                       {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, pin);
+  if (chosen->holder == catalog_.self()) return pin(replicated.labels.find(chosen->base.id));
+  maps_.fetch(chosen->holder, pending->vm, MapPurpose::transfer,
+              {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, pin);
 }
 
 void Takeover::ask_holders(const AttemptPtr& pending) {
@@ -142,18 +141,18 @@ void Takeover::ask_holders(const AttemptPtr& pending) {
   wire::Keep& keep = *message.mutable_keep();
   keep.set_vm(number(pending->vm));
   encode(pending->base->id, keep.mutable_checkpoint());
-  services_.catalog.add_to(*keep.mutable_records(), {RecordKey::Kind::report, pending->vm, services_.catalog.self()});
+  catalog_.add_to(*keep.mutable_records(), {RecordKey::Kind::report, pending->vm, catalog_.self()});
   for (const MachineId machine : pending->in_reach) {
     if (pending->unpromised.empty()) break;
     ++pending->unanswered;
-    services_.mesh.request(machine, message, kKeepTimeout, [this, pending, machine](const Reply& reply) {
+    mesh_.request(machine, message, kKeepTimeout, [this, pending, machine](const Reply& reply) {
       step(pending, [&] {
         --pending->unanswered;
         if (reply.error) {
           pending->silence =
               Error(Failure::unreachable, fmt::format("{} may have some of the newest checkpoint, and cannot keep it: "
                                                       "{} Try again, or switch it off to go on from an older one.",
-                                                      services_.catalog.name_of(machine), reply.error->what()));
+                                                      catalog_.name_of(machine), reply.error->what()));
         }
         if (reply.message.has_missing())
           pending->unpromised = also_in(pending->unpromised, decode(reply.message.missing()));
@@ -172,7 +171,7 @@ void Takeover::decide(const AttemptPtr& pending) {
   if (pending->unpromised.empty()) {
     begin_term(pending->vm, pending->overruled, pending->base);
     // Its memory is given up, and may be had from that branch if it turns up.
-    if (pending->lacks_memory) keep_as_branch(services_, pending->vm, pending->base, nullptr);
+    if (pending->lacks_memory) keep_as_branch(catalog_, store_, pending->vm, pending->base, nullptr);
     return std::exchange(pending->done, nullptr)(std::nullopt);
   }
   if (pending->unanswered != 0) return;
@@ -183,14 +182,13 @@ void Takeover::decide(const AttemptPtr& pending) {
 }
 
 void Takeover::begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base) {
-  Catalog& catalog = services_.catalog;
-  catalog.update(vm, [&](VmRecord& record) {
+  catalog_.update(vm, [&](VmRecord& record) {
     if (record.term.rank != overruled)
       fail(Failure::in_use, "{} has just been taken by {}. Try again.", record.name,
-           catalog.name_of(record.term.primary));
-    record.term = {{overruled.takeovers + 1, catalog.self(), 0}, catalog.self(), overruled, base->id};
+           catalog_.name_of(record.term.primary));
+    record.term = {{overruled.takeovers + 1, catalog_.self(), 0}, catalog_.self(), overruled, base->id};
   });
-  log::info("took {} over by force", catalog.name_of(vm));
+  log::info("took {} over by force", catalog_.name_of(vm));
 }
 
 }  // namespace vmroam

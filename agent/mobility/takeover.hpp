@@ -22,7 +22,7 @@ class Takeover {
     bool lacks_memory = false;       // the base's own, which is out of reach, so that only its disks can be used
   };
 
-  Takeover(Replication& replication, Views& views);
+  Takeover(Catalog& catalog, Mesh& mesh, MapExchange& maps, Store& store, Replication& replication, Views& views);
 
   // Nothing if no checkpoint is complete in reach. With `rejected`, only those count that come after it: the main
   // history's from the newest back, and then those that were overruled.
@@ -42,8 +42,11 @@ class Takeover {
   void decide(const AttemptPtr& pending);
   void begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base);
 
+  Catalog& catalog_;
+  Mesh& mesh_;
+  MapExchange& maps_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   Views& views_;
 };
 

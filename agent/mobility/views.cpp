@@ -35,23 +35,28 @@ std::vector<CheckpointId> viewed(const Pins& pins) {
 
 }  // namespace
 
-Views::Views(Replication& replication, nbd::Exports& exports)
-    : replication_(replication), services_(replication.services()), exports_(exports), timer_(services_.loop, [this] {
+Views::Views(Loop& loop, Catalog& catalog, Store& store, Replication& replication, nbd::Exports& exports)
+    : loop_(loop),
+      catalog_(catalog),
+      store_(store),
+      replication_(replication),
+      exports_(exports),
+      timer_(loop_, [this] {
         for (const VmId vm : std::set(with_bases_)) attempt([&] { release_bases(vm); });
       }) {
-  for (const VmRecord* record : services_.catalog.vms()) {
-    for (const auto& [name, checkpoint] : services_.store.pins(record->id)) {
+  for (const VmRecord* record : catalog_.vms()) {
+    for (const auto& [name, checkpoint] : store_.pins(record->id)) {
       if (name.starts_with(kViewPin)) serve(record->id, name.substr(kViewPin.size()), checkpoint);
       if (name.starts_with(kBasePins)) with_bases_.insert(record->id);
       // The second was for a takeover that never began.
       if (name.starts_with(kReadingPin) || name.starts_with(base_prefix(record->term.rank)))
-        attempt([&, pin = name] { services_.store.pin(record->id, pin, nullptr); });
+        attempt([&, pin = name] { store_.pin(record->id, pin, nullptr); });
     }
     announce(record->id);
   }
-  services_.catalog.changed.connect([this](const RecordKey& key, MachineId) {
+  catalog_.changed.connect([this](const RecordKey& key, MachineId) {
     if (!with_bases_.empty()) timer_.after(1s);
-    if (key.kind != RecordKey::Kind::vm || !services_.catalog.was_deleted(key.vm)) return;
+    if (key.kind != RecordKey::Kind::vm || !catalog_.was_deleted(key.vm)) return;
     for (const std::string& group : groups(key.vm)) exports_.remove(group);
     groups_.erase(key.vm);
   });
@@ -59,44 +64,44 @@ Views::Views(Replication& replication, nbd::Exports& exports)
 
 void Views::announce(VmId vm) {
   if (ReplicatedVm* replicated = replication_.find(vm))
-    replicated->replica.announce(&Report::views, viewed(services_.store.pins(vm)));
+    replicated->replica.announce(&Report::views, viewed(store_.pins(vm)));
 }
 
 void Views::make_room(VmId vm) {
   replication_.at(vm);
   for (const std::string& group : groups(vm)) {
-    if (viewed(services_.store.pins(vm)).size() >= kMaxViews && !exports_.is_used(group)) detach(vm, group);
+    if (viewed(store_.pins(vm)).size() >= kMaxViews && !exports_.is_used(group)) detach(vm, group);
   }
-  if (viewed(services_.store.pins(vm)).size() >= kMaxViews) {
+  if (viewed(store_.pins(vm)).size() >= kMaxViews) {
     fail("{} checkpoints of this VM are being read here, which is the limit. Close some of their clients.", kMaxViews);
   }
 }
 
 std::string Views::pin(VmId vm, const CheckpointPtr& checkpoint) {
   make_room(vm);
-  std::string name = fmt::format("{}{:x}", kReadingPin, services_.loop.random());
-  services_.store.pin(vm, name, checkpoint);
+  std::string name = fmt::format("{}{:x}", kReadingPin, loop_.random());
+  store_.pin(vm, name, checkpoint);
   announce(vm);
   return name;
 }
 
 std::string Views::pin_as_base(VmId vm, const CheckpointPtr& checkpoint) {
   make_room(vm);
-  const VmRecord* record = services_.catalog.vm(vm);
+  const VmRecord* record = catalog_.vm(vm);
   if (record == nullptr) fail("the VM has been deleted.");
-  std::string name = fmt::format("{}{:x}", base_prefix(record->term.rank), services_.loop.random());
-  services_.store.pin(vm, name, checkpoint);
+  std::string name = fmt::format("{}{:x}", base_prefix(record->term.rank), loop_.random());
+  store_.pin(vm, name, checkpoint);
   with_bases_.insert(vm);
   announce(vm);
   return name;
 }
 
 void Views::release_bases(VmId vm) {
-  const VmRecord* record = services_.catalog.vm(vm);
-  Pins bases = services_.store.pins(vm);
+  const VmRecord* record = catalog_.vm(vm);
+  Pins bases = store_.pins(vm);
   std::erase_if(bases, [](const auto& pin) { return !pin.first.starts_with(kBasePins); });
   if (record == nullptr || bases.empty()) return static_cast<void>(with_bases_.erase(vm));
-  const size_t kept = has_all_branches(services_.catalog, *record) ? 0 : kMaxBases;
+  const size_t kept = has_all_branches(catalog_, *record) ? 0 : kMaxBases;
   const std::string pending = base_prefix(record->term.rank);
   size_t left = bases.size();
   for (const auto& [name, checkpoint] : bases) {
@@ -105,17 +110,17 @@ void Views::release_bases(VmId vm) {
 }
 
 void Views::release(VmId vm, const std::string& pin) {
-  services_.store.pin(vm, pin, nullptr);
+  store_.pin(vm, pin, nullptr);
   announce(vm);
 }
 
 std::string Views::attach(VmId vm, const CheckpointPtr& checkpoint) {
   for (const std::string& group : groups(vm)) {
-    if (mark_of(services_.store.pinned(vm, kViewPin + group)).id == checkpoint->id) return group;
+    if (mark_of(store_.pinned(vm, kViewPin + group)).id == checkpoint->id) return group;
   }
   make_room(vm);
-  std::string group = new_export_group(services_, vm);
-  services_.store.pin(vm, kViewPin + group, checkpoint);
+  std::string group = new_export_group(loop_, catalog_, vm);
+  store_.pin(vm, kViewPin + group, checkpoint);
   serve(vm, group, checkpoint);
   announce(vm);
   return group;
@@ -126,7 +131,7 @@ void Views::serve(VmId vm, const std::string& group, const CheckpointPtr& checkp
   for (const Volume& volume : checkpoint->layout().volumes) {
     if (volume.kind != VolumeKind::disk) continue;
     exports_.add(group, export_name(group, volume.name),
-                 std::make_shared<VmDisk>(replication_, View{vm, checkpoint}, volume, nullptr));
+                 std::make_shared<VmDisk>(loop_, store_, replication_, View{vm, checkpoint}, volume, nullptr));
   }
 }
 

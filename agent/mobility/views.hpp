@@ -11,7 +11,7 @@ inline const std::string kBasePins = "base/";  // how the names of takeovers' ba
 class Views {
  public:
   // Serves again what the last agent served.
-  Views(Replication& replication, nbd::Exports& exports);
+  Views(Loop& loop, Catalog& catalog, Store& store, Replication& replication, nbd::Exports& exports);
 
   // Keeps a checkpoint readable until the result is given to release(), or the agent stops.
   std::string pin(VmId vm, const CheckpointPtr& checkpoint);
@@ -34,8 +34,10 @@ class Views {
   void detach(VmId vm, const std::string& group);
   void announce(VmId vm);
 
+  Loop& loop_;
+  Catalog& catalog_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   nbd::Exports& exports_;
   std::map<VmId, std::vector<std::string>> groups_;  // the oldest first
   std::set<VmId> with_bases_;

@@ -54,19 +54,18 @@ void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip) {
   store.pin(vm, label_pin(label), tip);
 }
 
-bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main) {
+bool is_left_behind(const Catalog& catalog, const Store& store, VmId vm, const CheckpointPtr& checkpoint,
+                    const Checkpoint& main) {
   if (!checkpoint || main.descends_from(checkpoint->id)) return false;
-  if (!checkpoint->mark().belongs_to(services.catalog.vm(vm)->term)) return true;
+  if (!checkpoint->mark().belongs_to(catalog.vm(vm)->term)) return true;
   if (checkpoint->mark().newer_than(main.mark())) return false;
   // A lineage remembers what each machine has reported. So in doubt, our own work is work that nobody has heard of.
-  const bool is_own =
-      services.store.wrote(checkpoint->id) || checkpoint->id == mark_of(services.store.pinned(vm, kOwnPin)).id;
+  const bool is_own = store.wrote(checkpoint->id) || checkpoint->id == mark_of(store.pinned(vm, kOwnPin)).id;
   return is_own || !main.may_descend_from(checkpoint->id);
 }
 
-void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from,
+void keep_as_branch(Catalog& catalog, Store& store, VmId vm, const CheckpointPtr& left, const Checkpoint* from,
                     std::optional<LabelId> taken) {
-  Catalog& catalog = services.catalog;
   const Mark mark = left->mark();
   LabelId id = branch_id(*left, from);
   const std::string name = fmt::format("{}-{}", catalog.name_of(left->id.writer.machine).substr(0, kMaxNameLength - 11),
@@ -80,11 +79,11 @@ void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left
     while (record.labels.contains(id) && record.labels.at(id).absorbed) id = branch_id_for(id);
     record.labels[id] = {true, name, mark, false, {}, true};
   });
-  const CheckpointPtr tip = services.store.pinned(vm, label_pin(id));
+  const CheckpointPtr tip = store.pinned(vm, label_pin(id));
   if (mark.newer_than(mark_of(tip))) {
-    pin_tip(services.store, vm, id, left);
+    pin_tip(store, vm, id, left);
   } else if (!tip->descends_from(left->id)) {
-    pin_earlier_tip(services.store, vm, id, left);
+    pin_earlier_tip(store, vm, id, left);
   }
 }
 

@@ -2,7 +2,8 @@
 // that a takeover passed over, or the other side of a fork that a restored or copied data folder has made.
 #pragma once
 
-#include "agent/replication/services.hpp"
+#include "agent/store/store.hpp"
+#include "common/fleet/catalog.hpp"
 
 namespace vmroam {
 
@@ -19,12 +20,13 @@ Pins other_tips(const Pins& pins, LabelId id, const Label& label);
 void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
 
 // True if to go on with `main` would lose `checkpoint`, which may be null.
-bool is_left_behind(const Services& services, VmId vm, const CheckpointPtr& checkpoint, const Checkpoint& main);
+bool is_left_behind(const Catalog& catalog, const Store& store, VmId vm, const CheckpointPtr& checkpoint,
+                    const Checkpoint& main);
 
 // Makes or extends the branch of `left`, which has parted from `from`, or with no `from` is of an overruled term chain.
 // Machines that turn up with parts of the same work arrive at the same branch, in whatever order. `taken` is a branch
 // that is known to name another history.
-void keep_as_branch(const Services& services, VmId vm, const CheckpointPtr& left, const Checkpoint* from,
+void keep_as_branch(Catalog& catalog, Store& store, VmId vm, const CheckpointPtr& left, const Checkpoint* from,
                     std::optional<LabelId> taken = {});
 
 }  // namespace vmroam

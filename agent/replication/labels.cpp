@@ -210,7 +210,7 @@ bool Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins
                                   : services_.store.wrote(tip->id) && tip->manifest->term == label.mark.term &&
                                         tip->id.writer != label.mark.id.writer;
     if (!has_parted) continue;
-    keep_as_branch(services_, record.id, tip, named ? named.get() : tip.get(), id);
+    keep_as_branch(services_.catalog, services_.store, record.id, tip, named ? named.get() : tip.get(), id);
     found = true;
     if (is_last_chance) continue;
     // It is a tip of this label no longer, but still stands in for the blocks that the two share.
@@ -234,7 +234,7 @@ void Labels::fetch_map(LabelId id, const Label& label) {
     pin_tip(services_.store, vm, id, known);
     return look_again();
   }
-  std::vector<Neighbour> peers = services_.links.neighbours(vm);
+  std::vector<Neighbour> peers = services_.fetcher.holders_in_reach(vm);
   const auto likely = [&](const Neighbour& peer) {
     return label.holders.contains(peer.id) || label.mark.id.writer.machine == peer.id;
   };
@@ -247,7 +247,7 @@ void Labels::fetch_map(LabelId id, const Label& label) {
     if (checkpoint->id.sequence < label.mark.id.sequence) bases.push_back(checkpoint);
   }
   fetching_ = true;
-  services_.maps.fetch(
+  services_.fetcher.fetch_map(
       peers[search.failures % peers.size()].id, vm, MapPurpose::label, bases,
       lifetime_.guard([this, id, wanted = label.mark.id](const CheckpointPtr& checkpoint) {
         fetching_ = false;

@@ -16,7 +16,7 @@ uint64_t unreported_before(const Services& services, VmId vm, const Checkpoint& 
 std::vector<Piece> lost_blocks(const Services& services, VmId vm, const Checkpoint& checkpoint,
                                const ExtentMap& missing, const std::vector<MachineId>& ignored) {
   if (missing.empty() || services.catalog.vm(vm) == nullptr) return {};
-  const std::vector<const Report*> reports = services.catalog.reports(vm);
+  const std::vector<const Report*> reports = services.fetcher.reports(vm);
   PieceSet damaged = set_of(used_by(missing, pieces_in(services.store.damaged())));
   std::vector<MachineId> others;
   for (const Report* report : reports) {

@@ -23,11 +23,11 @@ class Misses::Round {
   enum class Result { asked, no_room, nobody };
 
   Round(const Services& services, const Replica& replica)
-      : services_(services), replica_(replica), neighbours_(services.links.neighbours(replica.vm())) {}
+      : services_(services), replica_(replica), neighbours_(services.fetcher.holders_in_reach(replica.vm())) {}
 
   const Holders& holders(const View& view) {
     const CheckpointPtr& checkpoint = view.checkpoint ? view.checkpoint : replica_.latest().checkpoint();
-    return holders_.try_emplace(checkpoint, *checkpoint, services_.catalog.reports(view.vm)).first->second;
+    return holders_.try_emplace(checkpoint, *checkpoint, services_.fetcher.reports(view.vm)).first->second;
   }
 
   // From the nearest holder. If somebody waits for it, then from anyone, for reports lag behind the truth.

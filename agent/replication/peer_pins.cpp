@@ -13,8 +13,8 @@ std::string peer_pin(const CheckpointId& view) {
   return fmt::format("{}{:x}.{:x}.{}/", kPeerPins, number(view.writer.machine), view.writer.epoch, view.sequence);
 }
 
-void keep_and_answer(Replication& replication, const Asker& asker, VmId vm, const CheckpointPtr& checkpoint) {
-  const Services& services = replication.services();
+void keep_and_answer(const Services& services, Replica& replica, const Asker& asker, const CheckpointPtr& checkpoint) {
+  const VmId vm = replica.vm();
   const Report* report = services.catalog.report(vm, asker.from);
   if (!checkpoint) fail(Failure::unreachable, "the checkpoint's map has not arrived");
   if (report == nullptr || std::ranges::count(report->views, checkpoint->id) == 0) fail("it is no longer wanted");
@@ -22,7 +22,7 @@ void keep_and_answer(Replication& replication, const Asker& asker, VmId vm, cons
   services.store.pin(vm, peer_pin(checkpoint->id), checkpoint);
   const std::vector<Piece> missing = services.store.absent({vm, checkpoint}, kEverywhere, kMaxMissingPieces);
   if (missing.size() >= kMaxMissingPieces) return services.mesh.reply_done(asker);
-  replication.at(vm).replica.checkpoint([&mesh = services.mesh, asker, missing](const Outcome& error, const Mark&) {
+  replica.checkpoint([&mesh = services.mesh, asker, missing](const Outcome& error, const Mark&) {
     if (error) return mesh.reply_done(asker, error);
     wire::Message reply;
     encode(missing, reply.mutable_missing());
@@ -61,21 +61,23 @@ void pin_views_of_peers(const Services& services, VmId vm) {
   }
 }
 
-void keep_for_peer(Replication& replication, const Incoming& incoming, std::set<MachineId>& fetching_from) {
-  const Services& services = replication.services();
+void keep_for_peer(const Services& services, Replication& replication, const Incoming& incoming,
+                   std::set<MachineId>& fetching_from) {
   const wire::Keep& request = incoming.message.keep();
   const VmId vm{request.vm()};
   const CheckpointId id = decode(request.checkpoint());
   services.catalog.merge(request.records(), incoming.from);
-  const ReplicatedVm& replicated = replication.at(vm);
-  if (const CheckpointPtr known = replicated.labels.find(id)) return keep_and_answer(replication, incoming, vm, known);
+  ReplicatedVm& replicated = replication.at(vm);
+  if (const CheckpointPtr known = replicated.labels.find(id))
+    return keep_and_answer(services, replicated.replica, incoming, known);
   // It is asking again. A second download would end the first.
   if (!fetching_from.insert(incoming.from).second) return;
-  const auto keep = [&replication, &fetching_from, asker = static_cast<const Asker&>(incoming),
+  const auto keep = [&services, &replication, &fetching_from, asker = static_cast<const Asker&>(incoming),
                      vm](const CheckpointPtr& checkpoint) {
     fetching_from.erase(asker.from);
-    if (const Outcome error = attempt([&] { keep_and_answer(replication, asker, vm, checkpoint); }))
-      replication.services().mesh.reply_done(asker, error);
+    if (const Outcome error =
+            attempt([&] { keep_and_answer(services, replication.at(vm).replica, asker, checkpoint); }))
+      services.mesh.reply_done(asker, error);
   };
   services.maps.fetch(incoming.from, vm, MapPurpose::label,
                       {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, keep, id);

@@ -12,6 +12,7 @@ void pin_views_of_peers(const Services& services, VmId vm);
 
 // Answers a Keep. Unlike a report, the answer is exact, and stays true: all else of that checkpoint is pinned and
 // durable.
-void keep_for_peer(Replication& replication, const Incoming& incoming, std::set<MachineId>& fetching_from);
+void keep_for_peer(const Services& services, Replication& replication, const Incoming& incoming,
+                   std::set<MachineId>& fetching_from);
 
 }  // namespace vmroam

@@ -78,17 +78,18 @@ Lag Puller::observe(const VmRecord& record, const std::vector<Neighbour>& neighb
 void Puller::step() {
   const VmRecord* record = services_.catalog.vm(replica_.vm());
   if (record == nullptr) return;
-  const Lag lag = lag_ = observe(*record, services_.links.neighbours(record->id));
+  const Lag lag = lag_ = observe(*record, services_.fetcher.holders_in_reach(record->id));
   const bool is_cache = services_.catalog.is_cache(lag.self);
   replica_.announce(&Report::eager, lag.eager);
   const Outcome& trouble = services_.fetcher.trouble();
   replica_.announce(&Report::trouble, std::string(trouble ? trouble->what() : ""));
   replica_.announce(&Report::power, services_.links.machine_state().power);
-  replica_.announce(&Report::can_fetch_far, !is_cache && can_fetch_far(lag, services_.links.neighbours(record->id)));
+  replica_.announce(&Report::can_fetch_far,
+                    !is_cache && can_fetch_far(lag, services_.fetcher.holders_in_reach(record->id)));
   if (!services_.store.has_head(record->id)) prefetch_booting_.reset();
   if (!replica_.latest().checkpoint() || replica_.latest().is_complete()) return hot_.clear();
 
-  const std::vector<Neighbour> sources = pull_sources(lag, services_.links.neighbours(record->id));
+  const std::vector<Neighbour> sources = pull_sources(lag, services_.fetcher.holders_in_reach(record->id));
   if (is_cache && !services_.config.replicate) return;
   if ((!is_cache && !manage_transfer(*record, sources)) || sources.empty() || replica_.is_overruled()) return;
   if (look_again_ && services_.loop.now() < next_look_) {
@@ -97,7 +98,7 @@ void Puller::step() {
     cursors_.clear();
     next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().missing().size() * sources.size());
   }
-  const Holders holders(*replica_.goal().checkpoint(), services_.catalog.reports(record->id));
+  const Holders holders(*replica_.goal().checkpoint(), services_.fetcher.reports(record->id));
   if (pull_hot(holders, sources) && !is_cache) pull_rest(holders, sources);
 }
 
@@ -106,7 +107,7 @@ std::vector<Neighbour> Puller::label_sources(Duration idle_for) const {
   lag.gateway_idle_for = std::max(lag.gateway_idle_for, idle_for);
   lag.complete = {};  // they do not change, so there is nothing to wait for
   lag.eager = services_.loop.now() < eager_until_;
-  return pull_sources(lag, services_.links.neighbours(replica_.vm()));
+  return pull_sources(lag, services_.fetcher.holders_in_reach(replica_.vm()));
 }
 
 bool Puller::refuses_next(const Neighbour& source) const {
@@ -154,17 +155,17 @@ bool Puller::manage_transfer(const VmRecord& record, const std::vector<Neighbour
   asking_ = true;
   transfer_source_ = {source->id, source->link, source->round_trip, nullptr};
   transfer_began_ = services_.loop.now();
-  services_.maps.fetch(source->id, record.id, MapPurpose::transfer,
-                       {replica_.latest().checkpoint(), replica_.complete()},
-                       lifetime_.guard([this](const CheckpointPtr& goal) {
-                         asking_ = false;
-                         next_ask_ = services_.loop.now() + kPullRetryDelay;
-                         look_again();
-                         if (!goal || goal->id == mark_of(replica_.complete()).id) return;
-                         progress_ = {services_.loop.now(), 0, false};
-                         replica_.begin_transfer(goal);
-                         if (replica_.has_transfer()) next_ask_ = {};
-                       }));
+  services_.fetcher.fetch_map(source->id, record.id, MapPurpose::transfer,
+                              {replica_.latest().checkpoint(), replica_.complete()},
+                              lifetime_.guard([this](const CheckpointPtr& goal) {
+                                asking_ = false;
+                                next_ask_ = services_.loop.now() + kPullRetryDelay;
+                                look_again();
+                                if (!goal || goal->id == mark_of(replica_.complete()).id) return;
+                                progress_ = {services_.loop.now(), 0, false};
+                                replica_.begin_transfer(goal);
+                                if (replica_.has_transfer()) next_ask_ = {};
+                              }));
   return false;
 }
 

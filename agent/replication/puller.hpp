@@ -21,7 +21,7 @@ class Puller {
 
   // Whom to fetch snapshots and branches from now, if none of their blocks has come for so long.
   std::vector<Neighbour> label_sources(Duration idle_for) const;
-  MachineId current_gateway() const { return site_gateway(lag_, services_.links.neighbours(replica_.vm())); }
+  MachineId current_gateway() const { return site_gateway(lag_, services_.fetcher.holders_in_reach(replica_.vm())); }
 
   void wake() { timer_.soon(); }
   // Something may be fetchable that was not when we last looked.

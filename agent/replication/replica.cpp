@@ -201,12 +201,14 @@ void Replica::adopt(const CheckpointPtr& checkpoint) {
   }
   Store& store = services_.store;
   const bool wrote_current = current && store.wrote(current->id);
-  const auto is_left = [&](const CheckpointPtr& other) { return is_left_behind(services_, vm_, other, *checkpoint); };
+  const auto is_left = [&](const CheckpointPtr& other) {
+    return is_left_behind(services_.catalog, services_.store, vm_, other, *checkpoint);
+  };
   // A branch is announced as soon as it is made, so what it names must be durable first.
   if (is_left(current) && durable_.latest != current) return;
   for (const CheckpointPtr& left :
        {complete_, damaged_complete_.checkpoint(), store.pinned(vm_, kOwnPin), wrote_current ? current : nullptr}) {
-    if (is_left(left)) keep_as_branch(services_, vm_, left, checkpoint.get());
+    if (is_left(left)) keep_as_branch(services_.catalog, services_.store, vm_, left, checkpoint.get());
   }
   if (wrote_current) store.pin(vm_, kOwnPin, current);
   if (is_left(store.pinned(vm_, kOwnPin))) store.pin(vm_, kOwnPin, nullptr);

@@ -12,6 +12,7 @@
 
 #include "agent/replication/branches.hpp"
 #include "agent/replication/missing_blocks.hpp"
+#include "agent/replication/services.hpp"
 
 namespace vmroam {
 

@@ -16,24 +16,10 @@ bool is_unfinished_import(const Pins& pins, MachineId self) {
   });
 }
 
-Replication::Replication(Loop& loop, const Config& config, RecordDatabase& database, Catalog& catalog, Mesh& mesh,
-                         Store& store, HashIndex& hashes, const RetentionLimits& retention)
-    : links_(loop, database, catalog, mesh),
-      bulk_messages_(loop, mesh, links_),
-      server_(loop, mesh, bulk_messages_, store),
-      fetcher_(loop, mesh, links_, bulk_messages_, store, hashes),
-      maps_(loop, mesh, catalog,
-            [this](VmId vm, MapPurpose purpose, const CheckpointId& wanted) {
-              if (purpose == MapPurpose::label) return at(vm).labels.find(wanted);
-              const Replica& replica = at(vm).replica;
-              const bool ours = services_.catalog.vm(vm)->term.primary == services_.catalog.self();
-              const bool latest =
-                  purpose == MapPurpose::follow ||
-                  (ours && (purpose == MapPurpose::view || services_.catalog.is_cache(services_.catalog.self())));
-              return latest ? replica.durable_latest() : replica.durable_complete();
-            }),
-      services_{loop, config, database, catalog, mesh, maps_, links_, fetcher_, store, retention},
-      tidy_timer_(loop, [this] { drop_deleted(); }) {
+Replication::Replication(const Services& services)
+    : services_(services), tidy_timer_(services.loop, [this] { drop_deleted(); }) {
+  Catalog& catalog = services.catalog;
+  Store& store = services.store;
   for (const VmId vm : store.vms()) {
     const bool is_unknown = catalog.vm(vm) == nullptr && !catalog.was_deleted(vm);
     if (is_unknown && is_unfinished_import(store.pins(vm), catalog.self())) store.drop(vm);
@@ -46,14 +32,14 @@ Replication::Replication(Loop& loop, const Config& config, RecordDatabase& datab
     });
   });
   catalog.changed.connect([this](const RecordKey& key, MachineId) { follow_catalog(key); });
-  links_.changed.connect([this] {
+  services.fetcher.holders_changed.connect([this] {
     for (auto& [id, vm] : vms_) {
       wake(*vm);
       vm->labels.look_again();
     }
   });
-  fetcher_.arrived.connect([this](const std::vector<Piece>& pieces) { note_arrival(pieces); });
-  fetcher_.ended.connect([this](bool incomplete) {
+  services.fetcher.arrived.connect([this](const std::vector<Piece>& pieces) { note_arrival(pieces); });
+  services.fetcher.ended.connect([this](bool incomplete) {
     for (auto& [id, vm] : vms_) {
       vm->misses.wake();
       vm->puller.wake();
@@ -61,7 +47,7 @@ Replication::Replication(Loop& loop, const Config& config, RecordDatabase& datab
       incomplete ? vm->labels.look_again() : vm->labels.wake();
     }
   });
-  serve_requests(mesh);
+  serve_requests(services.mesh);
   for (const RecordKey& key : catalog.keys()) follow_catalog(key);
 }
 
@@ -78,16 +64,31 @@ void Replication::serve_requests(Mesh& mesh) {
   });
   mesh.handle(wire::Message::kSync, [this](const Incoming& incoming) {
     at(VmId{incoming.message.sync().vm()}).puller.hurry(decode(incoming.message.sync().goal()));
-    services_.mesh.reply_done(incoming, fetcher_.trouble());
+    services_.mesh.reply_done(incoming, services_.fetcher.trouble());
   });
   mesh.handle(wire::Message::kConfirmLabels, [this](const Incoming& incoming) {
     at(VmId{incoming.message.confirm_labels().vm()}).labels.confirm_copy(incoming);
   });
   mesh.handle(wire::Message::kKeep,
-              [this](const Incoming& incoming) { keep_for_peer(*this, incoming, fetching_to_keep_); });
+              [this](const Incoming& incoming) { keep_for_peer(services_, *this, incoming, fetching_to_keep_); });
   mesh.handle(wire::Message::kUsageRequest, [this](const Incoming& incoming) {
     at(VmId{incoming.message.usage_request().vm()}).usage.answer(incoming);
   });
+}
+
+CheckpointPtr Replication::map_to_offer(VmId vm, MapPurpose purpose, const CheckpointId& wanted) {
+  if (purpose == MapPurpose::label) return at(vm).labels.find(wanted);
+  const Catalog& catalog = services_.catalog;
+  const Replica& replica = at(vm).replica;
+  const bool ours = catalog.vm(vm)->term.primary == catalog.self();
+  const bool latest =
+      purpose == MapPurpose::follow || (ours && (purpose == MapPurpose::view || catalog.is_cache(catalog.self())));
+  return latest ? replica.durable_latest() : replica.durable_complete();
+}
+
+std::vector<Piece> Replication::lost(VmId vm, const Checkpoint& checkpoint, const ExtentMap& missing,
+                                     const std::vector<MachineId>& ignored) const {
+  return lost_blocks(services_, vm, checkpoint, missing, ignored);
 }
 
 ReplicatedVm* Replication::find(VmId vm) {
@@ -218,18 +219,14 @@ bool Replication::has_all(VmId vm, MachineId machine, const Mark& goal) const {
 Outcome Replication::out_of_reach(VmId vm, const MissingBlocks& missing_blocks, Instant since, MachineId asked) const {
   const Catalog& catalog = services_.catalog;
   if (catalog.vm(vm) == nullptr) return Error(Failure::failed, "the VM has been deleted.");
-  const auto answers = [&](MachineId peer) {
-    return peer == asked || services_.mesh.routes().has_answered_since(peer, since);
-  };
+  std::vector<MachineId> in_reach = services_.fetcher.holders_heard_since(since);
+  const auto answers = [&](MachineId holder) { return holder == asked || std::ranges::count(in_reach, holder) != 0; };
   for (const auto& [id, label] : catalog.vm(vm)->live_labels()) {
     if (label.mark.id == missing_blocks.checkpoint()->id && std::ranges::any_of(catalog.holders(vm, id), answers))
       return std::nullopt;
   }
-  const Holders holders(*missing_blocks.checkpoint(), catalog.reports(vm));
-  std::vector<MachineId> in_reach;
-  for (const Member* machine : catalog.machines()) {
-    if (answers(machine->id)) in_reach.push_back(machine->id);
-  }
+  const Holders holders(*missing_blocks.checkpoint(), services_.fetcher.reports(vm));
+  if (catalog.member(asked) != nullptr && std::ranges::count(in_reach, asked) == 0) in_reach.push_back(asked);
   ExtentMap wanted = missing_blocks.missing();
   for (const Piece& piece : lost_blocks(services_, vm, *missing_blocks.checkpoint(), missing_blocks.missing()))
     wanted.erase(piece.range);

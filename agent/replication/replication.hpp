@@ -6,7 +6,6 @@
 #include "agent/replication/misses.hpp"
 #include "agent/replication/protection.hpp"
 #include "agent/replication/puller.hpp"
-#include "agent/transfer/block_server.hpp"
 
 namespace vmroam {
 
@@ -35,8 +34,7 @@ bool is_unfinished_import(const Pins& pins, MachineId self);
 
 class Replication {
  public:
-  Replication(Loop& loop, const Config& config, RecordDatabase& database, Catalog& catalog, Mesh& mesh, Store& store,
-              HashIndex& hashes, const RetentionLimits& retention);
+  explicit Replication(const Services& services);
 
   // Null unless the catalog has it, or it was deleted while it is still being written here.
   ReplicatedVm* find(VmId vm);
@@ -59,9 +57,11 @@ class Replication {
   Outcome out_of_reach(VmId vm, const MissingBlocks& missing_blocks, Instant since = {},
                        MachineId asked = MachineId::none) const;
 
-  const Services& services() const { return services_; }
-  BulkMessages& bulk_messages() { return bulk_messages_; }
-  const BlockServer& server() const { return server_; }
+  // The parts of `missing`, which is of `checkpoint`, that are lost for good, as lost_blocks.hpp describes.
+  std::vector<Piece> lost(VmId vm, const Checkpoint& checkpoint, const ExtentMap& missing,
+                          const std::vector<MachineId>& ignored = {}) const;
+  // The durable checkpoint whose map a peer gets if it asks for this purpose, or null.
+  CheckpointPtr map_to_offer(VmId vm, MapPurpose purpose, const CheckpointId& wanted);
 
   // A VM's replica has changed.
   Signal<VmId> changed;
@@ -76,11 +76,6 @@ class Replication {
   void drop_deleted();
   void serve_requests(Mesh& mesh);
 
-  Links links_;
-  BulkMessages bulk_messages_;
-  BlockServer server_;
-  Fetcher fetcher_;
-  MapExchange maps_;
   const Services services_;
   std::map<VmId, std::unique_ptr<ReplicatedVm>> vms_;
   std::map<std::pair<VmId, MachineId>, std::vector<CheckpointId>> pinned_views_;

@@ -1,5 +1,7 @@
+// The parts of the agent that the state machines of this folder use.
 #pragma once
 
+#include "agent/links/links.hpp"
 #include "agent/transfer/fetcher.hpp"
 #include "common/config/config.hpp"
 #include "common/link/map_exchange.hpp"
@@ -7,7 +9,7 @@
 
 namespace vmroam {
 
-// What the per-VM state machines share. All of it outlives them.
+// All of it outlives them. Code outside this folder is handed its parts one by one.
 struct Services {
   Loop& loop;
   const Config& config;

@@ -9,10 +9,11 @@ constexpr size_t kMaxExtentsPerQuery = 16384;
 
 }  // namespace
 
-VmDisk::VmDisk(Replication& replication, View view, Volume volume, std::shared_ptr<RunUsage> usage)
+VmDisk::VmDisk(Loop& loop, Store& store, Replication& replication, View view, Volume volume,
+               std::shared_ptr<RunUsage> usage)
     : replication_(replication),
-      loop_(replication.services().loop),
-      store_(replication.services().store),
+      loop_(loop),
+      store_(store),
       view_(std::move(view)),
       volume_(std::move(volume)),
       usage_(std::move(usage)),

@@ -1,49 +1,47 @@
 #include "agent/status/block_locations.hpp"
 
-#include "agent/replication/lost_blocks.hpp"
 #include "common/units.hpp"
 
 namespace vmroam {
 
-BlockLocations BlockLocations::gather(Core& core, const VmRecord& record) {
+BlockLocations BlockLocator::locate(const VmRecord& record) const {
   BlockLocations result;
   result.record = record;
-  result.name = core.catalog.name_of(record.id);
-  result.self = core.catalog.self();
-  for (const Member* machine : core.catalog.machines()) {
+  result.name = catalog_.name_of(record.id);
+  result.self = catalog_.self();
+  for (const Member* machine : catalog_.machines()) {
     result.machines.push_back(*machine);
-    result.last_heard[machine->id] = core.last_heard.of(machine->id);
-    if (machine->id == result.self || core.mesh.reachable(machine->id)) result.reachable.insert(machine->id);
+    result.last_heard[machine->id] = last_heard_.of(machine->id);
+    if (machine->id == result.self || mesh_.reachable(machine->id)) result.reachable.insert(machine->id);
   }
-  for (const RecordKey& key : core.catalog.keys()) {
-    if (key.kind == RecordKey::Kind::member) result.names[key.machine] = core.catalog.name_of(key.machine);
+  for (const RecordKey& key : catalog_.keys()) {
+    if (key.kind == RecordKey::Kind::member) result.names[key.machine] = catalog_.name_of(key.machine);
   }
-  for (const Report* report : core.catalog.reports(record.id)) result.reports.push_back(*report);
-  result.maybe_taken_by = core.last_heard.may_have_taken(record);
-  result.current = core.store.current(record.id);
-  result.has_newest_map = core.replication.at(record.id).replica.is_current();
-  MissingBlocks missing_blocks = core.replication.at(record.id).replica.latest();
-  missing_blocks.move_to(core.store, result.current);
+  for (const Report* report : catalog_.reports(record.id)) result.reports.push_back(*report);
+  result.maybe_taken_by = last_heard_.may_have_taken(record);
+  result.current = store_.current(record.id);
+  result.has_newest_map = replication_.at(record.id).replica.is_current();
+  MissingBlocks missing_blocks = replication_.at(record.id).replica.latest();
+  missing_blocks.move_to(store_, result.current);
   result.missing = missing_blocks.missing();
-  if (result.current)
-    result.lost = lost_blocks(core.replication.services(), record.id, *result.current, result.missing);
+  if (result.current) result.lost = replication_.lost(record.id, *result.current, result.missing);
   // A newer checkpoint need not have grown out of our own work, unless that was handed over. Its map will show. Nor has
   // one of this term chain that is off the main history.
   const Mark ours = mark_of(result.current);
-  const bool is_own_work = core.store.wrote(ours.id) && ours.id != record.term.base;
+  const bool is_own_work = store_.wrote(ours.id) && ours.id != record.term.base;
   for (Report& report : result.reports) {
     for (Mark* mark : {&report.latest, &report.complete}) {
       if (mark->newer_than(ours) && mark->term.same_chain(ours.term) && (is_own_work || !mark->belongs_to(record.term)))
         *mark = {};
     }
   }
-  for (auto& [id, label] : result.record.labels) label.holders = core.catalog.holders(record.id, id);
-  const Pins pins = core.store.pins(record.id);
+  for (auto& [id, label] : result.record.labels) label.holders = catalog_.holders(record.id, id);
+  const Pins pins = store_.pins(record.id);
   for (const auto& [id, label] : result.record.live_labels()) {
     const auto has_it = [&holders = label.holders](const Member& machine) {
       return machine.is_cache || holders.contains(machine.id);
     };
-    const CheckpointPtr pinned = core.store.pinned(record.id, label_pin(id));
+    const CheckpointPtr pinned = store_.pinned(record.id, label_pin(id));
     if (pinned && result.current && !std::ranges::all_of(result.machines, has_it))
       result.extras.push_back({label, pinned, {}, {}});
     if (label.is_branch && mark_of(pinned).id != label.mark.id && !other_tips(pins, id, label).empty())

@@ -1,14 +1,14 @@
 // Where one VM's blocks are, copied off the loop so that the sums can be done without holding it up.
 #pragma once
 
-#include "agent/core.hpp"
+#include "agent/links/last_heard.hpp"
+#include "agent/replication/replication.hpp"
 #include "policies/holders.hpp"
 
 namespace vmroam {
 
 struct BlockLocations {
-  // On the loop. find_extra_data() must follow, and may on any thread.
-  static BlockLocations gather(Core& core, const VmRecord& record);
+  // Fills in the pieces of `extras`. It must follow BlockLocator::locate(), and may run on any thread.
   void find_extra_data(const Store& store);
 
   VmRecord record;
@@ -52,6 +52,24 @@ struct BlockLocations {
   uint64_t bytes_only_on(MachineId machine) const;
   // What this machine has of `current`, and none of those.
   uint64_t bytes_here_and_not_on(const std::vector<MachineId>& others) const;
+};
+
+// Copies what this machine knows of a VM's blocks. It lives on the loop.
+class BlockLocator {
+ public:
+  BlockLocator(const Catalog& catalog, const Mesh& mesh, const LastHeard& last_heard, const Store& store,
+               Replication& replication)
+      : catalog_(catalog), mesh_(mesh), last_heard_(last_heard), store_(store), replication_(replication) {}
+
+  // The result is whole only after its find_extra_data().
+  BlockLocations locate(const VmRecord& record) const;
+
+ private:
+  const Catalog& catalog_;
+  const Mesh& mesh_;
+  const LastHeard& last_heard_;
+  const Store& store_;
+  Replication& replication_;
 };
 
 // The data of `checkpoint` that `other` does not share.

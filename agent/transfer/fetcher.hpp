@@ -1,89 +1,89 @@
-// Gets named pieces from a named holder into the store, and knows what is on its way. It lives on the loop.
-// What to fetch and from whom is its callers' business, and so is asking again.
+// Gets named pieces from named holders into the store, through whichever source each holder belongs to, and keeps track
+// of what is on its way and what was refused. Its callers decide what to fetch from whom, and when to ask again. It
+// lives on the loop.
 #pragma once
 
-#include "agent/links/bulk_messages.hpp"
-#include "agent/store/hash_index.hpp"
 #include "agent/store/store.hpp"
+#include "agent/transfer/block_source.hpp"
+#include "policies/holders.hpp"
 
 namespace vmroam {
 
-// The values are those of Fetch in messages.proto.
-enum class Priority { miss, ahead, background };
-
-// Deduplication costs a round trip, which what is needed soon cannot spare.
-enum class Deduplication { off, on };
-
 class Fetcher {
  public:
-  Fetcher(Loop& loop, Mesh& mesh, Links& links, BulkMessages& bulk_messages, Store& store, HashIndex& hashes);
+  // `first` also gets the requests for a holder that no source has any more, and lets them fail.
+  Fetcher(Loop& loop, const Store& store, BlockSource& first);
 
-  void fetch(MachineId peer, std::vector<Piece> pieces, Priority priority,
-             Deduplication deduplication = Deduplication::off);
+  // The source must outlive the loop's last task.
+  void add_source(BlockSource& source);
+
+  // The holders of all sources that can be asked now: by kind of link, and then the nearest first.
+  std::vector<Neighbour> holders_in_reach(VmId vm) const;
+  // The holders of all sources that have proved, at `since` or later, that they are in reach.
+  std::vector<MachineId> holders_heard_since(Instant since) const;
+  // What the holders of all sources are known to have of the VM, whether they are in reach or not.
+  std::vector<const Report*> reports(VmId vm) const;
+
+  // Begins a request. `arrived` and `ended` tell how it went.
+  void fetch(FetchRequest request);
+  // Gets a checkpoint's map from the holder, as MapExchange::fetch() describes.
+  void fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,
+                 MapExchange::Done done, const CheckpointId& wanted = {});
 
   // The parts of `piece` that someone who wants it with this priority should ask for. A miss shares a background fetch
   // that will be quick, and does not wait for one that is queued on a slow link.
   std::vector<SectorRange> unrequested(const Piece& piece, Priority priority) const;
-  // The parts that `peer` has not lately failed to deliver.
-  std::vector<SectorRange> unrefused(MachineId peer, const Piece& piece) const;
-
-  // How much the next request to `peer` may ask for; 0 if enough is on its way.
-  uint64_t room_bytes(MachineId peer, Priority priority) const;
-  double bytes_per_second(MachineId peer) const;
-  // Why fetched data cannot be stored. Meanwhile peers have no room, so that little is fetched only to be thrown away.
+  // The parts of `piece` that `holder` has not lately failed to deliver.
+  std::vector<SectorRange> unrefused(MachineId holder, const Piece& piece) const;
+  // How much the next request to `holder` may ask for, which is 0 if enough is on its way.
+  uint64_t room_bytes(MachineId holder, Priority priority) const;
+  // How fast blocks have lately come from `holder`.
+  double bytes_per_second(MachineId holder) const;
+  // Why fetched data cannot be stored. Meanwhile holders have no room, so that little is fetched only to be thrown
+  // away.
   const Outcome& trouble() const { return trouble_; }
 
-  // They are in the store, though not yet durable.
+  // These pieces are in the store, though not yet durable.
   Signal<const std::vector<Piece>&> arrived;
   // A request ended. The argument says that it left something unfetched, or that refusals were forgotten.
   Signal<bool> ended;
+  // A holder has come into reach or has gone, or its link has changed.
+  Signal<> holders_changed;
 
  private:
-  struct Request;
-  using RequestPtr = std::shared_ptr<Request>;
-
-  struct Source {
-    std::array<uint64_t, 3> outstanding_bytes{};
+  struct HolderState {
+    std::array<uint64_t, 3> outstanding_bytes{};  // by priority
     RateMeter rate;
-    Instant last_miss_reply;
     PieceSet refused;
     Instant refused_until;
   };
 
-  void send(const RequestPtr& request);
-  void take(const Incoming& incoming);
-  void take_hashes(const RequestPtr& request, const Incoming& incoming);
-  void take_data(const RequestPtr& request, const Incoming& incoming);
-  void end(const RequestPtr& request, const std::vector<Piece>& stored);
-  Instant deadline_of(const Request& request) const;
-  void expire();
+  BlockSource& source_of(MachineId holder) const;
+  void end(const FetchRequest& request, bool is_slow, const FetchResult& result);
+  void note_store_error(const Error& error);
+  void forget_refusals();
   void review_trouble();
 
   Loop& loop_;
-  Mesh& mesh_;
-  Links& links_;
-  BulkMessages& bulk_messages_;
-  Store& store_;
-  HashIndex& hashes_;
-  uint64_t last_id_;
-  std::map<uint64_t, RequestPtr> awaited_;
+  const Store& store_;
+  std::vector<BlockSource*> sources_;
   PieceSet prompt_, slow_;  // on their way
-  std::map<MachineId, Source> sources_;
+  std::map<MachineId, HolderState> holders_;
   Outcome trouble_;
   Timer trouble_timer_;
-  Timer timer_;
+  Timer refusal_timer_;
 };
 
-// Gathers pieces into requests for as long as the peer has room, and sends the last when it is destroyed.
+// Gathers pieces into requests for as long as one holder has room, and sends the last when it is destroyed.
 class FetchBatch {
  public:
-  FetchBatch(Fetcher& fetcher, MachineId peer, Priority priority, Deduplication deduplication,
+  FetchBatch(Fetcher& fetcher, MachineId holder, Priority priority, Deduplication deduplication,
              uint64_t max_request_bytes = UINT64_MAX);
   FetchBatch(const FetchBatch&) = delete;
   FetchBatch& operator=(const FetchBatch&) = delete;
   ~FetchBatch() { send(); }
 
-  // Leaves out what is on its way or was refused. Returns false if the room ran out first.
+  // Asks for the piece, less what is on its way or was refused. Returns false if the room ran out first.
   bool add(const Piece& piece);
   bool has_room() const { return room_bytes_ != 0; }
 
@@ -91,7 +91,7 @@ class FetchBatch {
   void send();
 
   Fetcher& fetcher_;
-  const MachineId peer_;
+  const MachineId holder_;
   const Priority priority_;
   const Deduplication deduplication_;
   const uint64_t max_request_bytes_;

@@ -17,32 +17,39 @@ void add_data_after(const Checkpoint& checkpoint, uint64_t sequence, PieceSet& s
 
 }  // namespace
 
-Eviction::Eviction(Replication& replication)
-    : replication_(replication), services_(replication.services()), timer_(services_.loop, [this] { step(); }) {
-  services_.mesh.handle(wire::Message::kConfirmCopy, [this](const Incoming& incoming) {
-    if (services_.catalog.is_cache(services_.catalog.self())) fail("it is a cache itself");
+Eviction::Eviction(Loop& loop, const Config& config, Catalog& catalog, Mesh& mesh, const Links& links, Store& store,
+                   Replication& replication)
+    : loop_(loop),
+      config_(config),
+      catalog_(catalog),
+      mesh_(mesh),
+      links_(links),
+      store_(store),
+      replication_(replication),
+      timer_(loop_, [this] { step(); }) {
+  mesh_.handle(wire::Message::kConfirmCopy, [this](const Incoming& incoming) {
+    if (catalog_.is_cache(catalog_.self())) fail("it is a cache itself");
     wire::Message reply;
     const ReplicatedVm* vm = replication_.find(VmId{incoming.message.confirm_copy().vm()});
     encode(vm != nullptr ? mark_of(vm->replica.durable_complete()) : Mark(), reply.mutable_mark());
-    services_.mesh.reply(incoming, reply);
+    mesh_.reply(incoming, reply);
   });
   follow_config();
 }
 
 void Eviction::set_role(bool is_cache) {
-  Catalog& catalog = services_.catalog;
-  if (catalog.member(catalog.self()) == nullptr) return;
-  for (const VmRecord* record : catalog.vms()) {
-    const Report* report = catalog.report(record->id, catalog.self());
-    if (!is_cache && report != nullptr) catalog.save_durably(*report);
+  if (catalog_.member(catalog_.self()) == nullptr) return;
+  for (const VmRecord* record : catalog_.vms()) {
+    const Report* report = catalog_.report(record->id, catalog_.self());
+    if (!is_cache && report != nullptr) catalog_.save_durably(*report);
   }
-  catalog.publish_self([&](Member& self) { self.is_cache = is_cache; });
+  catalog_.publish_self([&](Member& self) { self.is_cache = is_cache; });
 }
 
 // A full replica's reports are believed, so first they must tell of all that the cache has dropped.
 void Eviction::become_full_replica() {
-  if (!services_.catalog.is_cache(services_.catalog.self())) return;
-  const bool reported = std::ranges::all_of(services_.catalog.vms(), [&](const VmRecord* record) {
+  if (!catalog_.is_cache(catalog_.self())) return;
+  const bool reported = std::ranges::all_of(catalog_.vms(), [&](const VmRecord* record) {
     const ReplicatedVm* vm = replication_.find(record->id);
     return vm == nullptr || vm->replica.is_published();
   });
@@ -50,15 +57,15 @@ void Eviction::become_full_replica() {
 }
 
 void Eviction::follow_config() {
-  if (!services_.config.wants_to_be_cache()) become_full_replica();
+  if (!config_.wants_to_be_cache()) become_full_replica();
   trouble_.clear();
   timer_.soon();
 }
 
 std::vector<MachineId> Eviction::full_replicas_in_reach() const {
   std::vector<MachineId> peers;
-  for (const Neighbour& peer : services_.links.neighbours(VmId::none)) {
-    if (!services_.catalog.is_cache(peer.id)) peers.push_back(peer.id);
+  for (const Neighbour& peer : links_.neighbours(VmId::none)) {
+    if (!catalog_.is_cache(peer.id)) peers.push_back(peer.id);
   }
   return peers;
 }
@@ -70,7 +77,7 @@ void Eviction::ask(VmId vm, std::vector<MachineId> peers, const std::function<vo
   message.mutable_confirm_copy()->set_vm(number(vm));
   const MachineId peer = peers.back();
   peers.pop_back();
-  services_.mesh.request(peer, message, 2s, [this, vm, peers, done](const Reply& reply) {
+  mesh_.request(peer, message, 2s, [this, vm, peers, done](const Reply& reply) {
     std::optional<Mark> theirs;
     if (!reply.error) attempt([&] { theirs = decode(reply.message.mark()); });
     ask(vm, peers, [theirs, done](const std::optional<Mark>& others) {
@@ -80,7 +87,7 @@ void Eviction::ask(VmId vm, std::vector<MachineId> peers, const std::function<vo
 }
 
 void Eviction::become_cache(const std::function<void(const Outcome&)>& done) {
-  if (services_.catalog.is_cache(services_.catalog.self())) return done(std::nullopt);
+  if (catalog_.is_cache(catalog_.self())) return done(std::nullopt);
   set_role(true);
   ask(VmId::none, full_replicas_in_reach(), [this, done](const std::optional<Mark>& word) {
     if (word) return done(std::nullopt);
@@ -92,15 +99,13 @@ void Eviction::become_cache(const std::function<void(const Outcome&)>& done) {
 }
 
 // The rest of `max_space` is for the log's garbage and the index.
-uint64_t Eviction::budget_bytes() const {
-  return services_.config.replicate ? services_.config.max_space_bytes * 3 / 4 : 0;
-}
+uint64_t Eviction::budget_bytes() const { return config_.replicate ? config_.max_space_bytes * 3 / 4 : 0; }
 
 void Eviction::step() {
-  if (!services_.config.wants_to_be_cache()) return become_full_replica();
+  if (!config_.wants_to_be_cache()) return become_full_replica();
   timer_.after(kTick);
   if (busy_) return;
-  if (!services_.catalog.is_cache(services_.catalog.self())) {
+  if (!catalog_.is_cache(catalog_.self())) {
     trouble_ = "this machine is set to be a cache, and stays a full replica because no other is in reach.";
     if (full_replicas_in_reach().empty()) return;
     busy_ = true;
@@ -110,15 +115,15 @@ void Eviction::step() {
         if (!refusal) trouble_.clear();
         // Two that ask at the same moment must not do so again.
         timer_.cancel();
-        timer_.after(kTick + Duration(services_.loop.random() % 2'000'000));
+        timer_.after(kTick + Duration(loop_.random() % 2'000'000));
       });
     });
     if (error) busy_ = false;
     return;
   }
-  if (services_.store.content().bytes() <= budget_bytes()) return trouble_.clear();
+  if (store_.content().bytes() <= budget_bytes()) return trouble_.clear();
   std::vector<VmId> vms;
-  for (const VmRecord* record : services_.catalog.vms()) vms.push_back(record->id);
+  for (const VmRecord* record : catalog_.vms()) vms.push_back(record->id);
   busy_ = true;
   gather(vms, {});
 }
@@ -132,15 +137,14 @@ void Eviction::gather(std::vector<VmId> vms, Confirmations confirmations) {
   vms.pop_back();
   ask(vm, full_replicas_in_reach(), [this, vm, vms, confirmations](const std::optional<Mark>& word) {
     Confirmations more = confirmations;
-    const VmRecord* record = services_.catalog.vm(vm);
+    const VmRecord* record = catalog_.vm(vm);
     if (word && record != nullptr && word->belongs_to(record->term)) more[vm] = word->id;
     gather(vms, more);
   });
 }
 
 void Eviction::evict(const Confirmations& confirmations) {
-  Store& store = services_.store;
-  if (!services_.config.wants_to_be_cache() || !services_.catalog.is_cache(services_.catalog.self())) return;
+  if (!config_.wants_to_be_cache() || !catalog_.is_cache(catalog_.self())) return;
   // Clones share blocks, so what any VM cannot do without stays for all.
   PieceSet cold;
   PieceSet warm;
@@ -148,18 +152,17 @@ void Eviction::evict(const Confirmations& confirmations) {
   std::vector<ReplicatedVm*> affected;
   bool holds_for_others = false;
   bool holds_labels = false;
-  for (const VmId vm : store.vms()) {
+  for (const VmId vm : store_.vms()) {
     ReplicatedVm* replicated = replication_.find(vm);
-    const CheckpointPtr latest = store.pinned(vm, kLatestPin);
+    const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
     const bool confirmed = replicated != nullptr && latest && confirmations.contains(vm) &&
                            latest->extends(confirmations.at(vm)) && !replicated->replica.is_overruled();
     const uint64_t safe_through = confirmed ? confirmations.at(vm).sequence : 0;
     if (confirmed) {
       for (const auto& [name, checkpoint] : replicated->history.checkpoints()) replicated->history.erase(name);
-      if (mark_of(store.pinned(vm, kOwnPin)).id.sequence <= safe_through) store.pin(vm, kOwnPin, nullptr);
+      if (mark_of(store_.pinned(vm, kOwnPin)).id.sequence <= safe_through) store_.pin(vm, kOwnPin, nullptr);
       affected.push_back(replicated);
-      for (const Report* report : services_.catalog.reports(vm))
-        holds_for_others = holds_for_others || !report->views.empty();
+      for (const Report* report : catalog_.reports(vm)) holds_for_others = holds_for_others || !report->views.empty();
       add_data_after(*latest, 0, cold);
       const Usage usage = replicated->usage.so_far();
       for (const SectorRange& range : usage.recent) {
@@ -171,14 +174,14 @@ void Eviction::evict(const Confirmations& confirmations) {
         });
       }
     }
-    for (const auto& [name, checkpoint] : store.pins(vm)) {
+    for (const auto& [name, checkpoint] : store_.pins(vm)) {
       holds_labels = holds_labels || name.starts_with(kLabelPins);
       if (name != kCompletePin || !confirmed)
         add_data_after(*checkpoint, name == kLatestPin ? safe_through : 0, needed);
     }
   }
 
-  const ContentMap content = store.content();
+  const ContentMap content = store_.content();
   const uint64_t goal = budget_bytes() - budget_bytes() / 8;
   uint64_t excess = content.bytes() - std::min(content.bytes(), goal);
   std::vector<Piece> leaving;
@@ -194,7 +197,7 @@ void Eviction::evict(const Confirmations& confirmations) {
     });
     return excess != 0;
   });
-  trouble_ = excess > budget_bytes() / 4 && !needed.empty() && confirmations.size() < services_.catalog.vms().size()
+  trouble_ = excess > budget_bytes() / 4 && !needed.empty() && confirmations.size() < catalog_.vms().size()
                  ? "this cache is over its size, because no full replica in reach confirms that it holds the blocks."
                  : "";
   if (trouble_.empty() && excess > budget_bytes() / 4 && holds_for_others)
@@ -207,8 +210,8 @@ void Eviction::evict(const Confirmations& confirmations) {
         "sync' on one, and upgrade vmroam there if it is older.";
   if (leaving.empty()) return;
   // First the claim goes, and then the blocks.
-  for (ReplicatedVm* vm : affected) store.pin(vm->replica.vm(), kCompletePin, nullptr);
-  store.evict(leaving);
+  for (ReplicatedVm* vm : affected) store_.pin(vm->replica.vm(), kCompletePin, nullptr);
+  store_.evict(leaving);
   for (ReplicatedVm* vm : affected) vm->replica.note_eviction();
 }
 

@@ -11,7 +11,8 @@ namespace vmroam {
 
 class Eviction {
  public:
-  explicit Eviction(Replication& replication);
+  Eviction(Loop& loop, const Config& config, Catalog& catalog, Mesh& mesh, const Links& links, Store& store,
+           Replication& replication);
 
   // Takes the role that the config asks for. The last full replica stays one, whatever its config says.
   void follow_config();
@@ -32,8 +33,13 @@ class Eviction {
   void evict(const Confirmations& confirmations);
   uint64_t budget_bytes() const;
 
+  Loop& loop_;
+  const Config& config_;
+  Catalog& catalog_;
+  Mesh& mesh_;
+  const Links& links_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   bool busy_ = false;
   std::string trouble_;
   Timer timer_;

@@ -9,23 +9,22 @@ constexpr Duration kFirstPassAfter = 30min;
 
 }  // namespace
 
-Scrub::Scrub(Replication& replication)
-    : replication_(replication), services_(replication.services()), timer_(services_.loop, [this] { step(); }) {
+Scrub::Scrub(Loop& loop, const Config& config, Store& store, Replication& replication)
+    : loop_(loop), config_(config), store_(store), replication_(replication), timer_(loop_, [this] { step(); }) {
   follow_config();
 }
 
 void Scrub::follow_config() {
-  if (services_.config.scrub_every > 0s && !reading_)
-    timer_.after(std::min(services_.config.scrub_every, kFirstPassAfter));
+  if (config_.scrub_every > 0s && !reading_) timer_.after(std::min(config_.scrub_every, kFirstPassAfter));
 }
 
 void Scrub::step() {
-  const ContentMap content = services_.store.content();
-  if (services_.config.scrub_every == 0s) return;
+  const ContentMap content = store_.content();
+  if (config_.scrub_every == 0s) return;
   const bool is_first = bytes_left_ == 0;
   if (is_first) {
     bytes_left_ = content.bytes();
-    uint64_t skip = services_.loop.random() % (content.size() + 1);
+    uint64_t skip = loop_.random() % (content.size() + 1);
     content.visit_all([&](const ContentMap::Entry& entry) {
       next_ = {entry.space, entry.range};
       return skip-- > 0;
@@ -47,13 +46,13 @@ void Scrub::step() {
 
   reading_ = true;
   const auto good = std::make_shared<std::vector<Piece>>();
-  const auto work = [&store = services_.store, pieces, is_first, good] {
+  const auto work = [&store = store_, pieces, is_first, good] {
     if (is_first) *good = store.reread_damaged();
     store.check(pieces);
   };
-  services_.loop.offload(Loop::Urgency::background, work, [this, is_first, good](const Outcome&) {
+  loop_.offload(Loop::Urgency::background, work, [this, is_first, good](const Outcome&) {
     reading_ = false;
-    timer_.after(bytes_left_ == 0 ? services_.config.scrub_every : kStepGap);
+    timer_.after(bytes_left_ == 0 ? config_.scrub_every : kStepGap);
     replication_.note_recovered(*good);
     if (is_first) pass_began();
   });

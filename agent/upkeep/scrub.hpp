@@ -9,7 +9,7 @@ namespace vmroam {
 // been set aside. It lives on the loop.
 class Scrub {
  public:
-  explicit Scrub(Replication& replication);
+  Scrub(Loop& loop, const Config& config, Store& store, Replication& replication);
 
   void follow_config();
 
@@ -19,8 +19,10 @@ class Scrub {
  private:
   void step();
 
+  Loop& loop_;
+  const Config& config_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   bool reading_ = false;
   // A pass begins anywhere and wraps round, so that a machine that is never up for long still covers all.
   Piece next_;

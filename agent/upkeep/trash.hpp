@@ -8,7 +8,7 @@ namespace vmroam {
 
 class Trash {
  public:
-  explicit Trash(Replication& replication);
+  Trash(Loop& loop, const RetentionLimits& retention, Catalog& catalog, Store& store, Replication& replication);
 
   // False on a cache, and while space is short.
   bool has_room() const;
@@ -20,8 +20,11 @@ class Trash {
  private:
   void step();
 
+  Loop& loop_;
+  const RetentionLimits retention_;
+  Catalog& catalog_;
+  Store& store_;
   Replication& replication_;
-  const Services& services_;
   Timer timer_;
 };
 

@@ -30,7 +30,7 @@ void Scenario::check_claims(Machine& machine) {
   if (!machine.is_awake() || !std::ranges::all_of(fleet_.machines, is_known) ||
       machine->catalog.machines().size() != fleet_.machines.size())
     return;
-  BlockLocations vm = BlockLocations::gather(*machine.operator->(), *machine->catalog.vm(kDesk));
+  BlockLocations vm = machine->locator.locate(*machine->catalog.vm(kDesk));
   vm.find_extra_data(machine->store);
   if (!vm.current) return;
 

@@ -175,7 +175,7 @@ void Scenario::stop_faults() {
   start_all();
   advance(kLongestSleep, [&] { return std::ranges::all_of(fleet_.machines, &Machine::is_awake); });
   for (Machine& machine : fleet_.machines) {
-    for (const Machine& peer : fleet_.machines) machine->replication.services().links.set(peer.id(), {});
+    for (const Machine& peer : fleet_.machines) machine->links.set(peer.id(), {});
   }
 }
 

@@ -211,7 +211,7 @@ void Scenario::set_link(Machine& machine) {
   const MachineId peer = any_machine().id();
   const PeerSettings settings{random_.percent(70) ? std::optional(LinkKind::metered) : std::nullopt,
                               random_.below(2) * 50'000, ""};
-  if (peer != machine.id()) on(machine, [&] { machine->replication.services().links.set(peer, settings); });
+  if (peer != machine.id()) on(machine, [&] { machine->links.set(peer, settings); });
 }
 
 // The cache becomes a full replica, or `machine` becomes the cache, and hears of it when it next starts.

@@ -9,7 +9,7 @@ namespace vmroam::testing {
 namespace {
 
 bool is_said_to_be_safe(Machine& machine) {
-  BlockLocations vm = BlockLocations::gather(*machine.operator->(), *machine->catalog.vm(kDesk));
+  BlockLocations vm = machine->locator.locate(*machine->catalog.vm(kDesk));
   vm.find_extra_data(machine->store);
   return dangers_of_power_off(vm, false, Activity::stopped).empty();
 }
@@ -114,7 +114,7 @@ TEST_CASE_FIXTURE(Pair, "a machine that was restored is not taken to have what i
   tap([](const wire::Message& message) { return !message.has_map_request(); });
   start(home());
   pass(3s);
-  const BlockLocations vm = BlockLocations::gather(*work().operator->(), *work()->catalog.vm(kDesk));
+  const BlockLocations vm = work()->locator.locate(*work()->catalog.vm(kDesk));
   CHECK(!vm.is_current_on(home().id()));
   CHECK(vm.bytes_only_on(work().id()) == kBlockBytes);
 }
@@ -396,7 +396,7 @@ TEST_CASE_FIXTURE(Trio, "the one machine that has a restored writer's later work
   start(home());
   start(work());
   pass(10s);
-  const BlockLocations vm = BlockLocations::gather(*work().operator->(), *work()->catalog.vm(kDesk));
+  const BlockLocations vm = work()->locator.locate(*work()->catalog.vm(kDesk));
   REQUIRE(vm.missing.bytes() == kBlockBytes);
   CHECK(vm.bytes_only_on(third().id()) == kBlockBytes);
 }

@@ -6,7 +6,7 @@
 namespace vmroam::testing {
 
 TEST_CASE_FIXTURE(Pair, "blocks that a snapshot may need are kept until its map is here") {
-  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  work()->links.set(home().id(), {LinkKind::metered, 0, ""});
   write({8, 16});
   const Piece fetched = write({0, 8});
   const auto interest = std::make_shared<char>();
@@ -59,7 +59,7 @@ TEST_CASE_FIXTURE(Pair, "the last copy of a snapshot stays, whoever is a cache a
     make_cache(work(), true);
     pass(1min);
     REQUIRE(!work()->store.absent({kept}).empty());
-    work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+    work()->links.set(home().id(), {LinkKind::metered, 0, ""});
     make_cache(work(), false);
     pass(5s);
     CHECK(holders() == std::set{home().id()});
@@ -67,7 +67,7 @@ TEST_CASE_FIXTURE(Pair, "the last copy of a snapshot stays, whoever is a cache a
     start(work());
     make_cache(home(), true);
     pass(1min);
-    work()->replication.services().links.set(home().id(), {});
+    work()->links.set(home().id(), {});
   }
   make_cache(home(), false);
   make_cache(work(), false);

@@ -25,8 +25,8 @@ TEST_CASE_FIXTURE(
 }
 
 TEST_CASE_FIXTURE(Pair, "a channel whose closing message is lost still ends at once") {
-  Channels near(home().loop(), home()->catalog, home()->mesh, home()->replication.bulk_messages());
-  Channels far(work().loop(), work()->catalog, work()->mesh, work()->replication.bulk_messages());
+  Channels near(home().loop(), home()->catalog, home()->mesh, home()->bulk_messages);
+  Channels far(work().loop(), work()->catalog, work()->mesh, work()->bulk_messages);
   std::shared_ptr<Channel> theirs;
   far.accepted.connect([&](const std::shared_ptr<Channel>& channel) { theirs = channel; });
   std::shared_ptr<Channel> ours = near.open(work().id(), BulkMessages::TrafficClass::foreground);
@@ -50,8 +50,7 @@ TEST_CASE_FIXTURE(Pair, "lost blocks are asked for again while small bulk messag
   for (int second = 0; second < 30; ++second) {
     wire::Message chatter;
     chatter.mutable_fragment_ack();
-    home()->replication.bulk_messages().send(work().id(), RouteId::none, BulkMessages::TrafficClass::foreground,
-                                             chatter, {});
+    home()->bulk_messages.send(work().id(), RouteId::none, BulkMessages::TrafficClass::foreground, chatter, {});
     pass(1s);
   }
   CHECK(work()->store.absent({lost}).empty());
@@ -76,13 +75,13 @@ TEST_CASE_FIXTURE(Pair, "a machine is not heard from the moment of its removal")
 
 TEST_CASE_FIXTURE(Pair, "a setting of a metered link that arrives late does not stay") {
   pass(30s);
-  home()->replication.services().links.set(work().id(), {});
+  home()->links.set(work().id(), {});
   pass(1s);
   wire::Message late;
   late.mutable_link_settings()->set_metered(true);
   home()->mesh.request(work().id(), late, 1s, [](const Reply&) {});
   pass(1s);
-  const Links& links = work()->replication.services().links;
+  const Links& links = work()->links;
   REQUIRE(links.kind(home().id()) == LinkKind::metered);
   pass(15s);
   CHECK(links.kind(home().id()) != LinkKind::metered);

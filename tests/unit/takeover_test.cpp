@@ -17,7 +17,7 @@ TEST_CASE_FIXTURE(Pair, "the base of a second takeover is held until its term ha
 
 TEST_CASE_FIXTURE(Pair,
                   "a branch is whole, though its machine lacked blocks that the main history has overwritten since") {
-  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  work()->links.set(home().id(), {LinkKind::metered, 0, ""});
   const Piece shared = write({0, 8});
   work()->handover.acquire(
       kDesk, {}, [] {}, [](const Outcome&) {});
@@ -37,7 +37,7 @@ TEST_CASE_FIXTURE(Pair,
   CHECK(home()->store.absent({shared}).empty());
 
   network.blocked.clear();
-  work()->replication.services().links.set(home().id(), {});
+  work()->links.set(home().id(), {});
   pass(30s);
   REQUIRE(home()->catalog.vm(kDesk)->labels.size() == 1);
   CHECK(home()->catalog.vm(kDesk)->labels.begin()->second.holders.size() == 2);
@@ -46,7 +46,7 @@ TEST_CASE_FIXTURE(Pair,
 
 TEST_CASE_FIXTURE(Pair, "a takeover does not begin from a checkpoint whose holder has overwritten some of it") {
   const CheckpointId whole = work()->store.pinned(kDesk, kCompletePin)->id;
-  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  work()->links.set(home().id(), {LinkKind::metered, 0, ""});
   const Piece overwritten = write({0, 8});
   REQUIRE(work()->takeover.plan(kDesk)->base.id == overwritten.version);
   // It hears no more, and so goes on thinking that home has that.
@@ -60,7 +60,7 @@ TEST_CASE_FIXTURE(Pair, "a takeover does not begin from a checkpoint whose holde
 }
 
 TEST_CASE_FIXTURE(Pair, "a promise to keep a takeover's base outlasts a power cut") {
-  work()->replication.services().links.set(home().id(), {LinkKind::metered, 0, ""});
+  work()->links.set(home().id(), {LinkKind::metered, 0, ""});
   write({0, 8});
   bool promised = false;
   tap([&](wire::Message& message) { return promised = promised || message.has_missing(), true; });
@@ -168,7 +168,7 @@ TEST_CASE_FIXTURE(Pair, "a takeover elsewhere is no copy of work that only zeroe
   tap([](const wire::Message& message) { return !message.has_map_page(); });
   network.blocked.clear();
   const auto is_called_safe = [&] {
-    BlockLocations vm = BlockLocations::gather(*home().operator->(), *home()->catalog.vm(kDesk));
+    BlockLocations vm = home()->locator.locate(*home()->catalog.vm(kDesk));
     vm.find_extra_data(home()->store);
     return dangers_of_power_off(vm, false, Activity::stopped).empty();
   };

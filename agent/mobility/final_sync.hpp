@@ -2,13 +2,15 @@
 // that does not get through holds up no other. It lives on the loop.
 #pragma once
 
-#include "agent/core.hpp"
+#include "agent/mobility/handover.hpp"
+#include "common/link/gossip.hpp"
 
 namespace vmroam {
 
 class FinalSync {
  public:
-  explicit FinalSync(Core& core);
+  FinalSync(Loop& loop, const Catalog& catalog, Mesh& mesh, Gossip& gossip, const Links& links, const Store& store,
+            Replication& replication, Handover& handover);
 
   // All that is written so far, of each VM of which this machine is primary. It may be called again for what follows.
   void send();
@@ -26,11 +28,21 @@ class FinalSync {
     Instant next_hurry;
   };
 
+  // The full replicas in reach that could fetch `goal` now, or none if one has all of it.
+  std::vector<MachineId> peers_to_hurry(VmId vm, const Mark& goal) const;
+  bool is_only_here(VmId vm) const;
   void step();
   // Returns true when it is over.
   bool pursue(VmId vm, const std::shared_ptr<PendingVm>& pending);
 
-  Core& core_;
+  Loop& loop_;
+  const Catalog& catalog_;
+  Mesh& mesh_;
+  Gossip& gossip_;
+  const Links& links_;
+  const Store& store_;
+  Replication& replication_;
+  Handover& handover_;
   std::map<VmId, std::shared_ptr<PendingVm>> pending_;
   Timer timer_;
 };
