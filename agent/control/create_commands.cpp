@@ -3,7 +3,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/new_vm.hpp"
-#include "agent/control/points.hpp"
+#include "agent/api/readable_point.hpp"
 
 namespace vmroam::commands {
 

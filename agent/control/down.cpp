@@ -4,7 +4,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/control/points.hpp"
+#include "agent/api/readable_point.hpp"
 #include "agent/status/power_off.hpp"
 #include "common/units.hpp"
 #include "common/wire/codec.hpp"

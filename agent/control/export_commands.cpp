@@ -3,8 +3,8 @@
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
-#include "agent/control/points.hpp"
-#include "agent/guests/fetching.hpp"
+#include "agent/api/readable_point.hpp"
+#include "agent/api/block_api.hpp"
 #include "agent/guests/firmware.hpp"
 #include "agent/hypervisor/origin.hpp"
 #include "agent/images/image.hpp"

@@ -4,7 +4,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/new_vm.hpp"
-#include "agent/control/points.hpp"
+#include "agent/api/readable_point.hpp"
 #include "agent/hypervisor/changes.hpp"
 #include "agent/hypervisor/host_parts.hpp"
 #include "agent/memory/saved_memory.hpp"

@@ -3,8 +3,8 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/control/points.hpp"
-#include "agent/guests/fetching.hpp"
+#include "agent/api/readable_point.hpp"
+#include "agent/api/block_api.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/units.hpp"
 

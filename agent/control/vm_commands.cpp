@@ -5,7 +5,7 @@
 #include "agent/control/forcing.hpp"
 #include "agent/control/new_branches.hpp"
 #include "agent/control/new_vm.hpp"
-#include "agent/control/points.hpp"
+#include "agent/api/readable_point.hpp"
 #include "common/text.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"

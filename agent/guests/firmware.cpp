@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "agent/guests/fetching.hpp"
+#include "agent/api/block_api.hpp"
 #include "common/os/process.hpp"
 #include "common/units.hpp"
 

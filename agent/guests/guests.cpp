@@ -1,9 +1,9 @@
 #include "agent/guests/guests.hpp"
 
 #include "agent/guests/arrival.hpp"
-#include "agent/guests/departure.hpp"
+#include "agent/guests/memory_stream.hpp"
 #include "agent/guests/firmware.hpp"
-#include "agent/guests/transition.hpp"
+#include "agent/transitions/transitions.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"

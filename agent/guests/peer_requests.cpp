@@ -1,6 +1,6 @@
 #include "agent/guests/peer_requests.hpp"
 
-#include "agent/guests/transition.hpp"
+#include "agent/transitions/transitions.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
 #include "common/wire/moving.pb.h"

@@ -2,7 +2,7 @@
 
 #include <sys/stat.h>
 
-#include "agent/guests/departure.hpp"
+#include "agent/guests/memory_stream.hpp"
 #include "agent/guests/loader.hpp"
 #include "common/log.hpp"
 #include "policies/convergence.hpp"

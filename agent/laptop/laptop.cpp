@@ -3,7 +3,7 @@
 #include <poll.h>
 #include <sys/eventfd.h>
 
-#include "agent/guests/departure.hpp"
+#include "agent/guests/memory_stream.hpp"
 #include "agent/laptop/system_bus.hpp"
 #include "common/log.hpp"
 

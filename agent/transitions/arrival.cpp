@@ -1,6 +1,6 @@
 #include "agent/guests/arrival.hpp"
 
-#include "agent/guests/fetching.hpp"
+#include "agent/api/block_api.hpp"
 #include "agent/guests/firmware.hpp"
 #include "agent/guests/loader.hpp"
 #include "agent/memory/page_flow.hpp"

@@ -1,7 +1,7 @@
-#include "agent/control/points.hpp"
+#include "agent/api/readable_point.hpp"
 
 #include "agent/control/new_branches.hpp"
-#include "agent/guests/fetching.hpp"
+#include "agent/api/block_api.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"

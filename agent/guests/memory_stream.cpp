@@ -1,4 +1,4 @@
-#include "agent/guests/departure.hpp"
+#include "agent/guests/memory_stream.hpp"
 
 #include <poll.h>
 

@@ -1,6 +1,6 @@
-#include "agent/guests/transition.hpp"
+#include "agent/transitions/transitions.hpp"
 
-#include "agent/guests/departure.hpp"
+#include "agent/guests/memory_stream.hpp"
 #include "agent/guests/firmware.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/wire/codec.hpp"

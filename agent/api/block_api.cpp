@@ -1,4 +1,4 @@
-#include "agent/guests/fetching.hpp"
+#include "agent/api/block_api.hpp"
 
 #include "common/units.hpp"
 
