@@ -13,6 +13,7 @@
 #include "common/hash.hpp"
 #include "common/os/event_loop.hpp"
 #include "common/os/file_system.hpp"
+#include "common/os/mutex.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
@@ -106,13 +107,14 @@ std::string contents_of(const std::string& path) {
 
 struct Hypervisor::Connection {
   Owned<virConnect, virConnectClose> handle;
-  std::mutex mutex;  // guards what follows, which one libvirt daemon never changes
-  std::map<std::string, std::set<std::string>> model_features;
+  Mutex mutex;
+  // A cache of answers that one libvirt daemon never changes.
+  std::map<std::string, std::set<std::string>> model_features GUARDED_BY(mutex);
 
   virConnect* get() const { return handle.get(); }
 
   std::set<std::string> features_of(const std::string& model) {
-    const std::lock_guard lock(mutex);
+    const Lock lock(mutex);
     if (model_features.size() >= kMaxKnownModels) model_features.clear();
     if (!model_features.contains(model)) model_features.emplace(model, ask_features(get(), model));
     return model_features.at(model);
@@ -123,17 +125,17 @@ Hypervisor::Hypervisor(std::string uri, std::string control_socket)
     : control_socket_(std::move(control_socket)), uri_(std::move(uri)) {}
 
 void Hypervisor::set_uri(const std::string& uri) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (std::exchange(uri_, uri) != uri) connection_.reset();
 }
 
 std::string Hypervisor::uri() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return uri_;
 }
 
 std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   // Only a call finds out that the daemon has gone.
   if (unsigned long version = 0; connection_ && virConnectGetLibVersion(connection_->get(), &version) == 0)
     return connection_;
@@ -155,15 +157,19 @@ std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
 HostAbilities Hypervisor::abilities() {
   connection();
   if (abilities_are_void()) {
-    const std::lock_guard one_at_a_time(asking_);
-    if (abilities_are_void()) ask_abilities_again();
+    const Lock one_at_a_time(asking_);
+    if (abilities_are_void()) ask_abilities_locked();
   }
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return abilities_;
 }
 
 void Hypervisor::ask_abilities_again() {
-  const std::lock_guard one_at_a_time(asking_);
+  const Lock one_at_a_time(asking_);
+  ask_abilities_locked();
+}
+
+void Hypervisor::ask_abilities_locked() {
   const std::shared_ptr<Connection> libvirt = connection();
   const auto ask = [&] { return ask_abilities(libvirt->get(), std::bind_front(&Connection::features_of, libvirt)); };
   std::string kvm_stamp = stamp_of_kvm();
@@ -175,7 +181,7 @@ void Hypervisor::ask_abilities_again() {
     answer = ask();
   }
   is_kvm_unusable_ = is_kvm_open && !answer.profile.kvm;
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (answer != abilities_) ++ability_changes_;
   abilities_ = std::move(answer);
   if (libvirt == connection_) abilities_asked_ = real_now();
@@ -183,18 +189,18 @@ void Hypervisor::ask_abilities_again() {
 }
 
 bool Hypervisor::abilities_are_void() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return !connection_ || !abilities_asked_ || kvm_stamp_ != stamp_of_kvm();
 }
 
 bool Hypervisor::abilities_are_stale() const {
   if (abilities_are_void()) return true;
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return real_now() - abilities_asked_.value_or(Instant()) > kAbilitiesLifetime;
 }
 
 uint64_t Hypervisor::ability_changes() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return ability_changes_;
 }
 

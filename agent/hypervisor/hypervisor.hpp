@@ -3,12 +3,12 @@
 #pragma once
 
 #include <memory>
-#include <mutex>
 
 #include "agent/hypervisor/domain_xml.hpp"
 #include "agent/hypervisor/guest.hpp"
 #include "agent/hypervisor/save_file.hpp"
 #include "common/bytes.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -69,21 +69,22 @@ class Hypervisor {
 
  private:
   struct Connection;
-  std::shared_ptr<Connection> connection();
-  bool abilities_are_void() const;
+  std::shared_ptr<Connection> connection() EXCLUDES(mutex_);
+  void ask_abilities_locked() REQUIRES(asking_) EXCLUDES(mutex_);
+  bool abilities_are_void() const EXCLUDES(mutex_);
   std::string unique_digits(VmId vm) const;
   std::vector<std::string> names_for(VmId vm, const std::string& vm_name) const;
 
   const std::string control_socket_;
-  std::recursive_mutex asking_;   // is held while libvirt is asked for its abilities, and taken before `mutex_`
-  bool is_kvm_unusable_ = false;  // libvirt has had a second look, and cannot use it; guarded by `asking_`
-  mutable std::mutex mutex_;      // guards all below
-  std::string uri_;
-  std::shared_ptr<Connection> connection_;
-  HostAbilities abilities_;
-  std::optional<Instant> abilities_asked_;  // over this connection
-  std::string kvm_stamp_;                   // from just before that
-  uint64_t ability_changes_ = 0;
+  Mutex asking_ ACQUIRED_BEFORE(mutex_);              // It is held while libvirt is asked for its abilities.
+  bool is_kvm_unusable_ GUARDED_BY(asking_) = false;  // libvirt has had a second look, and cannot use it.
+  mutable Mutex mutex_;
+  std::string uri_ GUARDED_BY(mutex_);
+  std::shared_ptr<Connection> connection_ GUARDED_BY(mutex_);
+  HostAbilities abilities_ GUARDED_BY(mutex_);
+  std::optional<Instant> abilities_asked_ GUARDED_BY(mutex_);  // over this connection
+  std::string kvm_stamp_ GUARDED_BY(mutex_);                   // from just before that
+  uint64_t ability_changes_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace vmroam

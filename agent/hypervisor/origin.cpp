@@ -1,7 +1,6 @@
 #include "agent/hypervisor/origin.hpp"
 
 #include <filesystem>
-#include <mutex>
 #include <regex>
 
 #include "agent/hypervisor/definition.hpp"
@@ -10,6 +9,7 @@
 #include "common/config/paths.hpp"
 #include "common/os/file_system.hpp"
 #include "common/os/loop.hpp"
+#include "common/os/mutex.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
@@ -54,8 +54,8 @@ class BriefPool {
 // Returns false if there is no such file. `use` should be quick: a pool would outlive an agent that is killed
 // meanwhile, and a stream needs none once it is open.
 bool with_volume(virConnect* libvirt, const std::string& path, const std::function<void(virStorageVol*)>& use) {
-  static std::mutex mutex;  // or an import could find another's pool just before it ends
-  const std::lock_guard one_at_a_time(mutex);
+  static Mutex mutex;  // or an import could find another's pool just before it ends
+  const Lock one_at_a_time(mutex);
   const std::string folder = std::filesystem::path(path).parent_path();
   std::optional<BriefPool> brief_pool;
   VolumePtr volume(virStorageVolLookupByPath(libvirt, path.c_str()));

@@ -26,7 +26,7 @@ QemuAccess::QemuAccess(Paths paths, MachineId machine, std::function<void(int)> 
       serve_disks_(std::move(serve_disks)) {}
 
 void QemuAccess::close() {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   closed_ = true;
   if (!server_) return;
   server_.reset();
@@ -34,7 +34,7 @@ void QemuAccess::close() {
 }
 
 void QemuAccess::open_to(std::optional<uid_t> qemu_user) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (qemu_user && !closed_ && !(server_ && qemu_user_ == *qemu_user)) {
     ::mkdir(shared_.c_str(), 0700);
     if (struct stat status{};

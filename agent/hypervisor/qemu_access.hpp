@@ -4,11 +4,11 @@
 // it gets a folder in /tmp whose access lists name that one user.
 #pragma once
 
-#include <mutex>
 #include <optional>
 
 #include "common/config/paths.hpp"
 #include "common/model/ids.hpp"
+#include "common/os/mutex.hpp"
 #include "common/os/unix_socket.hpp"
 
 namespace vmroam {
@@ -41,9 +41,9 @@ class QemuAccess {
   const std::function<void(int)> serve_disks_;
   std::atomic<bool> another_user_ = false;
   std::atomic<uid_t> qemu_user_ = 0;
-  std::mutex mutex_;  // guards the next two
-  bool closed_ = false;
-  std::optional<UnixServer> server_;
+  Mutex mutex_;
+  bool closed_ GUARDED_BY(mutex_) = false;
+  std::optional<UnixServer> server_ GUARDED_BY(mutex_);
 };
 
 }  // namespace vmroam

@@ -3,6 +3,7 @@
 #include <poll.h>
 #include <sys/eventfd.h>
 
+#include "common/os/mutex.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
 #include "common/wire/moving.pb.h"
@@ -29,10 +30,10 @@ struct Channel::Shared {
   std::string peer_name;
   std::atomic<uint64_t> window_bytes = 0;
   Descriptor signal{eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
-  std::mutex mutex;  // guards all below
-  std::deque<std::string> inbox;
-  uint64_t inbox_bytes = 0;
-  bool ended = false;
+  Mutex mutex;
+  std::deque<std::string> inbox GUARDED_BY(mutex);
+  uint64_t inbox_bytes GUARDED_BY(mutex) = 0;
+  bool ended GUARDED_BY(mutex) = false;
 };
 
 Channel::~Channel() {
@@ -62,7 +63,7 @@ void Channel::send_failure(const Error& error) {
 bool Channel::receive(wire::ChannelMessage& body, Duration timeout) {
   pollfd request{.fd = fd(), .events = POLLIN, .revents = 0};
   if (timeout > 0s) ::poll(&request, 1, static_cast<int>(timeout / 1ms));
-  std::unique_lock lock(shared_->mutex);
+  Lock lock(shared_->mutex);
   if (shared_->inbox.empty()) {
     if (shared_->ended) fail(Failure::unreachable, "the connection to {} broke off.", shared_->peer_name);
     return false;
@@ -136,7 +137,7 @@ void Channels::take(const Incoming& incoming) {
   shared.last_heard = loop_.now();
   shared.window_bytes = bulk_messages_.window_bytes(incoming.from);
 
-  std::unique_lock lock(shared.mutex);
+  Lock lock(shared.mutex);
   if (data.closed() || data.number() != shared.received++ || shared.inbox_bytes > kMaxInboxBytes) {
     lock.unlock();
     if (!data.closed()) transmit(shared, {}, true);
@@ -150,9 +151,10 @@ void Channels::take(const Incoming& incoming) {
 void Channels::end(const Key& key) {
   const auto node = open_.extract(key);
   if (!node) return;
-  const std::lock_guard lock(node.mapped()->mutex);
-  node.mapped()->ended = true;
-  eventfd_write(node.mapped()->signal.get(), 1);
+  Channel::Shared& shared = *node.mapped();
+  const Lock lock(shared.mutex);
+  shared.ended = true;
+  eventfd_write(shared.signal.get(), 1);
 }
 
 void Channels::break_all() {

@@ -33,7 +33,7 @@ void PageCache::resize(uint64_t capacity_bytes) {
 void PageCache::clear() { reset(slots_); }
 
 void PageCache::reset(uint64_t slots) {
-  const std::lock_guard lock(writing_);
+  const Lock lock(writing_);
   slots_ = slots;
   count_ = 0;
   attempt([&] {
@@ -51,20 +51,21 @@ bool PageCache::find(uint64_t hash, ByteSpan page) {
 }
 
 void PageCache::keep(uint64_t hash, ByteView page) {
-  const std::lock_guard lock(writing_);
+  const Lock lock(writing_);
   if (slots_ == 0) return;
   // A page that is about to be overwritten, and is still of use, goes to the front again.
   if (const uint64_t count = table_.find(hash); count != 0 && count <= count_ && count_ - count < slots_ * 3 / 4)
     return;
   attempt([&] {
+    writing_.assert_held();
     ring_->write(count_ % slots_ * kPageBytes, page);
     table_.insert(hash, ++count_);
   });
 }
 
 void PageCache::save_position() {
-  const std::lock_guard lock(writing_);
-  attempt([&] { table_.set_mark(count_); });
+  const Lock lock(writing_);
+  attempt([this, count = count_] { table_.set_mark(count); });
 }
 
 }  // namespace vmroam

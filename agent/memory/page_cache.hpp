@@ -3,9 +3,8 @@
 // their disks. Safe on any thread.
 #pragma once
 
-#include <mutex>
-
 #include "agent/store/hash_table.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -30,8 +29,8 @@ class PageCache {
   const std::unique_ptr<File> ring_;
   HashTable table_;  // gives each page's count, from 1
   std::atomic<uint64_t> slots_ = 0;
-  std::mutex writing_;
-  uint64_t count_ = 0;
+  Mutex writing_;  // It is held to change `ring_`, `table_` and `slots_`, which find() reads without it.
+  uint64_t count_ GUARDED_BY(writing_) = 0;
 };
 
 }  // namespace vmroam

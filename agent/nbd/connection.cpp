@@ -5,6 +5,7 @@
 #include "agent/nbd/handshake.hpp"
 #include "agent/nbd/protocol.hpp"
 #include "common/log.hpp"
+#include "common/os/mutex.hpp"
 #include "common/os/thread_pool.hpp"
 
 namespace vmroam::nbd {
@@ -100,7 +101,7 @@ class Transmission {
 
   void send(Output& output) {
     if (output.size() == 0) return;
-    const std::lock_guard lock(send_mutex_);
+    const Lock lock(send_mutex_);
     send_all(fd_, output.bytes());
     output.cut_to(0);
   }
@@ -215,8 +216,8 @@ class Transmission {
 
   // Waits for room. Returns false if the client goes meanwhile.
   bool begin_pending() {
-    std::unique_lock lock(pending_mutex_);
-    while (!pending_changed_.wait_for(lock, 200ms, [&] { return pending_ < kMaxPending; })) {
+    Lock lock(pending_mutex_);
+    while (!pending_changed_.wait_for(lock, 200ms, [&]() REQUIRES(pending_mutex_) { return pending_ < kMaxPending; })) {
       if (has_hung_up(fd_)) return false;
     }
     ++pending_;
@@ -224,29 +225,29 @@ class Transmission {
   }
 
   void end_pending() {
-    const std::lock_guard lock(pending_mutex_);
+    const Lock lock(pending_mutex_);
     --pending_;
     pending_changed_.notify_one();
   }
 
   void finish() {
     send(output_);
-    std::unique_lock lock(pending_mutex_);
-    pending_changed_.wait_for(lock, kDisconnectTimeout, [&] { return pending_ == 0; });
+    Lock lock(pending_mutex_);
+    pending_changed_.wait_for(lock, kDisconnectTimeout, [&]() REQUIRES(pending_mutex_) { return pending_ == 0; });
   }
 
   const int fd_;
   Input& input_;
   const Agreement& agreement_;
   Disk& disk_;
-  Output output_;  // the connection thread's own
-  std::mutex send_mutex_;
+  Output output_;     // the connection thread's own
+  Mutex send_mutex_;  // It is held to write to `fd_`, so that replies do not interleave.
   std::atomic<bool> warned_ = false;
   const std::shared_ptr<char> hints_ = std::make_shared<char>();
 
-  std::mutex pending_mutex_;
+  Mutex pending_mutex_;
   std::condition_variable pending_changed_;
-  size_t pending_ = 0;
+  size_t pending_ GUARDED_BY(pending_mutex_) = 0;
 
   const std::shared_ptr<ThreadPool> readers_ = std::make_shared<ThreadPool>(8);
   ThreadPool flushers_{4};

@@ -8,14 +8,14 @@ namespace vmroam::nbd {
 
 Exports::Client::~Client() {
   {
-    const std::lock_guard lock(exports_.mutex_);
+    const Lock lock(exports_.mutex_);
     exports_.clients_.erase({group_, fd_});
   }
   exports_.client_left();
 }
 
 void Exports::add(const std::string& group, const std::string& name, std::shared_ptr<Disk> disk) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   exports_[name] = {group, std::move(disk)};
 }
 
@@ -33,24 +33,24 @@ bool Exports::is_used_locked(const std::string& group) const {
 }
 
 void Exports::remove(const std::string& group) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   remove_locked(group);
 }
 
 bool Exports::remove_if_unused(const std::string& group) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (is_used_locked(group)) return false;
   remove_locked(group);
   return true;
 }
 
 bool Exports::is_used(const std::string& group) const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return is_used_locked(group);
 }
 
 std::optional<pid_t> Exports::client_process(const std::string& group) const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   for (const auto& [their_group, fd] : clients_) {
     ucred peer{};
     if (socklen_t size = sizeof peer;
@@ -61,25 +61,25 @@ std::optional<pid_t> Exports::client_process(const std::string& group) const {
 }
 
 std::vector<std::string> Exports::names() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   std::vector<std::string> result;
   for (const auto& [name, entry] : exports_) result.push_back(name);
   return result;
 }
 
 bool Exports::is_full() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return clients_.size() >= kMaxClients;
 }
 
 std::shared_ptr<Disk> Exports::find(const std::string& name) const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   const auto found = exports_.find(name);
   return found == exports_.end() ? nullptr : found->second.disk;
 }
 
 std::unique_ptr<Exports::Client> Exports::connect(const std::string& name, int fd) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   const auto found = exports_.find(name);
   if (found == exports_.end()) return nullptr;
   clients_.emplace(found->second.group, fd);

@@ -1,11 +1,11 @@
 #pragma once
 
 #include <map>
-#include <mutex>
 #include <set>
 #include <string>
 
 #include "agent/nbd/disk.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam::nbd {
 
@@ -58,12 +58,12 @@ class Exports {
     std::shared_ptr<Disk> disk;
   };
 
-  bool is_used_locked(const std::string& group) const;
-  void remove_locked(const std::string& group);
+  bool is_used_locked(const std::string& group) const REQUIRES(mutex_);
+  void remove_locked(const std::string& group) REQUIRES(mutex_);
 
-  mutable std::mutex mutex_;
-  std::map<std::string, Export> exports_;
-  std::set<std::pair<std::string, int>> clients_;
+  mutable Mutex mutex_;
+  std::map<std::string, Export> exports_ GUARDED_BY(mutex_);
+  std::set<std::pair<std::string, int>> clients_ GUARDED_BY(mutex_);
 };
 
 }  // namespace vmroam::nbd

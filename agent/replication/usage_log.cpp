@@ -52,7 +52,7 @@ UsageLog::UsageLog(const Services& services, Replica& replica)
       run_timer_(services.loop, [this] {
         run_timer_.after(kSaveGap);
         save_run();
-        const std::lock_guard lock(run_->mutex);
+        const Lock lock(run_->mutex);
         run_->recorder.end_boot();
       }) {
   attempt([&] {
@@ -65,7 +65,10 @@ UsageLog::UsageLog(const Services& services, Replica& replica)
 std::shared_ptr<RunUsage> UsageLog::begin_run(bool booting) {
   run_timer_.after(kBootTime);
   run_ = std::make_shared<RunUsage>();
-  if (!booting) run_->recorder.end_boot();
+  if (!booting) {
+    const Lock lock(run_->mutex);
+    run_->recorder.end_boot();
+  }
   return run_;
 }
 
@@ -77,7 +80,7 @@ void UsageLog::end_run() {
 
 Usage UsageLog::so_far() const {
   if (!run_) return usage_;
-  std::unique_lock lock(run_->mutex);
+  Lock lock(run_->mutex);
   const UsageRecorder recorder = run_->recorder;
   lock.unlock();
   return recorder.merged_with(usage_);

@@ -3,14 +3,15 @@
 #pragma once
 
 #include "agent/replication/replica.hpp"
+#include "common/os/mutex.hpp"
 #include "policies/read_ahead.hpp"
 
 namespace vmroam {
 
 // Noted by the threads that serve a run's disks.
 struct RunUsage {
-  std::mutex mutex;
-  UsageRecorder recorder;
+  Mutex mutex;
+  UsageRecorder recorder GUARDED_BY(mutex);
 };
 
 class UsageLog {

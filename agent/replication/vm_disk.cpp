@@ -27,7 +27,7 @@ SectorRange VmDisk::located(SectorRange range) const {
 
 void VmDisk::note_use(SectorRange range, bool is_read) {
   if (!usage_) return;
-  const std::lock_guard lock(usage_->mutex);
+  const Lock lock(usage_->mutex);
   usage_->recorder.note(range, is_read);
 }
 
@@ -36,7 +36,7 @@ nbd::Disk::Read VmDisk::try_read(SectorRange range, ByteSpan out) {
   note_use(place, true);
   const Read result = read(place, out, Blocking::cached_only);
 
-  std::unique_lock lock(mutex_);
+  Lock lock(read_ahead_mutex_);
   const SectorRange ahead = read_ahead_.note_read(place).clipped_to(volume_.range());
   lock.unlock();
   if (!ahead.empty() && !store_.absent(view_, ahead, 1).empty()) {
@@ -53,7 +53,10 @@ nbd::Disk::Read VmDisk::read(SectorRange range, ByteSpan out, Blocking blocking)
   const ReadResult result = store_.read(view_, range, out, blocking);
   if (result != ReadResult::done) return result == ReadResult::would_wait ? Read::needs_disk : Read::needs_fetch;
   // The head may be another run's by now, and then that is not for us to see.
-  if (!read_only()) while_open();
+  if (!read_only()) {
+    const SharedLock open(closing_mutex_);
+    require_open();
+  }
   return Read::done;
 }
 
@@ -66,25 +69,25 @@ void VmDisk::fetch(SectorRange range, std::weak_ptr<void> interest, std::functio
   });
 }
 
-std::shared_lock<std::shared_mutex> VmDisk::while_open() {
-  std::shared_lock lock(gate_);
+void VmDisk::require_open() const {
   if (closed_ || read_only()) throw Error(Failure::failed, "this run of the VM has ended", ESHUTDOWN);
-  return lock;
 }
 
 void VmDisk::close() {
-  const std::lock_guard lock(gate_);
+  const Lock lock(closing_mutex_);
   closed_ = true;
 }
 
 void VmDisk::write(SectorRange range, ByteView data) {
-  const auto open = while_open();
+  const SharedLock open(closing_mutex_);
+  require_open();
   store_.write(view_.vm, located(range), data);
   note_use(located(range), false);
 }
 
 void VmDisk::zero(SectorRange range) {
-  const auto open = while_open();
+  const SharedLock open(closing_mutex_);
+  require_open();
   store_.zero(view_.vm, located(range));
 }
 

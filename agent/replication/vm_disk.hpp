@@ -2,10 +2,9 @@
 // of misses.
 #pragma once
 
-#include <shared_mutex>
-
 #include "agent/nbd/disk.hpp"
 #include "agent/replication/replication.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -31,7 +30,7 @@ class VmDisk final : public nbd::Disk {
   SectorRange located(SectorRange range) const;
   void note_use(SectorRange range, bool is_read);
   Read read(SectorRange range, ByteSpan out, Blocking blocking);
-  std::shared_lock<std::shared_mutex> while_open();
+  void require_open() const REQUIRES_SHARED(closing_mutex_);
 
   Replication& replication_;
   Loop& loop_;
@@ -41,11 +40,11 @@ class VmDisk final : public nbd::Disk {
   const std::shared_ptr<RunUsage> usage_;
   const std::shared_ptr<const std::atomic<bool>> peer_protection_;
 
-  std::shared_mutex gate_;  // guards `closed_`
-  bool closed_ = false;
+  SharedMutex closing_mutex_;  // Each change holds it for reading, so that close() waits for them all.
+  bool closed_ GUARDED_BY(closing_mutex_) = false;
 
-  std::mutex mutex_;  // guards `read_ahead_`
-  ReadAhead read_ahead_;
+  Mutex read_ahead_mutex_;
+  ReadAhead read_ahead_ GUARDED_BY(read_ahead_mutex_);
 };
 
 }  // namespace vmroam

@@ -36,6 +36,14 @@ void find_unused(const Piece& piece, const std::vector<const ExtentMap*>& maps, 
   for (const SectorRange& range : open) unused.push_back({piece.version, range});
 }
 
+std::vector<CheckpointPtr> still_alive(const std::vector<std::weak_ptr<const Checkpoint>>& tracked) {
+  std::vector<CheckpointPtr> kept;
+  for (const std::weak_ptr<const Checkpoint>& weak : tracked) {
+    if (CheckpointPtr checkpoint = weak.lock()) kept.push_back(std::move(checkpoint));
+  }
+  return kept;
+}
+
 std::vector<const ExtentMap*> maps_of(const StoreState& state, const std::vector<CheckpointPtr>& checkpoints) {
   std::vector<const ExtentMap*> maps;
   for (const auto& [id, vm] : state.vms) {
@@ -52,7 +60,7 @@ Compactor::Compactor(Store& store, RetentionLimits limits)
     : store_(store), limits_(limits), scatter_(limits.scattered_reads), indexer_(store, limits) {}
 
 uint64_t Compactor::turnover() const {
-  const std::shared_lock lock(store_.state_mutex_);
+  const SharedLock lock(store_.state_mutex_);
   const auto ending = std::ranges::count_if(store_.tracked_, [](const auto& weak) { return weak.expired(); });
   return store_.changes() + store_.checkpoints_ended_ + static_cast<uint64_t>(ending);
 }
@@ -72,7 +80,7 @@ void Compactor::step(bool quiet) {
   unfinished_ = false;
   max_spare_bytes_ = quiet || store_.is_full() ? 0 : limits_.spare_bytes();
   if (max_spare_bytes_ == 0) {
-    const std::lock_guard appending(store_.append_mutex_);
+    const Lock appending(store_.append_mutex_);
     store_.log_.trim();
   }
   swept_at_bytes_ = indexer_.logged_bytes();
@@ -96,7 +104,7 @@ void Compactor::step(bool quiet) {
 // Returns whether more may be left. It gives way as soon as somebody writes, and never takes the disk's last room.
 bool Compactor::put_in_order() {
   if (store_.free_bytes() < 4 * limits_.move_bytes_per_step) return false;
-  std::shared_lock lock(store_.state_mutex_);
+  SharedLock lock(store_.state_mutex_);
   const StoreState state = store_.state_;
   lock.unlock();
   const uint64_t changes = store_.changes();
@@ -109,21 +117,12 @@ bool Compactor::put_in_order() {
   return true;
 }
 
-// The caller holds one of the store's locks.
-std::vector<CheckpointPtr> Compactor::kept_checkpoints() const {
-  std::vector<CheckpointPtr> kept;
-  for (const std::weak_ptr<const Checkpoint>& weak : store_.tracked_) {
-    if (CheckpointPtr checkpoint = weak.lock()) kept.push_back(std::move(checkpoint));
-  }
-  return kept;
-}
-
 void Compactor::forget_unused(ContentMap StoreState::*part) {
   std::vector<Piece> candidates;
   {
-    std::shared_lock lock(store_.state_mutex_);
+    SharedLock lock(store_.state_mutex_);
     const StoreState state = store_.state_;
-    const std::vector<CheckpointPtr> kept = kept_checkpoints();
+    const std::vector<CheckpointPtr> kept = still_alive(store_.tracked_);
     lock.unlock();
     const std::vector<const ExtentMap*> maps = maps_of(state, kept);
     (state.*part).visit_all([&](const ContentMap::Entry& entry) {
@@ -132,20 +131,20 @@ void Compactor::forget_unused(ContentMap StoreState::*part) {
   }
   // Since that copy, a write or a new pin may have put some of them back into use.
   for (size_t first = 0; first < candidates.size(); first += kForgetBatch) {
-    const std::lock_guard appending(store_.append_mutex_);
-    const std::vector<CheckpointPtr> kept = kept_checkpoints();
-    const std::vector<const ExtentMap*> maps = maps_of(store_.state_, kept);
+    const Lock appending(store_.append_mutex_);
+    const std::vector<CheckpointPtr> kept = still_alive(store_.stable_tracked());
+    const std::vector<const ExtentMap*> maps = maps_of(store_.stable_state(), kept);
     std::vector<Piece> unused;
     for (size_t i = first; i < std::min(first + kForgetBatch, candidates.size()); ++i)
       find_unused(candidates[i], maps, unused);
-    const std::lock_guard lock(store_.state_mutex_);
-    for (const Piece& piece : unused) (store_.state_.*part).erase(piece.range, piece.version);
+    const Lock lock(store_.state_mutex_);
+    for (const Piece& piece : unused) (store_.mutable_state().*part).erase(piece.range, piece.version);
   }
 }
 
 std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
-  std::unique_lock appending(store_.append_mutex_);
-  const StoreState state = store_.state_;
+  Lock appending(store_.append_mutex_);
+  const StoreState state = store_.stable_state();
   const SegmentSizes sizes = store_.log_.segments();
   appending.unlock();
 
@@ -167,9 +166,9 @@ std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
 void Compactor::move_out_of(const std::vector<uint32_t>& victims) {
   if (victims.empty()) return;
   const std::set<uint32_t> leaving(victims.begin(), victims.end());
-  std::unique_lock appending(store_.append_mutex_);
+  Lock appending(store_.append_mutex_);
   if (leaving.contains(store_.log_.segments().rbegin()->first)) store_.log_.roll();
-  const ContentMap content = store_.state_.content;
+  const ContentMap content = store_.stable_state().content;
   appending.unlock();
 
   // In the log's order, so that what has been put in order stays so.
@@ -200,12 +199,12 @@ void Compactor::move(const std::vector<Placed>& batch) {
   for (const Placed& placed : batch) was.assign(placed.piece.range, placed.location, placed.piece.version);
 
   // A head overwrites its own version, so only what still lies where it lay may be moved.
-  const std::lock_guard appending(store_.append_mutex_);
+  const Lock appending(store_.append_mutex_);
   std::vector<Piece> pieces;
   size_t source = 0;
   size_t kept = 0;
   for (const Piece& piece : read) {
-    store_.state_.content.visit(piece.range, piece.version, [&](const ContentMap::Entry& now) {
+    store_.stable_state().content.visit(piece.range, piece.version, [&](const ContentMap::Entry& now) {
       const auto then = was.first_in(now.range, now.space);
       if (!then || then->range != now.range || then->value != now.value) return;
       std::memmove(&data[kept], &data[source + (now.range.start - piece.range.start) * kSectorBytes],

@@ -24,7 +24,6 @@ class Compactor {
   // Changes whenever something may have become garbage.
   uint64_t turnover() const;
   bool sweep_is_due(bool quiet) const;
-  std::vector<CheckpointPtr> kept_checkpoints() const;
   bool put_in_order();
   void forget_unused(ContentMap StoreState::*part);
   std::vector<uint32_t> choose_victims(bool quiet);

@@ -30,7 +30,7 @@ void HashIndex::fit_to_log() {
 
 void HashIndex::catch_up(uint64_t budget_bytes) {
   if (!is_behind()) return;
-  const std::lock_guard lock(writing_);
+  const Lock lock(writing_);
   fit_to_log();
   LogPosition cursor = LogPosition::unpack(table_.mark());
   Bytes chunk;

@@ -4,6 +4,7 @@
 
 #include "agent/store/hash_table.hpp"
 #include "agent/store/segment_log.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -22,13 +23,13 @@ class HashIndex {
   std::function<bool(uint64_t hash, ByteSpan block)> elsewhere;
 
  private:
-  void fit_to_log();
-  size_t index_records(ByteView bytes, LogPosition start);
+  void fit_to_log() REQUIRES(writing_);
+  size_t index_records(ByteView bytes, LogPosition start) REQUIRES(writing_);
 
   SegmentLog& log_;
   HashTable table_;  // its mark is how far we have read
-  std::mutex writing_;
-  uint32_t fitted_at_segment_ = 0;
+  Mutex writing_;    // It is held to change `table_`, which searches read without it.
+  uint32_t fitted_at_segment_ GUARDED_BY(writing_) = 0;
 };
 
 }  // namespace vmroam

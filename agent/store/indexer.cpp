@@ -42,7 +42,7 @@ void Indexer::write_image(StoreImage& image) {
   image.log_image = image.position;
   const Outcome error = attempt([&] {
     write_log_image(image, [&](const RecordHeader& header, ByteView data) {
-      const std::lock_guard appending(store_.append_mutex_);
+      const Lock appending(store_.append_mutex_);
       store_.add_data([&] {
         store_.log_.stage(header, data);
         store_.log_.commit();
@@ -55,10 +55,10 @@ void Indexer::write_image(StoreImage& image) {
 }
 
 void Indexer::save(uint64_t max_spare_bytes) {
-  std::unique_lock appending(store_.append_mutex_);
+  Lock appending(store_.append_mutex_);
   // The beginning of the last segment may be damaged, or of version 1, and then does not give the salt.
   if (lacks_log_image()) store_.log_.roll();
-  StoreImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.state_, log_image_};
+  StoreImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.stable_state(), log_image_};
   const uint64_t logged = logged_bytes();
   appending.unlock();
   if (image.position.segment != 0) image.segments[image.position.segment] = image.position.offset;

@@ -18,16 +18,18 @@ Reserve::Reserve(FileSystem& files, std::string directory, uint64_t size_bytes)
 void Reserve::review() {
   const uint64_t free = files_.free_bytes(directory_);
   if (!spent_ && free < size_bytes_ / 32) return spend();
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (!spent_ || free < size_bytes_ + size_bytes_ / 4) return;
-  spent_ = attempt([&] { file_->allocate(size_bytes_); }).has_value();
-  if (spent_) attempt([&] { file_->truncate(0); });
+  File& file = *file_;
+  spent_ = attempt([&] { file.allocate(size_bytes_); }).has_value();
+  if (spent_) attempt([&] { file.truncate(0); });
 }
 
 void Reserve::spend() {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   spent_ = true;
-  attempt([&] { file_->truncate(0); });
+  File& file = *file_;
+  attempt([&] { file.truncate(0); });
 }
 
 void Reserve::require_room() {

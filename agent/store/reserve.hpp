@@ -4,9 +4,9 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
 
 #include "common/os/file_system.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -28,8 +28,8 @@ class Reserve {
   FileSystem& files_;
   const std::string directory_;
   const uint64_t size_bytes_;
-  std::mutex mutex_;  // guards the file
-  const std::unique_ptr<File> file_;
+  Mutex mutex_;
+  const std::unique_ptr<File> file_ PT_GUARDED_BY(mutex_);
   std::atomic<bool> spent_;
 };
 

@@ -29,9 +29,10 @@ void SegmentLog::check_health() const {
 }
 
 Location SegmentLog::stage(const RecordHeader& header, ByteView data) {
-  if (batch_bytes_ == 0 && (!active_ || end_.offset >= segment_bytes_)) roll();
+  if (batch_bytes_ == 0 && (!active_ || append_position().offset >= segment_bytes_)) roll();
+  const LogPosition end = append_position();
   const size_t size = RecordCodec::size_for(header, data);
-  if (end_.offset + batch_bytes_ + size > UINT32_MAX) {
+  if (end.offset + batch_bytes_ + size > UINT32_MAX) {
     batch_bytes_ = 0;
     fail("a record of {} bytes does not fit into the store's log", size);
   }
@@ -39,10 +40,10 @@ Location SegmentLog::stage(const RecordHeader& header, ByteView data) {
 
   RecordHeader stamped = header;
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     stamped.synced = synced_;
   }
-  const LogPosition position = end_ + batch_bytes_;
+  const LogPosition position = end + batch_bytes_;
   codec_.encode(stamped, data, position, ByteSpan(batch_).subspan(batch_bytes_, size));
   batch_bytes_ += size;
   batch_matters_ = batch_matters_ || header.type != RecordType::synced;
@@ -54,21 +55,22 @@ void SegmentLog::commit() {
   const bool matters = std::exchange(batch_matters_, false);
   if (size == 0) return;
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     check_health();
   }
+  const LogPosition end = append_position();
   // To change part of a page that the file has, the kernel may first have to read it from the disk.
-  const size_t to_page_end = round_up(end_.offset + size, kBlockBytes) - end_.offset;
-  const size_t padded = end_.offset + to_page_end <= prepared_bytes_ ? to_page_end : size;
+  const size_t to_page_end = round_up(end.offset + size, kBlockBytes) - end.offset;
+  const size_t padded = end.offset + to_page_end <= prepared_bytes_ ? to_page_end : size;
   if (batch_.size() < padded) batch_.resize(padded);
   clear_bytes(ByteSpan(batch_).first(padded).subspan(size));
   try {
-    active_->write(end_.offset, ByteView(batch_).first(padded));
+    active_->write(end.offset, ByteView(batch_).first(padded));
   } catch (const Error&) {
     prepared_bytes_ = 0;
     // What got through must not turn up behind a later, shorter record.
-    if (Outcome stuck = attempt([&] { active_->truncate(end_.offset); })) {
-      const std::lock_guard lock(mutex_);
+    if (Outcome stuck = attempt([&] { active_->truncate(end.offset); })) {
+      const Lock lock(mutex_);
       failure_ = std::move(stuck);
     }
     throw;
@@ -76,22 +78,23 @@ void SegmentLog::commit() {
   if (batch_.size() > kMaxIdleBatchBytes) batch_ = Bytes();
   appended_bytes_ += size;
 
-  const std::lock_guard lock(mutex_);
-  end_ = end_ + size;
+  const Lock lock(mutex_);
+  end_ = end + size;
   segments_[end_.segment] = end_.offset;
   if (matters) needs_sync_ = end_;
   if (unsynced_files_.empty() || unsynced_files_.back() != active_) unsynced_files_.push_back(active_);
 }
 
 void SegmentLog::roll() {
-  const LogPosition start{end_.segment + 1, 0};
+  const LogPosition end = append_position();
+  const LogPosition start{end.segment + 1, 0};
   RecordHeader header;
   header.type = RecordType::begin;
-  header.range.start = end_.packed();
+  header.range.start = end.packed();
   header.vm = VmId{codec_.salt()};
   std::optional<uint32_t> spare;
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     check_health();
     header.synced = synced_;
     if (!spare_.empty()) {
@@ -113,7 +116,7 @@ void SegmentLog::roll() {
   }
 
   prepared_bytes_ = file->size_bytes();
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   active_ = std::move(file);
   end_ = needs_sync_ = start + bytes.size();
   segments_[start.segment] = end_.offset;
@@ -122,28 +125,30 @@ void SegmentLog::roll() {
 }
 
 void SegmentLog::prepare_ahead() {
+  const LogPosition end = append_position();
   const uint64_t step = segment_bytes_ / 32;
-  const bool in_small_steps = end_ < std::exchange(last_prepared_, end_) + step / 8;
-  const uint64_t from = std::max<uint64_t>(prepared_bytes_, end_.offset);
-  if (!active_ || !in_small_steps || from > end_.offset + step / 4 || from + step > segment_bytes_) return;
+  const bool in_small_steps = end < std::exchange(last_prepared_, end) + step / 8;
+  const uint64_t from = std::max<uint64_t>(prepared_bytes_, end.offset);
+  if (!active_ || !in_small_steps || from > end.offset + step / 4 || from + step > segment_bytes_) return;
   prepared_bytes_ = from + step;
   attempt([&] { active_->write(from, Bytes(step)); });
 }
 
 void SegmentLog::trim() {
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   const std::vector<uint32_t> spare = std::exchange(spare_, {});
   lock.unlock();
   for (const uint32_t segment : spare) files_.remove(segment_path(directory_, segment));
-  if (std::exchange(prepared_bytes_, 0) > end_.offset) active_->truncate(end_.offset);
+  const LogPosition end = append_position();
+  if (std::exchange(prepared_bytes_, 0) > end.offset) active_->truncate(end.offset);
 }
 
 bool SegmentLog::sync() {
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   const LogPosition goal = needs_sync_;
   lock.unlock();
 
-  const std::lock_guard one_at_a_time(sync_mutex_);
+  const Lock one_at_a_time(sync_mutex_);
   lock.lock();
   check_health();
   if (synced_ >= goal) return false;
@@ -171,11 +176,11 @@ bool SegmentLog::sync() {
 
 std::shared_ptr<File> SegmentLog::file_of(uint32_t segment) {
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     if (const auto found = open_files_.find(segment); found != open_files_.end()) return found->second;
   }
   std::shared_ptr<File> file = files_.open(segment_path(directory_, segment), FileSystem::IfMissing::fail);
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (open_files_.size() >= kMaxOpenFiles) {
     const auto neighbour = open_files_.upper_bound(segment);
     open_files_.erase(neighbour == open_files_.end() ? open_files_.begin() : neighbour);
@@ -202,17 +207,17 @@ bool SegmentLog::read_cached(LogPosition position, ByteSpan out) {
 }
 
 LogPosition SegmentLog::end() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return needs_sync_;
 }
 
 SegmentSizes SegmentLog::segments() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return segments_;
 }
 
 std::optional<LogPosition> SegmentLog::end_of_next(uint32_t segment) const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   const auto found = segments_.lower_bound(segment);
   if (found == segments_.end()) return std::nullopt;
   return LogPosition{found->first, static_cast<uint32_t>(found->second)};
@@ -221,7 +226,7 @@ std::optional<LogPosition> SegmentLog::end_of_next(uint32_t segment) const {
 void SegmentLog::retire(uint32_t segment, uint64_t max_spare_bytes) {
   std::shared_ptr<File> closing;  // freeing its blocks can take a while, so not under the lock
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     segments_.erase(segment);
     if (auto node = open_files_.extract(segment)) closing = std::move(node.mapped());
     if ((spare_.size() + 1) * segment_bytes_ <= max_spare_bytes) return spare_.push_back(segment);

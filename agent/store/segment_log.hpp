@@ -10,11 +10,11 @@
 
 #include <atomic>
 #include <map>
-#include <mutex>
 
 #include "agent/store/record.hpp"
 #include "common/os/file_system.hpp"
 #include "common/os/loop.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -59,8 +59,10 @@ class SegmentLog {
   const RecordCodec& codec() const { return codec_; }
 
  private:
-  std::shared_ptr<File> file_of(uint32_t segment);
-  void check_health() const;
+  std::shared_ptr<File> file_of(uint32_t segment) EXCLUDES(mutex_);
+  void check_health() const REQUIRES(mutex_);
+  // Returns `end_` to the appender, which needs no lock to read it because nobody else changes it.
+  LogPosition append_position() const NO_THREAD_SAFETY_ANALYSIS { return end_; }
 
   FileSystem& files_;
   const std::string directory_;
@@ -76,17 +78,17 @@ class SegmentLog {
   uint64_t prepared_bytes_ = 0;  // the size of its file, if that is beyond the end
   LogPosition last_prepared_;
 
-  std::mutex sync_mutex_;     // one sync at a time, so that those who waited find their work done
-  mutable std::mutex mutex_;  // guards all below; the appender may read `end_` without it
-  LogPosition end_;
-  LogPosition needs_sync_;  // the end of the last record that matters
-  LogPosition synced_;
-  SegmentSizes segments_;
-  std::vector<uint32_t> spare_;
-  std::vector<std::shared_ptr<File>> unsynced_files_;
-  bool directory_unsynced_ = false;
-  std::map<uint32_t, std::shared_ptr<File>> open_files_;
-  Outcome failure_;
+  Mutex sync_mutex_ ACQUIRED_BEFORE(mutex_);  // One sync runs at a time, so those who waited find their work done.
+  mutable Mutex mutex_;
+  LogPosition end_ GUARDED_BY(mutex_);
+  LogPosition needs_sync_ GUARDED_BY(mutex_);  // the end of the last record that matters
+  LogPosition synced_ GUARDED_BY(mutex_);
+  SegmentSizes segments_ GUARDED_BY(mutex_);
+  std::vector<uint32_t> spare_ GUARDED_BY(mutex_);
+  std::vector<std::shared_ptr<File>> unsynced_files_ GUARDED_BY(mutex_);
+  bool directory_unsynced_ GUARDED_BY(mutex_) = false;
+  std::map<uint32_t, std::shared_ptr<File>> open_files_ GUARDED_BY(mutex_);
+  Outcome failure_ GUARDED_BY(mutex_);
 };
 
 }  // namespace vmroam

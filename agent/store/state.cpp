@@ -10,7 +10,9 @@ CheckpointPtr VmState::pinned(const std::string& name) const {
   return found == pins.end() ? nullptr : found->second;
 }
 
-VmState& StoreState::writable(VmId vm) {
+VmState& StoreState::writable(VmId vm) { return const_cast<VmState&>(std::as_const(*this).writable(vm)); }
+
+const VmState& StoreState::writable(VmId vm) const {
   const auto found = vms.find(vm);
   if (found == vms.end() || !found->second.head)
     throw Error(Failure::failed, "this machine may not write this VM now", ESHUTDOWN);

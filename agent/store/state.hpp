@@ -49,6 +49,7 @@ struct StoreState {
 
   // Throws unless it has an open head.
   VmState& writable(VmId vm);
+  const VmState& writable(VmId vm) const;
   // The pinned checkpoint, of any VM, that `checkpoint` differs least from, if it builds on any.
   CheckpointPtr nearest_ancestor(const Checkpoint& checkpoint) const;
   CheckpointPtr find_pinned(const CheckpointId& id) const;

@@ -44,7 +44,7 @@ Checkpoint Store::successor(VmId vm, const TermRank& term, uint64_t after_sequen
 
 void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout,
                       const std::set<Writer>& remembered) {
-  const std::lock_guard appending(append_mutex_);
+  const Lock appending(append_mutex_);
   invariant((pinned(vm, kLatestPin) == nullptr) == layout.has_value(), "a head is opened on a checkpoint or a layout");
   const Checkpoint next = successor(vm, term, 0, remembered);
   Manifest manifest = *next.manifest;
@@ -54,14 +54,14 @@ void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>
   encode(next.id, change.mutable_open()->mutable_id());
   encode(manifest, change.mutable_open()->mutable_manifest());
   log_change(vm, change.SerializeAsString());
-  const std::lock_guard lock(state_mutex_);
-  state_.open(vm, next.id, std::move(manifest));
+  const Lock lock(state_mutex_);
+  mutable_state().open(vm, next.id, std::move(manifest));
 }
 
 CheckpointPtr Store::graft(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout,
                            WallTime time) {
-  const std::lock_guard appending(append_mutex_);
-  if (!state_.find_pinned(source.id)) fail("that checkpoint has just been deleted.");
+  const Lock appending(append_mutex_);
+  if (!stable_state().find_pinned(source.id)) fail("that checkpoint has just been deleted.");
   Checkpoint next = successor(vm, term, source.id.sequence, {});
   next.manifest =
       std::make_shared<const Manifest>(Manifest{term, next.manifest->lineage, layout, next.id.sequence, source.id});
@@ -74,9 +74,9 @@ CheckpointPtr Store::graft(VmId vm, const TermRank& term, const Checkpoint& sour
   encode_head(next, &source, change.mutable_pin()->mutable_checkpoint());
   log_change(vm, change.SerializeAsString());
   CheckpointPtr made = std::make_shared<const Checkpoint>(std::move(next));
-  const std::lock_guard lock(state_mutex_);
-  state_.last_epoch = made->id.writer.epoch;
-  state_.pin(vm, kLatestPin, made);
+  const Lock lock(state_mutex_);
+  mutable_state().last_epoch = made->id.writer.epoch;
+  mutable_state().pin(vm, kLatestPin, made);
   track(made);
   return made;
 }
@@ -93,9 +93,10 @@ void Store::add_data(const Task& append) {
 void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) {
   std::vector<std::pair<RecordHeader, Location>> staged;
   const auto commit = [&] {
+    append_mutex_.assert_held();
     log_.commit();
-    const std::lock_guard lock(state_mutex_);
-    for (const auto& [header, location] : staged) state_.apply_blocks(header, location);
+    const Lock lock(state_mutex_);
+    for (const auto& [header, location] : staged) mutable_state().apply_blocks(header, location);
     staged.clear();
   };
   uint64_t staged_bytes = 0;
@@ -120,13 +121,14 @@ void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pi
 
 // Writes zeroes if there is no data.
 void Store::write_head(VmId vm, SectorRange range, ByteView data) {
-  const VmState& state = state_.writable(vm);
+  const VmState& state = stable_state().writable(vm);
   const CheckpointId version = state.head->id;
   const bool was_dirty = state.dirty;
   // An append that fails halfway has dirtied the head too.
   const Outcome error = attempt([&] {
+    append_mutex_.assert_held();
     if (data.empty()) return append_blocks(RecordType::zero, vm, {{zeroes_at(version.sequence), range}}, {});
-    add_data([&] { append_blocks(RecordType::write, vm, {{version, range}}, data); });
+    add_data([&]() REQUIRES(append_mutex_) { append_blocks(RecordType::write, vm, {{version, range}}, data); });
   });
   if (!was_dirty && on_dirty_) on_dirty_(vm);
   if (error) throw Error(*error);
@@ -135,42 +137,42 @@ void Store::write_head(VmId vm, SectorRange range, ByteView data) {
 
 void Store::write(VmId vm, SectorRange range, ByteView data) {
   invariant(range.bytes() == data.size() && kEverywhere.contains(range), "a write's data fills its range");
-  const std::lock_guard appending(append_mutex_);
+  const Lock appending(append_mutex_);
   write_head(vm, range, data);
 }
 
 void Store::zero(VmId vm, SectorRange range) {
-  const std::lock_guard appending(append_mutex_);
+  const Lock appending(append_mutex_);
   write_head(vm, range, {});
 }
 
 void Store::fill(const std::vector<Piece>& pieces, ByteView data) {
   invariant(bytes_in(pieces) == data.size(), "fetched data fills its pieces");
-  const std::lock_guard appending(append_mutex_);
-  add_data([&] { append_blocks(RecordType::fill, VmId::none, pieces, data); });
+  const Lock appending(append_mutex_);
+  add_data([&]() REQUIRES(append_mutex_) { append_blocks(RecordType::fill, VmId::none, pieces, data); });
   ++changes_;
 }
 
 // The log says nothing of it: after a crash the data may be back, which does no harm.
 void Store::evict(const std::vector<Piece>& pieces) {
-  const std::lock_guard appending(append_mutex_);
+  const Lock appending(append_mutex_);
   ++changes_;
-  const std::lock_guard lock(state_mutex_);
-  for (const Piece& piece : pieces) state_.content.erase(piece.range, piece.version);
+  const Lock lock(state_mutex_);
+  for (const Piece& piece : pieces) mutable_state().content.erase(piece.range, piece.version);
 }
 
 std::vector<Piece> Store::set_aside(const std::vector<Placed>& damaged) {
   std::vector<Piece> pieces;
   {
-    const std::lock_guard appending(append_mutex_);
-    for (const Placed& placed : damaged) append_unmoved(placed, state_.content, pieces);
+    const Lock appending(append_mutex_);
+    for (const Placed& placed : damaged) append_unmoved(placed, stable_state().content, pieces);
     if (pieces.empty()) return pieces;
     stored::Change change;
     encode(pieces, change.mutable_set_aside());
     // If that cannot be recorded, the damage is found again after a restart.
-    attempt([&] { log_change(VmId::none, change.SerializeAsString()); });
-    const std::lock_guard lock(state_mutex_);
-    state_.set_aside(pieces);
+    attempt([&]() REQUIRES(append_mutex_) { log_change(VmId::none, change.SerializeAsString()); });
+    const Lock lock(state_mutex_);
+    mutable_state().set_aside(pieces);
   }
   if (on_damage_) on_damage_(pieces);
   return pieces;
@@ -188,13 +190,14 @@ std::vector<Piece> Store::reread_damaged() {
     RangeSet bad;
     for (const SectorRange& range : still_bad) bad.assign(range);
     bad.visit_gaps(entry.range, {}, [&](SectorRange readable) {
-      const std::lock_guard appending(append_mutex_);
+      const Lock appending(append_mutex_);
       std::vector<Piece> pieces;
-      append_unmoved({{entry.space, readable}, entry.value_at(readable.start)}, state_.damaged, pieces);
+      append_unmoved({{entry.space, readable}, entry.value_at(readable.start)}, stable_state().damaged, pieces);
       for (const Piece& piece : pieces) {
         const ByteView part = slice(ByteView(data), entry.range, piece.range);
-        if (!attempt([&] { add_data([&] { append_blocks(RecordType::fill, VmId::none, {piece}, part); }); }))
-          good.push_back(piece);
+        const Task append = [&]()
+                                REQUIRES(append_mutex_) { append_blocks(RecordType::fill, VmId::none, {piece}, part); };
+        if (!attempt([&]() REQUIRES(append_mutex_) { add_data(append); })) good.push_back(piece);
       }
     });
   });
@@ -202,28 +205,28 @@ std::vector<Piece> Store::reread_damaged() {
 }
 
 void Store::amend(VmId vm, const Layout& layout) {
-  Manifest manifest = *state_.writable(vm).head->manifest;
+  Manifest manifest = *stable_state().writable(vm).head->manifest;
   if (std::exchange(manifest.layout, layout) == layout) return;
   stored::Change change;
   encode(manifest, change.mutable_amend());
   log_change(vm, change.SerializeAsString());
   {
-    const std::lock_guard lock(state_mutex_);
-    state_.amend(vm, std::move(manifest));
+    const Lock lock(state_mutex_);
+    mutable_state().amend(vm, std::move(manifest));
   }
   if (on_dirty_) on_dirty_(vm);
 }
 
 void Store::change_layout(VmId vm, const std::function<void(Layout&)>& change) {
-  const std::lock_guard appending(append_mutex_);
-  Layout layout = state_.writable(vm).head->layout();
+  const Lock appending(append_mutex_);
+  Layout layout = stable_state().writable(vm).head->layout();
   change(layout);
   amend(vm, layout);
 }
 
 void Store::put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteView data) {
-  const std::lock_guard appending(append_mutex_);
-  Layout layout = state_.writable(vm).head->layout();
+  const Lock appending(append_mutex_);
+  Layout layout = stable_state().writable(vm).head->layout();
   const SectorRange range = layout.put(name, kind, data.size()).range();
   Bytes padded(range.bytes());
   copy_bytes(data, padded);
@@ -232,7 +235,7 @@ void Store::put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteVi
 }
 
 CheckpointPtr Store::cut(VmId vm, WallTime time, bool close) {
-  const std::lock_guard appending(append_mutex_);
+  const Lock appending(append_mutex_);
   if (!has_head(vm) || !(close || is_dirty(vm))) return pinned(vm, kLatestPin);
   stored::Change change;
   change.mutable_cut()->set_time_ms(time.time_since_epoch().count());
@@ -240,22 +243,22 @@ CheckpointPtr Store::cut(VmId vm, WallTime time, bool close) {
   log_change(vm, change.SerializeAsString());
 
   const CheckpointPtr previous = pinned(vm, kLatestPin);  // so that it is not freed under the readers' lock
-  const std::lock_guard lock(state_mutex_);
-  state_.cut(vm, time, close);
+  const Lock lock(state_mutex_);
+  mutable_state().cut(vm, time, close);
   CheckpointPtr latest = state_.vms.at(vm).pinned(kLatestPin);
   track(latest);
   return latest;
 }
 
 void Store::pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint) {
-  const std::lock_guard appending(append_mutex_);
+  const Lock appending(append_mutex_);
   invariant(name != kLatestPin || !has_head(vm), "only cuts move the latest checkpoint under an open head");
   const CheckpointPtr previous = pinned(vm, name);
   if (mark_of(previous).id != mark_of(checkpoint).id) {
     stored::Change change;
     change.mutable_pin()->set_name(name);
     if (checkpoint) {
-      const CheckpointPtr base = state_.nearest_ancestor(*checkpoint);
+      const CheckpointPtr base = stable_state().nearest_ancestor(*checkpoint);
       wire::CheckpointDelta* delta = change.mutable_pin()->mutable_checkpoint();
       encode_head(*checkpoint, base.get(), delta);
       ExtentEncoder extents(delta->mutable_extents());
@@ -264,28 +267,28 @@ void Store::pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoin
     }
     log_change(vm, change.SerializeAsString());
   }
-  const std::lock_guard lock(state_mutex_);
-  state_.pin(vm, name, checkpoint);
+  const Lock lock(state_mutex_);
+  mutable_state().pin(vm, name, checkpoint);
   track(checkpoint);
 }
 
 void Store::drop(VmId vm) {
-  const std::lock_guard appending(append_mutex_);
-  if (!state_.vms.contains(vm)) return;
+  const Lock appending(append_mutex_);
+  if (!stable_state().vms.contains(vm)) return;
   stored::Change change;
   change.set_drop(true);
   log_change(vm, change.SerializeAsString());
-  const std::lock_guard lock(state_mutex_);
-  state_.vms.erase(vm);
+  const Lock lock(state_mutex_);
+  mutable_state().vms.erase(vm);
 }
 
 void Store::sync() {
   if (!log_.sync()) return;
   // If somebody is appending, a record of theirs soon says the same.
-  if (const std::unique_lock appending(append_mutex_, std::try_to_lock); appending) {
-    mark_synced();
-    if (!is_full()) log_.prepare_ahead();
-  }
+  if (!append_mutex_.try_lock()) return;
+  const Lock appending(append_mutex_, std::adopt_lock);
+  mark_synced();
+  if (!is_full()) log_.prepare_ahead();
 }
 
 // Says how far the log is durable, so that rot there is not taken for a torn write. With no room, it still is durable.

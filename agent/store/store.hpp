@@ -8,11 +8,10 @@
 // - Data that fails its checksums is set aside by whoever reads it, and is absent from then on, also after a restart.
 #pragma once
 
-#include <shared_mutex>
-
 #include "agent/store/placement.hpp"
 #include "agent/store/recovery.hpp"
 #include "agent/store/reserve.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -116,26 +115,40 @@ class Store {
   friend class Compactor;
   friend class Indexer;
 
+  // The checkpoints that have been pinned. Each keeps its data for as long as it lives.
+  using Tracked = std::vector<std::weak_ptr<const Checkpoint>>;
+
   Store(FileSystem& files, const std::string& directory, const StoreOptions& options, RecoveredStore recovered);
 
-  Writer next_writer() const { return {machine_, std::max(state_.last_epoch + 1, first_epoch_)}; }
-  void rename_head(VmId vm);
+  // These give the state to a holder of `append_mutex_`. The analysis cannot express that either lock will do.
+  const StoreState& stable_state() const REQUIRES(append_mutex_) NO_THREAD_SAFETY_ANALYSIS { return state_; }
+  const Tracked& stable_tracked() const REQUIRES(append_mutex_) NO_THREAD_SAFETY_ANALYSIS { return tracked_; }
+  // Every change of the state goes through this, so that the analysis asks for both locks.
+  StoreState& mutable_state() REQUIRES(append_mutex_, state_mutex_) { return state_; }
+
+  // Only the constructor calls these two. It needs no lock, since no other thread has the store yet.
+  void rename_head(VmId vm) REQUIRES(append_mutex_, state_mutex_);
   void salvage_writes(const RecoveredStore& recovered, WallTime now);
-  std::vector<Piece> set_aside(const std::vector<Placed>& damaged);
-  CheckpointPtr cut(VmId vm, WallTime time, bool close);
-  Checkpoint successor(VmId vm, const TermRank& term, uint64_t after_sequence,
-                       const std::set<Writer>& remembered) const;
-  void add_data(const Task& append);
-  void mark_synced();
-  void log_change(VmId vm, const std::string& change);
-  void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data);
-  void write_head(VmId vm, SectorRange range, ByteView data);
-  void amend(VmId vm, const Layout& layout);
-  void track(const CheckpointPtr& checkpoint);
-  const Checkpoint& head_of(VmId vm) const;
-  const ExtentMap& map_of(const View& view) const;
-  bool locate(const View& view, SectorRange range, std::vector<Placed>& placed) const;
-  std::vector<Placed> locate(const std::vector<Piece>& pieces) const;
+
+  Writer next_writer() const REQUIRES(append_mutex_) {
+    return {machine_, std::max(stable_state().last_epoch + 1, first_epoch_)};
+  }
+  std::vector<Piece> set_aside(const std::vector<Placed>& damaged) EXCLUDES(append_mutex_, state_mutex_);
+  CheckpointPtr cut(VmId vm, WallTime time, bool close) EXCLUDES(append_mutex_, state_mutex_);
+  Checkpoint successor(VmId vm, const TermRank& term, uint64_t after_sequence, const std::set<Writer>& remembered) const
+      REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
+  void add_data(const Task& append) REQUIRES(append_mutex_);
+  void mark_synced() REQUIRES(append_mutex_);
+  void log_change(VmId vm, const std::string& change) REQUIRES(append_mutex_);
+  void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) REQUIRES(append_mutex_)
+      EXCLUDES(state_mutex_);
+  void write_head(VmId vm, SectorRange range, ByteView data) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
+  void amend(VmId vm, const Layout& layout) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
+  void track(const CheckpointPtr& checkpoint) REQUIRES(append_mutex_, state_mutex_);
+  const Checkpoint& head_of(VmId vm) const REQUIRES_SHARED(state_mutex_);
+  const ExtentMap& map_of(const View& view) const REQUIRES_SHARED(state_mutex_);
+  bool locate(const View& view, SectorRange range, std::vector<Placed>& placed) const EXCLUDES(state_mutex_);
+  std::vector<Placed> locate(const std::vector<Piece>& pieces) const EXCLUDES(state_mutex_);
 
   FileSystem& files_;
   const std::string directory_;
@@ -154,13 +167,13 @@ class Store {
   std::function<void(const std::vector<Piece>&)> on_damage_;
   std::atomic<uint64_t> changes_ = 0;
 
-  // Whoever changes `state_` holds both locks, in this order; a reader needs either. The first is held across file
-  // writes, the second never.
-  mutable std::mutex append_mutex_;
-  mutable std::shared_mutex state_mutex_;
-  StoreState state_;
-  std::vector<std::weak_ptr<const Checkpoint>> tracked_;
-  uint64_t checkpoints_ended_ = 0;
+  // Whoever changes `state_` holds both locks; a reader needs either. The first is held across file writes, and by
+  // whoever appends to `log_`. The second is never held across a file write.
+  mutable Mutex append_mutex_ ACQUIRED_BEFORE(state_mutex_);
+  mutable SharedMutex state_mutex_;
+  StoreState state_ GUARDED_BY(state_mutex_);
+  Tracked tracked_ GUARDED_BY(state_mutex_);
+  uint64_t checkpoints_ended_ GUARDED_BY(state_mutex_) = 0;
 };
 
 }  // namespace vmroam

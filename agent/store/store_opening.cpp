@@ -87,7 +87,7 @@ void Store::rename_head(VmId vm) {
   stored::Change change;
   encode(id, change.mutable_rename_head());
   log_change(vm, change.SerializeAsString());
-  state_.rename_head(vm, id);
+  mutable_state().rename_head(vm, id);
 }
 
 // They are written anew, under a VM of no name, since what they make up is no checkpoint that ever was.

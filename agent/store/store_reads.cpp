@@ -45,24 +45,24 @@ void unframe_piece(const RecordCodec& codec, const Placed& part, ByteView frames
 }  // namespace
 
 bool Store::has_head(VmId vm) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   const auto found = state_.vms.find(vm);
   return found != state_.vms.end() && found->second.head;
 }
 
 bool Store::wrote(const CheckpointId& id) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   return id.writer.machine == machine_ && id.writer.epoch > state_.born_at_epoch;
 }
 
 bool Store::is_dirty(VmId vm) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   const auto found = state_.vms.find(vm);
   return found != state_.vms.end() && found->second.dirty;
 }
 
 CheckpointPtr Store::current(VmId vm) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   const auto found = state_.vms.find(vm);
   if (found == state_.vms.end()) return nullptr;
   const VmState& state = found->second;
@@ -70,29 +70,29 @@ CheckpointPtr Store::current(VmId vm) const {
 }
 
 CheckpointPtr Store::pinned(VmId vm, const std::string& name) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   const auto found = state_.vms.find(vm);
   return found == state_.vms.end() ? nullptr : found->second.pinned(name);
 }
 
 Pins Store::pins(VmId vm) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   const auto found = state_.vms.find(vm);
   return found == state_.vms.end() ? Pins() : found->second.pins;
 }
 
 ContentMap Store::content() const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   return state_.content;
 }
 
 ContentMap Store::damaged() const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   return state_.damaged;
 }
 
 std::vector<VmId> Store::vms() const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   std::vector<VmId> ids;
   for (const auto& [id, state] : state_.vms) ids.push_back(id);
   return ids;
@@ -110,17 +110,17 @@ const ExtentMap& Store::map_of(const View& view) const {
 }
 
 Layout Store::head_layout(VmId vm) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   return head_of(vm).layout();
 }
 
 bool Store::locate(const View& view, SectorRange range, std::vector<Placed>& placed) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   return place(map_of(view), state_.content, range, placed);
 }
 
 std::vector<Placed> Store::locate(const std::vector<Piece>& pieces) const {
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   std::vector<Placed> placed;
   for (const Piece& piece : pieces) place(piece, state_.content, placed);
   return placed;
@@ -176,7 +176,7 @@ std::vector<Piece> Store::check(const std::vector<Piece>& pieces) {
 std::vector<Extent> Store::extents(const View& view, SectorRange range, size_t limit) const {
   std::vector<Extent> found;
   Sector next = range.start;
-  const std::shared_lock lock(state_mutex_);
+  const SharedLock lock(state_mutex_);
   map_of(view).visit(range, [&](const Extent& extent) {
     if (extent.range.start > next) found.push_back({{}, {next, extent.range.start}, {}});
     found.push_back(extent);
@@ -192,10 +192,11 @@ std::vector<Piece> Store::absent(const View& view, SectorRange range, size_t lim
   // In steps, so that a look at a whole disk holds up no write.
   constexpr size_t kExtentsPerStep = 1024;
   while (!range.empty() && pieces.size() < limit) {
-    const std::shared_lock lock(state_mutex_);
+    const SharedLock lock(state_mutex_);
     const SectorRange rest = std::exchange(range, {});
     size_t seen = 0;
     map_of(view).visit(rest, [&](const Extent& extent) {
+      state_mutex_.assert_held();
       if (has_data(extent.value)) {
         state_.content.visit_gaps(extent.range, extent.value, [&](SectorRange gap) {
           append_piece(pieces, {extent.value, gap});
@@ -212,7 +213,7 @@ std::vector<Piece> Store::absent(const View& view, SectorRange range, size_t lim
 std::vector<Piece> Store::absent(const std::vector<Piece>& pieces) const {
   std::vector<Piece> missing;
   for (const Piece& piece : pieces) {
-    const std::shared_lock lock(state_mutex_);
+    const SharedLock lock(state_mutex_);
     state_.content.visit_gaps(piece.range, piece.version, [&](SectorRange gap) {
       append_piece(missing, {piece.version, gap});
     });

@@ -3,6 +3,7 @@
 #include <sys/eventfd.h>
 
 #include "common/config/address.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 namespace {
@@ -15,8 +16,8 @@ constexpr size_t kMaxKnownNames = 1024;
 // A look-up cannot be cancelled, so its thread may outlive the resolver, and shares only this with it.
 struct Resolver::Mailbox {
   Descriptor wakeup{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
-  std::mutex mutex;  // guards the answers
-  std::map<std::string, std::vector<std::string>> answers;
+  Mutex mutex;
+  std::map<std::string, std::vector<std::string>> answers GUARDED_BY(mutex);
 };
 
 Resolver::Resolver(EventLoop& loop) : loop_(loop), mailbox_(std::make_shared<Mailbox>()) {
@@ -30,7 +31,7 @@ void Resolver::look_up(const std::string& name) {
   if (under_way_.size() >= kMaxLookups || under_way_.contains(name)) return;
   std::thread([mailbox = mailbox_, name] {
     std::vector<std::string> numbers = numbers_of(name);
-    const std::lock_guard lock(mailbox->mutex);
+    const Lock lock(mailbox->mutex);
     mailbox->answers[name] = std::move(numbers);
     ::eventfd_write(mailbox->wakeup.get(), 1);
   }).detach();
@@ -43,7 +44,7 @@ std::vector<std::string> Resolver::known(const std::string& name) const {
 }
 
 void Resolver::collect() {
-  std::unique_lock lock(mailbox_->mutex);
+  Lock lock(mailbox_->mutex);
   eventfd_t count = 0;
   ::eventfd_read(mailbox_->wakeup.get(), &count);
   const auto answers = std::exchange(mailbox_->answers, {});

@@ -44,7 +44,7 @@ EventLoop::EventLoop() : epoll_(epoll_create1(EPOLL_CLOEXEC)), wakeup_(eventfd(0
 void EventLoop::wake() { eventfd_write(wakeup_.get(), 1); }
 
 void EventLoop::post(Task task) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (stopped_) return;
   posted_.push_back(std::move(task));
   if (posted_.size() == 1) wake();
@@ -84,19 +84,20 @@ void EventLoop::run() {
     run_timers();
     check_waiters();
   }
+  std::vector<Task> dropped;  // They are destroyed last, when no offloaded work runs any more.
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
+    dropped.swap(posted_);
     waiters_.splice(waiters_.end(), new_waiters_);
   }
   for (Waiter& waiter : waiters_) waiter.result.set_exception(std::make_exception_ptr(stopping()));
   waiters_.clear();
   urgent_pool_.stop();
   background_pool_.stop();
-  posted_.clear();
 }
 
 void EventLoop::stop() {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   stopped_ = true;
   wake();
 }
@@ -104,7 +105,7 @@ void EventLoop::stop() {
 bool EventLoop::wait_until(std::function<bool()> condition, Instant deadline) {
   std::future<bool> result;
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     if (stopped_) throw stopping();
     new_waiters_.push_back({std::move(condition), deadline, {}});
     result = new_waiters_.back().result.get_future();
@@ -136,7 +137,7 @@ void EventLoop::run_timers() {
 void EventLoop::run_posted() {
   std::vector<Task> tasks;
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     tasks.swap(posted_);
     waiters_.splice(waiters_.end(), new_waiters_);
   }

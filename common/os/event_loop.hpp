@@ -7,6 +7,7 @@
 
 #include "common/os/descriptor.hpp"
 #include "common/os/loop.hpp"
+#include "common/os/mutex.hpp"
 #include "common/os/thread_pool.hpp"
 
 namespace vmroam {
@@ -77,10 +78,10 @@ class EventLoop final : public Loop {
   uint64_t next_timer_ = 0;
   std::list<Waiter> waiters_;
 
-  std::mutex mutex_;  // guards the next three
-  std::vector<Task> posted_;
-  std::list<Waiter> new_waiters_;
-  std::atomic<bool> stopped_ = false;
+  Mutex mutex_;
+  std::vector<Task> posted_ GUARDED_BY(mutex_);
+  std::list<Waiter> new_waiters_ GUARDED_BY(mutex_);
+  std::atomic<bool> stopped_ = false;  // It is set under `mutex_`, so that nothing is queued afterwards.
 
   ThreadPool urgent_pool_{6};
   ThreadPool background_pool_{5};

@@ -4,7 +4,7 @@ namespace vmroam {
 
 void ThreadPool::submit(Task task) {
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     if (stopped_) return;
     queue_.push_back(std::move(task));
     if (queue_.size() > idle_ && threads_.size() < max_threads_) threads_.emplace_back([this] { work(); });
@@ -16,7 +16,7 @@ void ThreadPool::stop() {
   std::vector<std::thread> threads;
   std::deque<Task> dropped;
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     stopped_ = true;
     threads.swap(threads_);
     dropped.swap(queue_);
@@ -26,10 +26,10 @@ void ThreadPool::stop() {
 }
 
 void ThreadPool::work() {
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   while (true) {
     ++idle_;
-    wake_.wait(lock, [&] { return stopped_ || !queue_.empty(); });
+    while (!stopped_ && queue_.empty()) wake_.wait(lock);
     --idle_;
     if (stopped_) return;
     Task task = std::move(queue_.front());

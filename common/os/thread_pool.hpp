@@ -2,11 +2,11 @@
 
 #include <condition_variable>
 #include <deque>
-#include <mutex>
 #include <thread>
 #include <vector>
 
 #include "common/os/loop.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -24,12 +24,12 @@ class ThreadPool {
   void work();
 
   const size_t max_threads_;
-  std::mutex mutex_;  // guards all below
+  Mutex mutex_;
   std::condition_variable wake_;
-  std::deque<Task> queue_;
-  std::vector<std::thread> threads_;
-  size_t idle_ = 0;
-  bool stopped_ = false;
+  std::deque<Task> queue_ GUARDED_BY(mutex_);
+  std::vector<std::thread> threads_ GUARDED_BY(mutex_);
+  size_t idle_ GUARDED_BY(mutex_) = 0;
+  bool stopped_ GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace vmroam

@@ -88,7 +88,7 @@ UnixServer::~UnixServer() {
   ::shutdown(listener_.get(), SHUT_RDWR);
   acceptor_.join();
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     for (const Connection& connection : connections_) ::shutdown(connection.fd.get(), SHUT_RDWR);
   }
   for (Connection& connection : connections_) connection.thread.join();
@@ -109,7 +109,7 @@ void UnixServer::accept_connections() {
       std::this_thread::sleep_for(50ms);  // out of descriptors or memory: let some come back
       continue;
     }
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     connections_.remove_if([](Connection& connection) {
       if (connection.finished) connection.thread.join();
       return connection.finished;
@@ -127,7 +127,7 @@ void UnixServer::accept_connections() {
         if (const Outcome error = attempt([&] { serve_(connection.fd.get()); })) {
           log::warning("closed a connection to {}: {}", path_, error->what());
         }
-        const std::lock_guard finishing(mutex_);
+        const Lock finishing(mutex_);
         connection.fd = Descriptor();
         connection.finished = true;
       });

@@ -6,12 +6,12 @@
 #include <atomic>
 #include <functional>
 #include <list>
-#include <mutex>
 #include <string>
 #include <thread>
 
 #include "common/bytes.hpp"
 #include "common/os/descriptor.hpp"
+#include "common/os/mutex.hpp"
 #include "common/time.hpp"
 
 namespace vmroam {
@@ -55,8 +55,8 @@ class UnixServer {
   const std::string refusal_;
   const Descriptor listener_;
   std::atomic<uid_t> guest_user_ = 0;
-  std::mutex mutex_;  // guards each connection's `fd` and `finished`
-  std::list<Connection> connections_;
+  Mutex mutex_;  // A connection's thread holds it too, to change its own `fd` and `finished`.
+  std::list<Connection> connections_ GUARDED_BY(mutex_);
   std::thread acceptor_;
 };
 
