@@ -1,5 +1,6 @@
-// Each VM's latest checkpoint: its definition, and the version of each block. With the members' reports, that gives
-// each block's owner and holders, and a machine that wakes up alone learns here what it lacks. It lives on the loop.
+// Follows and saves each VM's latest checkpoint: its definition, and the version of each block. With the members'
+// reports, that gives each block's owner and holders, and a machine that wakes up alone learns here what it lacks. It
+// lives on the loop.
 #pragma once
 
 #include "common/link/map_exchange.hpp"
@@ -9,9 +10,10 @@ namespace vmroam {
 
 class BlockMaps {
  public:
+  // Loads the maps from `path`, and starts to follow and serve them.
   BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Catalog& catalog, Mesh& mesh);
 
-  // The newest that is saved, or null.
+  // Returns the VM's newest checkpoint that is saved, or null.
   CheckpointPtr latest(VmId vm) const;
 
  private:

@@ -7,10 +7,11 @@
 
 namespace vmroam {
 
-// The tables of directory.db.
+// Returns the tables of directory.db.
 Schema directory_schema();
 
 struct Directory {
+  // Opens the databases in `data_directory`, and starts to serve and relay.
   Directory(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
             const Identity& identity);
 

@@ -11,6 +11,8 @@ class Invitations {
       "CREATE TABLE invitations (key BLOB PRIMARY KEY, inviter INTEGER NOT NULL, expires_ms INTEGER NOT NULL,"
       " used_by INTEGER NOT NULL);";
 
+  // Starts to take invitations from members, and requests to join from their bearers. The database must have kSchema's
+  // table.
   Invitations(Loop& loop, RecordDatabase& database, Catalog& catalog, Mesh& mesh);
 
  private:

@@ -1,5 +1,5 @@
-// maps.db: the latest checkpoint of each VM. The agents have all of it too, so a file that is damaged is begun anew.
-// One thread at a time uses it.
+// The file  maps.db: the latest checkpoint of each VM. The agents have all of it too, so a file that is damaged is
+// begun anew. One thread at a time uses it.
 #pragma once
 
 #include <map>
@@ -15,8 +15,9 @@ class MapFile {
 
   MapFile(FileSystem& files, std::string path) : files_(files), path_(std::move(path)) {}
 
-  // Once, before any save.
+  // Opens the file and returns its checkpoints, or none if it was damaged. Call it once, before any save.
   Checkpoints load(Salvage salvage = Salvage::no);
+  // Replaces all checkpoints, in one lazy transaction. It blocks.
   void save(const Checkpoints& checkpoints);
 
  private:

@@ -1,4 +1,5 @@
-// When a guest that is moving live should stop, so that the move always ends and the pause is as short as it can be.
+// Decides when a guest that is moving live should stop, so that the move always ends and the pause is as short as it
+// can be.
 #pragma once
 
 #include <optional>
@@ -7,18 +8,21 @@
 
 namespace vmroam {
 
-// QEMU stops the guest once what is left would take less than this, at the speed of the last tenth of a second.
+// The least and the greatest limit on the pause. QEMU stops the guest once what is left would take less than the limit,
+// at the speed of the last tenth of a second.
 constexpr Duration kNoPause = 1ms;
 constexpr Duration kAnyPause = 2000s;
 
+// How far QEMU's passes over the guest's memory have come.
 struct MoveProgress {
-  bool near = false;
+  bool near = false;  // The link is a LAN.
   Duration first_pass{};
-  // Since QEMU first came round again; nothing if it has not.
+  // The time since QEMU finished its first pass, or nothing if it has not.
   std::optional<Duration> since_first_pass;
   unsigned passes = 0;
 };
 
+// Returns the limit on the pause to give QEMU now. It grows as the move goes on.
 inline Duration allowed_pause(const MoveProgress& move) {
   // The first pass is mostly references, and says nothing about how fast changed pages cross.
   if (!move.since_first_pass || (!move.near && *move.since_first_pass < 250ms)) return kNoPause;

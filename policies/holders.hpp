@@ -16,7 +16,7 @@ class Holders {
   // assume that it has `all` that it wrote, and to call a block safe, only what it has `reported`.
   enum class OwnWork { all, reported };
 
-  // Both must outlive it.
+  // Works out each machine's claim on `checkpoint`. The checkpoint and the reports must outlive it.
   Holders(const Checkpoint& checkpoint, const std::vector<const Report*>& reports, OwnWork own_work = OwnWork::all);
 
   // Calls `visit` with each part of `piece` that `machine` holds, in order.
@@ -41,9 +41,9 @@ class Holders {
     }
   }
 
-  // The parts of `piece` that none of `machines` holds.
+  // Returns the parts of `piece` that none of `machines` holds.
   std::vector<SectorRange> not_held(const std::vector<MachineId>& machines, const Piece& piece) const;
-  // The bytes of data in `extents` that none of `machines` holds.
+  // Returns the bytes of data in `extents` that none of `machines` holds.
   uint64_t bytes_not_held(const std::vector<MachineId>& machines, const ExtentMap& extents) const;
 
  private:
@@ -58,7 +58,7 @@ class Holders {
   std::map<MachineId, Claim> claims_;
 };
 
-// What to list as `have` in a report: the largest gaps between the extents that are lacking.
+// Returns what to list as `have` in a report: the `limit` largest gaps between the extents that are missing, in order.
 std::vector<SectorRange> largest_gaps(const ExtentMap& missing, size_t limit);
 
 }  // namespace vmroam

@@ -1,4 +1,4 @@
-// How much bulk data may be on one path at once: enough to fill it, and so little that its queue stays short.
+// Decides how much bulk data may be on one path at once: enough to fill it, and so little that its queue stays short.
 //
 // The least round trip ever seen is the empty path. What a round trip takes beyond that was spent in a queue, ours or
 // anyone's, and the window is scaled until that is the target. So it also yields to other traffic.
@@ -15,12 +15,15 @@ class Pacer {
  public:
   static constexpr Duration kTargetQueue = 12ms;
 
-  // An acknowledgement came for something sent at `sent`. `wanting` says that more was waiting to be sent.
+  // Notes the acknowledgement of something sent at `sent`. `wanting` says that more was waiting to be sent; the window
+  // grows only then.
   void note_ack(Instant now, Instant sent, bool wanting);
 
+  // Returns how many bytes may be unacknowledged.
   uint64_t window_bytes() const { return static_cast<uint64_t>(window_); }
+  // Returns the size into which to cut messages, for this window.
   uint64_t fragment_bytes() const;
-  // The gap to leave after sending so much, so that a window does not go out as one burst.
+  // Returns the gap to leave after sending `bytes`, so that a window does not go out as one burst.
   Duration spacing(uint64_t bytes) const;
 
  private:

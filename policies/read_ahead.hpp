@@ -1,4 +1,4 @@
-// What to fetch before it is asked for.
+// Decides what to fetch before it is asked for. These classes have no locks.
 #pragma once
 
 #include <deque>
@@ -12,7 +12,7 @@ namespace vmroam {
 // Follows a few sequential readers at once. The further one has come, the further ahead of it we fetch.
 class ReadAhead {
  public:
-  // Returns what to fetch now, which is mostly nothing.
+  // Notes a read, and returns what to fetch now, which is mostly nothing.
   SectorRange note_read(SectorRange read);
 
  private:
@@ -22,17 +22,17 @@ class ReadAhead {
     Sector fetched_until = 0;
   };
 
-  std::deque<Stream> streams_;  // the most recent first
+  std::deque<Stream> streams_;  // The most recent comes first.
 };
 
-// Around a miss on a fast link: files that were made together lie together.
+// Returns what to fetch around a miss on a fast link, since files that were made together lie together.
 SectorRange neighbourhood(SectorRange miss);
 
 // What a VM used, in the order in which it is worth fetching.
 struct Usage {
   uint64_t stamp = 0;
-  std::vector<SectorRange> boot;    // read early in a run, in order
-  std::vector<SectorRange> recent;  // the newest first
+  std::vector<SectorRange> boot;    // These were read early in a run, in this order.
+  std::vector<SectorRange> recent;  // The newest comes first.
 
   bool operator==(const Usage&) const = default;
 };
@@ -42,15 +42,16 @@ constexpr size_t kMaxUsageRanges = 16384;
 // Notes one run's reads and writes in bounded memory.
 class UsageRecorder {
  public:
+  // Notes one read or write. Until end_boot(), a read also counts as part of the boot.
   void note(SectorRange range, bool is_read);
   void end_boot() { booting_ = false; }
-  // This run's first, then what it did not touch of `earlier`.
+  // Returns what this run used, followed by what it did not touch of `earlier`, whose stamp it keeps.
   Usage merged_with(const Usage& earlier) const;
 
  private:
   bool booting_ = true;
   std::vector<SectorRange> boot_;
-  std::deque<SectorRange> recent_;  // the oldest first
+  std::deque<SectorRange> recent_;  // The oldest comes first.
 };
 
 }  // namespace vmroam

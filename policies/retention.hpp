@@ -1,4 +1,4 @@
-// What to keep: when garbage in the log is worth the work of getting rid of it, and how much history to pin.
+// Decides what to keep: when garbage in the log is worth the work of getting rid of it, and how much history to pin.
 #pragma once
 
 #include <algorithm>
@@ -15,6 +15,7 @@ namespace vmroam {
 // A disk is quiet after this long with no write.
 constexpr Duration kQuietAfter = 5s;
 
+// The bounds on garbage and history. Tests make them smaller.
 struct RetentionLimits {
   uint64_t quiet_garbage_bytes = 8 * kMiB;
   uint64_t busy_garbage_bytes = 256 * kMiB;
@@ -27,16 +28,20 @@ struct RetentionLimits {
   // With less free than this, nothing is kept that only might be wanted: deleted VMs, and history beyond its bound.
   uint64_t low_space_bytes = kGiB;
 
-  // While the guest writes, more garbage is allowed: each byte moved then competes with it.
+  // Returns how much garbage the log may hold. While the guest writes it is more, since each byte moved then competes
+  // with the guest.
   uint64_t garbage_bytes(uint64_t live_bytes, bool quiet) const {
     return quiet ? std::max(quiet_garbage_bytes, live_bytes / live_bytes_per_garbage_byte)
                  : std::max(busy_garbage_bytes, live_bytes);
   }
-  // Files that are garbage through and through, kept to be written over while the disk is busy.
+  // Returns how many bytes of emptied segments to keep, to be written over while the disk is busy.
   uint64_t spare_bytes() const { return 2 * busy_garbage_bytes; }
+  // Returns how much data a VM's history may keep alive by default.
   uint64_t history_bytes(uint64_t live_bytes) const { return std::max(min_history_bytes, live_bytes / 4); }
+  // Returns how much may be logged between two searches for garbage.
   uint64_t sweep_gap_bytes(uint64_t live_bytes) const { return std::max(busy_garbage_bytes, live_bytes / 4); }
-  // A longer tail makes a restart slower; a shorter one rewrites the index more often.
+  // Returns how much may be logged before the index is saved again. A longer tail makes a restart slower; a shorter one
+  // rewrites the index more often.
   uint64_t log_tail_bytes(uint64_t index_entries) const { return std::max(min_log_tail_bytes, index_entries * 512); }
 };
 
@@ -46,7 +51,8 @@ struct SegmentUse {
   uint64_t live_bytes = 0;
 };
 
-// All that are empty, and then the emptiest, until the garbage is within its bound or the step's budget is spent.
+// Chooses the segments to compact: all that are empty, and then the emptiest, until the garbage is within its bound or
+// the step's budget is spent.
 std::vector<uint32_t> segments_to_compact(std::vector<SegmentUse> segments, const RetentionLimits& limits, bool quiet);
 
 // An automatic checkpoint is taken when a VM stops, and at most this often while it runs.
@@ -55,8 +61,9 @@ constexpr size_t kMaxAutomaticCheckpoints = 32;
 // How long a user has to notice an accident: a VM that was deleted, or most of a disk overwritten.
 constexpr std::chrono::days kTimeToNotice{7};
 
-// Which of these automatic checkpoints, oldest first, can go because its neighbours are close for its age. So there
-// are minutes between the recent ones, and days between the old. Those that are `spared` stay.
+// Returns the index of an automatic checkpoint that can go because its neighbours are close for its age, if any. So
+// there are minutes between the recent ones, and days between the old. `times` must be oldest first. The first, the
+// last and those that are `spared` stay.
 std::optional<size_t> checkpoint_to_thin(const std::vector<WallTime>& times, WallTime now,
                                          const std::set<WallTime>& spared = {});
 

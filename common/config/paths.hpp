@@ -1,3 +1,4 @@
+// The names of vmroam's folders and files on one machine.
 #pragma once
 
 #include <optional>
@@ -5,9 +6,10 @@
 
 namespace vmroam {
 
-// The XDG folder that this variable names, or its default.
+// Returns the XDG folder that the environment variable `name` gives, or else `below_home` in the home folder.
 std::string user_folder(const char* name, const char* below_home);
 
+// The advice that follows a complaint about a missing data folder.
 inline const std::string kMountRemedy = "If it is on a drive that is not mounted, mount that and run 'vmctl up'.";
 
 // Where one machine keeps its files: under VMROAM_HOME, or else in the XDG folders.
@@ -17,11 +19,14 @@ struct Paths {
   std::string state;
   std::string run;
 
+  // Works out the folders from the environment, without making them.
   static Paths from_environment();
+  // Makes the four folders. Throws if `data` or `run` is another user's, or if `data` lies behind a broken link.
   void make_directories() const;
-  // The sentence that says so, if the data folder lies behind a link that leads nowhere.
+  // Returns a sentence for the user if the data folder lies behind a symbolic link that leads nowhere.
   std::optional<std::string> broken_link() const;
-  // The same, also for a data folder that is gone or empty for any other reason than that it was never used.
+  // Returns a sentence for the user if the data folder is gone or empty for any other reason than that it was never
+  // used. Call it when the folder has no identity in it.
   std::optional<std::string> absence_of_data() const;
 
   std::string config_file() const { return config + "/config.toml"; }

@@ -1,4 +1,5 @@
-// SQLite. A database belongs to one process and is used by one thread at a time. Failures throw Error.
+// A thin wrapper of SQLite. A database belongs to one process and is used by one thread at a time. Failures throw
+// Error.
 #pragma once
 
 #include <functional>
@@ -21,15 +22,16 @@ class Query {
   Query(Query&& other) noexcept : statement_(std::exchange(other.statement_, nullptr)), path_(other.path_) {}
   ~Query();
 
+  // These set the parameter `index`, which counts from 1. Bytes are copied, and bound as a blob.
   void bind(int index, int64_t value);
   void bind(int index, uint64_t value) { bind(index, static_cast<int64_t>(value)); }
   void bind(int index, uint32_t value) { bind(index, int64_t{value}); }
   void bind(int index, std::string_view bytes);
 
-  // Moves to the next row, if there is one.
+  // Moves to the next row, and returns false if there is none. The first call runs the statement.
   bool next();
+  // These return a column of the current row, counting from 0. The bytes are valid until next().
   uint64_t number(int column) const;
-  // Valid until next().
   std::string_view bytes(int column) const;
   // Runs `other`, which has a parameter for each column, on this row.
   void feed(Query other) const;
@@ -42,23 +44,26 @@ class Query {
 // What a version of a database holds.
 struct Schema {
   unsigned version = 1;
-  std::string tables;     // makes them in a new database
-  std::string upgrade{};  // makes them of an older version's
+  std::string tables;     // This SQL makes the tables in a new database.
+  std::string upgrade{};  // This SQL makes them from an older version's.
 };
 
 // Whether to go on with what is left of damaged files, where that may lose something. Only `vmctl repair` does.
 enum class Salvage { no, yes };
 
-// In SQL, row_checksum() gives the XXH3 of its arguments.
+// One open SQLite file. In its SQL, row_checksum() gives the XXH3 of its arguments.
 class Database {
  public:
   // A lazy transaction is atomic too, and becomes durable with the next one that is.
   enum class Commit { durable, lazy };
 
-  // A newer database is refused. With `salvage`, one that only claims to be newer counts as damaged.
+  // Opens, creates or upgrades the database. A newer one is refused. With `salvage`, one that only claims to be newer
+  // counts as damaged.
   Database(FileSystem& files, std::string path, const Schema& schema, Salvage salvage = Salvage::no);
   ~Database();
 
+  // Binds `values` to a statement, and returns it ready to run. Statements are cached, so only one Query of the same
+  // SQL may exist at a time.
   template <class... Values>
   Query query(const char* sql, const Values&... values) {
     Query result(prepared(sql), path_);
@@ -67,12 +72,15 @@ class Database {
     return result;
   }
 
+  // Runs one statement whose rows are not needed.
   template <class... Values>
   void execute(const char* sql, const Values&... values) {
     query(sql, values...).next();
   }
 
+  // Runs any number of statements that have no parameters.
   void script(const std::string& sql);
+  // Runs `body` in a transaction, which is rolled back if anything throws. Transactions do not nest.
   void transaction(Commit commit, const std::function<void()>& body);
   // Throws once a sync has failed, as every transaction then does: that commit may yet turn up, and a later one could
   // lie behind a hole in the journal.
@@ -81,7 +89,7 @@ class Database {
   void check_structure();
   const std::string& path() const { return path_; }
 
-  // For one that is closed: renames its files to PATH.damaged, or removes them.
+  // These rename a database's files to PATH.damaged, or remove them, durably. The database must be closed.
   static void put_aside(FileSystem& files, const std::string& path);
   static void remove(FileSystem& files, const std::string& path);
 

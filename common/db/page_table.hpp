@@ -13,13 +13,14 @@
 
 namespace vmroam {
 
-// A page is a leaf's entries as they lie in memory.
+// Returns a leaf as a page, which is its entries as they lie in memory.
 template <class Leaf>
 ByteView page_of(const Leaf& leaf) {
   static_assert(std::endian::native == std::endian::little);
   return {reinterpret_cast<const uint8_t*>(leaf.entries.data()), leaf.entries.size() * sizeof leaf.entries.front()};
 }
 
+// Makes a leaf from a page. Throws if the page's size is impossible.
 template <class Map>
 std::shared_ptr<typename Map::Leaf> leaf_of_page(std::string_view page) {
   using Entry = typename Map::Entry;
@@ -30,6 +31,7 @@ std::shared_ptr<typename Map::Leaf> leaf_of_page(std::string_view page) {
   return std::make_shared<typename Map::Leaf>(std::move(entries));
 }
 
+// One table of pages, for maps of one type. It is used on its database's thread.
 template <class Map>
 class PageTable {
   using Leaf = typename Map::Leaf;
@@ -42,7 +44,8 @@ class PageTable {
         insert_(fmt::format("INSERT OR REPLACE INTO {} VALUES (?, ?, ?)", table)),
         delete_(fmt::format("DELETE FROM {} WHERE id = ?", table)) {}
 
-  // Load every map that the last save wrote, before the next.
+  // Loads the map that has these pages, and throws if one is damaged. Load every map that the last save wrote before
+  // the next save.
   template <class Ids>
   Map load(const Ids& page_ids) {
     Map map;
@@ -54,12 +57,14 @@ class PageTable {
     return map;
   }
 
-  // A save is begin(), add() for every map and sweep() inside one transaction, then committed() if it was.
+  // Begins a save. A save is begin(), add() for every map and sweep() inside one transaction, and then committed() if
+  // that succeeded.
   void begin() {
     loaded_.clear();
     saving_.clear();
   }
 
+  // Writes the leaves of `map` that are not stored yet, and returns the ids of all its pages.
   std::vector<uint64_t> add(const Map& map) {
     std::vector<uint64_t> page_ids;
     map.visit_leaves([&](const Leaf& leaf) {
@@ -73,6 +78,7 @@ class PageTable {
     return page_ids;
   }
 
+  // Deletes the pages that no map of this save uses.
   void sweep() {
     std::vector<uint64_t> unused;
     for (const auto& [serial, id] : saved_) {
@@ -82,6 +88,7 @@ class PageTable {
     for (const uint64_t id : unused) database_.execute(delete_.c_str(), id);
   }
 
+  // Notes that the save's transaction has been committed.
   void committed() { saved_ = std::exchange(saving_, {}); }
 
   // Reads each page that the last save wrote, and throws if one is damaged.
@@ -114,7 +121,7 @@ class PageTable {
   Database& database_;
   const std::string select_, insert_, delete_;
   uint64_t last_id_ = 0;
-  std::unordered_map<uint64_t, uint64_t> saved_, saving_;  // page ids by the leaves' serials
+  std::unordered_map<uint64_t, uint64_t> saved_, saving_;  // They give page ids by the leaves' serials.
   std::unordered_map<uint64_t, std::weak_ptr<Leaf>> loaded_;
 };
 

@@ -15,33 +15,36 @@ class RecordDatabase {
  public:
   using Commit = Database::Commit;
 
-  // If both files are damaged it throws, or with `salvage` keeps the rows that are sound.
+  // Opens or creates both files. If both are damaged it throws, or with `salvage` keeps the rows that are sound.
   RecordDatabase(FileSystem& files, std::string path, Schema schema, Salvage salvage = Salvage::no);
 
+  // Returns a query of the main file. It must only read, since the copy does not see it.
   template <class... Values>
   Query query(const char* sql, const Values&... values) {
     return opened().query(sql, values...);
   }
 
-  // Only within a transaction.
+  // Runs a statement that changes rows. Call it only within a transaction, which `sql` must outlive.
   template <class... Values>
   void execute(const char* sql, const Values&... values) {
     opened().execute(sql, values...);
     pending_.push_back([sql, ... kept = owned(values)](Database& copy) { copy.execute(sql, kept...); });
   }
 
-  // No query may be under way. `body` is run again if the file turns out to be damaged.
+  // Runs `body` in a transaction, and repeats its changes on the copy. No query may be under way. `body` is run again
+  // if the file turns out to be damaged.
   void transaction(Commit commit, const std::function<void()>& body);
+  // Throws once a sync has failed; see Database::check_health().
   void check_health() { opened().check_health(); }
   // Reads both files again, and mends them.
   void check();
   const std::string& path() const { return path_; }
 
-  // What it has mended since the last call.
+  // Returns what it has mended since the last call.
   Findings take_findings() { return std::exchange(findings_, {}); }
-  // True if it was salvaged, so that any row may be missing or old. Until the caller has made up for that and says so,
-  // it opens only with `salvage`.
+  // Returns whether it was salvaged, so that any row may be missing or old.
   bool was_salvaged();
+  // Records that the caller has made up for a salvage. Until then the database opens only with `salvage`.
   void finish_salvage();
 
  private:
@@ -61,7 +64,7 @@ class RecordDatabase {
   const std::string path_, copy_path_;
   Schema schema_;
   std::unique_ptr<Database> main_;
-  std::unique_ptr<Database> copy_;  // null while there is no room for it
+  std::unique_ptr<Database> copy_;  // It is null while there is no room for it.
   std::vector<std::function<void(Database&)>> pending_;
   Findings findings_;
 };

@@ -1,3 +1,5 @@
+// Keeps this member's version and addresses in the catalog true, as a laptop goes from one network to another. It lives
+// on the loop.
 #pragma once
 
 #include "common/config/address.hpp"
@@ -5,9 +7,10 @@
 
 namespace vmroam {
 
-// Keeps this member's version and addresses in the catalog true, as a laptop goes from one network to another.
 class Advertiser {
  public:
+  // Publishes both at once. The arguments are those of advertised_addresses(). If the addresses come from the machine's
+  // interfaces, it looks again every 2 s.
   Advertiser(Loop& loop, Catalog& catalog, Address listen, std::string advertise)
       : catalog_(catalog),
         listen_(std::move(listen)),

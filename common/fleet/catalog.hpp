@@ -17,6 +17,7 @@ namespace wire {
 class Records;
 }
 
+// Names one record. Keys sort members before VMs before reports.
 struct RecordKey {
   enum class Kind { member, vm, report };
 
@@ -34,30 +35,37 @@ class Catalog {
       "CREATE TABLE vms (id INTEGER PRIMARY KEY, record BLOB NOT NULL);"
       "CREATE TABLE reports (vm INTEGER, machine INTEGER, record BLOB NOT NULL, PRIMARY KEY (vm, machine));";
 
+  // Loads the records, and merges in the members that `identity` names. The database must have kSchema's tables.
   Catalog(Loop& loop, RecordDatabase& database, const Identity& identity);
 
-  // Returns true if there were any. Only a database from before the rows had checksums can have them.
+  // Deletes the rows that cannot be decoded, and returns whether there were any. Only a database from before the rows
+  // had checksums can have them.
   static bool drop_unreadable_rows(RecordDatabase& database);
 
   MachineId self() const { return self_; }
 
-  // `source` is the member that told us, who need not be told.
+  // These merge records into ours. `source` is the member that told us, who need not be told.
   void merge(const Member& member, MachineId source = MachineId::none);
   void merge(const VmRecord& record, MachineId source = MachineId::none);
   void merge(const wire::Records& records, MachineId source);
+  // Applies `change` to a copy of a VM's record, and merges that in. Throws if the VM has been deleted.
   void update(VmId id, const std::function<void(VmRecord&)>& change);
+  // Removes a member from the fleet, for good.
   void remove(MachineId id);
-  // It takes the place of all others, whose keys, and so whose tokens, end.
+  // Adds a directory in the place of all others, whose keys, and so whose tokens, end.
   void adopt_directory(const Member& directory);
+  // Makes this our own report on its VM, with a new stamp, unless nothing in it has changed.
   void publish(Report report);
+  // Applies `change` to our own member record, and stamps it if that changes anything.
   void publish_self(const std::function<void(Member&)>& change);
-  // A stamp above `last`, and probably above any that this machine made before it was restored from a backup.
+  // Returns a stamp above `last`, and probably above any that this machine made before it was restored from a backup.
   uint64_t stamp_after(uint64_t last) const;
 
-  // For a snapshot. They count up, so that the deleted ones take little room.
+  // Returns an id for a new snapshot. The ids count up, so that the deleted ones take little room.
   LabelId new_label_id() { return LabelId{++last_label_id_}; }
 
-  // These leave out what was removed or deleted. Pointers last until the next change.
+  // These look up records, and leave out or give null for what was removed or deleted. Pointers last until the next
+  // change. machines() leaves out the directory; it and vms() sort by name.
   std::vector<const Member*> members() const;
   std::vector<const Member*> machines() const;
   std::vector<const VmRecord*> vms() const;
@@ -68,25 +76,33 @@ class Catalog {
   std::vector<const Report*> reports(VmId vm) const;
 
   bool is_cache(MachineId id) const { return member(id) != nullptr && member(id)->is_cache; }
-  // The full replicas that have all of a snapshot or branch.
+  // Returns the full replicas that have all of a snapshot or branch.
   std::set<MachineId> holders(VmId vm, LabelId label) const;
+  // Returns whether the VM is known, and has been deleted.
   bool was_deleted(VmId id) const;
-  // Those that can be had back, as far as their records say, the last deleted first.
+  // Returns the deleted VMs that can be had back, as far as their records say, the last deleted first.
   std::vector<const VmRecord*> deleted_vms() const;
+  // Returns whether it is a member, or ever was.
   bool knows(MachineId id) const { return members_.contains(id); }
+  // Returns a member's name, or one made of its id if it is unknown.
   std::string name_of(MachineId id) const;
-  // Unique, also if two machines that were apart each made a VM of the same name.
+  // Returns a known VM's name. It is unique, also if two machines that were apart each made a VM of the same name.
   std::string name_of(VmId id) const;
-  // Throws unless a VM could be given it.
+  // Throws unless the name is valid and no VM has it.
   void require_free_name(const std::string& name) const;
+  // Renames a VM. Throws unless the name is free.
   void rename(VmId id, const std::string& name);
 
+  // Returns the keys of all records, including those of removed members and deleted VMs.
   std::vector<RecordKey> keys() const;
+  // Appends the record that `key` names, unless it is a report that has gone.
   void add_to(wire::Records& out, const RecordKey& key) const;
+  // Writes the reports that have changed, lazily. A timer calls it; call it too before exiting.
   void save_reports();
-  // For one that a promise rests on.
+  // Writes one report durably, for when a promise rests on it.
   void save_durably(const Report& report);
 
+  // Fires after a record has changed, with the member that need not be told, or none.
   Signal<const RecordKey&, MachineId> changed;
 
  private:

@@ -1,3 +1,4 @@
+// A daemon's id, name and keys, and the file that holds them.
 #pragma once
 
 #include <string>
@@ -9,17 +10,20 @@
 
 namespace vmroam {
 
-// Written once, when a daemon's machine founds or joins a fleet.
+// It is written once, when a daemon's machine founds or joins a fleet.
 struct Identity {
   Member self;
   SecretKey secret{};
-  std::vector<Member> introductions;
+  std::vector<Member> introductions;  // It knew of these members when it joined.
 
+  // Makes an identity with a random id and new keys.
   static Identity generate(const std::string& name);
-  // It is kept at `path` and at PATH.copy.
+  // Returns whether either of its two files, `path` and PATH.copy, is there.
   static bool exists(const std::string& path);
-  // Makes the one of the two that is damaged from the other, and then adds a sentence to `findings`.
+  // Reads it, and throws if neither file is sound. If one is damaged, it is made again from the other, and a sentence
+  // is added to `findings`.
   static Identity load(const std::string& path, Findings* findings = nullptr);
+  // Writes both files durably.
   void save(const std::string& path) const;
   KeyPair keys() const { return {self.key, secret}; }
 };

@@ -12,9 +12,13 @@ struct KeyPair {
   SecretKey secret{};
 };
 
+// Returns random bytes that are fit for secrets.
 Bytes secret_random_bytes(size_t count);
+// Makes a new random pair.
 KeyPair generate_keys();
+// Derives a pair from a seed of any length. The same seed gives the same pair.
 KeyPair keys_from_seed(ByteView seed);
+// Derives the public half of a secret key.
 PublicKey public_key_of(const SecretKey& secret);
 
 }  // namespace vmroam

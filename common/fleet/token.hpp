@@ -16,9 +16,11 @@ struct Token {
   Bytes seed;
 
   bool operator==(const Token&) const = default;
-  // Ignores white space and letter case.
+  // Parses a token, ignoring white space and letter case. Throws if it is mistyped, or of a newer format.
   static Token parse(std::string_view text);
+  // Returns the text to paste, which begins with "vmroam1-" and ends with a checksum.
   std::string text() const;
+  // Returns the keys with which its bearer connects to the directory.
   KeyPair keys() const { return keys_from_seed(seed); }
 };
 

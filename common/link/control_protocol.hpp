@@ -18,13 +18,15 @@ using Json = nlohmann::ordered_json;
 
 constexpr unsigned kControlVersion = 1;
 
+// Sends and receives lines of JSON on a socket that it does not own. The calls block.
 class JsonLines {
  public:
   explicit JsonLines(int fd) : fd_(fd) {}
 
-  // Returns false if the other end has gone.
+  // Sends one message. Returns false if the other end has gone.
   bool send(const Json& message) const;
-  // Null if the other end has gone. Throws on a line that is too long or too deep, or is no JSON object.
+  // Waits for one message, and returns null if the other end has gone. Throws on a line that is no JSON object or,
+  // unless `max_bytes` is SIZE_MAX, is too long or too deep.
   Json receive(size_t max_bytes);
   int fd() const { return fd_; }
 
@@ -33,7 +35,7 @@ class JsonLines {
   std::string buffer_;
 };
 
-// Text that is not UTF-8 is replaced, not refused.
+// Serializes `value`, on one line unless `indent` is given. Text that is not UTF-8 is replaced, not refused.
 std::string json_text(const Json& value, int indent = -1);
 
 }  // namespace vmroam

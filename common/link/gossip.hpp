@@ -12,15 +12,16 @@ class Gossip {
 
   // Sends what is waiting now, not at the link's usual pace.
   void hurry();
-  // True when the members in reach have acknowledged all that we knew at the last hurry(), but others' reports.
+  // Returns whether the members in reach have acknowledged all that we knew at the last hurry(), apart from other
+  // members' reports.
   bool settled() const;
-  // True when `peer` has told us all that it knew when it came into reach.
+  // Returns whether `peer` has told us all that it knew when it came into reach.
   bool heard_from(MachineId peer) const;
 
  private:
   struct Unsent {
     Instant due;
-    uint64_t change = 0;  // which of our changes it has lacked since; 0 if nobody waits for it
+    uint64_t change = 0;  // The peer has lacked it since this change of ours; 0 if nobody waits for it.
   };
 
   struct Peer {
@@ -40,8 +41,8 @@ class Gossip {
   Loop& loop_;
   Mesh& mesh_;
   Catalog& catalog_;
-  std::map<MachineId, std::shared_ptr<Peer>> peers_;  // those in reach
-  bool merging_ = false;                              // what changes now is another member's news
+  std::map<MachineId, std::shared_ptr<Peer>> peers_;  // These are the members in reach.
+  bool merging_ = false;                              // What changes now is another member's news.
   uint64_t changes_ = 1;
   uint64_t awaited_change_ = 0;
   Timer timer_;

@@ -1,5 +1,6 @@
-// The lives of one member's daemon that we have heard from. A life is one process, and has a random number. One
-// daemon's lives follow each other, so two that overlap are two machines with one key: a data folder has been copied.
+// Detects a duplicate key from the incarnations of one member's daemon that we have heard from. An incarnation is one
+// process, and has a random number. One daemon's incarnations follow each other, so two that overlap are two machines
+// with one key: a data folder has been copied.
 #pragma once
 
 #include <algorithm>
@@ -15,8 +16,8 @@ constexpr Duration kDuplicateKeyMemory = 15s;
 
 class Incarnations {
  public:
-  // `asked` is when we sent the ping that it has just answered, if this is an answer. Only that proves that it was
-  // alive then, since any other message may be an old one.
+  // Notes a message from an incarnation. If it is an answer, `asked` is when we sent the ping. Only that proves that it
+  // was alive then, since any other message may be an old one.
   void note(uint64_t incarnation, Instant now, Instant asked = {}) {
     Incarnation& known = incarnations_.try_emplace(incarnation, Incarnation{now, now, {}}).first->second;
     known.last_heard = now;
@@ -25,8 +26,10 @@ class Incarnations {
       incarnations_.erase(
           std::ranges::min_element(incarnations_, {}, [](const auto& entry) { return entry.second.last_heard; }));
   }
+  // Forgets an incarnation that has said goodbye.
   void end(uint64_t incarnation) { incarnations_.erase(incarnation); }
 
+  // Returns whether two incarnations were alive at once, and both have been heard within kDuplicateKeyMemory.
   bool overlap(Instant now) const {
     const auto outlives = [&](const Incarnation& one, const Incarnation& other) {
       return one.alive_at > other.first_heard && now - one.last_heard < kDuplicateKeyMemory;

@@ -12,25 +12,29 @@
 
 namespace vmroam {
 
+// Why a map is wanted: to follow the latest checkpoint, to transfer a complete one, to read a view, or to keep a label.
 // The values are those of MapRequest in messages.proto.
 enum class MapPurpose { follow, transfer, view, label };
 
 class MapExchange {
  public:
-  // The durable checkpoint to offer for a purpose, or null.
+  // Returns the durable checkpoint to offer for a purpose, or null.
   using Source = std::function<CheckpointPtr(VmId, MapPurpose, const CheckpointId& wanted)>;
   using Done = std::function<void(const CheckpointPtr& checkpoint)>;
 
+  // Starts to answer other members' requests with what `source` gives.
   MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source);
 
-  // `done` gets null if it fails. Null `bases` are ignored.
+  // Fetches a checkpoint from `peer`, as the difference from one of `bases`, of which null ones are ignored. `wanted`
+  // is passed to the peer's Source. `done` gets the checkpoint, or null if the fetch fails.
   void fetch(MachineId peer, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases, Done done,
              const CheckpointId& wanted = {});
 
-  // The nearest member in reach that has a newer map of the main history than `have`, or none.
+  // Returns the member in reach that has the newest map of the main history, and the nearest of several, or none if no
+  // map is newer than `have`.
   MachineId best_to_follow(VmId vm, const Mark& have) const;
 
-  // A checkpoint that we lately gave somebody to view, or null.
+  // Returns a checkpoint that we lately gave somebody to view, or null.
   CheckpointPtr lately_viewed(const CheckpointId& id) const;
 
  private:

@@ -18,11 +18,12 @@ class Resolver {
   Resolver& operator=(const Resolver&) = delete;
   ~Resolver();
 
-  // Does nothing if that is under way, or if too many others are.
+  // Starts a look-up on a thread of its own, unless that name's is under way, or too many others are.
   void look_up(const std::string& name);
-  // The numbers that the name last had. They serve on while the name server is silent.
+  // Returns the IP addresses that the name last had. They serve on while the name server is silent.
   std::vector<std::string> known(const std::string& name) const;
 
+  // Fires with a name whose look-up has found addresses.
   Signal<const std::string&> answered;
 
  private:

@@ -17,7 +17,7 @@ class Ping;
 
 constexpr uint32_t kProtocolVersion = 1;
 
-// Misses and control never queue behind bulk data.
+// Each lane has connections of its own, so that misses and control never queue behind bulk data.
 enum class Lane { urgent, bulk };
 
 class Routes {
@@ -29,41 +29,50 @@ class Routes {
 
   Routes(Loop& loop, Transport& transport, Catalog& catalog);
 
-  // Dial `peer` there and nowhere else; "" undoes it.
+  // Makes us dial `peer` at `address` and nowhere else. "" undoes it.
   void set_address(MachineId peer, const std::string& address);
-  // Where to dial a peer that no direct route reaches.
+  // Sets the function that says where to dial a peer that no direct route reaches.
   void set_relay(std::function<std::string(MachineId, Lane)> address_of) { relay_ = std::move(address_of); }
-  // Keys that may connect without being members.
+  // Sets the keys that may connect without being members. Their messages go to `visited`.
   void set_visitors(std::set<PublicKey> keys);
   // Tells all that we are going, and stops answering.
   void leave();
 
+  // Returns whether any route to `peer` works. A machine that died a moment ago still counts as in reach.
   bool reachable(MachineId peer) const;
-  // A machine that died a moment ago still counts as in reach. To be sure, probe(), and wait for the answer.
+  // Pings every member now. To be sure that one is alive, call this and wait for has_answered_since().
   void probe();
+  // Returns whether `peer` is in reach, and has answered a ping that was sent at or after `since`.
   bool has_answered_since(MachineId peer, Instant since) const;
+  // Returns whether the route in use goes through the directory.
   bool relayed(MachineId peer) const;
-  // True if the route in use is one that we dialled where we now would, and has been measured.
+  // Returns whether the route in use is one that we dialled where we now would, and has been measured.
   bool has_own_route(MachineId peer) const;
-  // Without queueing: the least of the last few samples. Unknown is very long.
+  // Returns the round trip without queueing, which is the least of the last few samples. An unknown one is very long.
   Duration round_trip(MachineId peer) const;
   bool works(RouteId route) const { return routes_.contains(route) && routes_.at(route).works; }
+  // Returns the route in use for a lane, or none.
   RouteId best(MachineId peer, Lane lane) const;
+  // Returns the bytes that this process has exchanged with `peer`.
   Traffic traffic(MachineId peer) const;
-  // Why we cannot talk to a peer that answers, or "".
+  // Returns why we cannot talk to a peer that answers, or "".
   std::string trouble(MachineId peer) const;
-  // While another machine uses this one's key, the others talk to neither. This says so, or is "".
+  // Returns a sentence for the user while another machine uses this one's key, and otherwise "". The others then talk
+  // to neither.
   std::string duplicate_key_trouble() const;
 
-  // Prefers `route` if it still works.
+  // Sends on `route` if it still works, and otherwise on the best that does. Returns false if none took it.
   bool send(MachineId peer, Lane lane, RouteId route, wire::Message& message, ByteView payload);
+  // Answers a visitor. Call it from a listener of `visited`, after which the route is closed.
   void send_to_visitor(RouteId route, wire::Message& message);
 
-  // A session began or ended; after a peer's quick restart, both.
+  // Fires when a session begins or ends; after a peer's quick restart, it fires for both.
   Signal<MachineId> session_changed;
-  // A round trip was measured on the route in use.
+  // Fires with each round trip that is measured on the route in use.
   Signal<MachineId, RouteId, Duration> measured;
+  // Fires with each message of a member in reach, and its payload, apart from those that keep routes alive.
   Signal<MachineId, RouteId, const wire::Message&, ByteView> received;
+  // Fires with a visitor's message.
   Signal<const PublicKey&, RouteId, const wire::Message&> visited;
 
   std::string listening_trouble() const { return transport_.listening_trouble(); }
@@ -72,10 +81,10 @@ class Routes {
   struct Route {
     MachineId peer = MachineId::none;
     Lane lane = Lane::urgent;
-    std::string address;  // empty if it was accepted
+    std::string address;  // It is empty if the route was accepted.
     bool relayed = false;
     bool works = false;
-    Instant last_heard;  // or made
+    Instant last_heard;  // At first, this is when the route was made.
     Instant last_pinged;
     Instant unanswered_since = kNever;
     std::vector<Duration> samples;
@@ -90,7 +99,7 @@ class Routes {
     bool reachable = false;
     Instant last_direct;
     Instant last_used;
-    Instant last_answered;  // when the ping was sent
+    Instant last_answered;  // This is when the ping was sent.
     std::array<RouteId, 2> best{};
     Traffic traffic;
     std::string trouble;

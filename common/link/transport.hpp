@@ -18,21 +18,22 @@ class Transport {
  public:
   virtual ~Transport() = default;
 
-  // From now on, only these keys may connect.
+  // Lets only these keys connect from now on.
   virtual void admit(std::set<PublicKey> keys) = 0;
   // Connects to HOST:PORT, or to the path of a unix socket, and connects again whenever that breaks.
   virtual RouteId dial(const PublicKey& key, const std::string& address) = 0;
+  // Forgets a route, and hangs up if we dialled it.
   virtual void close(RouteId route) = 0;
-  // Never waits. Returns false if the connection is broken or its queue is full.
+  // Queues a message, and never waits. Returns false if the connection is broken or its queue is full.
   virtual bool send(RouteId route, ByteView header, ByteView payload) = 0;
-  // Why it does not listen where it should, or "".
+  // Returns why it does not listen where it should, or "".
   virtual std::string listening_trouble() const { return ""; }
 
-  // A dialled route can be sent on, for the first time or again.
+  // Fires when a dialled route can be sent on, for the first time or again.
   Signal<RouteId> connected;
-  // It cannot any more. Not every break is noticed.
+  // Fires when a dialled route cannot be sent on any more. Not every break is noticed.
   Signal<RouteId> broke;
-  // An accepted route is first heard of here.
+  // Fires with the sender's key, and each message's header and payload. An accepted route is first heard of here.
   Signal<RouteId, const PublicKey&, ByteView, ByteView> received;
 };
 

@@ -1,3 +1,4 @@
+// The real Transport: ZeroMQ with CURVE. It lives on the loop.
 #pragma once
 
 #include <memory>
@@ -8,8 +9,8 @@
 
 namespace vmroam {
 
-// ZeroMQ with CURVE: one ROUTER that listens on each of `listen` (HOST:PORT or a path), and a DEALER for each dial.
-// Make one for each process. Throws if it cannot listen.
+// Makes a transport with one ROUTER that listens on each of `listen` (HOST:PORT or a path), and a DEALER for each dial.
+// Make one for each process. Throws if it cannot listen, but waits for an address that the machine lacks for now.
 std::unique_ptr<Transport> make_zmq_transport(EventLoop& loop, const KeyPair& keys,
                                               const std::vector<std::string>& listen);
 

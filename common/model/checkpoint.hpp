@@ -17,14 +17,16 @@ namespace vmroam {
 // The checkpoint that last wrote a range. Zeroes have a version too, but no writer and no data.
 using Version = CheckpointId;
 
+// Returns whether a version has stored data, and does not stand for zeroes.
 inline bool has_data(const Version& version) { return version.writer.machine != MachineId::none; }
+// Returns the version of zeroes that were written at this sequence.
 inline Version zeroes_at(uint64_t sequence) { return {Writer{}, sequence}; }
 
-// Ranges that it does not cover were never written.
+// Gives the version of each sector. Ranges that it does not cover were never written.
 using ExtentMap = RangeMap<Version>;
 using Extent = ExtentMap::Entry;
 
-// Names immutable data.
+// Names immutable data: a range of sectors at one version.
 struct Piece {
   Version version;
   SectorRange range;
@@ -34,7 +36,7 @@ struct Piece {
 
 using PieceSet = RangeMap<Nothing, Version>;
 
-// Of a PieceSet, or of any other map whose spaces are versions.
+// Lists the pieces of a PieceSet, or of any other map whose spaces are versions.
 template <class Value>
 std::vector<Piece> pieces_in(const RangeMap<Value, Version>& set) {
   std::vector<Piece> pieces;
@@ -42,16 +44,20 @@ std::vector<Piece> pieces_in(const RangeMap<Value, Version>& set) {
   return pieces;
 }
 
+// Collects pieces into a set, which joins those that touch or overlap.
 PieceSet set_of(const std::vector<Piece>& pieces);
-// The parts of `pieces` that `map` uses.
+// Returns the parts of `pieces` that `map` uses.
 std::vector<Piece> used_by(const ExtentMap& map, const std::vector<Piece>& pieces);
+// Returns how many bytes of `map` have data, leaving out zeroes.
 uint64_t data_bytes(const ExtentMap& map);
+// Returns the sum of the pieces' sizes.
 uint64_t bytes_in(const std::vector<Piece>& pieces);
 // Appends `piece`, joining it to the last one where it can.
 void append_piece(std::vector<Piece>& pieces, const Piece& piece);
 
 enum class VolumeKind { disk, firmware, memory };
 
+// A disk or an attachment. Its slot says where it lies in the VM's space of sectors.
 struct Volume {
   std::string name;
   VolumeKind kind = VolumeKind::disk;
@@ -64,13 +70,14 @@ struct Volume {
 
 // What a VM is made of.
 struct Layout {
-  std::string definition;  // libvirt domain XML
+  std::string definition;  // This is libvirt's domain XML.
   std::vector<Volume> volumes;
 
   bool operator==(const Layout&) const = default;
+  // These return the first volume of that name or kind, or null.
   const Volume* find(std::string_view name) const;
   const Volume* find(VolumeKind kind) const;
-  // Adds a volume in a free slot, or resizes the one of that name.
+  // Adds a volume in a free slot, or resizes the one of that name. Throws if it is too large, or no slot is free.
   const Volume& put(const std::string& name, VolumeKind kind, uint64_t size_bytes);
 };
 
@@ -85,10 +92,11 @@ struct Manifest {
   Layout layout;
   // The sequence at which a restore or a clone last put another checkpoint's map in the place of this history's.
   uint64_t rewritten_at = 0;
-  CheckpointId copied_from{};  // that other checkpoint
+  CheckpointId copied_from{};  // This is that other checkpoint.
 
   bool operator==(const Manifest&) const = default;
-  // A full lineage forgets its oldest writer that is not among those `remembered`.
+  // Appends an earlier writer's last checkpoint to the lineage. A full lineage forgets its oldest writer that is not
+  // among those `remembered`.
   void add_ancestor(const CheckpointId& last, const std::set<Writer>& remembered);
 };
 
@@ -100,17 +108,17 @@ struct Mark {
 
   bool operator==(const Mark&) const = default;
   explicit operator bool() const { return static_cast<bool>(id); }
-  // Along one history, the later. It also orders the two sides of a fork, which a copied data folder makes, the same
-  // way on every machine.
+  // Returns whether this is the later of the two along one history. It also orders the two sides of a fork, which a
+  // copied data folder makes, the same way on every machine.
   bool newer_than(const Mark& other) const { return id && (!other.id || order() > other.order()); }
-  // True if a machine that knows `current` may take this into the main history. Only a lineage says if it is part of
-  // it.
+  // Returns whether a machine that knows `current` may take this into the main history. Only a lineage says if it is
+  // part of that history.
   bool belongs_to(const Term& current) const {
     const bool precedes = term.same_chain(current.rank) && term < current.rank &&
                           (current.store_lost || id.sequence < current.base.sequence);
     return id && (id == current.base || follows_base(current) || precedes);
   }
-  // True if it also holds all that was written before `current` began.
+  // Returns whether this belongs to `current`, and also holds all that was written before `current` began.
   bool reaches(const Term& current) const {
     return id && !current.store_lost && (id == current.base || follows_base(current));
   }
@@ -122,6 +130,7 @@ struct Mark {
   bool follows_base(const Term& current) const { return term == current.rank && id.sequence > current.base.sequence; }
 };
 
+// A checkpoint's identity, manifest and map. Copies are cheap, and one behind a CheckpointPtr is safe on any thread.
 struct Checkpoint {
   CheckpointId id;
   WallTime time;
@@ -130,15 +139,18 @@ struct Checkpoint {
 
   const Layout& layout() const { return manifest->layout; }
   Mark mark() const { return {id, manifest->term, time}; }
+  // Returns whether `other` is this checkpoint or one of its ancestors.
   bool descends_from(const CheckpointId& other) const;
-  // The same, or `other` is so old that the lineage may have forgotten it.
+  // Returns whether this descends from `other`, or `other` is so old that the lineage may have forgotten it.
   bool may_descend_from(const CheckpointId& other) const;
-  // If so, this differs from `other` exactly in the extents whose sequence is above `other`'s.
+  // Returns whether this descends from `other` with no restore or clone in between. If so, it differs from `other`
+  // exactly in the extents whose sequence is above `other`'s.
   bool extends(const CheckpointId& other) const {
     return other.sequence >= manifest->rewritten_at && descends_from(other);
   }
 
-  // The same holds if its map began as a copy of `other`'s, though they then share no history.
+  // Returns whether this extends `other`, or its map began as a copy of `other`'s. The two may then share no history,
+  // but they differ in the same way.
   bool builds_on(const CheckpointId& other) const {
     return extends(other) || (other && other == manifest->copied_from);
   }
@@ -154,6 +166,7 @@ struct Checkpoint {
 
 using CheckpointPtr = std::shared_ptr<const Checkpoint>;
 
+// Returns the checkpoint's mark, or an empty one for null.
 inline Mark mark_of(const CheckpointPtr& checkpoint) { return checkpoint ? checkpoint->mark() : Mark{}; }
 
 }  // namespace vmroam

@@ -13,16 +13,20 @@ inline constexpr const char* kTagNamespace = "urn:vmroam:1";
 
 struct DomainTag {
   VmId vm = VmId::none;
-  std::string run;             // the export group of its disks
-  std::string control_socket;  // of the agent that made it
+  std::string run;             // This is the export group of its disks.
+  std::string control_socket;  // This names the agent that made it.
 
-  // Of that domain, so that a user's copy of it does not count as ours. Releases up to 0.2.0 leave it out.
+  // The UUID of the tagged domain, so that a user's copy of it does not count as ours. Releases up to 0.2.0 leave it
+  // out.
   std::string uuid{};
 
+  // Returns whether the tag was made for the domain with this UUID, or names none.
   bool is_of_domain(std::string_view domain_uuid) const { return uuid.empty() || uuid == domain_uuid; }
-  // Finds it in a whole domain, or reads the bare element, which libvirt gives without its namespace.
+  // Finds the tag in a whole domain's XML. Returns nothing if there is none, or it was made for another domain.
   static std::optional<DomainTag> in_domain(std::string_view xml);
+  // Reads the bare element, which libvirt gives without its namespace.
   static std::optional<DomainTag> from_element(std::string_view xml);
+  // Returns the tag as an XML element.
   std::string element() const;
 };
 

@@ -1,3 +1,4 @@
+// The ids of machines, VMs and checkpoints, and the terms that say which machine is primary.
 #pragma once
 
 #include <compare>
@@ -5,11 +6,12 @@
 
 namespace vmroam {
 
-// Random, and never 0. The directory has one of its own.
+// A machine's id is random, and never 0. The directory has one of its own.
 enum class MachineId : uint32_t { none = 0 };
-// Random, and never 0.
+// A VM's id is random, and never 0.
 enum class VmId : uint64_t { none = 0 };
 
+// Returns an id as a plain integer.
 template <class Id>
 constexpr auto number(Id id) {
   return static_cast<std::underlying_type_t<Id>>(id);
@@ -24,7 +26,7 @@ struct Writer {
   auto operator<=>(const Writer&) const = default;
 };
 
-// Unique across VMs and machines. `sequence` rises along any one history.
+// A checkpoint's id is unique across VMs and machines. `sequence` rises along any one history.
 struct CheckpointId {
   Writer writer;
   uint64_t sequence = 0;
@@ -40,7 +42,7 @@ struct TermRank {
   uint64_t handovers = 0;
 
   auto operator<=>(const TermRank&) const = default;
-  // True if only handovers lie between the two, so that they share one straight history.
+  // Returns whether only handovers lie between the two, so that they share one straight history.
   bool same_chain(const TermRank& other) const { return takeovers == other.takeovers && forcer == other.forcer; }
 };
 
@@ -49,7 +51,7 @@ struct Term {
   TermRank rank;
   MachineId primary = MachineId::none;
   TermRank parent;
-  CheckpointId base;  // the checkpoint that it began from
+  CheckpointId base;  // This is the checkpoint that it began from.
   // The live switch that it came by, or went back by with the guest not having run; otherwise 0.
   uint64_t switch_id = 0;
   // Its primary lost all that it held. Nobody knows how far it had written, so only a takeover can follow.

@@ -17,6 +17,7 @@
 
 namespace vmroam {
 
+// The value of a map that is only a set, and the space of a map that has only one.
 struct Nothing {
   auto operator<=>(const Nothing&) const = default;
 };
@@ -31,10 +32,12 @@ class RangeMap {
     SectorRange range;
     [[no_unique_address]] Value value;
 
+    // Returns the part of this entry that lies within `window`.
     Entry clipped_to(SectorRange window) const {
       const SectorRange part = range.clipped_to(window);
       return {space, part, value_at(part.start)};
     }
+    // Returns the value from `sector` on.
     Value value_at(Sector sector) const {
       if constexpr (requires { value.advanced(sector); }) {
         return value.advanced(sector - range.start);
@@ -44,6 +47,7 @@ class RangeMap {
     }
   };
 
+  // A sorted run of entries, which maps may share.
   struct Leaf {
     explicit Leaf(std::vector<Entry> initial) : entries(std::move(initial)) {}
 
@@ -65,15 +69,18 @@ class RangeMap {
   ~RangeMap() = default;
 
   bool empty() const { return size_ == 0; }
+  // These return the number of entries, and the bytes that they cover.
   size_t size() const { return size_; }
   uint64_t bytes() const { return sectors_ * kSectorBytes; }
 
+  // Gives `range` this value, in place of whatever it had.
   void assign(SectorRange range, const Value& value = {}, const Space& space = {}) {
     if (range.empty()) return;
     erase(range, space);
     insert({space, range, value});
   }
 
+  // Removes `range`, splitting the entries at its ends.
   void erase(SectorRange range, const Space& space = {}) {
     while (!range.empty()) {
       const auto [slot, index] = find(space, range.start);
@@ -84,7 +91,8 @@ class RangeMap {
     }
   }
 
-  // Calls `visit` with each entry, clipped to `range`, in order, until it returns false. It may return nothing.
+  // Calls `visit` with each entry, clipped to `range`, in order. It may return void, or false to stop. It must not
+  // change this map.
   template <class Visit>
   void visit(SectorRange range, const Space& space, Visit&& visit) const {
     if (range.empty()) return;
@@ -103,7 +111,8 @@ class RangeMap {
     this->visit(range, Space{}, visit);
   }
 
-  // From the entry that holds `sector` of `space`, or the next, through all later spaces.
+  // Calls `visit` with each whole entry, from the one that holds `sector` of `space`, or the next, through all later
+  // spaces.
   template <class Visit>
   void visit_from(const Space& space, Sector sector, Visit&& visit) const {
     for (auto [slot, index] = find(space, sector); slot < slots_.size(); ++slot, index = 0) {
@@ -113,6 +122,7 @@ class RangeMap {
     }
   }
 
+  // Calls `visit` with every entry of every space, in order.
   template <class Visit>
   void visit_all(Visit&& visit) const {
     for (const Slot& slot : slots_) {
@@ -146,7 +156,7 @@ class RangeMap {
     }
   }
 
-  // The first entry within `range`, clipped to it.
+  // Returns the first entry within `range`, clipped to it.
   std::optional<Entry> first_in(SectorRange range, const Space& space = {}) const {
     std::optional<Entry> found;
     visit(range, space, [&](const Entry& entry) {
@@ -156,7 +166,7 @@ class RangeMap {
     return found;
   }
 
-  // For saving and loading. Both mark the leaves as shared.
+  // Calls `visit` with each leaf, to save it. It marks the leaves as shared.
   template <class Visit>
   void visit_leaves(Visit&& visit) const {
     for (const Slot& slot : slots_) {
@@ -165,6 +175,7 @@ class RangeMap {
     }
   }
 
+  // Appends a loaded leaf, and marks it as shared. It must not be empty, and must sort after all that is here.
   void append_leaf(std::shared_ptr<Leaf> leaf) {
     leaf->shared.store(true, std::memory_order_relaxed);
     size_ += leaf->entries.size();
@@ -186,7 +197,7 @@ class RangeMap {
 
   struct Slot {
     Key last;
-    std::shared_ptr<Leaf> leaf;  // never empty
+    std::shared_ptr<Leaf> leaf;  // It is never empty.
   };
 
   static Key key_of(const Entry& entry) { return {entry.space, entry.range.end}; }
@@ -212,7 +223,7 @@ class RangeMap {
     std::swap(sectors_, other.sectors_);
   }
 
-  // The slot and index of the first entry that ends after `sector`.
+  // Returns the slot and index of the first entry that ends after `sector`.
   std::pair<size_t, size_t> find(const Space& space, Sector sector) const {
     const Key key{space, sector};
     const auto slot = std::partition_point(slots_.begin(), slots_.end(), [&](const Slot& s) { return s.last <= key; });

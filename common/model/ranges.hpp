@@ -1,4 +1,5 @@
-// A VM's disks and attachments are "volumes", laid side by side in one address space of 512-byte sectors.
+// Sectors and ranges of them.  A VM's disks and attachments are "volumes", laid side by side in one address space of
+// 512-byte sectors.
 #pragma once
 
 #include <algorithm>
@@ -21,9 +22,10 @@ constexpr Sector kAddressEnd = kVolumeSectors * kMaxVolumes;
 
 constexpr uint64_t round_down(uint64_t value, uint64_t unit) { return value / unit * unit; }
 constexpr uint64_t round_up(uint64_t value, uint64_t unit) { return (value + unit - 1) / unit * unit; }
+// Returns how many sectors it takes to hold `bytes`.
 constexpr Sector sectors_for(uint64_t bytes) { return round_up(bytes, kSectorBytes) / kSectorBytes; }
 
-// Half open.
+// The sectors from `start` up to, but not including, `end`.
 struct SectorRange {
   Sector start = 0;
   Sector end = 0;
@@ -33,6 +35,7 @@ struct SectorRange {
   uint64_t bytes() const { return sectors() * kSectorBytes; }
   bool empty() const { return end <= start; }
   bool contains(SectorRange other) const { return start <= other.start && other.end <= end; }
+  // Returns the part that also lies in `other`, which may be empty.
   SectorRange clipped_to(SectorRange other) const {
     const Sector from = std::max(start, other.start);
     return {from, std::max(from, std::min(end, other.end))};
@@ -41,7 +44,7 @@ struct SectorRange {
 
 constexpr SectorRange kEverywhere{0, kAddressEnd};
 
-// The part of `buffer`, which holds `whole`, that holds `part`.
+// Returns the bytes of `part` within `buffer`, which holds `whole`. `whole` must contain `part`.
 template <class Span>
 Span slice(Span buffer, SectorRange whole, SectorRange part) {
   return buffer.subspan((part.start - whole.start) * kSectorBytes, part.bytes());

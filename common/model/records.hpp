@@ -21,16 +21,16 @@ constexpr size_t kMaxAddresses = 8;
 constexpr size_t kMaxReportedRanges = 1024;
 constexpr size_t kMaxViews = 32;
 constexpr size_t kMaxLabels = 512;
-// Of a VM's deleted snapshots, so many keep an entry, which is how releases up to 0.2.0 hear of a deletion.
+// This many of a VM's deleted snapshots keep an entry, which is how releases up to 0.2.0 hear of a deletion.
 constexpr size_t kDeletedSnapshotsListed = 256;
-// Past so many, a snapshot that was deleted can come back with a machine that has been away since.
+// Past this many runs of forgotten ids, a deleted snapshot can come back with a machine that has been away since.
 constexpr size_t kMaxForgottenRuns = 32768;
 
 // What a machine's processor offers to guests, in libvirt's names.
 struct HostCpu {
   std::string vendor;
   std::set<std::string> features;
-  std::set<std::string> models;  // those that it has every feature of
+  std::set<std::string> models;  // It has every feature of these models.
 
   bool operator==(const HostCpu&) const = default;
 };
@@ -38,9 +38,10 @@ struct HostCpu {
 // What a machine's hypervisor can run.
 struct HostProfile {
   bool kvm = false;
-  std::string cpu;  // libvirt's XML, which is all that releases up to 0.2.0 say of their CPU and read of others'
+  // The CPU in libvirt's XML, which is all that releases up to 0.2.0 say of their CPU and read of others'.
+  std::string cpu;
   std::vector<std::string> machine_types;
-  // It stays while /dev/kvm is only closed to the agent, as it is while nobody is logged in.
+  // The CPU under KVM. It stays while /dev/kvm is only closed to the agent, as it is while nobody is logged in.
   std::optional<HostCpu> kvm_cpu = std::nullopt;
   std::optional<HostCpu> emulated_cpu = std::nullopt;
 
@@ -48,7 +49,7 @@ struct HostProfile {
   bool lists_cpu_features() const { return kvm_cpu || emulated_cpu; }
 };
 
-// An agent, or the directory. Its own newest word counts, and removal is for good.
+// An agent, or the directory. The copy with the highest stamp wins, and removal is for good.
 struct Member {
   MachineId id = MachineId::none;
   std::string name;
@@ -56,26 +57,27 @@ struct Member {
   std::vector<std::string> addresses;
   uint64_t stamp = 0;
   bool removed = false;
-  MachineId directory_on = MachineId::none;        // for a directory, the machine that runs it
-  std::optional<HostProfile> host = std::nullopt;  // once it has reached libvirt
-  bool is_cache = false;                           // it may drop blocks, and never counts as a copy
-  std::string version{};                           // of its vmroam
+  MachineId directory_on = MachineId::none;        // For a directory, this machine runs it.
+  std::optional<HostProfile> host = std::nullopt;  // It is set once the agent has reached libvirt.
+  bool is_cache = false;                           // A cache may drop blocks, and never counts as a copy.
+  std::string version{};                           // This is the release of its vmroam.
 
   bool operator==(const Member&) const = default;
   bool is_directory() const { return directory_on != MachineId::none; }
 };
 
+// The settings of a VM that all machines share. The copy with the highest stamp wins.
 struct VmSettings {
   uint64_t stamp = 0;
-  bool peer_protection = false;
+  bool peer_protection = false;  // A flush also waits for a peer to have the data.
 
   auto operator<=>(const VmSettings&) const = default;
 };
 
-// Only the primary of `term` changes it, and it ends with that term.
+// Says whether a VM is reserved for its primary. Only the primary of `term` changes it, and it ends with that term.
 struct Reservation {
   TermRank term;
-  uint64_t changes = 0;  // odd while it holds
+  uint64_t changes = 0;  // It is odd while the VM is reserved.
 
   auto operator<=>(const Reservation&) const = default;
 };
@@ -89,9 +91,9 @@ struct Label {
   std::string name;
   Mark mark;
   bool deleted = false;
-  std::set<MachineId> holders;  // who has had all of it, durably
-  bool is_new = false;          // a branch that the user has yet to look at
-  bool absorbed = false;        // a branch that was deleted because the main history went on from it
+  std::set<MachineId> holders;  // They have had all of it, durably.
+  bool is_new = false;          // The user has yet to look at this branch.
+  bool absorbed = false;        // This branch was deleted because the main history went on from it.
 
   bool operator==(const Label&) const = default;
 };
@@ -99,8 +101,10 @@ struct Label {
 // A set of labels' ids, as runs. An agent counts its snapshots' ids up from a random one, so a run holds a day's.
 class LabelIds {
  public:
+  // Adds the ids from `first` to `last`, inclusive. Past kMaxForgottenRuns, the lowest run is dropped.
   void add(LabelId first, LabelId last);
   bool contains(LabelId id) const;
+  // Returns the last id of each run, by its first.
   const std::map<LabelId, LabelId>& runs() const { return runs_; }
   bool operator==(const LabelIds&) const = default;
 
@@ -108,7 +112,7 @@ class LabelIds {
   std::map<LabelId, LabelId> runs_;
 };
 
-// The highest term counts, and deletion is for good.
+// What the fleet knows of one VM. The highest term wins, and deletion is for good.
 struct VmRecord {
   VmId id = VmId::none;
   std::string name;
@@ -118,25 +122,28 @@ struct VmRecord {
   VmSettings settings;
   Reservation reservation{};
   std::map<LabelId, Label> labels{};
-  LabelIds forgotten{};   // deleted snapshots that have no entry any more
-  WallTime kept_until{};  // if it is deleted: machines keep their copy so long, unless it is purged
+  LabelIds forgotten{};   // These deleted snapshots have no entry any more.
+  WallTime kept_until{};  // If it is deleted, machines keep their copy until then, unless it is purged.
   bool purged = false;
-  uint64_t name_stamp = 0;  // 0 until it is renamed
+  uint64_t name_stamp = 0;  // It is 0 until the VM is renamed.
 
   bool operator==(const VmRecord&) const = default;
+  // These read and change the reservation of the current term.
   bool is_reserved() const { return reservation.term == term.rank && reservation.changes % 2 == 1; }
   void set_reserved(bool reserved) {
     if (reserved != is_reserved())
       reservation = {term.rank, reservation.term == term.rank ? reservation.changes + 1 : 1};
   }
-  // Those that are not deleted, oldest first, under names that are unique.
+  // Returns the labels that are not deleted, oldest first, under names that are made unique.
   std::vector<std::pair<LabelId, Label>> live_labels() const;
   bool can_be_undeleted() const { return deleted && !purged && kept_until != WallTime(); }
+  // Merges another copy of this record into it. The order of merges does not matter.
   void merge_in(const VmRecord& other);
   // Forgets the oldest of the deleted snapshots that are too many to list.
   void forget_old_snapshots();
 };
 
+// What a machine is doing with a VM.
 enum class Activity { stopped, running, paused, attached, moving };
 
 // How soon a machine wants its work to cross a WAN: sooner while its user is away, and later on battery.
@@ -147,20 +154,20 @@ struct Report {
   VmId vm = VmId::none;
   MachineId machine = MachineId::none;
   uint64_t stamp = 0;
-  Mark latest;                    // the newest checkpoint whose map it has
-  Mark complete;                  // the newest whose blocks it all has
-  std::vector<SectorRange> have;  // the largest stretches in which it has all blocks of `latest`
-  uint64_t own_after = 0;         // it has all of `latest` that it wrote itself after this sequence
+  Mark latest;                    // This is the newest checkpoint whose map it has.
+  Mark complete;                  // This is the newest whose blocks it all has.
+  std::vector<SectorRange> have;  // In these ranges, the largest such, it has all blocks of `latest`.
+  uint64_t own_after = 0;         // It has all of `latest` that it wrote itself after this sequence.
   Activity activity = Activity::stopped;
-  bool eager = false;               // someone waits for it to catch up
-  bool can_fetch_far = false;       // it could be its site's gateway
-  std::vector<CheckpointId> views;  // it reads these, and asks holders to keep their blocks
-  uint64_t usage_stamp = 0;
-  bool unprotected = false;  // flushes should wait for a peer, and none is there
+  bool eager = false;               // Someone waits for it to catch up.
+  bool can_fetch_far = false;       // It could be its site's gateway.
+  std::vector<CheckpointId> views;  // It reads these, and asks holders to keep their blocks.
+  uint64_t usage_stamp = 0;         // This is the stamp of its list of used blocks.
+  bool unprotected = false;         // Flushes should wait for a peer, and none is there.
   PowerState power = PowerState::usual;
-  std::vector<LabelId> lacked_labels{};  // they list it as a holder, which it no longer is
-  std::vector<SectorRange> damaged{};    // it had these of `latest`, until they failed their checksums
-  std::string trouble{};                 // why it can store nothing
+  std::vector<LabelId> lacked_labels{};  // These list it as a holder, which it no longer is.
+  std::vector<SectorRange> damaged{};    // It had these of `latest`, until they failed their checksums.
+  std::string trouble{};                 // This says why it can store nothing, or is empty.
 
   bool operator==(const Report&) const = default;
 };

@@ -1,3 +1,4 @@
+// Ownership of a file descriptor.
 #pragma once
 
 #include <unistd.h>
@@ -6,7 +7,7 @@
 
 namespace vmroam {
 
-// Owns a file descriptor.
+// Closes its descriptor when it is destroyed. A negative one counts as none.
 class Descriptor {
  public:
   Descriptor() = default;

@@ -1,4 +1,5 @@
-// The real Loop: epoll, timers and two pools of threads.
+// The real Loop: epoll, timers and two pools of threads. Calls belong on the loop's thread, unless Loop or a comment
+// here says otherwise.
 #pragma once
 
 #include <atomic>
@@ -12,6 +13,7 @@
 
 namespace vmroam {
 
+// These are the system's clocks and random numbers, for code that the simulation does not run. Safe on any thread.
 Instant real_now();
 WallTime real_wall_time();
 uint64_t real_random();
@@ -30,13 +32,18 @@ class EventLoop final : public Loop {
 
   // Calls `ready` whenever `fd` can be read, or, if `writable`, written. Watching it again replaces that.
   void watch(int fd, Task ready, bool writable = false);
+  // Stops watching `fd`. Call it before closing the descriptor.
   void unwatch(int fd);
 
-  // Returns after stop(), when no offloaded work runs any more.
+  // Runs the loop on this thread. Returns after stop(), when no offloaded work runs any more.
   void run();
+  // Makes run() return. Tasks that are posted from now on are dropped. Safe on any thread.
   void stop();
 
-  // For other threads. Both throw what the function throws, and throw if the loop stops first.
+  // The next three block, and so are only for other threads. They throw what the given function throws, and throw if
+  // the loop stops first.
+  //
+  // Runs `function` on the loop, and returns its result.
   template <class Function>
   auto call(Function&& function) {
     if constexpr (std::is_void_v<decltype(function())>) {
@@ -55,7 +62,7 @@ class EventLoop final : public Loop {
     if (!wait_until([&] { return result->has_value(); }, deadline)) return std::nullopt;
     return *result;
   }
-  // Evaluates `condition` on the loop after each batch of events. Returns false at the deadline.
+  // Evaluates `condition` on the loop after each batch of events, until it holds. Returns false at the deadline.
   bool wait_until(std::function<bool()> condition, Instant deadline);
 
  private:

@@ -16,7 +16,7 @@ using Task = std::function<void()>;
 // What became of work that was done elsewhere: nothing, or the error that it threw.
 using Outcome = std::optional<Error>;
 
-// An Error that escapes a task is logged, and the loop goes on.
+// The interface to one such thread, real or simulated. An Error that escapes a task is logged, and the loop goes on.
 class Loop {
  public:
   // Urgent work never queues behind background work.
@@ -25,19 +25,21 @@ class Loop {
 
   virtual ~Loop() = default;
 
-  // These five may be called on any thread.
+  // These three give the time and a random number. They, post() and offload() may be called on any thread.
   virtual Instant now() const = 0;
   virtual WallTime wall_time() const = 0;
   virtual uint64_t random() = 0;
+  // Runs `task` on the loop, later.
   virtual void post(Task task) = 0;
   // Runs `work`, which may block, on another thread, and then `done` on the loop.
   virtual void offload(Urgency urgency, Task work, std::function<void(const Outcome&)> done) = 0;
 
+  // These schedule a task, and cancel it unless it has run. Call them only on the loop. Most code uses a Timer.
   virtual TimerId start_timer(Instant when, Task task) = 0;
   virtual void cancel_timer(const TimerId& id) = 0;
 };
 
-// Runs one task at the earliest time that anyone asked for, once however many asked.
+// Runs one task at the earliest time that anyone asked for, once however many asked. It lives on the loop.
 class Timer {
  public:
   Timer(Loop& loop, Task task) : loop_(loop), task_(std::move(task)) {}
@@ -45,6 +47,7 @@ class Timer {
   Timer& operator=(const Timer&) = delete;
   ~Timer() { cancel(); }
 
+  // These ask for the task to run at a time, after a delay, or in the loop's next round. They never postpone it.
   void at(Instant when) {
     if (when == kNever || (timer_ && timer_->first <= when)) return;
     cancel();
@@ -55,6 +58,7 @@ class Timer {
   }
   void after(Duration delay) { at(loop_.now() + delay); }
   void soon() { at(loop_.now()); }
+  // Withdraws every request so far.
   void cancel() {
     if (timer_) loop_.cancel_timer(*timer_);
     timer_.reset();
@@ -66,7 +70,7 @@ class Timer {
   std::optional<Loop::TimerId> timer_;
 };
 
-// Tells listeners, who must outlive it or the loop's last task.
+// Calls its listeners in turn, on the caller's thread. They must outlive it or the loop's last task.
 template <class... Args>
 class Signal {
  public:
@@ -79,10 +83,10 @@ class Signal {
   std::vector<std::function<void(Args...)>> listeners_;
 };
 
-// For an object on the loop that can end before the answers that it waits for have come.
+// Guards the callbacks of an object on the loop that can end before the answers that it waits for have come.
 class Lifetime {
  public:
-  // `function`, but it does nothing once this has been destroyed.
+  // Wraps `function` so that it does nothing once this has been destroyed.
   template <class Function>
   auto guard(Function function) const {
     return [alive = std::weak_ptr(token_), function = std::move(function)](const auto&... arguments) {
@@ -94,9 +98,9 @@ class Lifetime {
   std::shared_ptr<char> token_ = std::make_shared<char>();
 };
 
-// Runs `work` and returns what became of it.
+// Runs `work`, and returns the error that it threw, if any. Other standard exceptions become an Error too.
 Outcome attempt(const Task& work);
-// The same, but it returns only an error that says that a file is damaged, and throws any other.
+// Runs `work`, and returns an error that says that a file is damaged. It throws any other error.
 Outcome find_damage_in(const Task& work);
 
 }  // namespace vmroam

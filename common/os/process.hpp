@@ -1,4 +1,4 @@
-// Other programs, started without a shell.
+// Runs other programs, without a shell. Failures throw Error.
 #pragma once
 
 #include <sys/types.h>
@@ -11,24 +11,27 @@
 namespace vmroam {
 
 struct ProcessOptions {
-  int output = -1;  // where standard output goes; by default nowhere
-  int errors = -1;
-  int extra = -1;         // becomes descriptor 3
-  bool detached = false;  // in a session of its own, with / as its folder
-  bool terminal = false;  // keeps our standard streams
+  int output = -1;        // Standard output goes here; by default it goes nowhere.
+  int errors = -1;        // Standard error goes here; by default it goes nowhere.
+  int extra = -1;         // This becomes descriptor 3.
+  bool detached = false;  // It runs in a session of its own, with / as its folder.
+  bool terminal = false;  // It keeps our standard streams.
 };
 
+// Starts `command`, whose first word is looked up in PATH. It inherits no other descriptors than `options` give it.
 pid_t start_process(const std::vector<std::string>& command, const ProcessOptions& options);
-// Returns the exit status, or 128 plus the signal.
+// Waits for a child to end. Returns the exit status, or 128 plus the signal.
 int wait_for_process(pid_t pid);
 
-// Returns its standard output. If it fails, throws its standard error.
+// Runs `command` to its end, and returns its standard output. If it fails, this throws its standard error.
 std::string run_process(const std::vector<std::string>& command);
 
-// The path of another vmroam program, which lies beside this one.
+// Returns the path of another vmroam program, which lies beside this one.
 std::string sibling_program(const std::string& name);
+// Returns whether PATH has an executable of this name.
 bool is_on_path(const std::string& program);
 
+// A new pipe's two ends.
 struct Pipe {
   Pipe();
   // Closes our writing end, and reads until the others have closed theirs.

@@ -1,3 +1,4 @@
+// A pool of threads for work that blocks. Safe on any thread.
 #pragma once
 
 #include <condition_variable>
@@ -16,8 +17,9 @@ class ThreadPool {
   explicit ThreadPool(size_t max_threads) : max_threads_(max_threads) {}
   ~ThreadPool() { stop(); }
 
+  // Queues a task, and starts a thread for it if none is idle and the limit allows.
   void submit(Task task);
-  // Waits for the tasks that have begun, and drops the others and all later ones.
+  // Waits for the tasks that have begun, and drops the others and all later ones. A task must not call it.
   void stop();
 
  private:

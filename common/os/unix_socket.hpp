@@ -1,4 +1,4 @@
-// Stream sockets that are the user's alone.
+// Unix stream sockets that only the user may use. The calls block.
 #pragma once
 
 #include <sys/types.h>
@@ -16,22 +16,25 @@
 
 namespace vmroam {
 
-// Replaces a socket that a dead process left at `path`.
+// Listens at `path`, replacing a socket that a dead process left there.
 Descriptor listen_unix(const std::string& path);
-// Returns no descriptor if nobody listens there.
+// Connects to `path`. Returns no descriptor if nobody listens there.
 Descriptor connect_unix(const std::string& path);
 
-// These return false, or 0, once the other end has gone.
+// Sends all of `data`. Returns false if the other end has gone.
 bool send_all(int fd, ByteView data);
+// Waits for some bytes, and returns how many it got, or 0 if the other end has gone.
 size_t receive_some(int fd, ByteSpan out);
+// Returns, at once, whether the other end has closed the connection.
 bool has_hung_up(int fd);
-// After this long with nothing, the other end counts as gone. Zero is for ever.
+// Makes the other end count as gone after this long with nothing from it. Zero is for ever.
 void set_receive_timeout(int fd, Duration timeout);
 
 // Accepts connections from this user and from root, and serves each on a thread of its own.
 class UnixServer {
  public:
-  // One connection too many gets `refusal`, which must be short.
+  // Starts to listen. `serve` must not close its descriptor. A connection beyond `max_connections` is sent `refusal`,
+  // which must be short.
   UnixServer(std::string path, size_t max_connections, std::function<void(int fd)> serve, std::string refusal = {});
   // Shuts down all connections and waits for their threads.
   ~UnixServer();

@@ -1,4 +1,4 @@
-// Between our values and their Protocol Buffers. Decoding checks everything, and throws on nonsense.
+// Converts between our values and their Protocol Buffers. Decoding checks everything, and throws on nonsense.
 #pragma once
 
 #include <map>
@@ -27,6 +27,7 @@ class TermRank;
 class Vm;
 }  // namespace wire
 
+// These write a value into `out`, which must be empty.
 void encode(const Error& value, wire::Failure* out);
 void encode(const CheckpointId& value, wire::CheckpointId* out);
 void encode(const TermRank& value, wire::TermRank* out);
@@ -38,6 +39,7 @@ void encode(const Member& value, wire::Member* out);
 void encode(const VmRecord& value, wire::Vm* out);
 void encode(const Report& value, wire::Report* out);
 
+// These read a value, and throw if it is malformed or beyond our limits.
 Error decode(const wire::Failure& in);
 CheckpointId decode(const wire::CheckpointId& in);
 TermRank decode(const wire::TermRank& in);
@@ -50,7 +52,7 @@ VmRecord decode(const wire::Vm& in);
 Report decode(const wire::Report& in);
 PublicKey decode_key(std::string_view bytes);
 
-// For a list that is too long to make first.
+// Encodes a list of pieces one at a time, for a list that is too long to make first.
 class ExtentEncoder {
  public:
   explicit ExtentEncoder(wire::Extents* out) : out_(out) {}
@@ -63,12 +65,15 @@ class ExtentEncoder {
   Piece last_;
 };
 
-// All of a delta but its extents. `base` may be null.
+// Writes all of the delta from `base` to `checkpoint` but its extents. `base` may be null.
 void encode_head(const Checkpoint& checkpoint, const Checkpoint* base, wire::CheckpointDelta* out);
-// The checkpoint that a delta describes, before its extents are applied.
+// Returns the checkpoint that a delta describes, before its extents are applied. Throws unless `base` is the one that
+// it names, or null if it names none.
 Checkpoint decode_head(const wire::CheckpointDelta& in, const Checkpoint* base);
+// Writes a delta's extents into the checkpoint's map. Throws if one is newer than the checkpoint.
 void apply_extents(const wire::Extents& in, Checkpoint& checkpoint);
 
+// Parses a message. If it cannot, it throws an error that says that `what` is damaged.
 template <class Message>
 Message parse(std::string_view bytes, std::string_view what) {
   Message message;
@@ -78,6 +83,7 @@ Message parse(std::string_view bytes, std::string_view what) {
   return message;
 }
 
+// Encodes `value` as a `Message`, and returns its bytes.
 template <class Message, class Value>
 std::string serialized(const Value& value) {
   Message message;
