@@ -11,25 +11,26 @@ namespace vmroam {
 
 class BulkMessages {
  public:
-  // Someone may soon be waiting for the foreground. It overtakes the background, and no rate limit holds it.
+  // Someone may soon be waiting for the foreground class. It overtakes the background, and no rate limit holds it.
   enum class TrafficClass { foreground, background };
 
   BulkMessages(Loop& loop, Mesh& mesh, Links& links);
 
-  // In order, and on `route` if one is given and none is in use. The peer's handler gets the message as if it had come
-  // in one piece.
+  // Queues a message behind the others of its class, or drops it if `peer` is out of reach. It goes on `route` if one
+  // is given and none is in use. The peer's handler gets the message as if it had come in one piece.
   void send(MachineId peer, RouteId route, TrafficClass traffic_class, wire::Message& message, Bytes payload);
+  // Returns the bytes for `peer` that have not been sent yet.
   uint64_t queued_bytes(MachineId peer) const;
-  // About what the link carries in a round trip.
+  // Returns about what the link carries in a round trip.
   uint64_t window_bytes(MachineId peer) const;
-  // When a fragment last came from `peer` that shows that messages of this class are getting their turn.
+  // Returns when a fragment last came from `peer` that shows that messages of this class are getting their turn.
   Instant last_progress(MachineId peer, TrafficClass traffic_class) const;
 
  private:
   struct BulkMessage {
     uint64_t id = 0;
     uint32_t payload_bytes = 0;
-    Bytes bytes;  // the payload, and then the message
+    Bytes bytes;  // They are the payload, and then the message.
     size_t done = 0;
   };
 
@@ -51,7 +52,7 @@ class BulkMessages {
   };
 
   void pump();
-  // Returns when to try again.
+  // Sends what may go now, and returns when to try again.
   Instant pump(MachineId peer, Outbox& outbox);
   void send_fragment(MachineId peer, Outbox& outbox, TrafficClass traffic_class);
   void take_fragment(const Incoming& incoming);

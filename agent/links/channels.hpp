@@ -13,7 +13,8 @@ class ChannelMessage;
 
 class Channels;
 
-// One end. It blocks, so it is used off the loop. Destroying it closes the conversation, after what was sent.
+// One end of a conversation. It blocks, so it is used off the loop. Destroying it closes the conversation, after what
+// was sent.
 class Channel {
  public:
   struct Shared;
@@ -24,12 +25,16 @@ class Channel {
   ~Channel();
 
   MachineId peer() const;
+  // Queues a message, and never waits. So the caller must limit what it has under way.
   void send(const wire::ChannelMessage& body);
+  // Sends an error, which the other end's receive() throws.
   void send_failure(const Error& error);
-  // Returns false if nothing comes in time. Throws if the channel has ended, and throws a failure that the peer sent.
+  // Waits for a message, and returns false if none comes in time. Throws if the channel has ended, and throws a failure
+  // that the peer sent.
   bool receive(wire::ChannelMessage& body, Duration timeout);
-  // It can be read whenever receive() would not wait.
+  // Returns a descriptor to poll, which is readable whenever receive() would not wait.
   int fd() const;
+  // Returns about what the link carries in a round trip, or 0 before the first message.
   uint64_t window_bytes() const;
 
  private:
@@ -37,17 +42,19 @@ class Channel {
   const std::shared_ptr<Shared> shared_;
 };
 
-// It lives on the loop.
+// Opens and accepts channels, and carries their messages. It lives on the loop.
 class Channels {
  public:
-  using Key = std::tuple<MachineId, uint64_t, bool>;  // the peer, the channel, and whether we opened it
+  using Key = std::tuple<MachineId, uint64_t, bool>;  // It names the peer and the channel, and says if we opened it.
 
   Channels(Loop& loop, Catalog& catalog, Mesh& mesh, BulkMessages& bulk_messages);
 
+  // Opens a channel, of which the peer hears with its first message. Throws if too many are open.
   std::shared_ptr<Channel> open(MachineId peer, BulkMessages::TrafficClass traffic_class);
-  // Releases all who wait. The loop must have stopped.
+  // Ends every channel, which releases all who wait. The loop must have stopped.
   void break_all();
 
+  // Fires with each channel that a peer opens.
   Signal<const std::shared_ptr<Channel>&> accepted;
 
  private:

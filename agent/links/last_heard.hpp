@@ -11,14 +11,17 @@ class LastHeard {
 
   LastHeard(Loop& loop, RecordDatabase& database, const Catalog& catalog, Mesh& mesh);
 
-  // Nothing if never. For a machine that we know of only through others, it is when that wrote its last report.
+  // Returns when `machine` last answered, or nothing if never. For a machine that we know of only through others, it is
+  // when that wrote its last report.
   std::optional<WallTime> of(MachineId machine) const;
-  // Like "was last heard 14 h ago".
+  // Returns that as words, such as "was last heard 14 h ago".
   std::string text(MachineId machine) const;
-  // The machines that have not answered since this one was off or asleep, if this is the VM's primary. One of them may
-  // have taken the VM over meanwhile.
+  // Returns the machines that have not answered since this one was off or asleep, if this is the VM's primary and has
+  // not reserved it. One of them may have taken the VM over meanwhile.
   std::vector<MachineId> may_have_taken(const VmRecord& record) const;
+  // Notes that this machine has slept, for may_have_taken().
   void note_sleep() { heard_while_on_.clear(); }
+  // Writes the times lazily. A timer calls it too.
   void save();
 
  private:

@@ -1,4 +1,4 @@
-// Finds out why a member cannot be reached.
+// Probes a TCP port, to find out why a member cannot be reached. It blocks, so it is used off the loop.
 #pragma once
 
 #include <netdb.h>
@@ -12,9 +12,10 @@
 
 namespace vmroam {
 
-// The best first.
+// What a probe found. The best comes first.
 enum class PortState { accepted, refused, unanswered, unknown_name };
 
+// Connects to one IP address, waiting at most `limit`, and hangs up.
 inline PortState probe_numeric_address(const Address& address, Duration limit) {
   addrinfo hints{};
   hints.ai_socktype = SOCK_STREAM;
@@ -30,7 +31,7 @@ inline PortState probe_numeric_address(const Address& address, Duration limit) {
   return errno == ECONNREFUSED ? PortState::refused : PortState::unanswered;
 }
 
-// Connects to each of the host's numbers, and hangs up. It blocks.
+// Probes each of the host's IP addresses in turn, and returns the best result.
 inline PortState probe_port(const Address& address, Duration limit) {
   PortState best = PortState::unknown_name;
   for (const std::string& number : numbers_of(address.host))

@@ -11,7 +11,7 @@ namespace vmroam {
 
 class Tunnels {
  public:
-  // Our transport must listen on socket_in(`folder`).
+  // Makes itself the mesh's relay, with its sockets in `folder`. Our transport must listen on socket_in(`folder`).
   Tunnels(EventLoop& loop, Catalog& catalog, Mesh& mesh, std::string folder);
   ~Tunnels();
 

@@ -16,15 +16,16 @@ namespace vmroam {
 
 class GuestRam {
  public:
-  // Where it lies in QEMU's process.
+  // Where the memory lies in QEMU's process.
   struct Place {
     uint64_t address = 0;
     uint64_t size_bytes = 0;
-    bool shared = false;
+    bool shared = false;  // It is a memfd.
   };
 
+  // Returns whether QEMU must use a memfd here, because Yama or the page size rules out reading its process.
   static bool must_be_shared();
-  // Nothing if we may not read it.
+  // Opens the memory of the process `qemu`, or returns nothing if we may not read it.
   static std::optional<GuestRam> of(pid_t qemu, const Place& place);
 
   uint64_t size_bytes() const { return place_.size_bytes; }
@@ -35,13 +36,13 @@ class GuestRam {
  private:
   GuestRam(pid_t qemu, const Place& place, Descriptor fd) : qemu_(qemu), place_(place), fd_(std::move(fd)) {}
 
-  // For the pages from `first` on.
+  // Sets whether each page from `first` on may have been written.
   void find_written(uint64_t first, std::vector<bool>& written) const;
   bool read(uint64_t first, ByteSpan pages) const;
 
   pid_t qemu_;
   Place place_;
-  Descriptor fd_;  // the memfd, or else QEMU's page map
+  Descriptor fd_;  // It is the memfd, or else QEMU's page map.
 };
 
 }  // namespace vmroam

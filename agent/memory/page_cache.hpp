@@ -12,22 +12,24 @@ class PageCache {
  public:
   PageCache(FileSystem& files, const std::string& directory, uint64_t capacity_bytes);
 
-  // Another size empties it.
+  // Sets the capacity; 0 turns the cache off. Another size empties it.
   void resize(uint64_t capacity_bytes);
   void clear();
   bool is_enabled() const { return slots_ != 0; }
 
-  // The caller must prove that what it gets is the page that it wants.
+  // Fills `page` with one that has this XXH3, or returns false. The caller must prove that it is the page that it
+  // wants.
   bool find(uint64_t hash, ByteSpan page);
+  // Stores a page under its XXH3, unless it is here and not about to be overwritten. Errors are ignored.
   void keep(uint64_t hash, ByteView page);
-  // So that the next agent goes on where we are.
+  // Saves the position in the ring, so that the next agent goes on where we are.
   void save_position();
 
  private:
   void reset(uint64_t slots);
 
   const std::unique_ptr<File> ring_;
-  HashTable table_;  // gives each page's count, from 1
+  HashTable table_;  // It gives each page's count, from 1.
   std::atomic<uint64_t> slots_ = 0;
   Mutex writing_;  // It is held to change `ring_`, `table_` and `slots_`, which find() reads without it.
   uint64_t count_ GUARDED_BY(writing_) = 0;

@@ -23,6 +23,7 @@ struct KnownPages {
   HashIndex& index;
   PageCache& cache;
 
+  // Puts a page into the cache, unless the store's log seems to have it.
   void keep(uint64_t hash, ByteView page) const {
     if (!index.may_have(hash)) cache.keep(hash, page);
   }
@@ -31,6 +32,7 @@ struct KnownPages {
 // The hash that each page of a guest had when it last went to one peer. It is only a hint.
 class PageHistory {
  public:
+  // Returns a page's hash, or 0 if it has not been sent.
   uint64_t at(uint64_t number) const { return number < hashes_.size() ? hashes_[number] : 0; }
   void set(uint64_t number, uint64_t hash);
 
@@ -38,27 +40,33 @@ class PageHistory {
   std::vector<uint64_t> hashes_;
 };
 
+// The sender's side of one batch.
 class OutgoingBatch {
  public:
-  // Also keeps the pages: for differences from them, and for the guest's way back.
+  // Writes the `offer`, and updates `history`. It also keeps the pages: for differences from them, and for the guest's
+  // way back.
   OutgoingBatch(MemoryBatch batch, const KnownPages& known_pages, PageHistory& history, wire::PageOffer& offer);
+  // Writes the `delivery` for the receiver's answer. Throws if that does not fit the offer.
   void deliver(const wire::PageAnswer& answer, int compression_level, wire::PageDelivery& delivery) const;
   size_t size_bytes() const { return batch_.size_bytes(); }
 
  private:
   MemoryBatch batch_;
-  std::vector<Bytes> bases_;  // for each page; mostly empty
+  std::vector<Bytes> bases_;  // There is one for each page, and most are empty.
 };
 
+// The receiver's side of one batch.
 class IncomingBatch {
  public:
+  // Looks for the offered pages, and writes the `answer`. Throws if the offer is malformed.
   IncomingBatch(const wire::PageOffer& offer, const KnownPages& known_pages, wire::PageAnswer& answer);
+  // Returns the sender's batch, and caches the pages that crossed. Throws if the delivery is damaged or does not fit.
   MemoryBatch assemble(const wire::PageDelivery& delivery, const KnownPages& known_pages) &&;
 
  private:
   std::vector<uint64_t> hashes_;
   std::string found_;
-  Bytes pages_;  // each page or its base, where it was found
+  Bytes pages_;  // It has each page or its base, where that was found.
 };
 
 }  // namespace vmroam

@@ -8,23 +8,27 @@
 
 namespace vmroam {
 
-// Keeps only as much under way as the link carries in a few round trips. What is under way when a guest stops adds to
-// its pause, and a sender that buffers makes QEMU overrate the link.
+// Sends batches, and keeps only as much under way as the link carries in a few round trips. What is under way when a
+// guest stops adds to its pause, and a sender that buffers makes QEMU overrate the link.
 class PageSender {
  public:
   PageSender(Channel& channel, KnownPages known_pages, PageHistory& history, int compression_level)
       : channel_(channel), known_pages_(known_pages), history_(history), compression_level_(compression_level) {}
 
+  // Returns whether another batch may be offered now.
   bool has_room() const;
-  // How many pages the next batch should have.
+  // Returns how many pages the next batch should have.
   size_t batch_pages() const;
+  // Starts to send a batch. Pass the channel's messages to handle() to finish it.
   void offer(MemoryBatch batch);
   // Says that the next pages are probably ones that the receiver lacks.
   void expect_new_pages() { cost_ = std::max(cost_, 0.3); }
-  // Returns false if it is not for us.
+  // Acts on the receiver's answer or acknowledgement. Returns false for any other message.
   bool handle(const wire::ChannelMessage& message);
 
+  // Returns whether every batch that was offered has been sent.
   bool has_delivered_all() const { return unanswered_.empty(); }
+  // Returns whether the receiver has also taken them all.
   bool is_idle() const { return unanswered_.empty() && untaken_.empty(); }
 
  private:
@@ -41,16 +45,18 @@ class PageSender {
   const int compression_level_;
   std::deque<OutgoingBatch> unanswered_;
   std::deque<Delivered> untaken_;
-  double cost_ = 0.3;  // bytes on the wire for each byte of memory, lately
+  double cost_ = 0.3;  // Each byte of memory has lately taken this many on the wire.
 };
 
+// Receives batches, and gives each to `sink`, in order.
 class PageReceiver {
  public:
   PageReceiver(Channel& channel, KnownPages known_pages, std::function<void(const MemoryBatch&)> sink)
       : channel_(channel), known_pages_(known_pages), sink_(std::move(sink)) {}
 
-  // Returns false if it is not for us.
+  // Acts on an offer or a delivery. Returns false for any other message.
   bool handle(const wire::ChannelMessage& message);
+  // Returns whether every batch that was offered has been delivered.
   bool is_idle() const { return undelivered_.empty(); }
 
  private:

@@ -14,23 +14,25 @@ namespace vmroam {
 constexpr size_t kPageBytes = kBlockBytes;
 constexpr size_t kMaxBatchPages = 256;
 constexpr size_t kMaxBatchLiterals = 2 * kMiB;
-// For a page that is not of the guest's main memory.
+// The number of a page that is not of the guest's main memory.
 constexpr uint64_t kUnnumbered = UINT64_MAX;
 
+// A part of the stream: its pages, and the literal bytes around them.
 struct MemoryBatch {
   Bytes literals;
-  std::vector<uint32_t> cuts;  // for each page, how many literal bytes come between it and the one before
+  std::vector<uint32_t> cuts;  // For each page, this many literal bytes come between it and the one before.
   Bytes pages;
-  std::vector<uint64_t> numbers;  // only a sender knows these
+  std::vector<uint64_t> numbers;  // These are the pages' numbers, which only a sender knows.
 
   size_t size_bytes() const { return literals.size() + pages.size(); }
   ByteView page(size_t index) const { return ByteView(pages).subspan(index * kPageBytes, kPageBytes); }
-  // Throws if the parts do not fit.
+  // Returns this part of the stream as it was. Throws if the parts do not fit.
   Bytes joined() const;
 };
 
 class LostWrites;
 
+// Cuts a stream into batches: call room() and fed(), and then split() and take(). One thread uses it.
 class StreamSplitter {
  public:
   // The exceptions to "byte for byte", which a live move asks for.
@@ -38,24 +40,26 @@ class StreamSplitter {
     // A new QEMU's memory is all zeroes, and it would touch each page to make sure. So pages of zeroes are left out of
     // the first pass.
     bool omit_zeroes = false;
-    // What it finds is added after the stream's last page.
+    // If this is set, the pages that it finds are added after the stream's last page.
     LostWrites* lost_writes = nullptr;
   };
 
   StreamSplitter() = default;
   explicit StreamSplitter(const Edits& edits) : edits_(edits) {}
 
-  // Room for the next bytes of the stream. Say how many you put there with fed().
+  // Returns room for the next `count` bytes of the stream. Say how many you put there with fed().
   ByteSpan room(size_t count);
   void fed(size_t count) { end_ += count; }
+  // Says that the stream has ended, so that split() passes on an incomplete last item.
   void end() { ended_ = true; }
 
   // Moves what it can of the bytes fed so far into the batch. Returns true if that is full.
   bool split(size_t max_pages);
+  // Returns the batch so far, and begins a new one.
   MemoryBatch take() { return cut_ = 0, std::exchange(batch_, {}); }
   bool is_empty() const { return batch_.size_bytes() == 0; }
 
-  // How often QEMU has come round again, for pages that the guest has changed.
+  // Returns how often QEMU has come round again, for pages that the guest has changed.
   unsigned passes() const { return passes_; }
 
  private:
@@ -83,7 +87,7 @@ class StreamSplitter {
   std::string main_block_;
   uint64_t main_block_bytes_ = 0;
   bool in_main_block_ = false;
-  bool in_last_section_ = false;  // the guest has stopped
+  bool in_last_section_ = false;  // The guest has stopped.
   uint64_t page_number_ = kUnnumbered;
   std::optional<uint64_t> last_address_;
   unsigned passes_ = 0;

@@ -14,8 +14,10 @@ namespace vmroam::nbd {
 // client gets.
 class Disk {
  public:
+  // Says whether a read is done, must wait for the local disk, or needs data that only a peer has.
   enum class Read { done, needs_disk, needs_fetch };
 
+  // A run of sectors that are all zeroes, or all data.
   struct Stretch {
     Sector sectors = 0;
     bool zero = false;
@@ -26,18 +28,21 @@ class Disk {
   virtual uint64_t size_bytes() const = 0;
   virtual bool read_only() const = 0;
 
-  // The first try at a read, which never waits.
+  // Makes the first try at a read, which never waits. `out` is meaningful only if the result is `done`.
   virtual Read try_read(SectorRange range, ByteSpan out) = 0;
-  // Later tries, which may wait for the local disk but for nothing else.
+  // Makes a later try, which may wait for the local disk but for nothing else.
   virtual Read read(SectorRange range, ByteSpan out) = 0;
-  // Calls `done`, on some thread, when another try is worth it; or never, once `interest` has expired.
+  // Starts to fetch what `range` lacks. It calls `done`, on some thread, when another try is worth it; or never, once
+  // `interest` has expired.
   virtual void fetch(SectorRange range, std::weak_ptr<void> interest, std::function<void(const Outcome&)> done) = 0;
 
+  // These write data or zeroes, which are durable only after a flush.
   virtual void write(SectorRange range, ByteView data) = 0;
   virtual void zero(SectorRange range) = 0;
-  // Covers the writes of all connections.
+  // Makes the finished writes of all connections durable.
   virtual void flush() = 0;
-  // From the start of `range` on. Data that only a peer has is data.
+  // Returns the stretches of zeroes and data from the start of `range` on, perhaps not to its end. Data that only a
+  // peer has is data.
   virtual std::vector<Stretch> allocation(SectorRange range) = 0;
 };
 

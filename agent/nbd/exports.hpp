@@ -1,3 +1,4 @@
+// The disks that the NBD server offers, and who is connected to them. Safe on any thread.
 #pragma once
 
 #include <map>
@@ -12,7 +13,7 @@ namespace vmroam::nbd {
 // Whether a socket's clients may ask what is on offer, or must know a name.
 enum class Listing { shown, hidden };
 
-// The disks on offer, and who is connected to them. Disks come and go in groups. Safe on any thread.
+// Disks come and go in groups.
 class Exports {
  public:
   static constexpr size_t kMaxClients = 256;
@@ -35,21 +36,27 @@ class Exports {
     std::shared_ptr<Disk> disk_;
   };
 
+  // Offers a disk under `name`, in place of any other of that name.
   void add(const std::string& group, const std::string& name, std::shared_ptr<Disk> disk);
-  // Also cuts off its clients.
+  // Withdraws a group's disks, and cuts off their clients.
   void remove(const std::string& group);
-  // Unless a client is connected.
+  // Withdraws a group unless a client is connected, and returns whether it did.
   bool remove_if_unused(const std::string& group);
+  // Returns whether a client of the group is connected, and has not hung up.
   bool is_used(const std::string& group) const;
+  // Returns the process of one of the group's clients, if it has any.
   std::optional<pid_t> client_process(const std::string& group) const;
 
   std::vector<std::string> names() const;
+  // Returns whether kMaxClients are connected.
   bool is_full() const;
-  // Both give null for an unknown name.
+  // Returns the disk of this name, or null.
   std::shared_ptr<Disk> find(const std::string& name) const;
+  // Registers the connection `fd` as a client of a disk, or returns null for an unknown name. `fd` must stay open while
+  // the Client lives.
   std::unique_ptr<Client> connect(const std::string& name, int fd);
 
-  // Called on the connection's thread. Connect to it before serving.
+  // Fires on a connection's thread when its client has left. Connect to it before serving.
   Signal<> client_left;
 
  private:

@@ -1,3 +1,4 @@
+// The NBD handshake, in which a client chooses a disk and the protocol's options.
 #pragma once
 
 #include "agent/nbd/exports.hpp"
@@ -6,12 +7,12 @@
 namespace vmroam::nbd {
 
 struct Agreement {
-  std::unique_ptr<Exports::Client> client;  // null if the client left, or broke the protocol
+  std::unique_ptr<Exports::Client> client;  // It is null if the client left, or broke the protocol.
   bool structured_replies = false;
   bool allocation_context = false;
 };
 
-// Fixed newstyle negotiation.
+// Runs fixed newstyle negotiation on `fd`, which `input` reads. It blocks until the client has chosen a disk, or left.
 Agreement negotiate(int fd, Input& input, Exports& exports, Listing listing);
 
 }  // namespace vmroam::nbd

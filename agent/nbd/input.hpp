@@ -1,3 +1,4 @@
+// Buffered reading of a socket, so that many small requests cost one system call. One thread uses it.
 #pragma once
 
 #include <cstring>
@@ -7,14 +8,15 @@
 
 namespace vmroam::nbd {
 
-// Reads a socket in large gulps, so that many small requests cost one system call.
 class Input {
  public:
   explicit Input(int fd) : fd_(fd) {}
 
+  // Returns whether take(count) would not wait.
   bool has(size_t count) const { return end_ - start_ >= count; }
 
-  // The next `count` bytes, valid until the next call; nothing once the client has gone.
+  // Waits for the next `count` bytes, and returns them, or nothing once the client has gone. They are valid until the
+  // next call.
   std::optional<ByteView> take(size_t count) {
     if (!has(count)) make_room(count);
     while (!has(count)) {
@@ -28,6 +30,7 @@ class Input {
     return ByteView(buffer_).subspan(start_ - count, count);
   }
 
+  // Discards `count` bytes. Returns false if the client goes first.
   bool skip(uint64_t count) {
     for (; count > kReceiveBytes; count -= kReceiveBytes) {
       if (!take(kReceiveBytes)) return false;

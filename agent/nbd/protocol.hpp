@@ -77,6 +77,7 @@ constexpr uint32_t kHoleAndZero = 3;
 // The protocol's own error numbers, whatever the host's are.
 enum class Status : uint32_t { ok = 0, not_permitted = 1, io = 5, invalid = 22, no_space = 28, shutdown = 108 };
 
+// Reads a big-endian number or enum from sizeof(T) bytes.
 template <class T>
 T load_big_endian(const uint8_t* bytes) {
   uint64_t value = 0;
@@ -87,17 +88,20 @@ T load_big_endian(const uint8_t* bytes) {
 // Bytes on their way out. It keeps its memory, and does not clear what it is about to overwrite.
 class Output {
  public:
+  // Appends each value in big-endian order, at the size of its type.
   template <class... Values>
   void put(Values... values) {
     (put_one(static_cast<uint64_t>(values), sizeof values), ...);
   }
   void put_bytes(ByteView bytes) { std::copy(bytes.begin(), bytes.end(), extend(bytes.size()).begin()); }
 
+  // Appends `count` bytes for the caller to fill. The span is valid until the next change.
   ByteSpan extend(size_t count) {
     if (buffer_.size() < size_ + count) buffer_.resize(size_ + count);
     size_ += count;
     return ByteSpan(buffer_).subspan(size_ - count, count);
   }
+  // Drops all but the first `size` bytes.
   void cut_to(size_t size) {
     size_ = size;
     if (size == 0 && buffer_.size() > 8 * kMiB) buffer_ = Bytes();

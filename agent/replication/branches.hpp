@@ -1,5 +1,6 @@
-// Whatever the main history does not descend from is kept as a branch, whoever wrote it and under whatever term: work
-// that a takeover passed over, or the other side of a fork that a restored or copied data folder has made.
+// Keeps as a branch whatever the main history does not descend from, whoever wrote it and under whatever term: work
+// that a takeover passed over, or the other side of a fork that a restored or copied data folder has made. Call these
+// on the loop.
 #pragma once
 
 #include "agent/store/store.hpp"
@@ -7,19 +8,22 @@
 
 namespace vmroam {
 
+// The pin of the last checkpoint that this machine wrote; see replica.hpp.
 inline const std::string kOwnPin = "own";
 
-inline const std::string kLabelPins = "label/";  // how their names begin
+// The names of labels' pins begin so.
+inline const std::string kLabelPins = "label/";
 
+// Returns the name of a label's own pin. Its other pins have that name, a slash and more.
 std::string label_pin(LabelId label);
-// Keeps `tip` under the label's name, until Labels has seen whether the branch grew out of it.
+// Pins `tip` under the label's name, until Labels has seen whether the branch grew out of it.
 void pin_earlier_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
-// What is pinned as a tip of the label, now or earlier, and only a map can show to be a part of its history.
+// Returns the label's pinned tips, present or earlier, that only a map can show to be a part of its history.
 Pins other_tips(const Pins& pins, LabelId id, const Label& label);
-// Moves the label's own pin, and keeps what that held as an earlier tip.
+// Moves the label's own pin to `tip`, and keeps what that held as an earlier tip.
 void pin_tip(Store& store, VmId vm, LabelId label, const CheckpointPtr& tip);
 
-// True if to go on with `main` would lose `checkpoint`, which may be null.
+// Returns whether going on with `main` would lose `checkpoint`, which may be null. The catalog must have the VM.
 bool is_left_behind(const Catalog& catalog, const Store& store, VmId vm, const CheckpointPtr& checkpoint,
                     const Checkpoint& main);
 

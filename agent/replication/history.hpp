@@ -16,12 +16,14 @@ class History {
  public:
   History(const Services& services, Replica& replica);
 
-  // By name, oldest first.
+  // Returns the automatic checkpoints with their names, oldest first.
   std::vector<std::pair<std::string, CheckpointPtr>> checkpoints() const;
-  // Returns false if there is none of that name.
+  // Unpins one of them. Returns false if there is none of that name.
   bool erase(const std::string& name);
 
+  // Makes it see soon whether a checkpoint should be taken or dropped.
   void wake() { timer_.soon(); }
+  // Applies `history_space` again. Call it when the config has changed.
   void follow_config() {
     bounded_ = {};
     wake();
@@ -33,9 +35,9 @@ class History {
   void step();
   void take(const CheckpointPtr& complete);
   std::set<WallTime> before_mass_changes(const Kept& kept);
-  // Returns true if some are kept beyond the bound.
+  // Drops what takes too much space. Returns true if some are kept beyond the bound.
   bool bound_space(const CheckpointPtr& complete);
-  // What those from `first` on cost, beside `complete`.
+  // Returns what those from `first` on cost, beside `complete`.
   uint64_t cost_of(const Kept& kept, size_t first, const Checkpoint& complete);
   uint64_t cost_between(const Checkpoint& older, const Checkpoint& newer);
   uint64_t size_of(const Checkpoint& checkpoint);
@@ -45,7 +47,7 @@ class History {
   CheckpointId considered_, bounded_;
   WallTime last_taken_;
   Instant next_bounding_;
-  std::map<std::pair<CheckpointId, CheckpointId>, uint64_t> costs_;  // a checkpoint's size is its cost beside nothing
+  std::map<std::pair<CheckpointId, CheckpointId>, uint64_t> costs_;  // A checkpoint's size is its cost beside nothing.
   Timer timer_;
 };
 

@@ -13,19 +13,23 @@ class Labels {
  public:
   Labels(const Services& services, Replica& replica, Puller& puller);
 
-  // Call it as soon as the VM's record has changed, before anything can drop blocks that a new label needs.
+  // Pins what each new label may need. Call it as soon as the VM's record has changed, before anything can drop those
+  // blocks.
   void follow_record();
-  // The pinned checkpoint of a label, by its id; or null.
+  // Returns the checkpoint with this id if any pin of the VM has it, or null.
   CheckpointPtr find(const CheckpointId& id) const;
+  // Notes pieces that have come into the store.
   void note_arrival(const std::vector<Piece>& pieces);
-  // For pieces that the store has set aside as damaged.
+  // Notes pieces that the store has set aside as damaged, so that the labels that use them are fetched again.
   void note_loss(const std::vector<Piece>& pieces);
-  // Tells a cache which labels it may let go.
+  // Tells a cache which labels are whole here, and so may be let go. Throws if this machine is a cache too.
   void confirm_copy(const Asker& asker);
 
+  // Makes it go on soon, if it has work left.
   void wake() {
     if (!incomplete_.empty() || stale_) timer_.soon();
   }
+  // Makes it compare the pins with the record again, and ask again for what it has passed over.
   void look_again();
 
  private:
@@ -34,7 +38,7 @@ class Labels {
     std::map<MachineId, Sector> cursors;
   };
 
-  // For a map. Each has its own, so that one that nobody has holds up no other.
+  // The search for a map. Each has its own, so that one that nobody has holds up no other.
   struct Search {
     size_t failures = 0;
     Instant next;
@@ -54,13 +58,15 @@ class Labels {
   Replica& replica_;
   Puller& puller_;
   bool stale_ = true;
-  std::map<LabelId, CheckpointId> checked_;  // what we have looked at since we started
+  std::map<LabelId, CheckpointId> checked_;  // We have looked at these since we started.
   std::map<LabelId, Incomplete> incomplete_;
-  std::map<LabelId, CheckpointId> whole_;  // to be entered, after a sync
-  std::set<LabelId> damaged_;              // they were whole here, until some of them was damaged
-  Instant last_progress_;                  // of those that we lack; it stands still once we have given the gateway up
+  std::map<LabelId, CheckpointId> whole_;  // We become a holder of these after a sync.
+  std::set<LabelId> damaged_;              // They were whole here, until some of them was damaged.
+  // When a block that we lacked last came. It stands still once we have given the gateway up.
+  Instant last_progress_;
   std::set<CheckpointId> confirmed_;
-  uint64_t confirmations_given_ = 0;  // ours: a word that we asked for before one of them counts for nothing
+  // Counts our own confirmations. One that we asked for before we gave one counts for nothing.
+  uint64_t confirmations_given_ = 0;
   uint64_t losses_ = 0;
   size_t asks_ = 0;
   bool asking_ = false;

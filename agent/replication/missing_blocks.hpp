@@ -1,26 +1,28 @@
+// What this machine lacks of one checkpoint, kept up to date without looking at the whole map again. It has no lock.
 #pragma once
 
 #include "agent/store/store.hpp"
 
 namespace vmroam {
 
-// What this machine lacks of one checkpoint, kept up to date without looking at the whole map again.
 class MissingBlocks {
  public:
   MissingBlocks() = default;
-  // Of a checkpoint that is known to be complete.
+  // Begins with a checkpoint that is known to be complete.
   explicit MissingBlocks(CheckpointPtr complete) : checkpoint_(std::move(complete)) {}
 
-  // The store must have pinned `next`, or what it holds now could be gone in a moment.
+  // Changes to another checkpoint, or to none, and works out what that lacks. The store must have pinned `next`, or
+  // what it holds now could be gone in a moment.
   void move_to(const Store& store, const CheckpointPtr& next);
-  // Returns true if any of it was lacking.
+  // Notes pieces that have come into the store. Returns true if any of them was missing.
   bool note_arrival(const std::vector<Piece>& pieces);
-  // For pieces that are absent now, and were not. Returns true if the checkpoint has any of them.
+  // Notes pieces that are absent now, and were not. Returns true if the checkpoint has any of them.
   bool note_loss(const std::vector<Piece>& pieces);
 
-  // As if the checkpoint had no saved memory.
+  // Returns a copy that leaves out saved memory. There must be a checkpoint.
   MissingBlocks of_disks() const;
-  // What a VM needs to start. A block that was damaged here does not count: a read of it waits for its holder.
+  // Returns a copy that leaves out blocks that were damaged here. That is what a VM needs to start, since a read of
+  // such a block waits for its holder.
   MissingBlocks without_damage(const Store& store) const;
 
   const CheckpointPtr& checkpoint() const { return checkpoint_; }

@@ -14,10 +14,13 @@ class Protection {
 
   Protection(const Services& services, Replica& replica);
 
-  // Whether flushes should call await() at all. Other threads may read it.
+  // Returns the flag that says whether flushes should call await() at all. Other threads may read it.
   std::shared_ptr<const std::atomic<bool>> in_force() const { return in_force_; }
+  // Cuts a checkpoint, and calls `done` once a LAN peer has all of it, or protection has lapsed, which takes at most
+  // kTimeout.
   void await(Task done);
 
+  // Makes it look at the peers' reports again soon.
   void wake() { timer_.soon(); }
 
  private:
@@ -34,7 +37,7 @@ class Protection {
   const std::shared_ptr<std::atomic<bool>> in_force_ = std::make_shared<std::atomic<bool>>(false);
   std::deque<std::shared_ptr<Waiter>> waiters_;
   bool fallen_back_ = false;
-  Mark recent_;  // what a peer must have to count as caught up
+  Mark recent_;  // A peer must have this to count as caught up.
   Instant recent_until_;
   Timer timer_;
 };

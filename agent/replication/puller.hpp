@@ -19,22 +19,25 @@ class Puller {
   // Fetches first what the VM is likely to read: as it boots, or as it goes on from where it was.
   void prefetch(bool booting);
 
-  // Whom to fetch snapshots and branches from now, if none of their blocks has come for so long.
+  // Returns whom to fetch snapshots and branches from now, given that none of their blocks has come for `idle_for`.
   std::vector<Neighbour> label_sources(Duration idle_for) const;
+  // Returns the machine of our site that fetches over the WAN, or none.
   MachineId current_gateway() const { return site_gateway(lag_, services_.fetcher.holders_in_reach(replica_.vm())); }
 
+  // Makes it go on soon from where it was.
   void wake() { timer_.soon(); }
-  // Something may be fetchable that was not when we last looked.
+  // Makes it go through the missing blocks again. Call it when something may be fetchable that was not before.
   void look_again();
 
+  // Fires on each hurry().
   Signal<> hurried;
 
  private:
-  // The transfer's last sign of life.
+  // When the transfer last made progress.
   struct TransferProgress {
     Instant at;
     uint64_t missing_bytes = 0;
-    bool refused = false;  // since then
+    bool refused = false;  // A source has refused a block since then.
   };
 
   void step();
@@ -68,7 +71,7 @@ class Puller {
 
   std::optional<bool> prefetch_booting_;
   std::deque<SectorRange> hot_;
-  std::map<MachineId, Sector> cursors_;  // how far we have looked through the goal for each source
+  std::map<MachineId, Sector> cursors_;  // They say how far we have looked through the goal for each source.
   bool look_again_ = false;
   Instant next_look_;
 

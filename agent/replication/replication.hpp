@@ -29,43 +29,48 @@ struct ReplicatedVm {
   History history;
 };
 
-// For a VM that the catalog does not know. Any other such stays: the catalog may be an old copy, and learn of it again.
+// Returns whether these pins, of a VM that the catalog does not know, are what an interrupted import has left. Any
+// other unknown VM must stay: the catalog may be an old copy, and learn of it again.
 bool is_unfinished_import(const Pins& pins, MachineId self);
 
 class Replication {
  public:
+  // Drops unfinished imports, and starts to replicate every VM of the catalog, now and later.
   explicit Replication(const Services& services);
 
-  // Null unless the catalog has it, or it was deleted while it is still being written here.
+  // Returns a VM's state machines, or null. They exist while the catalog has the VM, or it was deleted and is still
+  // being written here.
   ReplicatedVm* find(VmId vm);
+  // Returns a VM's state machines, and throws if there are none.
   ReplicatedVm& at(VmId vm);
-  // Ends the replication of the VMs that were deleted and are no longer written.
+  // Soon ends the replication of the VMs that were deleted and are no longer written, and updates the pins for peers.
   void tidy() { tidy_timer_.soon(); }
 
-  // For what Store::reread_damaged() has taken back.
+  // Notes pieces that Store::reread_damaged() has taken back.
   void note_recovered(const std::vector<Piece>& pieces);
 
-  // Makes a VM of a first checkpoint that is durable in the store.
+  // Adds a VM to the catalog, with this machine as its primary. Its first checkpoint must be durable in the store.
   void introduce(VmId vm, const std::string& name, const std::map<LabelId, Label>& labels = {});
-  // True if each member in reach has the map of `mark`, or a newer one.
+  // Returns whether each member in reach has the map of `mark`, or a newer one.
   bool is_known_in_reach(VmId vm, const Mark& mark) const;
-  // True if `machine` has reported all of `goal`, and of each snapshot and branch that a machine in reach has whole.
+  // Returns whether `machine` has reported all of `goal`, and of each snapshot and branch that a machine in reach has
+  // whole.
   bool has_all(VmId vm, MachineId machine, const Mark& goal) const;
-  // If no machine in reach has some of what we lack, an error that names those that do. What is lost for good
-  // is no obstacle.
-  // Only those count that have answered a ping sent at `since` or later, and `asked`, whose answer will show.
+  // If some of what we lack is on no machine in reach, returns an error that names those that have it. What is lost for
+  // good is no obstacle. A machine counts as in reach only if it has answered a ping sent at `since` or later, or is
+  // `asked`, whose answer will show.
   Outcome out_of_reach(VmId vm, const MissingBlocks& missing_blocks, Instant since = {},
                        MachineId asked = MachineId::none) const;
 
-  // The parts of `missing`, which is of `checkpoint`, that are lost for good, as lost_blocks.hpp describes.
+  // Returns the parts of `missing`, which is of `checkpoint`, that are lost for good, as lost_blocks.hpp describes.
   std::vector<Piece> lost(VmId vm, const Checkpoint& checkpoint, const ExtentMap& missing,
                           const std::vector<MachineId>& ignored = {}) const;
-  // The durable checkpoint whose map a peer gets if it asks for this purpose, or null.
+  // Returns the durable checkpoint whose map a peer gets if it asks for this purpose, or null.
   CheckpointPtr map_to_offer(VmId vm, MapPurpose purpose, const CheckpointId& wanted);
 
-  // A VM's replica has changed.
+  // Fires when a VM's replica has changed.
   Signal<VmId> changed;
-  // A deleted VM is no longer replicated. Its pins are still in the store.
+  // Fires when a deleted VM is no longer replicated. Its pins are still in the store.
   Signal<> ended;
 
  private:

@@ -8,7 +8,7 @@
 
 namespace vmroam {
 
-// Noted by the threads that serve a run's disks.
+// What one run has used. The threads that serve its disks note it.
 struct RunUsage {
   Mutex mutex;
   UsageRecorder recorder GUARDED_BY(mutex);
@@ -20,17 +20,25 @@ class UsageLog {
 
   UsageLog(const Services& services, Replica& replica);
 
+  // Returns the usage as it was last saved or fetched.
   const Usage& usage() const { return usage_; }
-  // With what the run has noted.
+  // Returns that, together with what the present run has noted.
   Usage so_far() const;
+  // Begins to record a run, and returns the recorder for its disks. If it is `booting`, its first minutes count as the
+  // boot.
   std::shared_ptr<RunUsage> begin_run(bool booting);
+  // Saves what the run has noted, and stops recording.
   void end_run();
   // Saves what the run has noted so far.
   void save_run();
+  // Sends the saved usage to a peer that has asked for it.
   void answer(const Asker& asker) const;
+  // Deletes the VM's row from the database.
   void erase();
 
+  // Makes it see soon whether a peer has newer usage.
   void wake() { timer_.soon(); }
+  // Fires when usage() has changed.
   Signal<> changed;
 
  private:

@@ -10,7 +10,8 @@ namespace vmroam {
 
 class VmDisk final : public nbd::Disk {
  public:
-  // Made on the loop. It is writable if the view is the head. `usage` may be null.
+  // Make it on the loop. It is writable if the view is the head. Reads and writes are noted in `usage`, which may be
+  // null.
   VmDisk(Loop& loop, Store& store, Replication& replication, View view, Volume volume, std::shared_ptr<RunUsage> usage);
 
   // Refuses all further changes, and returns when none is under way.

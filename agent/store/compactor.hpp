@@ -14,14 +14,14 @@ class Compactor {
  public:
   explicit Compactor(Store& store, RetentionLimits limits = {});
 
-  // Whether step() has anything to do. `quiet` means that nobody has written for a while.
+  // Returns whether step() has anything to do. `quiet` means that nobody has written for a while.
   bool is_due(bool quiet) const;
-  // Does a bounded amount of work.
+  // Does a bounded amount of compaction and indexing. It blocks on the disk.
   void step(bool quiet);
   Indexer& indexer() { return indexer_; }
 
  private:
-  // Changes whenever something may have become garbage.
+  // Returns a count that changes whenever something may have become garbage.
   uint64_t turnover() const;
   bool sweep_is_due(bool quiet) const;
   bool put_in_order();

@@ -13,18 +13,20 @@ class HashTable {
  public:
   static constexpr uint64_t kSlotsPerBucket = 4;
 
-  // It is only a cache, so one that we cannot read, or that a newer vmroam wrote, has no buckets.
+  // Opens or creates the file. It is only a cache, so one that we cannot read, or that a newer vmroam wrote, has no
+  // buckets.
   HashTable(FileSystem& files, const std::string& path);
 
   uint64_t buckets() const { return buckets_; }
-  // Empties it.
+  // Empties the table, gives it this many buckets, and sets the mark to 0.
   void reset(uint64_t buckets);
-  // A number that the owner keeps with it.
+  // These read and write one number that the owner keeps with the table.
   uint64_t mark() const { return mark_; }
   void set_mark(uint64_t mark);
 
+  // Sets the number of a hash. It must not be 0.
   void insert(uint64_t hash, uint64_t number);
-  // 0 if there is none.
+  // Returns the number of a hash, or 0 if there is none.
   uint64_t find(uint64_t hash) const;
 
  private:
@@ -35,7 +37,7 @@ class HashTable {
 
   using Bucket = std::array<Slot, kSlotsPerBucket>;
 
-  // Returns its offset in the file.
+  // Reads the bucket of a hash, and returns its offset in the file.
   uint64_t read_bucket(uint64_t hash, Bucket& bucket) const;
 
   const std::unique_ptr<File> file_;

@@ -1,4 +1,5 @@
 // An image of the store in SQLite, so that a restart replays only what came after. A save writes only what has changed.
+// One thread at a time uses it.
 #pragma once
 
 #include "agent/store/store_image.hpp"
@@ -10,9 +11,9 @@ class Index {
  public:
   Index(FileSystem& files, const std::string& directory) : files_(files), path_(directory + "/index.db") {}
 
-  // Nothing if none was ever saved. Call it once, before any save.
+  // Returns the last image saved, or nothing if there is none. Throws if it is damaged. Call it once, before any save.
   std::optional<StoreImage> load(Salvage salvage);
-  // Atomic and durable. The log must be durable up to the image's position.
+  // Replaces the image, atomically and durably. The log must be durable up to the image's position.
   void save(const StoreImage& image);
   // Reads the file again, and throws if it is damaged.
   void check();

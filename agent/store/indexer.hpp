@@ -7,17 +7,20 @@
 
 namespace vmroam {
 
+// Returns the bytes of the log that `content` uses in each segment, including headers and checksums.
 std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content);
 
 class Indexer {
  public:
   Indexer(Store& store, RetentionLimits limits);
 
-  // `quiet` means that nobody has written for a while.
-  // What this process has logged, and what earlier ones had left unindexed. So many short lives add up as one long one.
+  // Returns the bytes that this process has logged, plus those that earlier ones had left unindexed. So many
+  // short-lived processes add up as one long one.
   uint64_t logged_bytes() const;
+  // Returns whether it is time to save(). `quiet` means that nobody has written for a while.
   bool is_due(bool quiet) const;
-  // So many bytes of the segments that go are kept, to be written over.
+  // Syncs the log, saves the index, and retires the unused segments. Up to `max_spare_bytes` of those are kept, to be
+  // written over.
   void save(uint64_t max_spare_bytes = 0);
   // Reads the index, and the part of the log that could stand in for it. If either is damaged, it saves a new one.
   Findings check();

@@ -10,13 +10,13 @@
 
 namespace vmroam {
 
-// Calls `append` with each record's header and data.
+// Encodes `image` as records, and calls `append` with each one's header and data.
 void write_log_image(const StoreImage& image, const std::function<void(const RecordHeader&, ByteView)>& append);
 
-// What the image is of that this record completes, if it completes one.
+// If this is the last record of an image, returns the position that the image is of.
 std::optional<LogPosition> completed_image(const RecordHeader& header);
 
-// The newest that is whole, from the segments alone.
+// Reads the newest image that is whole, if any, from the segments alone.
 std::optional<StoreImage> read_log_image(FileSystem& files, const std::string& directory);
 
 }  // namespace vmroam

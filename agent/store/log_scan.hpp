@@ -5,26 +5,27 @@
 
 namespace vmroam {
 
+// A record whose header could be read.
 struct FoundRecord {
   LogPosition position;
   RecordHeader header;
-  bool intact = false;
-  bool corrected = false;  // a bit of it is flipped in the file
-  Bytes data{};            // unless that is blocks
+  bool intact = false;     // Its payload passes its checksums, at least after correction.
+  bool corrected = false;  // A bit of it is flipped in the file.
+  Bytes data{};            // It is empty for a record of blocks.
 
   LogPosition end() const { return position + header.record_bytes(); }
   Location location() const { return {position + sizeof header, 0, static_cast<uint32_t>(header.range.sectors())}; }
-  // True if it is the next after a log that ends there.
+  // Returns whether it is the next record after a log that ends at `last`.
   bool follows(LogPosition last) const;
 };
 
-// The numbers of the segment files in `directory`, in order.
+// Returns the numbers of the segment files in `directory`, in order.
 std::vector<uint32_t> list_segments(FileSystem& files, const std::string& directory);
 
 // Appends the records of one segment, from `from` on, which must be where one begins.
 void scan_segment(FileSystem& files, const std::string& directory, const RecordCodec& codec, LogPosition from,
                   std::vector<FoundRecord>& found);
-// The same through all later segments.
+// Returns the records from `from` on, through all later segments.
 std::vector<FoundRecord> scan_log(FileSystem& files, const std::string& directory, const RecordCodec& codec,
                                   LogPosition from);
 

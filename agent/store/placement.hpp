@@ -8,7 +8,8 @@
 
 namespace vmroam {
 
-// Compaction may move the data as soon as the store's lock is released, so a read that fails looks again.
+// A piece and its place in the log.  Compaction may move the data as soon as the store's lock is released, so a read
+// that fails looks again.
 struct Placed {
   Piece piece;
   Location location;
@@ -27,6 +28,7 @@ void append_unmoved(const Placed& placed, const ContentMap& content, std::vector
 
 // The first of some pieces, and those that follow it so closely in the log that one read gets them all.
 struct Neighbours {
+  // `placed` must not be empty.
   explicit Neighbours(std::span<const Placed> placed);
 
   size_t count = 1;
@@ -34,6 +36,7 @@ struct Neighbours {
   size_t bytes = 0;
 };
 
+// Returns how many reads it takes to get all of `placed`.
 size_t reads_for(std::span<const Placed> placed);
 
 }  // namespace vmroam

@@ -17,12 +17,14 @@ constexpr uint32_t kRecordMagic = 0x4c52'4d56;  // "VMRL"
 constexpr size_t kChecksumBytes = 8;
 constexpr Sector kMaxRecordSectors = kMiB / kSectorBytes;
 
+// A byte of the log. The first segment is number 1.
 struct LogPosition {
   uint32_t segment = 0;
   uint32_t offset = 0;
 
   auto operator<=>(const LogPosition&) const = default;
   LogPosition operator+(size_t bytes) const { return {segment, offset + static_cast<uint32_t>(bytes)}; }
+  // These convert to and from one number, which sorts in the same way.
   uint64_t packed() const { return uint64_t{segment} << 32 | offset; }
   static LogPosition unpack(uint64_t packed) {
     return {static_cast<uint32_t>(packed >> 32), static_cast<uint32_t>(packed)};
@@ -30,13 +32,13 @@ struct LogPosition {
 };
 
 enum class RecordType : uint16_t {
-  begin = 1,   // opens a segment; `range.start` is where the one before ended, and `vm` the store's salt
-  synced = 2,  // carries nothing but its `synced` field
-  write = 3,   // data written to a VM's head
-  zero = 4,    // zeroes written to a VM's head
-  fill = 5,    // data of a version that exists already: fetched, or moved by compaction
-  change = 6,  // a stored::Change
-  image = 7,   // a part of the store's whole state, as log_image.hpp says
+  begin = 1,   // It opens a segment; `range.start` is where the one before ended, and `vm` the store's salt.
+  synced = 2,  // It carries nothing but its `synced` field.
+  write = 3,   // It holds data written to a VM's head.
+  zero = 4,    // It stands for zeroes written to a VM's head.
+  fill = 5,    // It holds data of a version that exists already: fetched, or moved by compaction.
+  change = 6,  // It holds a stored::Change.
+  image = 7,   // It holds a part of the store's whole state, as log_image.hpp says.
 };
 
 struct RecordHeader {
@@ -44,7 +46,7 @@ struct RecordHeader {
   uint16_t format = kLogVersion;
   RecordType type = RecordType::synced;
   uint64_t payload_bytes = 0;
-  LogPosition synced;  // all before this was durable when the record was written
+  LogPosition synced;  // All before this was durable when the record was written.
   VmId vm = VmId::none;
   Version version;
   SectorRange range;
@@ -74,31 +76,38 @@ struct FrameSpan {
   size_t bytes;
 };
 
+// Returns the bytes that the data of `range` takes in the log, with its checksums.
 size_t framed_bytes(SectorRange range);
 
+// Encodes and checks the records of one store. `position` is always where the given bytes lie in the log. Safe on any
+// thread.
 class RecordCodec {
  public:
   explicit RecordCodec(uint64_t salt) : salt_(salt) {}
 
-  // That of the store whose segment begins so, if the segment says.
+  // Returns the codec for the salt in a segment's first `bytes`, or nothing if they do not give it.
   static std::optional<RecordCodec> of_segment(ByteView bytes, uint32_t segment);
   uint64_t salt() const { return salt_; }
 
+  // Returns the size of a record with this header and data.
   static size_t size_for(const RecordHeader& header, ByteView data);
-  // `out` has size_for() bytes.
+  // Writes a record into `out`, which must have size_for() bytes.
   void encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const;
 
-  // Nothing unless a record that belongs at `position` starts `bytes`. Throws if a newer vmroam wrote it.
+  // Returns the header that starts `bytes`, or nothing unless it is sound and belongs at `position`. Throws if a newer
+  // vmroam wrote it.
   std::optional<RecordHeader> decode_header(ByteView bytes, LogPosition position) const;
-  // The same where a record should be, and one bit of its header may have flipped.
+  // Returns the header that flipping one bit makes sound, if any. Use it only where a record should be.
   std::optional<RecordHeader> correct_header(ByteView bytes, LogPosition position) const;
+  // Returns whether a record of blocks is all there, and each frame passes its checksum.
   bool blocks_are_intact(const RecordHeader& header, ByteView payload, LogPosition position) const;
-  // The data of a record that has no blocks, or nothing if it is damaged. It corrects one bit in each frame, and then
-  // sets `corrected`.
+  // Returns the data of a record that has no blocks, or nothing if it is damaged. It corrects one bit in each frame,
+  // and then sets `corrected`.
   std::optional<Bytes> decode_data(const RecordHeader& header, ByteView payload, LogPosition position,
                                    bool& corrected) const;
+  // Returns whether one frame passes its checksum.
   bool frame_is_intact(ByteView frame, LogPosition position) const;
-  // The XXH3 that the frame's data had when it was written.
+  // Returns the XXH3 that the frame's data had when it was written.
   uint64_t hash_in(ByteView frame, LogPosition position) const;
 
   // Copies `range` out of `frames` into `out`, and appends to `damaged` the parts that fail their checksums.

@@ -13,11 +13,12 @@
 
 namespace vmroam {
 
+// What recovery has found.
 struct RecoveredStore {
   std::unique_ptr<Index> index;
-  StoreImage image;     // with the log replayed
-  LogPosition indexed;  // where the index stands
-  std::vector<Piece> unreadable;
+  StoreImage image;               // It has the log replayed on it.
+  LogPosition indexed;            // The index stands at this position.
+  std::vector<Piece> unreadable;  // This data may be damaged or cut off, and must be checked.
   // Where a hole has taken this machine's own writes: the heads that were open at it, and the writes behind it.
   std::map<VmId, Checkpoint> broken_heads;
   std::vector<FoundRecord> writes_behind_hole;
@@ -25,14 +26,15 @@ struct RecoveredStore {
   Findings findings;
 };
 
+// The folder, below the store's, that gets a copy of a segment whose hole took writes.
 constexpr const char* kAsideFolder = "/damaged";
 
-// `fresh` is for a folder that holds no store. It cuts off a torn end, and makes that durable. It throws, with nothing
-// changed, if a hole may have taken this machine's own writes, unless it is to `salvage`. It does so again until an
-// index has been saved.
+// Recovers the store in `directory`, or begins one from `fresh` if there is none. It cuts off a torn end, and makes
+// that durable. It throws, with nothing changed, if a hole may have taken this machine's own writes, unless it is to
+// `salvage`. It does so again until an index has been saved.
 RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh, Salvage salvage);
 
-// True if the log would replay from `from` up to `end`, with no bit to correct.
+// Returns whether the log would replay from `from` up to `end`, with no bit to correct.
 bool log_is_sound(FileSystem& files, const std::string& directory, const RecordCodec& codec, LogPosition from,
                   LogPosition end);
 

@@ -12,16 +12,19 @@ namespace vmroam {
 
 class Reserve {
  public:
+  // Keeps `size_bytes` back in `directory`, if there is room.
   Reserve(FileSystem& files, std::string directory, uint64_t size_bytes);
 
-  // Spends it or makes it anew, by what is free now.
+  // Spends the reserve if the disk is nearly full, or makes it anew if there is room again.
   void review();
+  // Gives the space to the file system.
   void spend();
   bool is_spent() const { return spent_; }
+  // Returns the disk's free space, or 0 while the reserve is spent.
   uint64_t free_bytes() const { return spent_ ? 0 : files_.free_bytes(directory_); }
-  // Throws ENOSPC while it is spent.
+  // Throws ENOSPC if the reserve is spent and cannot be made anew.
   void require_room();
-  // For the user, while it is spent.
+  // Returns what to tell the user while the reserve is spent.
   std::string complaint() const;
 
  private:

@@ -10,18 +10,19 @@ namespace vmroam {
 
 class Scatter {
  public:
-  // A stretch is scattered if it takes at least so many reads.
+  // A stretch counts as scattered if it takes at least `min_reads` reads.
   explicit Scatter(size_t min_reads) : min_reads_(min_reads) {}
 
-  // The pieces of the next such stretch, in the disk's order. Nothing once each disk has been gone through.
+  // Returns the pieces of the next scattered stretch, in the disk's order, or nothing once each disk has been gone
+  // through.
   std::vector<Placed> next(const StoreState& state);
   // Has next() go through each disk once more, after the pass that it is in.
   void renew(const StoreState& state);
 
  private:
   struct Pass {
-    uint64_t since = 0;     // a sequence
-    uint64_t began_at = 0;  // the head's sequence then
+    uint64_t since = 0;     // It looks at what was written from this sequence on.
+    uint64_t began_at = 0;  // This was the head's sequence when the pass began.
     Sector next = kAddressEnd;
     bool owes_another = false;
   };

@@ -21,40 +21,47 @@ namespace vmroam {
 // Sizes in bytes, by segment number.
 using SegmentSizes = std::map<uint32_t, uint64_t>;
 
+// Returns the path of a segment's file.
 std::string segment_path(const std::string& directory, uint32_t segment);
 
 class SegmentLog {
  public:
-  // `segments` are durable, and the last one is appended to.
+  // Opens the log. `segments` must be durable, and the last one is appended to. A new segment begins once one has
+  // `segment_bytes`.
   SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments,
              uint64_t segment_bytes);
 
   // Adds a record to the batch, and says where its data will be. If it or commit() throws, the batch is gone.
   Location stage(const RecordHeader& header, ByteView data);
+  // Writes the batch to the file. It is durable only after a sync().
   void commit();
   // Starts a new segment.
   void roll();
-  // Writing over bytes that a file has costs no new pages and, at a sync, no commit of the file system. So a log that
-  // is synced in small steps fills the space ahead of it, and a segment that is retired becomes a later one.
+  // Fills the space ahead of the log with zeroes, if the log is being synced in small steps. Writing over bytes that a
+  // file has costs no new pages and, at a sync, no commit of the file system. For the same reason, a segment that is
+  // retired becomes a later one.
   void prepare_ahead();
-  // Gives all that space back.
+  // Gives back the space that was filled ahead, and removes the spare segments.
   void trim();
 
   // Makes durable all that was committed. Returns false if that was nothing new.
   bool sync();
 
-  // Returns how much it could read. It throws only for want of memory or descriptors, which is no damage.
+  // Reads into `out`, and returns how much it could read. It throws only for want of memory or descriptors, which is no
+  // damage.
   size_t read(LogPosition position, ByteSpan out);
-  // Returns false, at once, unless it can read all of it without waiting.
+  // Fills `out` if it can without waiting, and otherwise returns false at once.
   bool read_cached(LogPosition position, ByteSpan out);
 
-  // Just after the last record that matters. A sync() makes all before it durable.
+  // Returns the position after the last record that is not of type `synced`. A sync() makes all before it durable.
   LogPosition end() const;
   SegmentSizes segments() const;
-  // The first segment from `segment` on, with its size.
+  // Returns the end of the first segment whose number is `segment` or higher, if there is one.
   std::optional<LogPosition> end_of_next(uint32_t segment) const;
+  // Returns the bytes that this process has committed.
   uint64_t appended_bytes() const { return appended_bytes_; }
-  // No durable index may name it. Its file is kept for reuse if the spare ones then take no more than so much.
+  // Removes a segment, which no durable index may name. Its file is kept for reuse if the spare ones then take no more
+  // than `max_spare_bytes`.
   void retire(uint32_t segment, uint64_t max_spare_bytes);
   const RecordCodec& codec() const { return codec_; }
 
@@ -70,18 +77,18 @@ class SegmentLog {
   const uint64_t segment_bytes_;
   std::atomic<uint64_t> appended_bytes_ = 0;
 
-  // The appender's own.
+  // Only the appender uses these.
   Bytes batch_;
   size_t batch_bytes_ = 0;
   bool batch_matters_ = false;
   std::shared_ptr<File> active_;
-  uint64_t prepared_bytes_ = 0;  // the size of its file, if that is beyond the end
+  uint64_t prepared_bytes_ = 0;  // This is the size of its file, if that is beyond the end.
   LogPosition last_prepared_;
 
   Mutex sync_mutex_ ACQUIRED_BEFORE(mutex_);  // One sync runs at a time, so those who waited find their work done.
   mutable Mutex mutex_;
   LogPosition end_ GUARDED_BY(mutex_);
-  LogPosition needs_sync_ GUARDED_BY(mutex_);  // the end of the last record that matters
+  LogPosition needs_sync_ GUARDED_BY(mutex_);  // This is what end() returns.
   LogPosition synced_ GUARDED_BY(mutex_);
   SegmentSizes segments_ GUARDED_BY(mutex_);
   std::vector<uint32_t> spare_ GUARDED_BY(mutex_);

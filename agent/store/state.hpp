@@ -1,4 +1,5 @@
-// What the log adds up to. Running and replaying change it through the same functions. Copies are cheap.
+// What the log adds up to. Running and replaying change it through the same functions. Copies are cheap. It has no
+// lock.
 #pragma once
 
 #include <map>
@@ -21,9 +22,10 @@ using Pins = std::map<std::string, CheckpointPtr>;
 struct VmState {
   // The checkpoint in the making: its id is the version of what is written now.
   std::optional<Checkpoint> head;
-  bool dirty = false;
+  bool dirty = false;  // The head has changed since the last cut.
   Pins pins;
 
+  // Returns the checkpoint of a pin, or null.
   CheckpointPtr pinned(const std::string& name) const;
 };
 
@@ -32,26 +34,34 @@ struct StoreState {
   // Data that has failed its checksums. It counts as absent, and stays in case it can be read another day.
   ContentMap damaged;
   std::map<VmId, VmState> vms;
-  uint32_t born_at_epoch = 0;  // those up to it were an earlier store's
+  uint32_t born_at_epoch = 0;  // Epochs up to this one were an earlier store's.
   uint32_t last_epoch = 0;
 
-  // Any record of the log.
+  // Applies any record of the log, through the functions below. `location` is that of its blocks, and `data` its
+  // payload if it has none.
   void replay(const RecordHeader& header, const Location& location, ByteView data);
 
+  // Applies a write, zero or fill record.
   void apply_blocks(const RecordHeader& header, const Location& location);
+  // Opens a head on the VM's latest checkpoint, if it has one.
   void open(VmId vm, const CheckpointId& id, Manifest manifest);
+  // Replaces the head's manifest, and zeroes the sectors that its volumes give up.
   void amend(VmId vm, Manifest manifest);
+  // Pins the head as the latest checkpoint if it is dirty, and closes it if asked to.
   void cut(VmId vm, WallTime time, bool close);
+  // Gives the head, and all that was written to it since the last cut, a new version.
   void rename_head(VmId vm, const CheckpointId& id);
+  // Moves pieces from `content` to `damaged`.
   void set_aside(const std::vector<Piece>& pieces);
-  // Null unpins.
+  // Sets a pin. A null checkpoint unpins.
   void pin(VmId vm, const std::string& name, CheckpointPtr checkpoint);
 
-  // Throws unless it has an open head.
+  // These return a VM's state, and throw unless it has an open head.
   VmState& writable(VmId vm);
   const VmState& writable(VmId vm) const;
-  // The pinned checkpoint, of any VM, that `checkpoint` differs least from, if it builds on any.
+  // Returns the pinned checkpoint, of any VM, that `checkpoint` differs least from, or null if it builds on none.
   CheckpointPtr nearest_ancestor(const Checkpoint& checkpoint) const;
+  // Returns the checkpoint with this id if any VM pins it, or null.
   CheckpointPtr find_pinned(const CheckpointId& id) const;
 };
 

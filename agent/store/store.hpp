@@ -28,87 +28,108 @@ enum class ReadResult { done, would_wait, absent };
 
 struct StoreOptions {
   MachineId machine = MachineId::none;
-  uint64_t salt = 0;  // random, and new at each start
+  uint64_t salt = 0;  // It must be random, and new at each start.
   WallTime now;
   uint64_t segment_bytes = 32 * kMiB;
-  Reserve* reserve = nullptr;   // it must outlive the store
-  uint32_t reported_epoch = 0;  // the highest that this machine is known to have used, with this store or an earlier
+  Reserve* reserve = nullptr;   // It may be null, and must outlive the store.
+  uint32_t reported_epoch = 0;  // This machine is known to have used this epoch, with this store or an earlier.
   Salvage salvage = Salvage::no;
 };
 
 class Store {
  public:
-  // Heads that were open when it last stopped are cut and closed.
+  // Opens or creates the store, and recovers it as recover_store() says. Heads that were open when it last stopped are
+  // cut and closed.
   Store(FileSystem& files, const std::string& directory, const StoreOptions& options);
 
-  // Opens a head on the VM's latest checkpoint. A new VM has none, and gives its layout.
-  // However long its lineage grows, the writers in `remembered` stay in it.
+  // Opens a head on the VM's latest checkpoint. It must have no head yet. A new VM has no checkpoint, and only it gives
+  // a layout. However long its lineage grows, the writers in `remembered` stay in it.
   void open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout = std::nullopt,
                  const std::set<Writer>& remembered = {});
+  // These write data, which must fill `range`, or zeroes to the head. Like the next three, they throw ESHUTDOWN if no
+  // head is open. A write of data throws ENOSPC while the disk is full.
   void write(VmId vm, SectorRange range, ByteView data);
   void zero(VmId vm, SectorRange range);
+  // Returns the head's layout.
   Layout head_layout(VmId vm) const;
+  // Changes the head's layout. What its volumes give up is zeroed. `change` runs under a lock, and must not change the
+  // store.
   void change_layout(VmId vm, const std::function<void(Layout&)>& change);
-  // Adds or replaces a small volume, with no cut in between.
+  // Adds or replaces a small volume of the head together with its data, with no cut in between.
   void put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteView data);
-  // Both pin a new checkpoint as the latest if anything has changed, and return the latest.
+  // These pin the head as the latest checkpoint if anything has changed, and return the latest. The second also closes
+  // the head. Without a head they change nothing.
   CheckpointPtr cut(VmId vm, WallTime time) { return cut(vm, time, false); }
   CheckpointPtr close_head(VmId vm, WallTime time) { return cut(vm, time, true); }
   bool has_head(VmId vm) const;
+  // Returns whether the head has changed since the last cut.
   bool is_dirty(VmId vm) const;
-  // False for other machines' checkpoints, and for those of a store that this machine had before.
+  // Returns whether this store made the checkpoint, and not another machine, or a store that this machine had before.
   bool wrote(const CheckpointId& id) const;
-  // The head as it is now, or else the latest checkpoint, or null. A head's copy keeps no data alive.
+  // Returns a copy of the head if it is dirty, or else the latest checkpoint, or null. A head's copy keeps no data
+  // alive.
   CheckpointPtr current(VmId vm) const;
 
-  // Makes a new latest checkpoint with the map of `source`, which must be pinned: a restore, or a new VM's first.
+  // Makes a new latest checkpoint with the map of `source`: a restore, or a new VM's first. The VM must have no head.
+  // Throws unless `source` is pinned.
   CheckpointPtr graft(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout, WallTime time);
-  // A null checkpoint unpins.
+  // Sets a pin; a null checkpoint unpins. The latest pin must not be set while a head is open.
   void pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint);
+  // Returns the checkpoint of a pin, or null.
   CheckpointPtr pinned(VmId vm, const std::string& name) const;
   Pins pins(VmId vm) const;
   std::vector<VmId> vms() const;
+  // Forgets a VM's head and pins. Compaction then frees the data that nothing else uses.
   void drop(VmId vm);
 
-  // `out` is meaningful only if the result is `done`.
+  // Reads `range` into `out`, which must be of its size, and is meaningful only if the result is `done`. What was never
+  // written reads as zeroes. Like the next two, it throws ESHUTDOWN for the view of a head that is closed.
   ReadResult read(const View& view, SectorRange range, ByteSpan out, Blocking blocking);
-  // The first `limit` extents of `range`, with no gaps: what was never written is given as zeroes.
+  // Returns about the first `limit` extents of `range`, with no gaps: what was never written is given as zeroes.
   std::vector<Extent> extents(const View& view, SectorRange range, size_t limit) const;
-  // The first `limit` pieces of data in `range` that are not here.
+  // Returns the pieces of data in `range` that are not here. It stops after the extent that brings them to `limit`.
   std::vector<Piece> absent(const View& view, SectorRange range, size_t limit = SIZE_MAX) const;
+  // Returns the parts of `pieces` that are not here.
   std::vector<Piece> absent(const std::vector<Piece>& pieces) const;
   // Appends to `data` what is here and intact of `wanted`, and says what that was.
   std::vector<Piece> read_pieces(const std::vector<Piece>& wanted, Bytes& data);
-  // Stores the data of versions that were made elsewhere.
+  // Stores the data of versions that were made elsewhere. `data` is that of the pieces, in order.
   void fill(const std::vector<Piece>& pieces, ByteView data);
 
-  // Drops data that is still in use here. Only for what is known to be safe elsewhere.
+  // Drops data that is still in use here. Call it only for what is known to be safe elsewhere. It is not logged, so
+  // after a crash the data may be back.
   void evict(const std::vector<Piece>& pieces);
-  // A copy of what is here, including what compaction has yet to find unused.
+  // Returns a copy of the map of what is here, including what compaction has yet to find unused.
   ContentMap content() const;
-  // The same of what has been set aside.
+  // Returns a copy of the map of what has been set aside as damaged.
   ContentMap damaged() const;
   // Reads those of `pieces` that are here, and sets aside and returns what is damaged.
   std::vector<Piece> check(const std::vector<Piece>& pieces);
   // Reads what has been set aside, and takes back and returns what is good after all.
   std::vector<Piece> reread_damaged();
-  // What opening it found and mended.
+  // Returns what opening the store found and mended.
   const Findings& findings() const { return findings_; }
-  // True if it was salvaged, and went back to before a hole in its log.
+  // Returns whether it was salvaged, and went back to before a hole in its log.
   bool has_lost_writes() const { return has_lost_writes_; }
-  // After a salvage: for a VM whose last writes were cut off, its latest checkpoint with those that survive on top.
+  // Returns, for each VM whose last writes a salvage cut off, its latest checkpoint with the surviving writes on top.
   const std::map<VmId, CheckpointPtr>& salvaged() const { return salvaged_; }
 
+  // These report on the reserve. Without one, the disk is never full.
   uint64_t free_bytes() const { return reserve_ != nullptr ? reserve_->free_bytes() : UINT64_MAX; }
   bool is_full() const { return reserve_ != nullptr && reserve_->is_spent(); }
 
+  // Makes all changes so far durable. Callers that overlap share one sync. If it fails, the store takes no more
+  // changes.
   void sync();
-  // Counts changes, but not those that compaction makes.
+  // Returns a count of changes, which leaves out those that compaction makes.
   uint64_t changes() const { return changes_; }
-  // Called, on the writer's thread, when a clean head becomes dirty. Set it before opening any.
+  // Sets what is called when a clean head becomes dirty, or its layout changes. It runs on the writer's thread under a
+  // lock, and must not change the store. Set it before opening any head.
   void on_dirty(std::function<void(VmId)> listener) { on_dirty_ = std::move(listener); }
-  // Called, on the reader's thread, with what has just been set aside. Set it before other threads use the store.
+  // Sets what is called, on the reader's thread, with what has just been set aside. Set it before other threads use the
+  // store.
   void on_damage(std::function<void(const std::vector<Piece>&)> listener) { on_damage_ = std::move(listener); }
+  // Returns the log, for reading only.
   SegmentLog& log() { return log_; }
 
  private:

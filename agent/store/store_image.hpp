@@ -15,15 +15,17 @@ struct StoreImage {
   LogPosition position;
   SegmentSizes segments;
   StoreState state;
-  // What the log's own last image is of. With the records from there on, that can stand in for the index.
+  // The position that the log's own last image is of. With the records from there on, that image can stand in for the
+  // index.
   std::optional<LogPosition> log_image{};
 };
 
 using PageIds = std::vector<uint64_t>;
 
-// The functions keep a map's pages, and say under which ids.
+// Writes `image` into `root`. The two functions must store a map's pages, and return their ids.
 void encode_root(const StoreImage& image, const std::function<PageIds(const ContentMap&)>& save_content,
                  const std::function<PageIds(const ExtentMap&)>& save_map, stored::Root& root);
+// Makes the image that `root` describes. The two functions must load a map from its pages' ids.
 StoreImage decode_root(const stored::Root& root, const std::function<ContentMap(const PageIds&)>& load_content,
                        const std::function<ExtentMap(const PageIds&)>& load_map);
 

@@ -6,12 +6,14 @@
 
 namespace vmroam {
 
+// A fetch that asks for more than this is refused.
 constexpr uint64_t kMaxFetchBytes = 2 * kMiB;
 
 class BlockServer {
  public:
   BlockServer(Loop& loop, Mesh& mesh, BulkMessages& bulk_messages, Store& store);
 
+  // Returns how fast blocks have lately been served to `peer`.
   double bytes_per_second(MachineId peer) const;
 
  private:

@@ -20,9 +20,9 @@ enum class Deduplication { off, on };
 struct HolderLink {
   LinkKind kind = LinkKind::wan;
   Duration round_trip{};
-  uint64_t limit_bytes_per_second = 0;  // on background data; 0 for none
+  uint64_t limit_bytes_per_second = 0;  // It holds for background data; 0 means none.
 
-  // True if a request of this priority may queue for so long that a reader should not wait for it.
+  // Returns whether a request of this priority may queue for so long that a reader should not wait for it.
   bool is_slow(Priority priority) const {
     return priority == Priority::background && (kind != LinkKind::lan || limit_bytes_per_second != 0);
   }
@@ -36,10 +36,10 @@ struct FetchRequest {
 };
 
 struct FetchResult {
-  std::vector<Piece> stored;  // the parts of the request that are now in the store
+  std::vector<Piece> stored;  // These parts of the request are now in the store.
   // The request was never sent, or its connection broke. So the holder may well have the rest.
   bool was_interrupted = false;
-  Outcome store_error;  // why sound data could not be written here
+  Outcome store_error;  // This says why sound data could not be written here.
 };
 
 class BlockSource {
@@ -48,14 +48,15 @@ class BlockSource {
 
   virtual ~BlockSource() = default;
 
-  // True if that holder is one of this source's.
+  // Returns whether the holder is one of this source's.
   virtual bool has_holder(MachineId holder) const = 0;
-  // What its holders are known to have of the VM, whether they are in reach or not.
+  // Returns what its holders are known to have of the VM, whether they are in reach or not.
   virtual std::vector<const Report*> reports(VmId vm) const = 0;
-  // The holders that can be asked now.
+  // Returns the holders that can be asked now.
   virtual std::vector<Neighbour> holders_in_reach(VmId vm) const = 0;
-  // The holders that have proved, at `since` or later, that they are in reach.
+  // Returns the holders that have proved, at `since` or later, that they are in reach.
   virtual std::vector<MachineId> holders_heard_since(Instant since) const = 0;
+  // Returns what the way to a holder is like now.
   virtual HolderLink link_to(MachineId holder) const = 0;
 
   // Puts into the store what the holder has of exactly these versions. It calls `done` once, later, and also when the
@@ -65,9 +66,9 @@ class BlockSource {
   virtual void fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,
                          MapExchange::Done done, const CheckpointId& wanted) = 0;
 
-  // A holder has come into reach or has gone, or its link has changed.
+  // Fire it when a holder has come into reach or has gone, or its link has changed.
   Signal<> changed;
-  // The connection to a holder has begun or ended, so what it refused before says nothing any more.
+  // Fire it when the connection to a holder has begun or ended, so that what it refused before says nothing any more.
   Signal<MachineId> reconnected;
 };
 

@@ -11,17 +11,18 @@ namespace vmroam {
 
 class Fetcher {
  public:
-  // `first` also gets the requests for a holder that no source has any more, and lets them fail.
+  // Begins with one source. `first` also gets the requests for a holder that no source has any more, and lets them
+  // fail.
   Fetcher(Loop& loop, const Store& store, BlockSource& first);
 
-  // The source must outlive the loop's last task.
+  // Adds a source, which must outlive the loop's last task.
   void add_source(BlockSource& source);
 
-  // The holders of all sources that can be asked now: by kind of link, and then the nearest first.
+  // Returns the holders of all sources that can be asked now: by kind of link, and then the nearest first.
   std::vector<Neighbour> holders_in_reach(VmId vm) const;
-  // The holders of all sources that have proved, at `since` or later, that they are in reach.
+  // Returns the holders of all sources that have proved, at `since` or later, that they are in reach.
   std::vector<MachineId> holders_heard_since(Instant since) const;
-  // What the holders of all sources are known to have of the VM, whether they are in reach or not.
+  // Returns what the holders of all sources are known to have of the VM, whether they are in reach or not.
   std::vector<const Report*> reports(VmId vm) const;
 
   // Begins a request. `arrived` and `ended` tell how it went.
@@ -30,29 +31,30 @@ class Fetcher {
   void fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,
                  MapExchange::Done done, const CheckpointId& wanted = {});
 
-  // The parts of `piece` that someone who wants it with this priority should ask for. A miss shares a background fetch
-  // that will be quick, and does not wait for one that is queued on a slow link.
+  // Returns the parts of `piece` that someone who wants it with this priority should ask for. A miss shares a
+  // background fetch that will be quick, and does not wait for one that is queued on a slow link.
   std::vector<SectorRange> unrequested(const Piece& piece, Priority priority) const;
-  // The parts of `piece` that `holder` has not lately failed to deliver.
+  // Returns the parts of `piece` that `holder` has not lately failed to deliver.
   std::vector<SectorRange> unrefused(MachineId holder, const Piece& piece) const;
-  // How much the next request to `holder` may ask for, which is 0 if enough is on its way.
+  // Returns how much the next request to `holder` may ask for, which is 0 if enough is on its way.
   uint64_t room_bytes(MachineId holder, Priority priority) const;
-  // How fast blocks have lately come from `holder`.
+  // Returns how fast blocks have lately come from `holder`.
   double bytes_per_second(MachineId holder) const;
-  // Why fetched data cannot be stored. Meanwhile holders have no room, so that little is fetched only to be thrown
-  // away.
+  // Returns why fetched data cannot be stored, if it cannot. Meanwhile holders have no room, so that little is fetched
+  // only to be thrown away.
   const Outcome& trouble() const { return trouble_; }
 
-  // These pieces are in the store, though not yet durable.
+  // Fires with pieces that are now in the store, though not yet durable.
   Signal<const std::vector<Piece>&> arrived;
-  // A request ended. The argument says that it left something unfetched, or that refusals were forgotten.
+  // Fires when a request has ended. The argument says that it left something unfetched, or that refusals were
+  // forgotten.
   Signal<bool> ended;
-  // A holder has come into reach or has gone, or its link has changed.
+  // Fires when a holder has come into reach or has gone, or its link has changed.
   Signal<> holders_changed;
 
  private:
   struct HolderState {
-    std::array<uint64_t, 3> outstanding_bytes{};  // by priority
+    std::array<uint64_t, 3> outstanding_bytes{};  // There is a count for each priority.
     RateMeter rate;
     PieceSet refused;
     Instant refused_until;
@@ -67,7 +69,7 @@ class Fetcher {
   Loop& loop_;
   const Store& store_;
   std::vector<BlockSource*> sources_;
-  PieceSet prompt_, slow_;  // on their way
+  PieceSet prompt_, slow_;  // These pieces are on their way.
   std::map<MachineId, HolderState> holders_;
   Outcome trouble_;
   Timer trouble_timer_;

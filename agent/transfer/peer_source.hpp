@@ -14,7 +14,7 @@ class PeerSource final : public BlockSource {
              const BulkMessages& bulk_messages, Store& store, HashIndex& hashes);
 
   bool has_holder(MachineId holder) const override { return catalog_.member(holder) != nullptr; }
-  // They include this machine's own.
+  // The reports include this machine's own.
   std::vector<const Report*> reports(VmId vm) const override { return catalog_.reports(vm); }
   std::vector<Neighbour> holders_in_reach(VmId vm) const override { return links_.neighbours(vm); }
   std::vector<MachineId> holders_heard_since(Instant since) const override;

@@ -11,9 +11,11 @@ class Reassembly {
  public:
   // Looks for the whole blocks of `pieces` by their hashes. Those that it finds need not be sent.
   void find_known(HashIndex& index, const std::vector<Piece>& pieces, std::span<const uint64_t> hashes);
+  // Returns which blocks it has found.
   const BlockBits& known() const { return known_; }
 
-  // The data of `pieces`. Nothing if the blocks that we found are, by the sender's digest, not the ones that it has.
+  // Returns the data of `pieces`, or nothing if the blocks that we found are, by the sender's digest, not the ones that
+  // it has. Throws if `received` is damaged or of the wrong length.
   std::optional<Bytes> assemble(const std::vector<Piece>& pieces, Bytes received, bool compressed,
                                 std::string_view their_digest) const;
 

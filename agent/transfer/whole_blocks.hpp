@@ -1,4 +1,4 @@
-// Deduplication looks at the whole 4 KiB blocks in the data of a list of pieces, numbered in order.
+// Numbers the whole 4 KiB blocks in the data of a list of pieces, in order. Deduplication looks only at those.
 #pragma once
 
 #include <string>
@@ -20,7 +20,7 @@ void for_each_block(const std::vector<Piece>& pieces, Visit&& visit) {
   }
 }
 
-// One bit for each whole block.
+// A set of block numbers, with one bit for each. It never has -1.
 class BlockBits {
  public:
   explicit BlockBits(std::string bits = {}) : bits_(std::move(bits)) {}

@@ -1,8 +1,8 @@
 // Keeps a cache within `max_space`. It lives on the loop.
 //
-// A block goes only after a full replica has just said, to this machine, that a durable complete checkpoint of its own
-// has it. A machine gives that word only while it is no cache, and durably becomes one before it asks for any. So of
-// two that try at once neither gets it, and the last full replica never does.
+// A block goes only after a full replica has just confirmed, to this machine, that a durable complete checkpoint of its
+// own has it. A machine confirms that only while it is no cache, and durably becomes one before it asks for any
+// confirmation. So of two that try at once neither gets one, and the last full replica never does.
 #pragma once
 
 #include "agent/replication/replication.hpp"
@@ -16,9 +16,10 @@ class Eviction {
 
   // Takes the role that the config asks for. The last full replica stays one, whatever its config says.
   void follow_config();
-  // Becomes a cache if a full replica in reach agrees to stay one.
+  // Becomes a cache if a full replica in reach agrees to stay one. Otherwise `done` gets an error. It may be called at
+  // once.
   void become_cache(const std::function<void(const Outcome&)>& done);
-  // Why a cache is larger than it should be, or "".
+  // Returns why a cache is larger than it should be, or "".
   const std::string& trouble() const { return trouble_; }
 
  private:

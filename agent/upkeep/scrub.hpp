@@ -11,9 +11,10 @@ class Scrub {
  public:
   Scrub(Loop& loop, const Config& config, Store& store, Replication& replication);
 
+  // Schedules a pass by `scrub_every`. Call it when the config has changed.
   void follow_config();
 
-  // A pass begins. It is the time to read the files that hold no blocks.
+  // Fires when a pass begins, which is the time to check the files that hold no blocks.
   Signal<> pass_began;
 
  private:

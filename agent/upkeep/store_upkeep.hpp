@@ -1,3 +1,5 @@
+// Runs the store's housekeeping in the background, one step at a time: compaction, the indexes and the reserve. It
+// lives on the loop.
 #pragma once
 
 #include "agent/links/links.hpp"
@@ -6,15 +8,14 @@
 
 namespace vmroam {
 
-// Runs the store's housekeeping in the background, one step at a time. It lives on the loop.
 class StoreUpkeep {
  public:
   StoreUpkeep(Loop& loop, const Links& links, Store& store, HashIndex& hashes, Reserve& reserve,
               const RetentionLimits& limits);
 
-  // For a quick next start. The loop must have stopped.
+  // Saves the index, so that the next start is quick. The loop must have stopped.
   void finish() { compactor_.indexer().save(); }
-  // Has the index and the log's own image read and mended, between two steps.
+  // Has the index and the log's own image read and mended, between two steps, and then calls `done` on the loop.
   void check_index(std::function<void(const Outcome&, const Findings&)> done);
 
  private:

@@ -10,11 +10,11 @@ class Trash {
  public:
   Trash(Loop& loop, const RetentionLimits& retention, Catalog& catalog, Store& store, Replication& replication);
 
-  // False on a cache, and while space is short.
+  // Returns whether it keeps deleted VMs now, which it does not on a cache, or while space is short.
   bool has_room() const;
-  // The deleted VMs of which this machine still has a copy, the last deleted first.
+  // Returns the deleted VMs of which this machine still has a copy, the last deleted first.
   std::vector<const VmRecord*> contents() const;
-  // Has every machine drop its copy.
+  // Has every machine drop its copy of a deleted VM.
   void purge(VmId vm);
 
  private:
