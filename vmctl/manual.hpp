@@ -5,10 +5,10 @@
 
 namespace vmroam {
 
-// vmctl(1), in roff.
+// Returns vmctl(1), in roff.
 std::string manual_page();
 
-// What the last of `words` could become. Nothing, where a file's name would fit.
+// Returns what the last of `words` could become, or nothing where a file's name would fit. It may ask the agent.
 std::vector<std::string> completions(const Paths& paths, std::vector<std::string> words);
 
 }  // namespace vmroam

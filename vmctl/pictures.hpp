@@ -1,4 +1,4 @@
-// The result of `blocks`, drawn.
+// Draws the result of `vmctl blocks`.
 #pragma once
 
 #include "common/link/control_protocol.hpp"
@@ -10,9 +10,9 @@ struct Screen {
   bool colour = false;
 };
 
-// A letter for each owner, small where this machine lacks some of it. It is safe to print.
+// Draws it as text, with a letter for each owner, small where this machine lacks some of it. It is safe to print.
 std::string blocks_map(const Json& result, const Screen& screen);
-// A strip for each machine.
+// Draws it as SVG, with a strip for each machine.
 std::string blocks_svg(const Json& result);
 
 }  // namespace vmroam

@@ -1,4 +1,5 @@
-// Results as people read them.
+// Turns a command's result into the lines that people read. Each function is named after its command, and throws if the
+// result lacks a field. The caller must make the text printable().
 #pragma once
 
 #include "common/link/control_protocol.hpp"
@@ -6,14 +7,15 @@
 namespace vmroam {
 
 std::string peers_text(const Json& result);
+// Describes one peer, for `peer set`.
 std::string peer_text(const Json& peer);
 std::string list_text(const Json& result);
-// Of the machine, or of one VM.
+// Describes the machine, or one VM.
 std::string status_text(const Json& result);
 std::string blocks_text(const Json& result);
 std::string set_text(const Json& result);
 std::string disks_text(const Json& result);
-// Of snapshots, or of branches.
+// Lists snapshots, or branches.
 std::string labels_text(const Json& result);
 std::string export_text(const Json& result);
 std::string delete_text(const Json& result);

@@ -14,16 +14,18 @@ class Service {
     return {"vmroam-directory", paths.directory_lock(), paths.directory_log()};
   }
 
+  // Returns whether the daemon holds its lock.
   bool is_running() const;
-  // Returns when it is ready, and says whether it had to be started. A unit starts at each boot from then on.
+  // Starts it unless it runs, and returns, when it is ready, whether it had to. A unit starts at each boot from then
+  // on.
   bool start() const;
-  // Kills it if it takes longer than `timeout`.
+  // Stops it and waits, and kills it if that takes longer than `timeout`.
   void stop(Duration timeout) const;
-  // While it is not running. Returns what it says.
+  // Has it mend its files, and returns what it says. It must not be running.
   std::string repair() const;
   // Stops it, for later boots too.
   void retire() const;
-  // Where to look, as a part of a sentence.
+  // Returns where its log is, as a part of a sentence.
   std::string log() const;
 
  private:

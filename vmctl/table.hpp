@@ -1,3 +1,4 @@
+// Lays out text in columns that line up.
 #pragma once
 
 #include <algorithm>
@@ -6,11 +7,11 @@
 
 namespace vmroam {
 
-// Columns that line up.
 class Table {
  public:
   void add(std::vector<std::string> row) { rows_.push_back(std::move(row)); }
 
+  // Returns a line for each row, with two spaces between the columns.
   std::string text(const std::string& indent = "") const {
     std::vector<size_t> widths;
     for (const std::vector<std::string>& row : rows_) {

@@ -14,11 +14,15 @@ class Terminal {
   Terminal& operator=(const Terminal&) = delete;
   ~Terminal() { clear_progress(); }
 
+  // Prints a line, after "vmctl: ".
   void notice(const std::string& text);
-  // A bar, on a terminal only, and only once the work has turned out to take a while.
+  // Draws a bar, on a terminal only, and only once the work has turned out to take a while. `total` is 0 if it is
+  // unknown.
   void progress(const std::string& label, uint64_t done, uint64_t total);
+  // Erases the bar, if one is shown.
   void clear_progress();
-  // With no terminal and no --yes, the answer is no.
+  // Asks a question, and returns the answer. With no terminal and no --yes, that is no. With --yes it is yes, unless
+  // the question `needs_force`.
   bool confirm(const std::string& question, bool needs_force);
 
  private:
@@ -30,6 +34,7 @@ class Terminal {
   uint64_t done_at_start_ = 0;
 };
 
+// Returns the width of the terminal on `fd`, or 80 if there is none.
 size_t terminal_columns(int fd);
 
 }  // namespace vmroam

@@ -1,4 +1,4 @@
-// What one machine's hypervisor offers.
+// What one machine's hypervisor offers, as read from libvirt's XML.
 #pragma once
 
 #include <sys/types.h>
@@ -13,13 +13,13 @@ namespace vmroam {
 
 struct HostAbilities {
   HostProfile profile;
-  unsigned long libvirt_version = 0;  // 7.2.1 is 7002001
+  unsigned long libvirt_version = 0;  // Version 7.2.1 is 7002001.
   unsigned long qemu_version = 0;
-  std::string emulator;                              // QEMU's path
-  std::set<std::string> displays;                    // like "spice"
-  std::optional<uid_t> qemu_user;                    // if it is not us
-  std::set<std::string> security_models;             // like "apparmor"
-  std::map<std::string, std::string> model_vendors;  // of each CPU model that libvirt knows
+  std::string emulator;                              // This is QEMU's path.
+  std::set<std::string> displays;                    // They are names like "spice".
+  std::optional<uid_t> qemu_user;                    // It is set if QEMU runs as another user than we do.
+  std::set<std::string> security_models;             // They are names like "apparmor".
+  std::map<std::string, std::string> model_vendors;  // It has each CPU model that libvirt knows.
   std::vector<UefiFirmware> firmware;
 
   bool operator==(const HostAbilities&) const = default;
@@ -35,16 +35,17 @@ struct Capabilities {
   std::optional<std::string> of_emulation;
 };
 
-// All but the versions and the firmware. One of the two ways must work.
+// Reads all abilities but the versions and the firmware. At least one of KVM and emulation must work.
 HostAbilities read_abilities(const Capabilities& capabilities, const ModelFeatures& features_of);
 
-// Whether a CPU feature is one of the many parts of "vmx", which only newer libvirts have names for.
+// Returns whether a CPU feature is one of the many parts of "vmx", which only newer libvirts have names for.
 inline bool is_vmx_detail(const std::string& feature) { return feature.starts_with("vmx-"); }
-// These two say that a socket has several threads. QEMU sets them by the guest's topology, whatever was asked for.
+// Returns whether a feature is one of the two that say that a socket has several threads. QEMU sets them by the guest's
+// topology, whatever was asked for.
 inline bool follows_topology(const std::string& feature) { return feature == "ht" || feature == "cmp_legacy"; }
 
-// Every feature that a guest could move with, of the XML of a CPU that is a model and the differences from it. None if
-// the model is unknown.
+// Returns every feature of a CPU that a guest could move with, or none if its model is unknown. The XML gives a model
+// and the differences from it.
 std::set<std::string> features_in(const std::string& cpu_xml, const ModelFeatures& features_of);
 
 }  // namespace vmroam

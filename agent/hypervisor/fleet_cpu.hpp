@@ -16,22 +16,23 @@ struct FleetHost {
 };
 
 struct FleetCpu {
-  std::string model;  // "" if libvirt does not say what this machine has
+  std::string model;  // It is "" if libvirt does not say what this machine has.
   std::string vendor_id;
-  std::set<std::string> features;            // all that the machines share
-  std::set<std::string> added_features;      // those of them that the model lacks
-  std::vector<std::string> left_out;         // for each machine that does not count, a sentence that says why
-  std::vector<std::string> of_other_vendor;  // the names of machines
+  std::set<std::string> features;            // All the machines have these.
+  std::set<std::string> added_features;      // The model lacks these of them.
+  std::vector<std::string> left_out;         // Each sentence says why a machine does not count.
+  std::vector<std::string> of_other_vendor;  // These are the names of machines.
 };
 
-// For a guest that runs under KVM, or for one that is emulated.
+// Chooses the CPU for a guest that runs under KVM or, without `kvm`, for one that is emulated.
 FleetCpu choose_fleet_cpu(bool kvm, const HostAbilities& here, const std::vector<FleetHost>& others,
                           const ModelFeatures& features_of);
 
-// What a processor of this vendor, like "Intel", answers to CPUID; or "".
+// Returns what a processor of this vendor, like "Intel", answers to CPUID, or "" for an unknown vendor.
 std::string vendor_id_of(const std::string& vendor);
 
-// What the user must know about moving a guest between this machine and those, whose processors are of another vendor.
+// Returns what the user must know about moving a guest between this machine and those, whose processors are of another
+// vendor.
 std::string other_vendor_warning(const std::vector<std::string>& machines);
 
 }  // namespace vmroam

@@ -1,4 +1,4 @@
-// An active domain of ours. Every call may block, so none is made on the loop.
+// An active domain of ours. Every call may block, so none is made on the loop. A failure of libvirt or QEMU throws.
 #pragma once
 
 #include <memory>
@@ -17,68 +17,78 @@ class Guest {
     gone,
     running,
     paused,
-    stalled,  // paused by a failed request to its disk
-    asleep,   // it has suspended itself to its memory
-    crashed,  // its kernel has panicked, and libvirt keeps it for a debugger
-    busy,     // libvirt is starting, saving or ending it, and will soon leave it in another state
+    stalled,  // It was paused by a failed request to its disk.
+    asleep,   // It has suspended itself to its memory.
+    crashed,  // Its kernel has panicked, and libvirt keeps it for a debugger.
+    busy,     // libvirt is starting, saving or ending it, and will soon leave it in another state.
   };
 
+  // What QEMU says of its migration.
   struct Migration {
     enum class Status { under_way, completed, failed };
 
     Status status = Status::failed;
     uint64_t remaining_bytes = 0;
     uint64_t total_bytes = 0;
-    bool throttled = false;
+    bool throttled = false;  // QEMU is slowing the guest down.
     std::string error;
-    unsigned passes = 0;  // at least
+    unsigned passes = 0;  // QEMU has made at least this many.
   };
 
   struct Handle;
   Guest(std::shared_ptr<Handle> handle, DomainTag tag) : handle_(std::move(handle)), tag_(std::move(tag)) {}
 
   const DomainTag& tag() const { return tag_; }
+  // Returns the domain's name in libvirt.
   std::string name() const;
+  // Asks libvirt for its state. A domain that no longer exists is `gone`.
   State state() const;
-  // As another libvirt needs it to take the guest's memory.
+  // Returns its XML as another libvirt needs it to take the guest's memory, with the CPU that the guest got.
   std::string xml() const;
-  // As it runs here.
+  // Returns its XML as it runs here.
   std::string local_xml() const;
-  // Nothing unless its memory is in one piece.
+  // Returns where its memory lies in QEMU's process, or nothing unless that is in one piece.
   std::optional<GuestRam::Place> main_memory() const;
 
+  // Stops its processors.
   void pause() const;
-  // If libvirt died just after saving it, that memory stops being its disk's as soon as it runs. resume() does this.
-  // A save that libvirt is still finishing is left alone.
+  // Removes a managed save of this run, unless libvirt is still finishing it. One is left if libvirt died just after
+  // saving, and that memory stops matching the disk as soon as the guest runs. resume() calls this.
   void forget_managed_save() const;
-  // Also wakes one that is asleep.
+  // Lets it run, and wakes it if it is asleep.
   void resume() const;
+  // Asks it to shut down, and does not wait.
   void press_power_button() const;
+  // Ends QEMU at once.
   void pull_plug() const;
 
+  // Sets the links of its network cards up or down, apart from those that the user has set down.
   void set_network_links(bool up) const;
-  // Through the guest agent. Throws if there is none.
+  // Sets its clock through the guest agent. Throws if there is none.
   void set_clock(WallTime time) const;
-  // Through the guest agent too. Returns false if there is none.
+  // Freezes its file systems through the guest agent. Returns false if there is none, or that fails.
   bool freeze_file_systems() const;
+  // Undoes that, and ignores a failure.
   void thaw_file_systems() const;
-  // Into its first CD drive; "" empties that. Throws if it has none.
+  // Puts `iso` into its first CD drive; "" empties that. Throws if it has none.
   void insert_cd(const std::string& iso) const;
-  // Returns their names.
+  // Unplugs its passed-through USB devices, waits a while for them to go, and returns their names.
   std::vector<std::string> unplug_usb_devices() const;
 
-  // QEMU writes its migration stream into the pipe that this returns, and then stays paused. Closing the pipe makes it
-  // fail, and go on as it was. It may not answer other calls while the pipe is full.
+  // Starts a migration.  QEMU writes its migration stream into the pipe that this returns, and then stays paused.
+  // Closing the pipe makes it fail, and go on as it was. It may not answer other calls while the pipe is full.
   Descriptor begin_migration(Duration allowed_pause) const;
-  // True if it has a device or a CPU feature that QEMU cannot save.
+  // Returns whether it has a device or a CPU feature that QEMU cannot save.
   bool refuses_migration() const;
+  // Changes how long the migration may pause the guest for.
   void allow_pause(Duration pause) const;
+  // Asks QEMU how the migration stands.
   Migration migration() const;
   // Has QEMU read from each disk, which it must do to take up a connection that has broken.
   void touch_disks() const;
-  // True if it has not run since its migration completed.
+  // Returns whether its migration has completed, and it has not run since.
   bool has_left() const;
-  // Returns when none is under way.
+  // Cancels its migration, and returns when none is under way.
   void cancel_migration() const;
 
  private:
@@ -88,7 +98,7 @@ class Guest {
   DomainTag tag_;
 };
 
-// Of a virDomainState and its reason.
+// Translates a virDomainState and its reason.
 Guest::State guest_state(int state, int reason);
 
 }  // namespace vmroam

@@ -6,14 +6,15 @@
 
 namespace vmroam {
 
-// Keeps, replaces or drops each. Throws, naming it, if the guest cannot do without one.
+// Keeps, replaces or drops each such element, and adds `notices` for the user. Throws, naming it, if the guest cannot
+// do without one.
 void place_host_parts(pugi::xml_node domain, const DomainPlace& place, std::vector<std::string>& notices);
 
-// The bits of Doubt that apply to a domain.
+// Returns the bits of Doubt that apply to a domain.
 unsigned doubts_about(pugi::xml_node domain);
 
-// The address of a PCI card or the name of a disk means another device on another machine. So a definition that passes
-// other devices through than its `original` did, which may be "", is marked as this machine's.
+// Returns the definition, marked as this machine's if it passes other devices through than its `original` did, which
+// may be "". The address of a PCI card or the name of a disk means another device on another machine.
 std::string with_own_devices(const std::string& definition, const std::string& original, MachineId machine);
 
 }  // namespace vmroam

@@ -30,17 +30,21 @@ struct Guest::Handle {
   DomainPtr domain;
 };
 
+// Returns a copy of a string that libvirt has allocated, and frees it. Null gives nothing.
 inline std::optional<std::string> take_text(char* text) {
   const Owned<char, ::free> owner(text);
   return text == nullptr ? std::nullopt : std::optional<std::string>(text);
 }
 
+// Throws "libvirt could not ACTION", with this thread's last error.
 [[noreturn]] inline void fail_libvirt(std::string_view action) {
   fail("libvirt could not {}: {}", action, virGetLastErrorMessage());
 }
 
+// Returns whether this thread's last call failed because the domain no longer exists.
 inline bool domain_is_gone() { return virGetLastErrorCode() == VIR_ERR_NO_DOMAIN; }
 
+// Returns the domains that match the VIR_CONNECT_LIST_DOMAINS_ `flags`.
 inline std::vector<DomainPtr> list_domains(virConnect* connection, unsigned flags) {
   virDomain** array = nullptr;
   const int count = virConnectListAllDomains(connection, &array, flags);
@@ -50,12 +54,12 @@ inline std::vector<DomainPtr> list_domains(virConnect* connection, unsigned flag
   return {listed.begin(), listed.end()};
 }
 
-// As it is defined for its next start.
+// Returns a domain's XML as it is defined for its next start, or nothing on an error.
 inline std::optional<std::string> saved_xml(virDomain* domain) {
   return take_text(virDomainGetXMLDesc(domain, VIR_DOMAIN_XML_INACTIVE | VIR_DOMAIN_XML_SECURE));
 }
 
-// Null if there is none.
+// Returns a pool's volume, or null if there is none.
 inline VolumePtr volume_in(virConnect* connection, const std::string& pool, const std::string& volume) {
   const PoolPtr found(virStoragePoolLookupByName(connection, pool.c_str()));
   return VolumePtr(found ? virStorageVolLookupByName(found.get(), volume.c_str()) : nullptr);

@@ -1,5 +1,5 @@
 // The libvirt that an import takes a domain from. It may be another than the one that runs our guests, and may read
-// files that we may not. It connects when it is first needed, and every call may block.
+// files that we may not. It connects when it is first needed, and every call may block. One thread at a time uses it.
 #pragma once
 
 #include <functional>
@@ -15,21 +15,22 @@ class Origin {
   using Progress = std::function<void(uint64_t done, uint64_t total)>;
 
   explicit Origin(std::string uri);
-  // The first of these that has such a domain. Throws if none has.
+  // Returns the first libvirt of `uris` that has a domain of this name that is not vmroam's. Throws if none has.
   static Origin with_domain(const std::string& name, const std::vector<std::string>& uris);
 
   const std::string& uri() const { return uri_; }
-  // If so, its paths name nothing on this machine.
+  // Returns whether it is on another machine, so that its paths name nothing on this one.
   bool is_remote() const;
+  // Returns whether it is a system's libvirt, and not a session's.
   bool is_system() const;
 
-  // Throws unless it is shut off.
+  // Returns a domain's XML. Throws unless it is shut off, with no managed save.
   std::string stopped_domain(const std::string& name);
-  // Sentences about what libvirt keeps beside a domain's XML.
+  // Returns sentences about what libvirt keeps beside a domain's XML, and an import leaves behind.
   std::vector<std::string> left_behind(const std::string& name);
-  // `volume` is POOL/VOLUME.
+  // Returns the path of POOL/VOLUME, and throws if there is none.
   std::string path_of_volume(const std::string& volume);
-  // Where libvirt keeps these unless the XML says. There may be no such file.
+  // These return where libvirt keeps UEFI variables and a TPM's state unless the XML says. There may be no such file.
   std::vector<std::string> usual_variables(const std::string& name) const;
   std::string usual_tpm_state(const std::string& uuid) const;
 

@@ -6,14 +6,14 @@
 
 namespace vmroam {
 
-// For a guest that boots: KVM or emulation, and a machine type and a CPU that the fleet shares.
+// Chooses for a guest that boots: KVM or emulation, and a machine type and a CPU that the fleet shares.
 void choose_hardware(pugi::xml_node domain, const DomainPlace& place, std::vector<std::string>& notices);
 
-// For a guest that arrives. Throws what this machine lacks. What only QEMU can tell, it tells as it starts.
+// Throws if this machine lacks hardware of a guest that arrives. What only QEMU can tell, it tells as it starts.
 void require_hardware(pugi::xml_node domain, const HostAbilities& host);
 
-// For a guest that arrives too. libvirt insists on exactly the listed features, and versions of it and of QEMU list one
-// and the same CPU differently. This lists it as this machine's do.
+// Lists the CPU of a guest that arrives as this machine's libvirt and QEMU would. libvirt insists on exactly the listed
+// features, and versions of it and of QEMU list one and the same CPU differently.
 void restate_cpu(pugi::xml_node domain, const DomainPlace& place);
 
 }  // namespace vmroam

@@ -15,22 +15,26 @@ namespace vmroam {
 
 class QemuAccess {
  public:
+  // `serve_disks` serves each connection to the NBD socket that another user's QEMU gets.
   QemuAccess(Paths paths, MachineId machine, std::function<void(int fd)> serve_disks);
   ~QemuAccess() { close(); }
 
-  // Call it before any of the others.
+  // Sets whom QEMU runs as, or nobody if as us. For another user, it makes the folder and the NBD socket. Call it
+  // before any of the others.
   void open_to(std::optional<uid_t> qemu_user);
-  // Ends its connections, for good.
+  // Closes that socket and its connections, for good.
   void close();
   bool is_another_user() const;
 
+  // These return the sockets at which QEMU finds the disks and a VM's TPM.
   std::string nbd_socket() const;
   std::string tpm_socket(VmId vm) const;
-  // Where it is if its usual path would be too long for a socket, and where agents up to 0.2.0 put it.
+  // Returns where the TPM's socket is if its usual path would be too long, and where agents up to 0.2.0 put it.
   std::string tpm_socket_in_run_folder(VmId vm) const;
+  // These name the folder of a VM's firmware files, and make it so that QEMU may enter.
   std::string firmware_folder(VmId vm) const;
   void make_firmware_folder(VmId vm) const;
-  // Lets QEMU read and write it, and lets us go on doing so after libvirt has given it to QEMU's user.
+  // Lets QEMU read and write a file, and lets us go on doing so after libvirt has given it to QEMU's user.
   void share(const std::string& file) const { grant(file, "rw-", "rw-"); }
 
  private:

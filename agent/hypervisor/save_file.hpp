@@ -9,16 +9,17 @@
 
 namespace vmroam {
 
-// All that comes before the stream.
+// Returns all of a save file that comes before the stream.
 Bytes save_file_header(const std::string& xml);
 
 // What libvirt's managed save has left. virt-manager makes one, and so does a session's libvirt at a shutdown.
 struct ManagedSave {
   std::string xml;
   bool was_running = false;
-  Descriptor stream;
+  Descriptor stream;  // It is open at the start of the migration stream.
 
-  // Nothing unless there is one of this run that is whole and not compressed. Only a session's libvirt lets us read it.
+  // Opens a domain's managed save. Returns nothing unless there is one of this run that is whole and not compressed.
+  // Only a session's libvirt lets us read it.
   static std::optional<ManagedSave> open(const std::string& domain, const std::string& run);
 };
 

@@ -1,4 +1,4 @@
-// What a guest writes that vmroam does not serve, after somebody has changed its domain behind our back.
+// Finds what a guest writes that vmroam does not serve, after somebody has changed its domain outside vmroam.
 #pragma once
 
 #include <cstdint>
@@ -14,27 +14,30 @@ using Diversions = std::map<std::string, std::string>;
 
 struct Strays {
   Diversions diversions;
-  std::set<std::string> served;
-  std::vector<std::string> complaints;  // sentences, with their remedies; none if it can be saved and moved
-  std::vector<std::string> remarks{};   // from unreplicated_parts()
+  std::set<std::string> served;         // These disks are on our exports.
+  std::vector<std::string> complaints;  // They give their remedies. With none, the guest can be saved and moved.
+  std::vector<std::string> remarks{};   // They come from unreplicated_parts().
 };
 
-// Sentences about the files, other than disks, that a definition or a domain lets its guest write.
+// Returns sentences about the files, other than disks, that a definition or a domain lets its guest write.
 std::vector<std::string> unreplicated_parts(const std::string& xml);
 
-// `disks` are the VM's own, and `run` is their export group. `virsh` is the start of a command for this libvirt.
+// Looks through a running guest's XML. `disks` are the VM's own, and `run` is their export group. `virsh` is the start
+// of a command for this libvirt.
 Strays strays_in(const std::string& guest_xml, const std::set<std::string>& disks, const std::string& run,
                  const std::string& virsh);
 
-// A definition notes its diversions, so that every machine knows of them, also once the guest has stopped. A disk's
-// note stays until the disk is seen to be served again, or the user gives those writes up. `sequence` is that of the
-// VM's newest write.
+// Returns the definition with a note of its diversions, so that every machine knows of them, also once the guest has
+// stopped. A disk's note stays until the disk is seen to be served again, or the user gives those writes up. `sequence`
+// is that of the VM's newest write.
 std::string with_diversions(const std::string& definition, const Strays& strays, const std::string& machine,
                             uint64_t sequence);
-// For each noted disk, the `sequence` at which its diversion was first seen.
+// Returns, for each noted disk, the `sequence` at which its diversion was first seen.
 std::map<std::string, uint64_t> starts_of_diversions(const std::string& definition);
+// Returns the definition without those notes.
 std::string without_diversions(const std::string& definition);
-// Sentences that say which work is missing from the disks, and where it is; or "". They may be of one machine only.
+// Returns sentences that say which work is missing from the disks and where it is, or "". If `machine` is given, they
+// are only of the work that is there.
 std::string describe_diversions(const std::string& definition, const std::string& machine = "");
 
 }  // namespace vmroam

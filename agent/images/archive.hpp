@@ -8,10 +8,10 @@
 
 namespace vmroam {
 
-// Whether it begins like a file that unpack() takes.
+// Returns whether it is a regular file that begins like one that unpack() takes.
 bool is_packed(const std::string& path);
 
-// Told how much of the packed file has been read, before each write. It may throw.
+// It is told how much of the packed file has been read, before each write. It may throw.
 using UnpackProgress = std::function<void(uint64_t done_bytes, uint64_t total_bytes)>;
 
 // Takes one layer of packing off, and returns the paths of the plain files that it has written under `folder`. Their

@@ -1,4 +1,5 @@
-// Disk images of any format, and NBD servers, through libnbd and qemu-nbd. It blocks.
+// Disk images of any format, and NBD servers, through libnbd and qemu-nbd. It blocks. One thread at a time uses an
+// image.
 #pragma once
 
 #include <functional>
@@ -22,21 +23,23 @@ class Image {
     uint64_t length = 0;
   };
 
-  // Both are for reading only. `qemu_name` is the path, perhaps with options.
+  // Connects to an NBD server, to read only.
   static Image connect(const std::string& uri);
+  // Opens a file, to read only. `qemu_name` is the path, perhaps with options.
   static Image open(const std::string& path, const std::string& qemu_name, const std::string& format);
-  // An empty one that reads as zeroes.
+  // Makes a file that reads as zeroes, and opens it to write.
   static Image create(const std::string& path, const std::string& format, uint64_t size_bytes);
 
   uint64_t size_bytes() const { return size_bytes_; }
-  // The stretches that may hold more than zeroes.
+  // Returns the stretches that may hold more than zeroes.
   std::vector<Stretch> data() const;
   // Calls `take` with each piece of the stretches in order, while the next are being read.
   void read(const std::vector<Stretch>& stretches,
             const std::function<void(uint64_t offset, ByteView data)>& take) const;
 
-  // May return before it is done; flush() finds what failed.
+  // Starts a write, and may return before it is done. A later write() or flush() throws what failed.
   void write(uint64_t offset, Bytes data);
+  // Waits for all writes, and makes them durable.
   void flush();
 
  private:

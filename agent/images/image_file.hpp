@@ -24,19 +24,21 @@ class ImageFile {
 
     std::string path;
     std::string format;
-    std::string qemu_name;  // with the options under which QEMU reads all of it
+    std::string qemu_name;  // It has the options under which QEMU reads all of the layer.
     std::vector<Part> parts;
     std::vector<std::string> snapshots;
-    bool is_dirty = false;  // its counts of references are not up to date, which does not matter to a reader
+    bool is_dirty = false;  // Its counts of references are not up to date, which does not matter to a reader.
   };
 
-  // With no `format`, the file is asked. With a `fence`, all its files must lie in that folder.
-  // Throws unless it can be read whole, and as of one instant.
+  // Locks and checks the image's files, and throws unless it can be read whole, and as of one instant. With no
+  // `format`, that is guessed from the file. With a `fence`, all its files must lie in that folder.
   ImageFile(const std::string& path, const std::string& format, std::string fence);
 
-  // The image itself comes first.
+  // Returns its layers, of which the image itself comes first.
   const std::vector<Layer>& chain() const { return chain_; }
+  // Opens it to read.
   Image open() const;
+  // Throws if one of its files has changed since it was checked.
   void require_unchanged() const;
 
  private:
@@ -48,9 +50,9 @@ class ImageFile {
   std::vector<LockedFile> files_;
 };
 
-// What qemu-img says of that one file. With no `format`, the file is asked.
+// Returns what qemu-img says of that one file. With no `format`, that is guessed from the file.
 Json image_info(const std::string& name, const std::string& format);
-// The format that a file seems to have, or "raw".
+// Returns the format that a file seems to have, or "raw".
 std::string guessed_format(const std::string& path);
 
 }  // namespace vmroam

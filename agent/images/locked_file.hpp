@@ -1,3 +1,4 @@
+// Locks a file or a block device that is being copied, in the way that QEMU does.
 #pragma once
 
 #include <sys/stat.h>
@@ -8,13 +9,13 @@
 
 namespace vmroam {
 
-// A file or a block device that is being copied. While this lives, no QEMU can open it for writing.
+// While this lives, no QEMU can open the file for writing.
 class LockedFile {
  public:
-  // Throws if a QEMU writes to it, or it is a device that is mounted.
+  // Opens and locks it. Throws if a QEMU writes to it, or it is a device that is mounted.
   explicit LockedFile(std::string path);
 
-  // For the programs that heed no locks.
+  // Throws if its size or time of change is another now. That catches the programs that heed no locks.
   void require_unchanged() const;
 
  private:

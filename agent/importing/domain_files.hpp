@@ -11,15 +11,15 @@ namespace vmroam {
 
 class DomainFiles {
  public:
-  // The copy of /a/b is `folder`/a/b.
+  // Copies go below `folder`: that of /a/b is `folder`/a/b.
   DomainFiles(Origin& origin, std::string folder, Origin::Progress progress)
       : origin_(origin), folder_(std::move(folder)), progress_(std::move(progress)) {}
 
-  // Whether nothing but the copies may be read.
+  // Returns whether the files are on another machine, so that nothing but the copies may be read.
   bool are_remote() const { return origin_.is_remote(); }
-  // The same disk, made of files that we can read.
+  // Returns the same disk, made of files that we can read. It copies those that it must.
   DiskSource readable(DiskSource disk);
-  // Nothing if there is no such file.
+  // Returns a small file's contents, or nothing if there is no such file.
   std::optional<std::string> contents(const std::string& path, uint64_t max_bytes);
 
  private:

@@ -10,7 +10,7 @@
 namespace vmroam {
 
 struct SourceDisk {
-  // A path or an NBD URI. The other arguments are ImageFile's.
+  // Opens and surveys a path or an NBD URI, and throws if it is empty. The other arguments are ImageFile's.
   static SourceDisk open(const std::string& location, const std::string& format, const std::string& fence);
 
   // Throws if it seems to be no disk, or not a whole one, unless it `is_confirmed`: the user or a domain has said how
@@ -22,8 +22,8 @@ struct SourceDisk {
 
   std::string location;
   uint64_t size_bytes = 0;
-  std::optional<ImageFile> file;  // none on an NBD server
-  std::optional<Image> image;     // none for a blank disk
+  std::optional<ImageFile> file;  // There is none on an NBD server.
+  std::optional<Image> image;     // There is none for a blank disk.
   DiskSurvey survey;
 };
 

@@ -1,4 +1,4 @@
-// Opening the disks that an import copies, whatever they came in. It blocks.
+// Opens the disks that an import copies, whatever they came in. It blocks.
 #pragma once
 
 #include <optional>
@@ -10,31 +10,31 @@
 
 namespace vmroam {
 
-// Whatever it has unpacked is gone with it.
+// The disks of one import. Destroying it removes whatever it has unpacked.
 class Sources {
  public:
-  // For all that takes room in `scratch`.
+  // It is told of all work that takes room in `scratch`.
   using Progress = std::function<void(const char* label, uint64_t done, uint64_t total)>;
 
-  // It makes the folder `scratch` if it needs it.
+  // It makes the folder `scratch` if it needs it. `notice` gets sentences for the user.
   Sources(std::string scratch, Progress progress, std::function<void(const std::string&)> notice);
   Sources(const Sources&) = delete;
   Sources& operator=(const Sources&) = delete;
   ~Sources();
 
-  // What the user has named: an image, an NBD URI, an OVF, or an archive of any of these. With a `format`, it is taken
-  // at the user's word.
+  // Adds what the user has named: an image, an NBD URI, an OVF, or an archive of any of these. With a `format`, it is
+  // taken for an image of that format.
   void add_named(const std::string& location, const std::string& format);
-  // Throws unless it reads as the domain's guest read it.
+  // Adds a domain's disk. Throws unless it reads as the domain's guest read it.
   void add_from_domain(const DiskSource& named, DomainFiles& files);
-  // Its copies lie among what is unpacked.
+  // Returns access to the files of a domain of `origin`. Its copies lie among what is unpacked.
   DomainFiles files_of(Origin& origin);
 
   const std::vector<SourceDisk>& disks() const { return disks_; }
   const std::optional<Appliance>& appliance() const { return appliance_; }
   // Throws if a file has changed since it was opened.
   void require_unchanged() const;
-  // With the name that the user knows in the place of the scratch folder's.
+  // Returns `text` with the name that the user knows in the place of the scratch folder's.
   std::string shown(std::string text) const;
 
  private:
@@ -47,8 +47,8 @@ class Sources {
   const Progress progress_;
   const std::function<void(const std::string&)> notice_;
   std::vector<LockedFile> archives_;
-  std::vector<std::pair<std::string, std::string>> folders_;  // and the archive that each holds
-  std::vector<std::string> beside_ovf_;                       // the archive's images that the OVF has not named yet
+  std::vector<std::pair<std::string, std::string>> folders_;  // Each comes with the archive that it holds.
+  std::vector<std::string> beside_ovf_;                       // The OVF has not named these images yet.
   std::vector<SourceDisk> disks_;
   std::optional<Appliance> appliance_;
 };
