@@ -156,9 +156,9 @@ std::shared_ptr<Hypervisor::Connection> Hypervisor::connection() {
 
 HostAbilities Hypervisor::abilities() {
   connection();
-  if (abilities_are_void()) {
+  if (abilities_are_invalid()) {
     const Lock one_at_a_time(asking_);
-    if (abilities_are_void()) ask_abilities_locked();
+    if (abilities_are_invalid()) ask_abilities_locked();
   }
   const Lock lock(mutex_);
   return abilities_;
@@ -188,13 +188,13 @@ void Hypervisor::ask_abilities_locked() {
   kvm_stamp_ = kvm_stamp;
 }
 
-bool Hypervisor::abilities_are_void() const {
+bool Hypervisor::abilities_are_invalid() const {
   const Lock lock(mutex_);
   return !connection_ || !abilities_asked_ || kvm_stamp_ != stamp_of_kvm();
 }
 
 bool Hypervisor::abilities_are_stale() const {
-  if (abilities_are_void()) return true;
+  if (abilities_are_invalid()) return true;
   const Lock lock(mutex_);
   return real_now() - abilities_asked_.value_or(Instant()) > kAbilitiesLifetime;
 }

@@ -82,7 +82,7 @@ class Hypervisor {
   struct Connection;
   std::shared_ptr<Connection> connection() EXCLUDES(mutex_);
   void ask_abilities_locked() REQUIRES(asking_) EXCLUDES(mutex_);
-  bool abilities_are_void() const EXCLUDES(mutex_);
+  bool abilities_are_invalid() const EXCLUDES(mutex_);
   std::string unique_digits(VmId vm) const;
   std::vector<std::string> names_for(VmId vm, const std::string& vm_name) const;
 

@@ -28,9 +28,9 @@ constexpr size_t kMaxNamedSnapshots = 20;
 }
 
 // A pool that lives only while this does. libvirt reads a file for us only as a pool's volume.
-class BriefPool {
+class TemporaryPool {
  public:
-  BriefPool(virConnect* libvirt, const std::string& folder) {
+  TemporaryPool(virConnect* libvirt, const std::string& folder) {
     pugi::xml_document document;
     pugi::xml_node pool = xml::set(document.append_child("pool"), "type", "dir");
     pool.append_child("name").text() = ("vmroam-import-" + random_uuid().substr(0, 8)).c_str();
@@ -40,10 +40,10 @@ class BriefPool {
     const bool is_missing = error != nullptr && error->code == VIR_ERR_SYSTEM_ERROR && error->int1 == ENOENT;
     if (!pool_ && !is_missing) fail_libvirt("look into " + folder);
   }
-  BriefPool(const BriefPool&) = delete;
-  BriefPool& operator=(const BriefPool&) = delete;
+  TemporaryPool(const TemporaryPool&) = delete;
+  TemporaryPool& operator=(const TemporaryPool&) = delete;
   // That stops the pool, and deletes no file.
-  ~BriefPool() {
+  ~TemporaryPool() {
     if (pool_) virStoragePoolDestroy(pool_.get());
   }
 
@@ -57,7 +57,7 @@ bool with_volume(virConnect* libvirt, const std::string& path, const std::functi
   static Mutex mutex;  // or an import could find another's pool just before it ends
   const Lock one_at_a_time(mutex);
   const std::string folder = std::filesystem::path(path).parent_path();
-  std::optional<BriefPool> brief_pool;
+  std::optional<TemporaryPool> temporary_pool;
   VolumePtr volume(virStorageVolLookupByPath(libvirt, path.c_str()));
   if (!volume) {
     if (const PoolPtr pool(virStoragePoolLookupByTargetPath(libvirt, folder.c_str())); pool) {
@@ -65,7 +65,7 @@ bool with_volume(virConnect* libvirt, const std::string& path, const std::functi
     } else if (folder == "/dev") {
       fail("libvirt has no pool with {}, and one on /dev would open every device", path);
     } else {
-      brief_pool.emplace(libvirt, folder);
+      temporary_pool.emplace(libvirt, folder);
     }
     volume.reset(virStorageVolLookupByPath(libvirt, path.c_str()));
   }

@@ -129,7 +129,7 @@ void Channels::take(const Incoming& incoming) {
     accepted(add(key, BulkMessages::TrafficClass::foreground));
   const auto found = open_.find(key);
   if (found == open_.end()) {
-    // Our word that it is closed has been lost.
+    // Our message that it is closed has been lost.
     if (!data.closed()) send(key, 0, BulkMessages::TrafficClass::foreground, {}, true);
     return;
   }

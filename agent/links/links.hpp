@@ -1,4 +1,4 @@
-// What kind of link leads to each peer, by measurement or by the user's word. It lives on the loop.
+// What kind of link leads to each peer, by measurement or as the user has set it. It lives on the loop.
 #pragma once
 
 #include "common/link/mesh.hpp"

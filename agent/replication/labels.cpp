@@ -92,7 +92,7 @@ void Labels::confirm_copy(const Asker& asker) {
   services_.mesh.reply(asker, reply);
 }
 
-void Labels::ask_to_let_go(const std::vector<MachineId>& holders) {
+void Labels::ask_for_confirmation(const std::vector<MachineId>& holders) {
   if (holders.empty() || asking_) return;
   asking_ = true;
   wire::Message message;
@@ -136,7 +136,7 @@ void Labels::reconcile(const VmRecord& record) {
   Store& store = services_.store;
   const Catalog& catalog = services_.catalog;
   const bool is_cache = catalog.is_cache(catalog.self());
-  // A word counts once: its holder may be gone by the time that another label names the same checkpoint.
+  // A confirmation counts once: its holder may be gone by the time that another label names the same checkpoint.
   const std::set<CheckpointId> confirmed = std::exchange(confirmed_, {});
   Pins pins = store.pins(record.id);
   const auto is_unwanted = [&](LabelId id, const Label& label) {
@@ -174,7 +174,7 @@ void Labels::reconcile(const VmRecord& record) {
       pins = store.pins(record.id);
       has_moved_tips = true;
     }
-    if (unwanted || whole) drop_stand_ins(id, pins);
+    if (unwanted || whole) drop_interim_pins(id, pins);
     if (unwanted) {
       store.pin(record.id, name, nullptr);
       incomplete_.erase(id);
@@ -192,7 +192,7 @@ void Labels::reconcile(const VmRecord& record) {
     }
   }
   std::erase_if(to_ask, [&](MachineId holder) { return !services_.mesh.reachable(holder); });
-  if (confirmed.empty()) ask_to_let_go({to_ask.begin(), to_ask.end()});
+  if (confirmed.empty()) ask_for_confirmation({to_ask.begin(), to_ask.end()});
   if (has_moved_tips) look_again();
 }
 
@@ -221,7 +221,7 @@ bool Labels::keep_other_histories(const VmRecord& record, LabelId id, const Pins
 }
 
 // The pins that kept a label's blocks while we did not have all of it.
-void Labels::drop_stand_ins(LabelId id, const Pins& pins) {
+void Labels::drop_interim_pins(LabelId id, const Pins& pins) {
   const std::string name = label_pin(id);
   for (auto pin = pins.upper_bound(name); pin != pins.end() && pin->first.starts_with(name); ++pin) {
     if (pin->first != name + kWholeSuffix) services_.store.pin(replica_.vm(), pin->first, nullptr);

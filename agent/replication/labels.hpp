@@ -47,10 +47,10 @@ class Labels {
   void step();
   void reconcile(const VmRecord& record);
   bool keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance);
-  void drop_stand_ins(LabelId id, const Pins& pins);
+  void drop_interim_pins(LabelId id, const Pins& pins);
   void fetch_map(LabelId id, const Label& label);
   bool is_whole_here(LabelId id, const Label& label) const;
-  void ask_to_let_go(const std::vector<MachineId>& holders);
+  void ask_for_confirmation(const std::vector<MachineId>& holders);
   void pull(const std::set<MachineId>& holders, Incomplete& incomplete);
   void enter_as_holder();
 

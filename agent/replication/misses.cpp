@@ -163,7 +163,7 @@ bool Misses::owes_blocks() const {
 }
 
 void Misses::end_long_waits() {
-  if (impatient_run_.expired()) return;
+  if (wait_limited_run_.expired()) return;
   const auto is_guests = [](const Demand& demand) { return !demand.view.checkpoint; };
   const auto is_overdue = [&](const Demand& demand) {
     return is_guests(demand) && services_.loop.now() - demand.since >= kLongestGuestWait;
@@ -171,7 +171,7 @@ void Misses::end_long_waits() {
   if (!owes_blocks() && std::ranges::none_of(demands_, is_overdue)) return;
   for (Demand& demand : demands_) {
     if (!is_guests(demand) || std::exchange(demand.is_owed, true)) continue;
-    demand.interest = impatient_run_;
+    demand.interest = wait_limited_run_;
     std::exchange(demand.done, [](const Outcome&) {})(Error(Failure::failed, "the block is slow to come", EIO));
   }
 }

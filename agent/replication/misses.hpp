@@ -27,7 +27,7 @@ class Misses {
 
   // Makes a read of the head fail once it has waited for long, while `run` lives. That pauses a guest that would
   // otherwise give up on the read. Its blocks are still fetched.
-  void limit_waits(std::weak_ptr<void> run) { impatient_run_ = std::move(run); }
+  void limit_waits(std::weak_ptr<void> run) { wait_limited_run_ = std::move(run); }
   // Returns whether the blocks of a read that failed so are still to come. Meanwhile other reads of the head fail at
   // once, for QEMU cannot pause while one waits.
   bool owes_blocks() const;
@@ -70,7 +70,7 @@ class Misses {
   Replica& replica_;
   std::list<Demand> demands_;
   std::deque<Ahead> ahead_;
-  std::weak_ptr<void> impatient_run_;
+  std::weak_ptr<void> wait_limited_run_;
   bool stuck_ = false;
   std::set<MachineId> awaited_;
   Timer timer_;

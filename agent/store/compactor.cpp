@@ -59,14 +59,14 @@ std::vector<const ExtentMap*> maps_of(const StoreState& state, const std::vector
 Compactor::Compactor(Store& store, RetentionLimits limits)
     : store_(store), limits_(limits), scatter_(limits.scattered_reads), indexer_(store, limits) {}
 
-uint64_t Compactor::turnover() const {
+uint64_t Compactor::garbage_events() const {
   const SharedLock lock(store_.state_mutex_);
   const auto ending = std::ranges::count_if(store_.tracked_, [](const auto& weak) { return weak.expired(); });
   return store_.changes() + store_.checkpoints_ended_ + static_cast<uint64_t>(ending);
 }
 
 bool Compactor::sweep_is_due(bool quiet) const {
-  return unfinished_ || (quiet && swept_turnover_ != turnover()) ||
+  return unfinished_ || (quiet && swept_events_ != garbage_events()) ||
          indexer_.logged_bytes() - swept_at_bytes_ > limits_.sweep_gap_bytes(live_bytes_);
 }
 
@@ -85,7 +85,7 @@ void Compactor::step(bool quiet) {
   }
   swept_at_bytes_ = indexer_.logged_bytes();
   // A sweep that was not allowed to be thorough does not count as one.
-  swept_turnover_ = quiet ? std::optional(turnover()) : std::nullopt;
+  swept_events_ = quiet ? std::optional(garbage_events()) : std::nullopt;
   // Until all is in order, to compact as thoroughly would be to move blocks that are about to move again.
   const bool ordering = quiet && put_in_order();
   forget_unused(&StoreState::content);
@@ -98,7 +98,7 @@ void Compactor::step(bool quiet) {
   if (!victims.empty() || indexer_.is_due(quiet)) indexer_.save(max_spare_bytes_);
   if (error) throw Error(*error);
   unfinished_ = !victims.empty() && (total_bytes(store_.log_.segments()) < size_before);
-  if (ordering) swept_turnover_.reset();
+  if (ordering) swept_events_.reset();
 }
 
 // Returns whether more may be left. It gives way as soon as somebody writes, and never takes the disk's last room.

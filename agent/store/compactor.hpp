@@ -22,7 +22,7 @@ class Compactor {
 
  private:
   // Returns a count that changes whenever something may have become garbage.
-  uint64_t turnover() const;
+  uint64_t garbage_events() const;
   bool sweep_is_due(bool quiet) const;
   bool put_in_order();
   void forget_unused(ContentMap StoreState::*part);
@@ -32,7 +32,7 @@ class Compactor {
 
   Store& store_;
   const RetentionLimits limits_;
-  std::optional<uint64_t> swept_turnover_;
+  std::optional<uint64_t> swept_events_;
   uint64_t swept_at_bytes_ = 0;
   uint64_t live_bytes_ = 0;
   uint64_t max_spare_bytes_ = 0;

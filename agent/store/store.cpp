@@ -195,8 +195,10 @@ std::vector<Piece> Store::reread_damaged() {
       append_unmoved({{entry.space, readable}, entry.value_at(readable.start)}, stable_state().damaged, pieces);
       for (const Piece& piece : pieces) {
         const ByteView part = slice(ByteView(data), entry.range, piece.range);
-        const Task append = [&]()
-                                REQUIRES(append_mutex_) { append_blocks(RecordType::fill, VmId::none, {piece}, part); };
+        const Task append = [&] {
+          append_mutex_.assert_held();
+          append_blocks(RecordType::fill, VmId::none, {piece}, part);
+        };
         if (!attempt([&]() REQUIRES(append_mutex_) { add_data(append); })) good.push_back(piece);
       }
     });

@@ -89,8 +89,8 @@ void Eviction::ask(VmId vm, std::vector<MachineId> peers, const std::function<vo
 void Eviction::become_cache(const std::function<void(const Outcome&)>& done) {
   if (catalog_.is_cache(catalog_.self())) return done(std::nullopt);
   set_role(true);
-  ask(VmId::none, full_replicas_in_reach(), [this, done](const std::optional<Mark>& word) {
-    if (word) return done(std::nullopt);
+  ask(VmId::none, full_replicas_in_reach(), [this, done](const std::optional<Mark>& confirmation) {
+    if (confirmation) return done(std::nullopt);
     attempt([&] { set_role(false); });
     done(Error(Failure::failed,
                "this machine cannot become a cache: no other in reach keeps a full replica. Switch one on, or lift "
@@ -135,10 +135,10 @@ void Eviction::gather(std::vector<VmId> vms, Confirmations confirmations) {
   }
   const VmId vm = vms.back();
   vms.pop_back();
-  ask(vm, full_replicas_in_reach(), [this, vm, vms, confirmations](const std::optional<Mark>& word) {
+  ask(vm, full_replicas_in_reach(), [this, vm, vms, confirmations](const std::optional<Mark>& confirmation) {
     Confirmations more = confirmations;
     const VmRecord* record = catalog_.vm(vm);
-    if (word && record != nullptr && word->belongs_to(record->term)) more[vm] = word->id;
+    if (confirmation && record != nullptr && confirmation->belongs_to(record->term)) more[vm] = confirmation->id;
     gather(vms, more);
   });
 }

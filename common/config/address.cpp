@@ -136,11 +136,11 @@ Address bindable(const Address& address) {
   return address.host == "*" ? address : numeric(preferred(look_up(address)).ai_addr);
 }
 
-Address reserve(const Address& address, uint16_t spoken_for) {
+Address reserve(const Address& address, uint16_t excluded_port) {
   for (int tries = 1;; ++tries) {
     Address chosen = address;
     if (address.port == 0) chosen.port = static_cast<uint16_t>(kFirstFreePort + real_random() % kFreePorts);
-    if (address.port == 0 && chosen.port == spoken_for) continue;
+    if (address.port == 0 && chosen.port == excluded_port) continue;
     const Lookup lookup = look_up(chosen);
     const addrinfo& found = preferred(lookup);
     const Descriptor fd(::socket(found.ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));

@@ -32,8 +32,8 @@ std::vector<std::string> numbers_of(const std::string& host);
 Address bindable(const Address& address);
 
 // Returns the address if we could listen there, and otherwise throws. A port of 0 becomes a free one other than
-// `spoken_for`. It does not keep the port.
-Address reserve(const Address& address, uint16_t spoken_for = 0);
+// `excluded_port`. It does not keep the port.
+Address reserve(const Address& address, uint16_t excluded_port = 0);
 // Throws an error that explains why listening failed with this errno, and what to do.
 [[noreturn]] void fail_to_listen(const std::string& address, int system_error);
 // Returns whether no interface has that address now. A name may take as long as the name server.

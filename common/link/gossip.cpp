@@ -13,7 +13,9 @@ constexpr size_t kMaxRecordsPerMessage = 128;
 
 // Others' reports mostly arrive from their authors, so passing them on can wait. Each goes to each peer, so a large
 // fleet waits longer.
-Duration hearsay_delay(size_t peers) { return std::clamp<Duration>(static_cast<int>(peers * peers) * 40ms, 1s, 30s); }
+Duration forwarding_delay(size_t peers) {
+  return std::clamp<Duration>(static_cast<int>(peers * peers) * 40ms, 1s, 30s);
+}
 
 // Our own reports go at once to near peers, and about twice a second to far ones.
 Duration report_gap(Duration round_trip) { return round_trip < 5ms ? 0s : std::min<Duration>(10 * round_trip, 1s); }
@@ -27,22 +29,22 @@ Gossip::Gossip(Loop& loop, Mesh& mesh, Catalog& catalog)
   mesh.handle(wire::Message::kRecords, [this](const Incoming& incoming) { receive(incoming); });
 }
 
-bool Gossip::is_hearsay(const RecordKey& key) const {
+bool Gossip::is_foreign_report(const RecordKey& key) const {
   return key.kind == RecordKey::Kind::report && key.machine != catalog_.self();
 }
 
 void Gossip::note_change(const RecordKey& key, MachineId source) {
   ++changes_;
   for (auto& [id, peer] : peers_) {
-    const bool is_echo = is_hearsay(key) && id == key.machine;
+    const bool is_echo = is_foreign_report(key) && id == key.machine;
     if (id == source && !is_echo) continue;
     Unsent unsent{loop_.now(), changes_};
-    if (is_hearsay(key)) {
-      unsent = {loop_.now() + (is_echo ? kEchoDelay : hearsay_delay(peers_.size())), 0};
+    if (is_foreign_report(key)) {
+      unsent = {loop_.now() + (is_echo ? kEchoDelay : forwarding_delay(peers_.size())), 0};
     } else if (key.kind == RecordKey::Kind::report) {
       unsent.due = peer->last_sent + report_gap(mesh_.round_trip(id));
     } else if (merging_ && key.kind == RecordKey::Kind::vm) {
-      unsent.due += hearsay_delay(peers_.size()) - hearsay_delay(0);  // a small fleet passes it on at once
+      unsent.due += forwarding_delay(peers_.size()) - forwarding_delay(0);  // a small fleet passes it on at once
     }
     Instant& due = peer->unsent.try_emplace(key, unsent).first->second.due;
     if (key.kind == RecordKey::Kind::vm) due = std::min(due, unsent.due);
@@ -113,10 +115,11 @@ void Gossip::send(MachineId id, Peer& peer) {
   // Keys sort members before VMs before reports, so a record never arrives ahead of those that it names.
   wire::Message message;
   wire::Records& records = *message.mutable_records();
-  const bool with_hearsay = std::ranges::any_of(
-      peer.unsent, [&](const auto& entry) { return is_hearsay(entry.first) && entry.second.due <= loop_.now(); });
+  const bool with_foreign_reports = std::ranges::any_of(peer.unsent, [&](const auto& entry) {
+    return is_foreign_report(entry.first) && entry.second.due <= loop_.now();
+  });
   for (auto it = peer.unsent.begin(); it != peer.unsent.end() && peer.in_flight.size() < kMaxRecordsPerMessage;) {
-    if (is_hearsay(it->first) && !with_hearsay) {
+    if (is_foreign_report(it->first) && !with_foreign_reports) {
       ++it;
       continue;
     }

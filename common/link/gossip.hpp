@@ -36,7 +36,7 @@ class Gossip {
   void receive(const Incoming& incoming);
   void step();
   void send(MachineId id, Peer& peer);
-  bool is_hearsay(const RecordKey& key) const;
+  bool is_foreign_report(const RecordKey& key) const;
 
   Loop& loop_;
   Mesh& mesh_;

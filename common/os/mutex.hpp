@@ -1,7 +1,8 @@
 // Mutexes that Clang's thread-safety analysis (-Wthread-safety) can check, which libstdc++'s are not. They cost no more
 // than the standard ones, and under GCC the macros expand to nothing.
 //
-// The analysis skips constructors and destructors, and takes each lambda for a function that holds no lock.
+// The analysis skips constructors and destructors, and takes each lambda for a function that holds no lock. One that
+// runs under the lock of the function around it says so with REQUIRES or, if our own code calls it, with assert_held().
 #pragma once
 
 #include <mutex>
@@ -33,8 +34,7 @@ class THREAD_ANNOTATION(capability("mutex")) BasicMutex {
  public:
   // Takes the mutex if it is free, and returns whether it did. Then hand it to Lock(mutex, std::adopt_lock).
   bool try_lock() THREAD_ANNOTATION(try_acquire_capability(true)) { return native_.try_lock(); }
-  // Tells the analysis that the mutex is held, and does nothing at run time. It is for a lambda that runs under the
-  // lock of the function around it.
+  // Tells the analysis that the mutex is held, and does nothing at run time.
   void assert_held() const THREAD_ANNOTATION(assert_capability(this)) {}
 
  private:
