@@ -7,6 +7,7 @@ project('vmroam', 'cpp', version: '0.3.0', license: 'MIT', meson_version: '>=1.0
 cpp = meson.get_compiler('cpp')
 add_project_arguments('-DVMROAM_VERSION="@0@"'.format(meson.project_version()), '-Wshadow', '-Wnon-virtual-dtor',
   '-D_GLIBCXX_ASSERTIONS', language: 'cpp')
+add_project_arguments(cpp.get_supported_arguments('-Wthread-safety'), language: 'cpp')
 # GCC 12 finds overlaps that are not there inside std::string and std::vector.
 if cpp.get_id() == 'gcc'
   add_project_arguments('-Wno-restrict', '-Wno-maybe-uninitialized', language: 'cpp')

@@ -1,12 +1,15 @@
-// The agent without its sockets, libvirt and threads: all that the simulation runs too. It lives on the loop.
+// The agent's state machines, each handed the parts that it uses. They live on the loop, and the simulation runs them
+// too. Other threads reach them through agent/api, and use only `store`, `hashes` and `exports` directly.
 #pragma once
 
+#include "agent/links/channels.hpp"
 #include "agent/links/last_heard.hpp"
 #include "agent/mobility/amendments.hpp"
 #include "agent/mobility/fast_forward.hpp"
 #include "agent/mobility/final_sync.hpp"
+#include "agent/mobility/phases.hpp"
 #include "agent/mobility/takeover.hpp"
-#include "agent/status/block_locations.hpp"
+#include "agent/status/deliveries.hpp"
 #include "agent/transfer/block_server.hpp"
 #include "agent/transfer/peer_source.hpp"
 #include "agent/upkeep/eviction.hpp"
@@ -43,16 +46,19 @@ struct Core {
   nbd::Exports exports;
   Links links;
   BulkMessages bulk_messages;
+  Channels channels;
   BlockServer block_server;
   MapExchange maps;
   PeerSource peers;
   Fetcher fetcher;
   Replication replication;
   BlockLocator locator;
+  Deliveries deliveries;
   StoreUpkeep upkeep;
   Runs runs;
   Views views;
   Handover handover;
+  Phases phases;
   Takeover takeover;
   Amendments amendments;
   FastForward fast_forward;

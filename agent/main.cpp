@@ -1,7 +1,9 @@
+// vmroam-agent: puts the parts together, and runs the loop.
 #include <filesystem>
 
 #include "agent/control/repair_report.hpp"
 #include "agent/control/server.hpp"
+#include "agent/core.hpp"
 #include "agent/guests/peer_requests.hpp"
 #include "agent/laptop/laptop.hpp"
 #include "agent/links/tunnels.hpp"
@@ -74,28 +76,46 @@ void serve(Daemon& daemon) {
   core.scrub.pass_began.connect([&] { Identity::load(paths.agent_identity()); });
   const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);
   const Tunnels tunnels(loop, core.catalog, core.mesh, paths.run);
-  Host host(loop, core, paths);
   Shutdown shutdown(loop, core);
   daemon.on_termination(loop, [&] { shutdown.begin(); });
+
+  const CoreApi api(loop, core);
+  Hypervisor hypervisor(config.libvirt_uri, paths.control_socket());
+  QemuAccess access(paths, core.catalog.self(), [&](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); });
+  PageCache page_cache(real_file_system(), paths.data + "/memory", config.memory_cache_bytes);
+  PageStores pages(core.hashes, page_cache);
+  VmLocks locks;
+  Host host(api, core.store, core.exports, hypervisor, access, paths);
+  const Firmware firmware(api, core.store, access);
+  LibvirtDriver driver(api, core.store, hypervisor, host, firmware, pages, paths);
+  RestoreTrial restore_trial(host, hypervisor, paths, core.catalog.self());
+  ListedDomains listed_domains(api, core.store, hypervisor, host, firmware, locks, page_cache, paths);
   {
-    Guests guests(host);
-    const PeerRequests peer_requests(host, guests);
-    Laptop laptop(host, guests);
+    Warmer warmer(api, core.store, host, pages);
+    Guests guests(api, core.store, hypervisor, host, firmware, locks, driver, restore_trial, listed_domains);
+    // QEMU's leaving is the first sign that a guest has shut itself down.
+    core.exports.client_left.connect([&] { guests.look_again(); });
+    core.catalog.changed.connect([&](const RecordKey& key, MachineId) {
+      if (key.kind == RecordKey::Kind::vm) guests.look_again();
+    });
+    const PeerRequests peer_requests(loop, core.mesh, core.channels, core.handover, api, guests, restore_trial, warmer);
+    Laptop laptop(api, guests, hypervisor, access);
+    const CommandParts parts{api, paths, core.store, page_cache, hypervisor, host, locks, restore_trial, listed_domains, warmer, guests};
     // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
     std::optional<UnixServer> disks;
     std::optional<UnixServer> control;
     const Outcome error = attempt([&] {
       disks.emplace(paths.nbd_socket(), kMaxNbdConnections, [&](int fd) { nbd::serve_connection(fd, core.exports); });
       control.emplace(
-          paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, host, guests); },
+          paths.control_socket(), kMaxControlConnections, [&](int fd) { serve_control(fd, parts); },
           too_many_commands());
       log::info("{} is up", identity.self.name);
       daemon.ready(loop);
     });
     if (error) loop.stop();
     loop.run();
-    host.channels.break_all();
-    host.access.close();
+    core.channels.break_all();
+    access.close();
     if (error) throw Error(*error);
   }
   core.catalog.save_reports();

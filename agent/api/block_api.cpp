@@ -1,6 +1,12 @@
 #include "agent/api/block_api.hpp"
 
+#include "agent/api/fleet_api.hpp"
+#include "agent/api/status_api.hpp"
+#include "agent/api/vm_api.hpp"
+#include "agent/core.hpp"
 #include "common/units.hpp"
+#include "common/wire/codec.hpp"
+#include "common/wire/messages.pb.h"
 
 namespace vmroam {
 namespace {
@@ -12,26 +18,61 @@ constexpr Duration kMapTimeout = 5min;
 
 }  // namespace
 
-void fetch_all(Host& host, const View& view, SectorRange range, Reporter& reporter) {
-  Core& core = host.core;
-  EventLoop& loop = host.loop;
-  const uint64_t total = bytes_in(core.store.absent(view, range));
+Mark BlockApi::checkpoint(VmId vm) const {
+  const auto made = loop_.await<std::pair<Outcome, Mark>>(loop_.now() + kSyncTimeout, [&](const auto& done) {
+    core_.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& mark) { done({error, mark}); });
+  });
+  if (!made) fail("this machine's disk has not finished syncing. Try again.");
+  if (made->first) throw Error(*made->first);
+  return made->second;
+}
+
+Mark BlockApi::freshen(VmId vm, Reporter& reporter) const {
+  const MachineId primary = sibling<VmApi>().record_of(vm).term.primary;
+  Mark mark;
+  if (primary == core_.catalog.self()) {
+    mark = checkpoint(vm);
+  } else {
+    wire::Message message;
+    message.mutable_freshen()->set_vm(number(vm));
+    mark = decode(sibling<FleetApi>().request(primary, message, reporter, kFreshenTimeout).mark());
+  }
+  // A primary that was handed the VM a moment ago may not have the newest map itself.
+  loop_.call([&] {
+    for (const Report* report : core_.catalog.reports(vm)) {
+      if (report->latest.belongs_to(core_.catalog.vm(vm)->term) && report->latest.newer_than(mark))
+        mark = report->latest;
+    }
+  });
+  await_map(vm, mark);
+  return mark;
+}
+
+CheckpointPtr BlockApi::fresh_checkpoint(VmId vm, Reporter& reporter) const {
+  freshen(vm, reporter);
+  CheckpointPtr latest = core_.store.pinned(vm, kLatestPin);
+  if (!latest) fail("the VM has been deleted.");
+  return latest;
+}
+
+void BlockApi::fetch_all(const View& view, SectorRange range, Reporter& reporter) const {
+  const uint64_t total = bytes_in(core_.store.absent(view, range));
   if (total == 0) return;
   const auto outcome = std::make_shared<std::optional<Outcome>>();
-  loop.call([&] {
-    core.replication.at(view.vm).misses.demand(view, range, outcome,
+  loop_.call([&] {
+    core_.replication.at(view.vm).misses.demand(view, range, outcome,
                                                [weak = std::weak_ptr(outcome)](const Outcome& error) {
                                                  if (const auto strong = weak.lock()) strong->emplace(error);
                                                });
   });
   uint64_t left = total;
-  for (Instant last_unblocked = loop.now();
-       !loop.wait_until([&] { return outcome->has_value(); }, loop.now() + 500ms);) {
-    const uint64_t now_left = bytes_in(core.store.absent(view, range));
+  for (Instant last_unblocked = loop_.now();
+       !loop_.wait_until([&] { return outcome->has_value(); }, loop_.now() + 500ms);) {
+    const uint64_t now_left = bytes_in(core_.store.absent(view, range));
     if (std::exchange(left, now_left) != now_left ||
-        !loop.call([&] { return core.replication.at(view.vm).misses.is_stuck(); }))
-      last_unblocked = loop.now();
-    if (loop.now() - last_unblocked > kReachTimeout) {
+        !loop_.call([&] { return core_.replication.at(view.vm).misses.is_stuck(); }))
+      last_unblocked = loop_.now();
+    if (loop_.now() - last_unblocked > kReachTimeout) {
       fail(Failure::unreachable, "{} of the VM is only on machines that are out of reach. 'vmctl status' shows which.",
            format_size(left));
     }
@@ -40,39 +81,90 @@ void fetch_all(Host& host, const View& view, SectorRange range, Reporter& report
   if (**outcome) throw Error(***outcome);
 }
 
-Bytes read_fetching(Host& host, const View& view, SectorRange range) {
+Bytes BlockApi::read(const View& view, SectorRange range) const {
   Bytes data(range.bytes());
   LogReporter nobody;
-  for (int tries = 0; host.core.store.read(view, range, data, Blocking::wait) != ReadResult::done; ++tries) {
+  for (int tries = 0; core_.store.read(view, range, data, Blocking::wait) != ReadResult::done; ++tries) {
     if (tries == kMaxFetches) fail("a block is damaged again each time that it is fetched. Check this machine's disk.");
-    fetch_all(host, view, range, nobody);
+    fetch_all(view, range, nobody);
   }
   return data;
 }
 
-void await_map(Host& host, VmId vm, const Mark& mark) {
-  Core& core = host.core;
+void BlockApi::await_map(VmId vm, const Mark& mark) const {
   const auto have = [&] {
-    const VmRecord* record = core.catalog.vm(vm);
-    const Mark latest = mark_of(core.replication.at(vm).replica.latest().checkpoint());
+    const VmRecord* record = core_.catalog.vm(vm);
+    const Mark latest = mark_of(core_.replication.at(vm).replica.latest().checkpoint());
     return record != nullptr && latest.belongs_to(record->term) ? latest : Mark{};
   };
-  const Instant deadline = host.loop.now() + kMapTimeout;
-  while (!host.loop.wait_until([&] { return have() && !mark.newer_than(have()); }, host.loop.now() + kReachTimeout)) {
-    if (host.loop.now() > deadline ||
-        host.loop.call([&] { return core.maps.best_to_follow(vm, have()) == MachineId::none; })) {
+  const Instant deadline = loop_.now() + kMapTimeout;
+  while (!loop_.wait_until([&] { return have() && !mark.newer_than(have()); }, loop_.now() + kReachTimeout)) {
+    if (loop_.now() > deadline ||
+        loop_.call([&] { return core_.maps.best_to_follow(vm, have()) == MachineId::none; })) {
       fail(Failure::unreachable,
            "the list of what last changed in {} has not arrived. Switch on the machine that ran it last.",
-           host.name_of(vm));
+           sibling<VmApi>().name_of(vm));
     }
   }
 }
 
-void fetch_what_there_is(Host& host, VmId vm, const std::vector<Piece>& pieces) {
+void BlockApi::fetch_what_there_is(VmId vm, const std::vector<Piece>& pieces) const {
   if (pieces.empty()) return;
   const auto interest = std::make_shared<char>();
-  host.complete(
-      [&](const auto& done) { host.core.replication.at(vm).misses.fetch_what_there_is(pieces, interest, done); });
+  complete(
+      [&](const auto& done) { core_.replication.at(vm).misses.fetch_what_there_is(pieces, interest, done); });
+}
+
+void BlockApi::reread_damaged() const {
+  const std::vector<Piece> readable = core_.store.reread_damaged();
+  loop_.call([&] { core_.replication.note_recovered(readable); });
+}
+
+void BlockApi::require_full_replica(MachineId machine) const {
+  if (!loop_.call([&] { return core_.catalog.is_cache(machine); })) return;
+  fail(
+      "{} is a cache, and never holds all of a VM. Lift that there: vmctl config set max_space none, and replicate "
+      "true.",
+      sibling<FleetApi>().name_of(machine));
+}
+
+// Returns the bytes that `machine` has yet to fetch. Throws if they have been out of reach for too long.
+uint64_t BlockApi::bytes_to_sync(VmId vm, MachineId machine, Instant& last_unblocked) const {
+  const Outcome obstacle = loop_.call([&]() -> Outcome {
+    const Outcome& trouble = core_.fetcher.trouble();
+    if (trouble && machine == core_.catalog.self()) return trouble;
+    return core_.replication.out_of_reach(vm, core_.replication.at(vm).replica.goal());
+  });
+  const BlockLocations where = sibling<StatusApi>().locate(vm);
+  const uint64_t left = where.bytes_missing_on(machine);
+  if (!where.lost.empty() && left <= bytes_in(where.lost)) fail("all else has arrived, but {}", describe_loss(where));
+  if (!obstacle) last_unblocked = loop_.now();
+  if (loop_.now() - last_unblocked > kReachTimeout) throw Error(*obstacle);
+  return left;
+}
+
+uint64_t BlockApi::sync(VmId vm, MachineId machine, Reporter& reporter) const {
+  const Mark goal = freshen(vm, reporter);
+  const auto arrived = [&] { return core_.replication.has_all(vm, machine, goal); };
+  wire::Message request;
+  request.mutable_sync()->set_vm(number(vm));
+  encode(goal, request.mutable_sync()->mutable_goal());
+
+  uint64_t total = 0;
+  Instant last_unblocked = loop_.now();
+  for (Instant next_request; !loop_.call(arrived); wait(reporter, 250ms, arrived)) {
+    require_full_replica(machine);
+    if (machine == core_.catalog.self()) {
+      loop_.call([&] { core_.replication.at(vm).puller.hurry(goal); });
+    } else if (loop_.now() >= next_request) {
+      sibling<FleetApi>().request(machine, request, reporter);
+      next_request = loop_.now() + 1s;
+    }
+    const uint64_t left = bytes_to_sync(vm, machine, last_unblocked);
+    total = std::max(total, left);
+    reporter.progress("syncing", total - left, total);
+  }
+  return total;
 }
 
 void in_batches(const std::vector<Piece>& pieces, const std::function<void(const std::vector<Piece>&)>& take) {

@@ -3,7 +3,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/api/readable_point.hpp"
+#include "agent/control/points.hpp"
 
 namespace vmroam::commands {
 namespace {
@@ -38,7 +38,7 @@ void split_by_holders(const BlockLocations& vm, const Holders& holders, const Ex
 }  // namespace
 
 Json blocks(Call& call) {
-  const BlockLocations vm = locate_blocks(call, call.vm());
+  const BlockLocations vm = call.status.locate(call.vm());
   if (!vm.current)
     fail(Failure::unreachable, "the map of {} has not arrived. Switch on a machine that has it.", vm.name);
   const Volume& disk = chosen_disk(call, vm.current->layout());

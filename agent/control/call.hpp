@@ -1,55 +1,74 @@
-// One command from a client. It runs on a thread of its own, and may block; it touches the core only through the loop.
+// One command from a client: its arguments, the user who waits for it, and the parts of the agent that it may use. It
+// runs on a thread of its own, and may block.
 #pragma once
 
+#include "agent/api/block_api.hpp"
+#include "agent/api/disk_api.hpp"
+#include "agent/api/status_api.hpp"
+#include "agent/api/takeover_api.hpp"
 #include "agent/guests/guests.hpp"
+#include "agent/guests/warmer.hpp"
 #include "common/link/control_protocol.hpp"
+#include "common/os/event_loop.hpp"
 
 namespace vmroam {
 
-class Call final : public Reporter {
- public:
-  Call(Host& host_in, Guests& guests_in, JsonLines& client, const Json& arguments)
-      : host(host_in), guests(guests_in), loop(host.loop), core(host.core), client_(client), arguments_(arguments) {}
+// What commands use. All of it is safe on their threads.
+struct CommandParts {
+  const CoreApi& api;
+  const Paths& paths;
+  Store& store;
+  PageCache& pages;
+  Hypervisor& hypervisor;
+  Host& host;
+  VmLocks& locks;
+  RestoreTrial& restore_trial;
+  ListedDomains& listed_domains;
+  Warmer& warmer;
+  Guests& guests;
 
+  FleetApi fleet{api};
+  MachineApi machine{api};
+  VmApi vms{api};
+  RunApi runs{api};
+  DiskApi disks{api};
+  BlockApi blocks{api};
+  HistoryApi history{api};
+  TakeoverApi takeovers{api};
+  StatusApi status{api};
+};
+
+class Call final : public Reporter, public CommandParts {
+ public:
+  Call(const CommandParts& parts, JsonLines& client, const Json& arguments)
+      : CommandParts(parts), client_(client), arguments_(arguments) {}
+
+  // These return an argument by its name. One that is missing is "", none, `fallback` or false.
   bool has(const char* name) const;
-  std::string text(const char* name) const;  // "" if it is missing
-  // Of an option that may be given several times.
-  std::vector<std::string> texts(const char* name) const;
+  std::string text(const char* name) const;
+  std::vector<std::string> texts(const char* name) const;  // for an option that may be given several times
   uint64_t number(const char* name, uint64_t fallback = 0) const;
   bool flag(const char* name) const;
 
-  // The VM that the argument "vm" names, less any "@POINT".
-  VmId vm();
+  // Returns the VM that the argument "vm" names, less any "@POINT". Throws if there is none.
+  VmId vm() const;
+  // Returns that POINT, or "".
   std::string point() const;
-  MachineId peer(const char* argument);
+  // Returns the machine that an argument names. Throws if there is none.
+  MachineId peer(const char* argument) const;
 
   void notice(const std::string& text) override;
   void progress(const std::string& label, uint64_t done, uint64_t total) override;
-  // Throws `refusal` unless the user agrees.
+  void require_wanted() const override;
+  // Asks the user, and throws `refusal` unless they agree.
   void confirm(const std::string& question, Failure refusal = Failure::failed);
-
-  // The same for what only --force allows: --yes is no answer, and with no terminal it is declined.
+  // Asks about what only --force allows, and returns the answer. --yes is none, and with no terminal it is declined.
   bool offer(const std::string& question);
 
-  // Returns when each machine that counted as in reach has answered, or no longer counts.
-  void probe();
-  // Evaluates `condition` on the loop until it holds, or returns false after `timeout`. Throws if the client goes.
-  bool wait(Duration timeout, const std::function<bool()>& condition);
-  // Asks again for as long as the peer does not answer, for kReachTimeout in all. Throws the peer's error.
-  wire::Message request(MachineId peer, const wire::Message& message, Duration timeout = 3s);
-  // The same, of the VM's primary; and takes in the records that it answers with.
-  void ask_primary(VmId vm, const wire::Message& message, Duration timeout);
-  // Returns when the members in reach know all that we do: of the fleet, and of the latest checkpoint of `vm`.
-  void settle(VmId vm = VmId::none);
-
-  Host& host;
-  Guests& guests;
-  EventLoop& loop;
-  Core& core;
+  // Returns when the members in reach know all that we do. A command that changes anything calls it last.
+  void settle(VmId vm = VmId::none) { fleet.settle(*this, vm); }
 
  private:
-  void check_cancelled() const;
-
   JsonLines& client_;
   const Json& arguments_;
   Instant next_progress_;

@@ -1,4 +1,5 @@
-// The commands of the control socket. Each returns what `vmctl --json` prints, or throws.
+// The commands of the control socket. Each returns what `vmctl --json` prints, or throws. server.cpp gives them their
+// names, and docs/commands.md says what each does.
 #pragma once
 
 #include "agent/control/call.hpp"
@@ -18,8 +19,6 @@ Json peer_remove(Call& call);
 
 // down.cpp
 Json down(Call& call);
-// On the loop. Throws if a VM is in use here, with `or_else` after the remedies.
-void require_unused(Core& core, const char* or_else = "");
 
 // doctor.cpp
 Json doctor(Call& call);

@@ -34,18 +34,18 @@ void write_sparsely(Store& store, VmId vm, Sector start, ByteView data) {
 
 void with_sources(Call& call, const std::function<void(Sources&)>& work) {
   const auto progress = [&](const char* label, uint64_t done, uint64_t total) {
-    if (call.core.store.free_bytes() < kSpareWhileUnpackingBytes)
+    if (call.store.free_bytes() < kSpareWhileUnpackingBytes)
       fail("there is no room in {} to unpack {}. Make room there, or unpack it yourself on another drive.",
-           call.host.paths.data, call.has("image") ? call.text("image") : "the domain's files");
+           call.paths.data, call.has("image") ? call.text("image") : "the domain's files");
     call.progress(label, done, total);
   };
-  Sources sources(fmt::format("{}/{:016x}", call.host.paths.unpacked(), call.loop.random()), progress,
+  Sources sources(fmt::format("{}/{:016x}", call.paths.unpacked(), real_random()), progress,
                   [&](const std::string& text) { call.notice(text); });
   if (const Outcome error = attempt([&] { work(sources); }))
     throw Error(error->failure(), sources.shown(error->what()), error->system_error());
 }
 
-Origin origin_of(Call& call) { return Origin(call.has("from") ? call.text("from") : call.host.hypervisor.uri()); }
+Origin origin_of(Call& call) { return Origin(call.has("from") ? call.text("from") : call.hypervisor.uri()); }
 
 void add_image(Call& call, Sources& sources) {
   DiskSource image{"", call.text("image"), call.text("format"), {}, ""};
@@ -69,11 +69,11 @@ void copy_in(Call& call, VmId vm, const std::vector<Volume>& volumes, const std:
     if (!disks[index].image) continue;
     disks[index].image->read(stretches[index], [&](uint64_t offset, ByteView data) {
       check();
-      write_sparsely(call.core.store, vm, volumes[index].range().start + offset / kSectorBytes, data);
+      write_sparsely(call.store, vm, volumes[index].range().start + offset / kSectorBytes, data);
       call.progress("importing", done += data.size(), total);
       if (done % kSyncStepBytes < data.size() &&
           (!syncing.valid() || syncing.wait_for(0s) == std::future_status::ready))
-        syncing = std::async(std::launch::async, [&] { call.core.store.sync(); });
+        syncing = std::async(std::launch::async, [&] { call.store.sync(); });
     });
   }
 }

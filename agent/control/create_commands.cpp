@@ -3,7 +3,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/new_vm.hpp"
-#include "agent/api/readable_point.hpp"
+#include "agent/control/points.hpp"
 
 namespace vmroam::commands {
 
@@ -21,13 +21,13 @@ Json create(Call& call) {
 Json clone(Call& call) {
   const VmId original = call.vm();
   const std::string name = new_name(call, "name");
-  const ReadablePoint point(call, original, call.point());
+  const ChosenPoint point(call, original, call.point());
   if (point.is_outdated()) call.confirm(point.caveat(), Failure::unreachable);
   if (!point.caveat().empty()) call.notice(point.caveat());
   Layout layout = point.checkpoint()->layout();
   layout.definition = cloned_definition(layout.definition, name);
   NewVm vm(call, name);
-  call.core.store.graft(vm.id(), {}, *point.checkpoint(), layout, call.loop.wall_time());
+  call.store.graft(vm.id(), {}, *point.checkpoint(), layout, real_wall_time());
   return vm.finish();
 }
 

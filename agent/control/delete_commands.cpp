@@ -8,28 +8,9 @@
 namespace vmroam::commands {
 namespace {
 
-// The last deleted first.
-std::vector<VmRecord> deleted_as(Call& call, const std::string& name) {
-  std::vector<VmRecord> records;
-  call.loop.call([&] {
-    for (const VmRecord* record : call.core.catalog.deleted_vms()) {
-      if (record->name == name && call.loop.wall_time() < record->kept_until) records.push_back(*record);
-    }
-  });
-  return records;
-}
-
-bool has_vm_named(Call& call, const std::string& name) {
-  const Catalog& catalog = call.core.catalog;
-  return call.loop.call([&] {
-    return std::ranges::any_of(catalog.vms(),
-                               [&](const VmRecord* record) { return catalog.name_of(record->id) == name; });
-  });
-}
-
 Json purge(Call& call, const std::string& name) {
   call.confirm(fmt::format("This deletes what every machine still keeps of {}, for good.", name));
-  for (const VmRecord& record : deleted_as(call, name)) call.loop.call([&] { call.core.trash.purge(record.id); });
+  for (const VmRecord& record : call.vms.deleted_as(name)) call.vms.purge(record.id);
   call.settle();
   return {{"deleted", name}, {"kept_until", nullptr}};
 }
@@ -45,37 +26,20 @@ CheckpointPtr best_copy(const Store& store, VmId vm) {
 }  // namespace
 
 Json delete_vm(Call& call) {
-  Core& core = call.core;
   if (const std::string typed = call.text("vm");
-      call.flag("now") && !has_vm_named(call, typed) && !deleted_as(call, typed).empty())
+      call.flag("now") && call.vms.find(typed) == VmId::none && !call.vms.deleted_as(typed).empty())
     return purge(call, typed);
   const VmId vm = call.vm();
-  const std::string name = call.host.name_of(vm);
-  const bool is_kept_here = call.loop.call([&] {
-    if (!call.flag("force")) core.handover.require_unreserved(vm, core.catalog.self());
-    return !call.flag("now") && core.trash.has_room();
-  });
+  const std::string name = call.vms.name_of(vm);
+  if (!call.flag("force")) call.runs.require_unreserved(vm);
+  const bool is_kept_here = !call.flag("now") && call.vms.has_room_in_trash();
   const char* way_back = is_kept_here       ? "'vmctl undelete' brings it back for 7 days, unless space runs short."
                          : call.flag("now") ? "It cannot be had back."
                                             : "This machine has no room to keep it, so it may be gone for good.";
   call.confirm(fmt::format("This deletes {} and all its data on every machine. {}", name, way_back));
   call.guests.refresh(vm);
-  const WallTime kept_until = call.flag("now") ? WallTime() : call.loop.wall_time() + kTimeToNotice;
-  const auto erase = [&core, vm, kept_until] {
-    core.runs.vacate(vm);
-    if (core.catalog.vm(vm) == nullptr) return;
-    core.catalog.update(vm, [&](VmRecord& record) {
-      record.deleted = true;
-      record.kept_until = kept_until;
-    });
-  };
-  // Becoming primary first is what proves that it runs nowhere.
-  const Term term = call.host.record_of(vm).term;
-  if (term.store_lost || (call.flag("force") && !call.loop.call([&] { return core.mesh.reachable(term.primary); }))) {
-    call.loop.call(erase);
-  } else {
-    call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, erase);
-  }
+  const WallTime kept_until = call.flag("now") ? WallTime() : real_wall_time() + kTimeToNotice;
+  call.vms.erase(vm, kept_until, call.flag("force"));
   call.settle();
   return {{"deleted", name}, {"kept_until", is_kept_here ? Json(format_time(kept_until)) : Json()}};
 }
@@ -83,29 +47,30 @@ Json delete_vm(Call& call) {
 // It comes back under a new id, since deletion is for good in the records. The other machines keep their copies until
 // its time is up, and so have little to fetch.
 Json undelete(Call& call) {
-  Store& store = call.core.store;
+  Store& store = call.store;
   const std::string old_name = call.text("vm").substr(0, 100);
-  const std::vector<VmRecord> records = deleted_as(call, old_name);
+  const std::vector<VmRecord> records = call.vms.deleted_as(old_name);
   if (records.empty())
     fail(
         "no VM named '{}' has been deleted in the last 7 days, other than with --now. 'vmctl list' shows those that "
         "have.",
         old_name);
-  if (!call.has("as") && has_vm_named(call, old_name))
+  if (!call.has("as") && call.vms.find(old_name) != VmId::none)
     fail("there is a VM named {0} again. Give the old one another name: vmctl undelete {0} --as NAME", old_name);
   const std::string name = new_name(call, call.has("as") ? "as" : "vm");
   const VmRecord& record = records.front();
   const CheckpointPtr source = best_copy(store, record.id);
   if (!source) fail("this machine has no complete copy of {0}. Try on another one: vmctl undelete {0}", old_name);
   const Mark last = mark_of(store.pinned(record.id, kLatestPin));
-  if (source->id != last.id || !last.reaches(record.term) || record.term.primary != call.core.catalog.self()) {
+  if (source->id != last.id || !last.reaches(record.term) || record.term.primary != call.fleet.self()) {
     const std::string caveat = fmt::format("This machine's copy is that of {}, and {} may have a newer one.",
-                                           format_time(source->time), call.host.name_of(record.term.primary));
-    source->id == last.id&& last.reaches(record.term) ? call.notice(caveat) : call.confirm(caveat);
+                                           format_time(source->time), call.fleet.name_of(record.term.primary));
+    const bool is_newest_known = source->id == last.id && last.reaches(record.term);
+    is_newest_known ? call.notice(caveat) : call.confirm(caveat);
   }
 
   NewVm vm(call, name);
-  store.graft(vm.id(), {}, *source, source->layout(), call.loop.wall_time());
+  store.graft(vm.id(), {}, *source, source->layout(), real_wall_time());
   std::map<LabelId, Label> labels;
   for (auto [id, label] : record.live_labels()) {
     const CheckpointPtr checkpoint = store.pinned(record.id, label_pin(id));
@@ -118,8 +83,7 @@ Json undelete(Call& call) {
     labels[id] = label;
   }
   Json result = vm.finish(labels);
-  call.loop.call(
-      [&] { call.core.catalog.update(vm.id(), [&](VmRecord& revived) { revived.settings = record.settings; }); });
+  call.vms.restore_settings(vm.id(), record.settings);
   call.settle();
   return result;
 }

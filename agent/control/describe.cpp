@@ -43,20 +43,4 @@ Json describe_ranges(const PieceSet& pieces, const CheckpointPtr& checkpoint) {
   return list;
 }
 
-BlockLocations locate_blocks(Call& call, VmId vm) {
-  const VmRecord record = call.host.record_of(vm);
-  BlockLocations result = call.loop.call([&] { return call.core.locator.locate(record); });
-  result.find_extra_data(call.core.store);
-  return result;
-}
-
-std::vector<BlockLocations> locate_blocks_of_all(Call& call) {
-  std::vector<BlockLocations> all;
-  call.loop.call([&] {
-    for (const VmRecord* record : call.core.catalog.vms()) all.push_back(call.core.locator.locate(*record));
-  });
-  for (BlockLocations& vm : all) vm.find_extra_data(call.core.store);
-  return all;
-}
-
 }  // namespace vmroam

@@ -1,4 +1,4 @@
-// Where a VM's blocks are, for the commands that show it.
+// The pieces of JSON that several commands print.
 #pragma once
 
 #include "agent/control/call.hpp"
@@ -6,13 +6,11 @@
 
 namespace vmroam {
 
-BlockLocations locate_blocks(Call& call, VmId vm);
-std::vector<BlockLocations> locate_blocks_of_all(Call& call);
-
-// The fields last_heard and last_heard_seconds.
+// Adds the fields last_heard and last_heard_seconds.
 void add_last_heard(Json& into, const std::optional<WallTime>& time, WallTime now);
+// Lists the VM's branches, or else its snapshots.
 Json describe_labels(const BlockLocations& vm, bool branches);
-// As disks, offsets and lengths. `checkpoint` gives the names, and may be null.
+// Lists pieces as disks, offsets and lengths. `checkpoint` gives the names, and may be null.
 Json describe_ranges(const PieceSet& pieces, const CheckpointPtr& checkpoint);
 
 }  // namespace vmroam

@@ -50,7 +50,7 @@ void check_restore(Call& call, Checkup& checkup) {
   using Repeat = RestoreTrial::Repeat;
   std::string failure;
   if (const Outcome error = attempt(
-          [&] { failure = call.guests.restore_trial().run(call.flag("trial") ? Repeat::always : Repeat::if_failed); }))
+          [&] { failure = call.restore_trial.run(call.flag("trial") ? Repeat::always : Repeat::if_failed); }))
     failure = error->what();
   if (failure.empty())
     return checkup.fine("restore", "a guest's memory has been restored here, with this libvirt and QEMU.");
@@ -63,7 +63,7 @@ void check_cpu(Call& call, const HostAbilities& host, Checkup& checkup) {
   FleetCpu cpu;
   attempt([&] {
     cpu = choose_fleet_cpu(host.profile.kvm, host, call.host.others(),
-                           std::bind_front(&Hypervisor::features_of_model, &call.host.hypervisor));
+                           std::bind_front(&Hypervisor::features_of_model, &call.hypervisor));
   });
   if (cpu.model.empty()) {
     return checkup.warning("cpu",
@@ -72,13 +72,9 @@ void check_cpu(Call& call, const HostAbilities& host, Checkup& checkup) {
   }
   std::vector<std::string> findings{
       fmt::format("guests that boot here get a {} with {} more features.", cpu.model, cpu.added_features.size())};
-  call.loop.call([&] {
-    for (const Member* machine : call.core.catalog.machines()) {
-      if (!machine->host)
-        findings.push_back(
-            fmt::format("{} does not count, as it has never reached libvirt.", call.core.catalog.name_of(machine->id)));
-    }
-  });
+  for (const Member& machine : call.fleet.machines()) {
+    if (!machine.host) findings.push_back(fmt::format("{} does not count, as it has never reached libvirt.", machine.name));
+  }
   findings.insert(findings.end(), cpu.left_out.begin(), cpu.left_out.end());
   if (!cpu.of_other_vendor.empty()) findings.push_back("Also, " + other_vendor_warning(cpu.of_other_vendor));
   if (cpu.left_out.empty() && cpu.of_other_vendor.empty()) return checkup.fine("cpu", joined(findings, " "));
@@ -103,7 +99,7 @@ std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
                     "libvirt-daemon-system and join the group libvirt.");
     return std::nullopt;
   }
-  checkup.fine("libvirt", fmt::format("it answers at {}.", call.host.hypervisor.uri()));
+  checkup.fine("libvirt", fmt::format("it answers at {}.", call.hypervisor.uri()));
   const std::string version =
       fmt::format("it is version {}.{}.", host.qemu_version / 1'000'000, host.qemu_version / 1000 % 1000);
   host.qemu_version >= kOldestQemu ? checkup.fine("qemu", version)
@@ -118,15 +114,15 @@ std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
 
 void check_space(Call& call, Checkup& checkup) {
   uint64_t coming = 0;
-  for (const BlockLocations& vm : locate_blocks_of_all(call))
+  for (const BlockLocations& vm : call.status.locate_all())
     coming += vm.is_cache(vm.self) ? 0 : vm.bytes_missing_on(vm.self);
-  const uint64_t free = real_file_system().free_bytes(call.host.paths.data);
+  const uint64_t free = real_file_system().free_bytes(call.paths.data);
   const std::string finding =
-      fmt::format("{} is free in {}{}.", format_size(free), call.host.paths.data,
+      fmt::format("{} is free in {}{}.", format_size(free), call.paths.data,
                   coming == 0 ? "" : fmt::format(", and {} is yet to come", format_size(coming)));
   const std::string fix =
       "Remove files there, delete snapshots, or make this machine a cache: vmctl config set max_space SIZE";
-  if (call.core.reserve.is_spent() || free < coming) return checkup.problem("space", finding, fix);
+  if (call.store.is_full() || free < coming) return checkup.problem("space", finding, fix);
   free < coming + kComfortableSpace ? checkup.warning("space", finding, fix) : checkup.fine("space", finding);
 }
 
@@ -137,76 +133,43 @@ void check_listening(Call& call, Checkup& checkup) {
         fmt::format("Connect that network, or listen on all: vmctl config set {} '*:{}' && vmctl down && vmctl up", key,
                     address.port));
   };
-  const Config config = call.host.config();
-  const std::string trouble = call.loop.call([&] { return call.core.mesh.routes().listening_trouble(); });
+  const Config config = call.machine.config();
+  const std::string trouble = call.machine.health().listening_trouble;
   if (!trouble.empty()) warn("listen", config.listen, trouble);
-  const bool has_directory = call.loop.call([&] {
-    const Member* directory = call.core.catalog.directory();
-    return directory != nullptr && directory->directory_on == call.core.catalog.self();
-  });
+  const std::optional<Member> directory = call.fleet.directory();
+  const bool has_directory = directory && directory->directory_on == call.fleet.self();
   if (has_directory && is_absent(config.directory_listen))
     warn("directory_listen", config.directory_listen, absence_report(config.directory_listen));
 }
 
-// A member, as the loop sees it.
-struct Contact {
-  Member member;
-  std::string machine;  // that it runs on
-  bool reachable;
-  bool relayed;
-  LinkKind link;
-  std::string trouble;
-  std::vector<std::future<PortState>> probes;
-};
+using PortProbes = std::vector<std::future<PortState>>;
 
-std::vector<Contact> contacts_of(Call& call) {
-  Core& core = call.core;
-  std::vector<Contact> contacts;
-  call.loop.call([&] {
-    const Links& links = core.links;
-    const Routes& routes = core.mesh.routes();
-    for (const Member* member : core.catalog.members()) {
-      const MachineId id = member->id;
-      if (id == core.catalog.self()) continue;
-      contacts.push_back({*member,
-                          core.catalog.name_of(member->is_directory() ? member->directory_on : id),
-                          routes.reachable(id),
-                          routes.relayed(id),
-                          links.kind(id),
-                          routes.trouble(id),
-                          {}});
-      if (const std::string fixed = links.settings(id).address; !fixed.empty())
-        contacts.back().member.addresses = {fixed};
-    }
-  });
-  for (Contact& contact : contacts) {
-    if (contact.reachable) continue;
-    for (const std::string& address : contact.member.addresses)
-      contact.probes.push_back(std::async(std::launch::async, probe_port, parse_address(address), 2s));
-  }
-  std::ranges::stable_sort(
-      contacts, {}, [](const Contact& contact) { return std::pair(!contact.member.is_directory(), contact.machine); });
-  return contacts;
+// Begins to find out why a member is out of reach, if it is.
+PortProbes probe_ports(const Contact& contact) {
+  PortProbes probes;
+  for (const std::string& address : contact.is_in_reach ? std::vector<std::string>() : contact.addresses())
+    probes.push_back(std::async(std::launch::async, probe_port, parse_address(address), 2s));
+  return probes;
 }
 
-void check_contact(Contact& contact, Checkup& checkup) {
+void check_contact(const Contact& contact, PortProbes& probes, Checkup& checkup) {
   const std::string name = contact.member.is_directory() ? "directory" : "peer " + contact.machine;
-  const std::string where = joined(contact.member.addresses, " or ");
+  const std::string where = joined(contact.addresses(), " or ");
   if (!contact.trouble.empty()) return checkup.problem(name, "it answers, but cannot be used.", contact.trouble);
-  if (contact.relayed) {
+  if (contact.is_relayed) {
     return checkup.warning(
         name, "it is reached only through the directory, which is slower.",
         fmt::format(
             "Open or forward the TCP port of {}, and advertise that there: vmctl config set advertise HOST:PORT",
             where));
   }
-  if (contact.reachable) {
+  if (contact.is_in_reach) {
     return checkup.fine(name, contact.member.is_directory()
                                   ? fmt::format("it is in reach, on {}.", contact.machine)
                                   : fmt::format("it is in reach, over a {} link.", name_of(contact.link)));
   }
-  PortState best = contact.probes.empty() ? PortState::unanswered : PortState::unknown_name;
-  for (std::future<PortState>& answer : contact.probes) best = std::min(best, answer.get());
+  PortState best = probes.empty() ? PortState::unanswered : PortState::unknown_name;
+  for (std::future<PortState>& answer : probes) best = std::min(best, answer.get());
   const std::string spare = contact.member.is_directory() ? " If it is gone for good: vmctl directory found" : "";
   if (best == PortState::accepted) {
     checkup.problem(
@@ -268,15 +231,16 @@ Json doctor(Call& call) {
   const std::optional<HostProfile> ours = check_hypervisor(call, checkup);
   check_space(call, checkup);
   check_listening(call, checkup);
-  call.probe();
-  if (const std::string duplicate = call.loop.call([&] { return call.core.mesh.routes().duplicate_key_trouble(); });
-      !duplicate.empty())
+  call.fleet.probe(call);
+  if (const std::string duplicate = call.machine.health().duplicate_key_trouble; !duplicate.empty())
     checkup.problem("key", "two machines are using it.", duplicate);
-  std::vector<Contact> contacts = contacts_of(call);
+  const std::vector<Contact> contacts = call.fleet.contacts();
+  std::map<MachineId, PortProbes> probes;
+  for (const Contact& contact : contacts) probes[contact.member.id] = probe_ports(contact);
   if (contacts.empty() || !contacts.front().member.is_directory())
     checkup.problem("directory", "the fleet has none, so no machine can join.", "vmctl directory found");
-  for (Contact& contact : contacts) {
-    check_contact(contact, checkup);
+  for (const Contact& contact : contacts) {
+    check_contact(contact, probes[contact.member.id], checkup);
     if (!contact.member.is_directory()) compare_with(contact.member, ours, checkup);
   }
   return checkup.result();

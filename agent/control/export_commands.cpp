@@ -3,8 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
-#include "agent/api/readable_point.hpp"
-#include "agent/api/block_api.hpp"
+#include "agent/control/points.hpp"
 #include "agent/guests/firmware.hpp"
 #include "agent/hypervisor/origin.hpp"
 #include "agent/images/image.hpp"
@@ -39,12 +38,12 @@ std::vector<Piece> data_in(const Checkpoint& checkpoint, SectorRange range) {
 
 // Writes what can be had of `pieces` into the image, and returns the rest.
 RangeSet copy_what_survives(Call& call, VmId vm, const std::vector<Piece>& pieces, Image& image, Sector base) {
-  Store& store = call.core.store;
+  Store& store = call.store;
   RangeSet lost;
   uint64_t done = 0;
   in_batches(pieces, [&, total = bytes_in(pieces)](const std::vector<Piece>& batch) {
     store.check(batch);
-    fetch_what_there_is(call.host, vm, store.absent(batch));
+    call.blocks.fetch_what_there_is(vm, store.absent(batch));
     for (const Piece& piece : batch) lost.assign(piece.range);
     Bytes data;
     size_t offset = 0;
@@ -64,7 +63,7 @@ Json salvage(Call& call, const View& view, const Volume& disk, Image& image) {
   const Sector base = disk.range().start;
   const RangeSet lost = copy_what_survives(call, view.vm, data_in(*view.checkpoint, disk.range()), image, base);
   std::map<uint64_t, CheckpointPtr, std::greater<>> older;
-  for (const auto& [name, checkpoint] : call.core.store.pins(view.vm)) {
+  for (const auto& [name, checkpoint] : call.store.pins(view.vm)) {
     if (checkpoint->id != view.checkpoint->id && view.checkpoint->descends_from(checkpoint->id))
       older[checkpoint->id.sequence] = checkpoint;
   }
@@ -92,13 +91,13 @@ Json salvage(Call& call, const View& view, const Volume& disk, Image& image) {
 }
 
 void copy_all(Call& call, const View& view, const Volume& disk, Image& image) {
-  fetch_all(call.host, view, disk.range(), call);
+  call.blocks.fetch_all(view, disk.range(), call);
   RangeSet data;
   for (const Piece& piece : data_in(*view.checkpoint, disk.range())) data.assign(piece.range);
   uint64_t done = 0;
   data.visit_all([&](const RangeSet::Entry& entry) {
     for_each_aligned(entry.range, kChunk, [&](SectorRange chunk) {
-      image.write((chunk.start - disk.range().start) * kSectorBytes, read_fetching(call.host, view, chunk));
+      image.write((chunk.start - disk.range().start) * kSectorBytes, call.blocks.read(view, chunk));
       call.progress("exporting", done += chunk.bytes(), data.bytes());
     });
   });
@@ -121,7 +120,7 @@ void write_firmware(Call& call, const View& view, const std::string& volume, con
   const Volume* found = view.checkpoint->layout().find(volume);
   if (found == nullptr) return;
   real_file_system().make_directory(fs::path(path).parent_path());
-  replace_whole_file(path, text_of(read_fetching(call.host, view, found->range())).substr(0, found->size_bytes));
+  replace_whole_file(path, text_of(call.blocks.read(view, found->range())).substr(0, found->size_bytes));
 }
 
 // The domain as it would boot on this machine, or, if that cannot be told, as it is defined.
@@ -163,7 +162,7 @@ void write_all(Call& call, const View& view, const std::string& draft, const std
   unsigned long libvirt_version = 0;
   attempt([&] { libvirt_version = call.host.abilities().libvirt_version; });
   if (layout.find(kTpmVolume) != nullptr && libvirt_version < kFirstLibvirtWithTpmSource) {
-    const std::string state = Origin(call.host.hypervisor.uri()).usual_tpm_state(uuid_in(layout.definition));
+    const std::string state = Origin(call.hypervisor.uri()).usual_tpm_state(uuid_in(layout.definition));
     call.notice(
         fmt::format("a libvirt older than 10.10 gives the guest a new TPM, unless you first copy {}/tpm2/{} to {}.",
                     path, kTpmStateFile, state));
@@ -186,7 +185,7 @@ std::vector<std::string> left_out(Call& call, const View& view, const Volume* di
     parts.emplace_back("the saved memory");
     call.notice("the VM's saved memory is not exported, so the disk is what a power cut would have left.");
   }
-  if (disk == nullptr && !call.host.record_of(view.vm).live_labels().empty()) {
+  if (disk == nullptr && !call.vms.record_of(view.vm).live_labels().empty()) {
     parts.emplace_back("the snapshots and branches");
     call.notice("snapshots and branches are not exported. Export one as VM@NAME.");
   }
@@ -227,19 +226,19 @@ Json export_vm(Call& call) {
   const fs::path parent = fills_folder ? path : path.parent_path();
   check_target(call, path, parent);
 
-  const ReadablePoint point(call, vm, call.point(), !call.flag("salvage"));
+  const ChosenPoint point(call, vm, call.point(), !call.flag("salvage"));
   const View view{vm, point.checkpoint()};
   const Volume& disk = chosen_disk(call, view.checkpoint->layout());
   if (point.is_outdated()) call.confirm(point.caveat(), Failure::unreachable);
   if (!point.caveat().empty()) call.notice(point.caveat());
 
-  Json result = {{"name", call.host.name_of(vm)},
+  Json result = {{"name", call.vms.name_of(vm)},
                  {"file", path},
                  {"format", format},
                  {"checkpoint_time", format_time(view.checkpoint->time)},
                  {"lost", Json::array()},
                  {"left_out", left_out(call, view, all ? nullptr : &disk)}};
-  const Draft draft{parent / fmt::format(".vmroam-export-{:x}", call.loop.random())};
+  const Draft draft{parent / fmt::format(".vmroam-export-{:x}", real_random())};
   if (all) {
     write_all(call, view, draft.path, path, result);
   } else {

@@ -1,3 +1,4 @@
+// Asking the user about a takeover, for the commands that need this machine to be the primary.
 #pragma once
 
 #include "agent/control/call.hpp"

@@ -3,7 +3,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/forcing.hpp"
-#include "agent/api/readable_point.hpp"
+#include "agent/control/points.hpp"
 #include "agent/hypervisor/strays.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/wire/messages.pb.h"
@@ -17,9 +17,9 @@ constexpr Duration kPressAgain = 3s;
 constexpr Duration kSuspendTimeout = 30min;
 
 bool await_stopped(Call& call, VmId vm, MachineId primary, Duration timeout) {
-  for (const Instant deadline = call.loop.now() + timeout; call.loop.now() < deadline;) {
-    if (call.wait(200ms, [&] { return call.core.runs.activity_on(primary, vm) == Activity::stopped; }))
-      return call.host.record_of(vm).term.primary == primary;
+  for (const Instant deadline = real_now() + timeout; real_now() < deadline;) {
+    if (call.runs.await_stopped(vm, primary, 200ms, call))
+      return call.vms.record_of(vm).term.primary == primary;
     call.progress("waiting for the guest to shut down", 0, 0);
   }
   return false;
@@ -29,16 +29,16 @@ void stop_wherever(Call& call, VmId vm, bool force) {
   wire::Message message;
   message.mutable_stop()->set_vm(number(vm));
   message.mutable_stop()->set_force(force);
-  for (const Instant deadline = call.loop.now() + kShutdownTimeout; call.loop.now() < deadline;) {
-    const MachineId primary = call.host.record_of(vm).term.primary;
+  for (const Instant deadline = real_now() + kShutdownTimeout; real_now() < deadline;) {
+    const MachineId primary = call.vms.record_of(vm).term.primary;
     // A guest that is stuck in a move can be here though the VM is not.
-    const bool stuck_here = force && primary != call.core.catalog.self() && call.host.run_of(vm);
-    if (primary == call.core.catalog.self() || stuck_here) call.guests.stop(vm, force);
+    const bool stuck_here = force && primary != call.fleet.self() && call.runs.run_of(vm);
+    if (primary == call.fleet.self() || stuck_here) call.guests.stop(vm, force);
     if (stuck_here) return;
-    if (primary != call.core.catalog.self()) call.ask_primary(vm, message, 30s);
+    if (primary != call.fleet.self()) call.vms.ask_primary(vm, message, 30s, call);
     if (await_stopped(call, vm, primary, kPressAgain)) return;
   }
-  const std::string name = call.host.name_of(vm);
+  const std::string name = call.vms.name_of(vm);
   fail("{} has not shut down within two minutes. Shut it down from inside, or pull its plug: vmctl stop {} --force",
        name, name);
 }
@@ -61,14 +61,14 @@ bool is_written_since_diversion(const Store& store, const View& view) {
 
 // Returns false if no work is missing from the VM's disks.
 bool confirm_losing_diverted(Call& call, VmId vm) {
-  const CheckpointPtr current = call.core.store.current(vm);
+  const CheckpointPtr current = call.store.current(vm);
   const std::string missing = current ? describe_diversions(current->layout().definition) : "";
   if (missing.empty()) return false;
-  const char* advice = is_written_since_diversion(call.core.store, {vm, current})
+  const char* advice = is_written_since_diversion(call.store, {vm, current})
                            ? "The disk has been written since. If that was no merge of them, they do not fit it any "
                              "more, and a merge would damage it."
                            : "'An external snapshot' in vmroam's recovery.md says how to merge them first.";
-  call.confirm(fmt::format("{} would boot without some of its work: {} {}", call.host.name_of(vm), missing, advice));
+  call.confirm(fmt::format("{} would boot without some of its work: {} {}", call.vms.name_of(vm), missing, advice));
   return true;
 }
 
@@ -80,7 +80,7 @@ Guests::Started start_asking(Call& call, VmId vm, Guests::GiveUp give_up, bool m
   if (error->system_error() != kWritesDiverted || !(may_lose_diverted || confirm_losing_diverted(call, vm)))
     throw Error(*error);
   const std::string definition = fresh_definition(call, vm);
-  amend(call, vm, replacement(without_diversions(definition), definition));
+  call.vms.amend(vm, replacement(without_diversions(definition), definition), call);
   return call.guests.start(vm, give_up, call);
 }
 
@@ -94,72 +94,72 @@ Json resume(Call& call) {
     call.confirm(
         fmt::format("{} will be shut down, and boot with blank UEFI variables. Its saved memory, its boot entries and "
                     "any Secure Boot keys that you added will be gone, and BitLocker will ask for its recovery key.",
-                    call.host.name_of(vm)));
+                    call.vms.name_of(vm)));
     give_up = Guests::GiveUp::uefi_variables;
   }
   const bool may_lose_diverted = give_up != Guests::GiveUp::nothing && confirm_losing_diverted(call, vm);
   Guests::Started started;
   with_takeover(call, vm, [&] {
     if (give_up != Guests::GiveUp::nothing) {
-      call.loop.call([&] { call.core.handover.require_unreserved(vm, call.core.catalog.self()); });
+      call.runs.require_unreserved(vm);
       stop_wherever(call, vm, false);
     }
     started = start_asking(call, vm, give_up, may_lose_diverted);
   });
   if (!started.running) call.notice("the guest was paused, and still is. 'vmctl resume' again lets it go on.");
   std::string failure;
-  attempt([&] { failure = call.guests.restore_trial().run(RestoreTrial::Repeat::if_changed); });
+  attempt([&] { failure = call.restore_trial.run(RestoreTrial::Repeat::if_changed); });
   if (!failure.empty()) call.notice(failure + " Shut the guest down before you switch this machine off.");
   call.settle(vm);
-  return {{"name", call.host.name_of(vm)},
+  return {{"name", call.vms.name_of(vm)},
           {"state", started.running ? "running" : "paused"},
-          {"primary", call.host.name_of(call.core.catalog.self())},
+          {"primary", call.fleet.name_of(call.fleet.self())},
           {"domain", started.domain},
-          {"libvirt_uri", call.host.hypervisor.uri()}};
+          {"libvirt_uri", call.hypervisor.uri()}};
 }
 
 Json suspend(Call& call) {
   const VmId vm = call.vm();
-  const MachineId primary = call.host.record_of(vm).term.primary;
-  if (primary == call.core.catalog.self()) {
+  const MachineId primary = call.vms.record_of(vm).term.primary;
+  if (primary == call.fleet.self()) {
     const std::string failure =
-        call.host.run_of(vm) ? call.guests.restore_trial().run(RestoreTrial::Repeat::if_failed) : "";
+        call.runs.run_of(vm) ? call.restore_trial.run(RestoreTrial::Repeat::if_failed) : "";
     if (!failure.empty()) call.confirm(failure + " Only another machine could bring the guest's open windows back.");
     call.guests.suspend(vm, call);
   } else {
     wire::Message message;
     message.mutable_suspend()->set_vm(number(vm));
-    call.ask_primary(vm, message, kSuspendTimeout);
+    call.vms.ask_primary(vm, message, kSuspendTimeout, call);
   }
   await_stopped(call, vm, primary, kPressAgain);
-  freshen(call, vm);
+  call.blocks.freshen(vm, call);
   call.settle(vm);
-  return {{"name", call.host.name_of(vm)}, {"state", "suspended"}};
+  return {{"name", call.vms.name_of(vm)}, {"state", "suspended"}};
 }
 
 Json stop(Call& call) {
   const VmId vm = call.vm();
   const bool only_here =
-      call.flag("force") && call.host.run_of(vm) && call.host.record_of(vm).term.primary != call.core.catalog.self();
+      call.flag("force") && call.runs.run_of(vm) && call.vms.record_of(vm).term.primary != call.fleet.self();
   stop_wherever(call, vm, call.flag("force"));
   if (only_here)
     call.notice(
         "the guest that was left on this machine has been ended. The VM itself is elsewhere, and is not touched.");
-  if (!only_here && has_saved_memory(fresh_checkpoint(call, vm)->layout())) {
-    const std::string name = call.host.name_of(vm);
+  if (!only_here && has_saved_memory(call.blocks.fresh_checkpoint(vm, call)->layout())) {
+    const std::string name = call.vms.name_of(vm);
     if (!call.flag("force"))
       fail("{0} is suspended. Resume it to shut it down, or give up its saved memory: vmctl stop {0} --force", name);
     wire::Amend change;
     change.set_forget_memory(true);
-    amend(call, vm, change);
+    call.vms.amend(vm, change, call);
   }
   call.settle(vm);
-  return {{"name", call.host.name_of(vm)}, {"state", "stopped"}};
+  return {{"name", call.vms.name_of(vm)}, {"state", "stopped"}};
 }
 
 Json hook(Call& call) {
-  call.guests.listed_domains().admit(VmId{call.number("id")}, call.text("run"));
-  call.guests.poke();
+  call.listed_domains.admit(VmId{call.number("id")}, call.text("run"));
+  call.guests.look_again();
   return Json::object();
 }
 

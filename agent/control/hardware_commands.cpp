@@ -4,7 +4,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/new_vm.hpp"
-#include "agent/api/readable_point.hpp"
+#include "agent/control/points.hpp"
 #include "agent/hypervisor/changes.hpp"
 #include "agent/hypervisor/host_parts.hpp"
 #include "agent/memory/saved_memory.hpp"
@@ -30,34 +30,31 @@ void try_edit(Call& call, VmId vm, const std::string& definition, const std::str
 }
 
 void rename_for_all(Call& call, VmId vm, const std::string& name) {
-  const std::vector<std::string> unaware = call.loop.call([&] {
-    call.core.catalog.rename(vm, name);
-    std::vector<std::string> names;
-    for (const Member* machine : call.core.catalog.machines()) {
-      if (::strverscmp(machine->version.c_str(), "0.3") < 0) names.push_back(machine->name);
-    }
-    return names;
-  });
+  call.vms.rename(vm, name);
+  std::vector<std::string> unaware;
+  for (const Member& machine : call.fleet.machines()) {
+    if (::strverscmp(machine.version.c_str(), "0.3") < 0) unaware.push_back(machine.name);
+  }
   if (!unaware.empty())
     call.notice(
         fmt::format("the VM keeps its old name on {} until vmroam is upgraded there.", joined(unaware, " and ")));
-  call.guests.poke();
+  call.guests.look_again();
   call.settle(vm);
 }
 
 void change_cd_now(Call& call, VmId vm, const std::string& iso) {
-  const MachineId primary = call.host.record_of(vm).term.primary;
+  const MachineId primary = call.vms.record_of(vm).term.primary;
   wire::Message message;
   message.mutable_insert_cd()->set_vm(number(vm));
   message.mutable_insert_cd()->set_path(iso);
-  primary == call.core.catalog.self() ? call.guests.insert_cd(vm, iso) : call.ask_primary(vm, message, 30s);
+  primary == call.fleet.self() ? call.guests.insert_cd(vm, iso) : call.vms.ask_primary(vm, message, 30s, call);
 }
 
 }  // namespace
 
 Json definition(Call& call) {
   const VmId vm = call.vm();
-  return {{"definition", with_name(fresh_definition(call, vm), call.host.name_of(vm))}};
+  return {{"definition", with_name(fresh_definition(call, vm), call.vms.name_of(vm))}};
 }
 
 Json edit(Call& call) {
@@ -65,30 +62,30 @@ Json edit(Call& call) {
   const std::string original = call.text("original");
   const std::string edited = check_edited(call.text("definition"), original);
   const bool changed = edited != original;
-  Json result = {{"name", call.host.name_of(vm)}, {"changed", changed}};
+  Json result = {{"name", call.vms.name_of(vm)}, {"changed", changed}};
   if (!changed) return result;
 
   const std::string name(trimmed(name_in(edited)));
   const bool renames = name != trimmed(name_in(original));
-  if (renames) call.loop.call([&] { call.core.catalog.require_free_name(name); });
+  if (renames) call.vms.require_free_name(name);
   const std::string stored = fresh_definition(call, vm);
   if (with_name(stored, name_in(original)) != original)
     fail("the definition has been changed meanwhile. Edit it again.");
-  const std::string definition = with_own_devices(edited, original, call.core.catalog.self());
+  const std::string definition = with_own_devices(edited, original, call.fleet.self());
   try_edit(call, vm, definition, original);
-  amend(call, vm, replacement(definition, stored));
+  call.vms.amend(vm, replacement(definition, stored), call);
   if (renames) rename_for_all(call, vm, name);
   for (const std::string& warning : obstacles_to_moving(definition)) call.notice(warning);
-  call.guests.poke();
-  result["name"] = call.host.name_of(vm);
+  call.guests.look_again();
+  result["name"] = call.vms.name_of(vm);
   return result;
 }
 
 Json rename(Call& call) {
   const VmId vm = call.vm();
-  const std::string old_name = call.host.name_of(vm);
+  const std::string old_name = call.vms.name_of(vm);
   if (call.text("name") != old_name) rename_for_all(call, vm, call.text("name"));
-  return {{"name", call.host.name_of(vm)}, {"old_name", old_name}};
+  return {{"name", call.vms.name_of(vm)}, {"old_name", old_name}};
 }
 
 void set_hardware(Call& call, VmId vm, Json& result) {
@@ -101,11 +98,11 @@ void set_hardware(Call& call, VmId vm, Json& result) {
   if (call.has("cdrom")) definition = with_cd(definition, iso);
   if (call.has("cdrom")) result["cdrom"] = iso.empty() ? Json() : Json(iso);
   call.host.require_no_worse(vm, definition, original);
-  amend(call, vm, replacement(definition, original));
-  call.guests.poke();
+  call.vms.amend(vm, replacement(definition, original), call);
+  call.guests.look_again();
 
-  const bool has_guest = call.host.host_of_guest(vm) != MachineId::none;
-  if (!has_guest && has_saved_memory(fresh_checkpoint(call, vm)->layout()))
+  const bool has_guest = call.runs.host_of_guest(vm) != MachineId::none;
+  if (!has_guest && has_saved_memory(call.blocks.fresh_checkpoint(vm, call)->layout()))
     call.notice("the VM is suspended, and gets that when it next boots.");
   if (has_guest && (call.has("memory") || call.has("cpus")))
     call.notice("the guest is running, and gets its new memory or processors when it next boots.");

@@ -3,9 +3,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/control/new_branches.hpp"
-#include "agent/api/readable_point.hpp"
-#include "agent/api/block_api.hpp"
+#include "agent/control/points.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "common/wire/messages.pb.h"
@@ -17,8 +15,8 @@ const char* noun(bool is_branch) { return is_branch ? "branch" : "snapshot"; }
 
 // Like STEM-20270131-174502, in UTC, with a number if that is taken.
 std::string dated_name(Call& call, VmId vm, const std::string& stem) {
-  const std::string date = format_time_compactly(call.loop.wall_time()).substr(0, 15);
-  const auto labels = call.host.record_of(vm).live_labels();
+  const std::string date = format_time_compactly(real_wall_time()).substr(0, 15);
+  const auto labels = call.vms.record_of(vm).live_labels();
   for (int count = 1;; ++count) {
     std::string name = fmt::format("{}-{}{}", stem, date, count == 1 ? "" : fmt::format("-{}", count));
     if (std::ranges::none_of(labels, [&](const auto& entry) { return entry.second.name == name; })) return name;
@@ -27,50 +25,39 @@ std::string dated_name(Call& call, VmId vm, const std::string& stem) {
 
 // The one that the argument "name" names. It may be left out if there is only one branch.
 std::pair<LabelId, Label> chosen_label(Call& call, VmId vm, bool is_branch) {
-  auto labels = call.host.record_of(vm).live_labels();
+  auto labels = call.vms.record_of(vm).live_labels();
   std::erase_if(labels, [&](const auto& entry) { return entry.second.is_branch != is_branch; });
   if (!call.has("name") && labels.size() == 1) return labels.front();
   std::vector<std::string> names;
   for (const auto& entry : labels) {
     if (names.emplace_back(entry.second.name) == call.text("name")) return entry;
   }
-  const std::string vm_name = call.host.name_of(vm);
+  const std::string vm_name = call.vms.name_of(vm);
   if (!call.has("name"))
     fail(Failure::usage, "say which {0}. 'vmctl {0} list {1}' shows them.", noun(is_branch), vm_name);
   fail("{1} has no {0} '{2}'.{3} 'vmctl {0} list {1}' shows them.", noun(is_branch), vm_name,
        call.text("name").substr(0, 100), suggestion(call.text("name"), names));
 }
 
-void erase_label(Call& call, VmId vm, LabelId id, const Mark& mark) {
-  call.loop.call([&] {
-    call.core.catalog.update(vm, [&](VmRecord& record) {
-      // A branch that has grown since the user looked at it stays.
-      if (record.labels.contains(id) && record.labels[id].mark.id == mark.id) record.labels[id].deleted = true;
-    });
-  });
-}
-
 Json delete_label(Call& call, VmId vm, bool is_branch) {
   const auto [id, label] = chosen_label(call, vm, is_branch);
   if (is_branch)
     call.confirm(fmt::format("This deletes branch {} on every machine, with work that is nowhere else.", label.name));
-  erase_label(call, vm, id, label.mark);
+  call.history.erase_label(vm, id, label.mark);
   call.settle();
-  return {{"name", call.host.name_of(vm)}, {"deleted", label.name}};
+  return {{"name", call.vms.name_of(vm)}, {"deleted", label.name}};
 }
 
 // Returns the name under which what the VM was is kept.
 std::string rewind(Call& call, VmId vm, const std::string& to, bool keep_as_branch) {
-  Core& core = call.core;
-  const ReadablePoint point(call, vm, to);
+  const ChosenPoint point(call, vm, to);
   call.guests.refresh(vm);
-  const Task vacate = [&] { core.runs.vacate(vm); };
   confirm_losing_memory(call, vm);
-  call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, vacate);
-  fetch_all(call.host, {vm, point.checkpoint()}, kEverywhere, call);
-  call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, vacate);
+  call.runs.take_idle(vm);
+  call.blocks.fetch_all({vm, point.checkpoint()}, kEverywhere, call);
+  call.runs.take_idle(vm);
   const Label kept{keep_as_branch, dated_name(call, vm, keep_as_branch ? "main" : "before-restore"), {}, false, {}};
-  call.host.complete([&](const auto& done) { core.amendments.rewind(vm, point.checkpoint(), kept, done); });
+  call.history.rewind(vm, point.checkpoint(), kept);
   return kept.name;
 }
 
@@ -82,27 +69,27 @@ Json snapshot_create(Call& call) {
   require_valid_name("a snapshot", name);
   if (name.starts_with(kAutomaticPrefix))
     fail(Failure::usage, "names that begin with 'auto-' are for automatic checkpoints. Choose another.");
-  const LabelId id = call.loop.call([&] { return call.core.catalog.new_label_id(); });
-  if (call.host.record_of(vm).term.primary == call.core.catalog.self()) {
+  const LabelId id = call.history.new_label_id();
+  if (call.vms.record_of(vm).term.primary == call.fleet.self()) {
     call.guests.snapshot(vm, id, name, call);
   } else {
     wire::Message message;
     message.mutable_snapshot()->set_vm(number(vm));
     message.mutable_snapshot()->set_id(number(id));
     message.mutable_snapshot()->set_name(name);
-    call.ask_primary(vm, message, 10min);
+    call.vms.ask_primary(vm, message, 10min, call);
   }
   call.settle();
-  tell_of_diverted(call, call.core.store.current(vm));
-  return {{"name", call.host.name_of(vm)}, {"snapshot", name}};
+  tell_of_diverted(call, call.store.current(vm));
+  return {{"name", call.vms.name_of(vm)}, {"snapshot", name}};
 }
 
 Json snapshot_list(Call& call) {
   const VmId vm = call.vm();
-  const BlockLocations where = locate_blocks(call, vm);
+  const BlockLocations where = call.status.locate(vm);
   Json automatic = Json::array();
   for (const auto& [name, checkpoint] :
-       call.loop.call([&] { return call.core.replication.at(vm).history.checkpoints(); })) {
+       call.history.automatic(vm)) {
     automatic.push_back({{"name", name}, {"time", format_time(checkpoint->time)}});
   }
   return {{"name", where.name}, {"snapshots", describe_labels(where, false)}, {"automatic", automatic}};
@@ -114,21 +101,21 @@ Json snapshot_restore(Call& call) {
       call.text("name").starts_with(kAutomaticPrefix) ? call.text("name") : chosen_label(call, vm, false).second.name;
   const std::string kept = rewind(call, vm, name, false);
   call.settle(vm);
-  return {{"name", call.host.name_of(vm)}, {"restored", name}, {"undo", kept}};
+  return {{"name", call.vms.name_of(vm)}, {"restored", name}, {"undo", kept}};
 }
 
 Json snapshot_delete(Call& call) {
   const VmId vm = call.vm();
-  if (!call.loop.call([&] { return call.core.replication.at(vm).history.erase(call.text("name")); }))
+  if (!call.history.erase_automatic(vm, call.text("name")))
     return delete_label(call, vm, false);
-  return {{"name", call.host.name_of(vm)}, {"deleted", call.text("name")}};
+  return {{"name", call.vms.name_of(vm)}, {"deleted", call.text("name")}};
 }
 
 Json branch_list(Call& call) {
-  const BlockLocations where = locate_blocks(call, call.vm());
+  const BlockLocations where = call.status.locate(call.vm());
   for (const auto& [id, label] : where.record.live_labels()) {
     if (!label.is_new) continue;
-    note_branch_seen(call, where.record.id, label.name);
+    call.history.note_branch_seen(where.record.id, label.name);
     call.settle();
   }
   return {{"name", where.name}, {"branches", describe_labels(where, true)}};
@@ -140,9 +127,9 @@ Json branch_adopt(Call& call) {
   const std::string kept = rewind(call, vm, label.name, true);
   // Peers have the new map before they let go of the blocks that it shares with the branch.
   call.settle(vm);
-  erase_label(call, vm, id, label.mark);
+  call.history.erase_label(vm, id, label.mark);
   call.settle();
-  return {{"name", call.host.name_of(vm)}, {"adopted", label.name}, {"undo", kept}};
+  return {{"name", call.vms.name_of(vm)}, {"adopted", label.name}, {"undo", kept}};
 }
 
 Json branch_delete(Call& call) { return delete_label(call, call.vm(), true); }

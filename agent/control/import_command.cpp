@@ -99,7 +99,7 @@ Machine adopt_xml(Call& call, const std::string& name, Sources& sources, Origin&
   for (const std::string& warning : obstacles_to_moving(adoption.definition)) call.notice(warning);
   DomainFiles files = sources.files_of(origin);
   Machine machine{
-      with_own_devices(adoption.definition, "", origin.is_remote() ? MachineId::none : call.core.catalog.self()),
+      with_own_devices(adoption.definition, "", origin.is_remote() ? MachineId::none : call.fleet.self()),
       {},
       read_firmware(call, adoption, origin, files)};
   try_here(call, machine);
@@ -124,7 +124,7 @@ Json import_vm(Call& call) {
       layout.put(machine.disks[index], VolumeKind::disk, round_up(sources.disks()[index].size_bytes, kSectorBytes));
     vm.emplace(call, name, layout);
     for (const auto& [volume, contents] : machine.firmware)
-      call.core.store.put_volume(vm->id(), volume, VolumeKind::firmware, bytes_of(contents));
+      call.store.put_volume(vm->id(), volume, VolumeKind::firmware, bytes_of(contents));
     copy_in(call, vm->id(), layout.volumes, sources.disks());
     sources.require_unchanged();
     if (call.has("domain")) origin.stopped_domain(call.text("domain"));

@@ -12,12 +12,6 @@ constexpr uint64_t kMinMemoryBytes = 32 * kMiB;
 constexpr uint64_t kMaxCpus = 255;
 constexpr size_t kMaxCdDrives = 4;
 
-void require_room_for(Core& core, const std::string& name) {
-  core.catalog.require_free_name(name);
-  if (core.catalog.vms().size() >= kMaxVms)
-    fail("the fleet has {} VMs, which is the limit. Delete one first.", kMaxVms);
-}
-
 // Windows 11 installs on nothing less.
 void fit_to_windows(Call& call, DesktopSpec& spec) {
   spec.windows = spec.uefi = spec.tpm = true;
@@ -31,7 +25,7 @@ void fit_to_windows(Call& call, DesktopSpec& spec) {
 
 std::string new_name(Call& call, const char* argument) {
   std::string name = call.text(argument);
-  call.loop.call([&] { require_room_for(call.core, name); });
+  call.vms.require_room_for(name);
   return name;
 }
 
@@ -63,22 +57,18 @@ DesktopSpec desktop_spec(Call& call, DesktopSpec base) {
 }
 
 NewVm::NewVm(Call& call, std::string name, const Layout& layout) : NewVm(call, std::move(name)) {
-  call.core.store.open_head(id_, {}, layout);
+  call.store.open_head(id_, {}, layout);
 }
 
 NewVm::~NewVm() {
-  if (!finished_) attempt([&] { call_.core.store.drop(id_); });
+  if (!finished_) attempt([&] { call_.store.drop(id_); });
 }
 
 Json NewVm::finish(const std::map<LabelId, Label>& labels) {
-  Core& core = call_.core;
-  const CheckpointPtr first = core.store.close_head(id_, call_.loop.wall_time());
-  core.store.sync();
-  call_.loop.call([&] {
-    require_room_for(core, name_);
-    core.replication.introduce(id_, name_, labels);
-    finished_ = true;
-  });
+  const CheckpointPtr first = call_.store.close_head(id_, real_wall_time());
+  call_.store.sync();
+  call_.vms.introduce(id_, name_, labels);
+  finished_ = true;
   call_.settle(id_);
   Json disks = Json::array();
   for (const Volume& volume : first->layout().volumes) {

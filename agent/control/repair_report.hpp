@@ -1,3 +1,4 @@
+// `vmctl repair`, which runs in place of the agent.
 #pragma once
 
 #include "common/config/paths.hpp"

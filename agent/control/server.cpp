@@ -13,7 +13,7 @@ Json error_message(const Error& error) {
   return {{"error", {{"status", static_cast<int>(error.failure())}, {"message", error.what()}}}};
 }
 
-Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
+Json run(const CommandParts& parts, JsonLines& client, const Json& request) {
   using namespace commands;
   static const std::map<std::string, Json (*)(Call&)> kCommands = {
       {"hello", hello},
@@ -66,7 +66,7 @@ Json run(Host& host, Guests& guests, JsonLines& client, const Json& request) {
     fail("the running agent is older than this vmctl. Restart it: vmctl down && vmctl up");
   }
   const Json arguments = request.value("arguments", Json::object());
-  Call call(host, guests, client, arguments);
+  Call call(parts, client, arguments);
   return command->second(call);
 }
 
@@ -80,11 +80,11 @@ std::string too_many_commands() {
   return json_text(error_message(refusal)) + "\n";
 }
 
-void serve_control(int fd, Host& host, Guests& guests) {
+void serve_control(int fd, const CommandParts& parts) {
   JsonLines client(fd);
   const Outcome error = attempt([&] {
     const Json request = client.receive(kMaxRequestBytes);
-    if (!request.is_null()) client.send({{"result", run(host, guests, client, request)}});
+    if (!request.is_null()) client.send({{"result", run(parts, client, request)}});
   });
   if (error) client.send(error_message(*error));
 }

@@ -1,57 +1,18 @@
+// `vmctl list` and `vmctl status`.
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/control/new_branches.hpp"
 #include "agent/hypervisor/strays.hpp"
 #include "agent/memory/saved_memory.hpp"
-#include "agent/mobility/lost_store.hpp"
-#include "agent/replication/peer_pins.hpp"
 #include "agent/status/power_off.hpp"
+#include "agent/status/removal.hpp"
 #include "common/os/daemon.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 
 namespace vmroam::commands {
 namespace {
-
-// What the loop knows beside where the blocks are.
-struct LiveState {
-  Activity activity = Activity::stopped;
-  bool unprotected = false;
-  bool used_here = false;
-  bool stuck = false;
-  std::set<MachineId> awaited;
-  double receiving = 0;
-  std::map<MachineId, double> sending;
-  std::map<MachineId, WallTime> warmed;
-  std::string trouble;
-};
-
-LiveState live_state_of(Core& core, const BlockLocations& vm) {
-  LiveState live;
-  const ReplicatedVm& replicated = core.replication.at(vm.record.id);
-  const Fetcher& fetcher = core.fetcher;
-  const MachineId primary = vm.record.term.primary;
-  if (const Report* report = primary == vm.self ? &replicated.replica.report() : vm.report(primary))
-    live.unprotected = report->unprotected;
-  live.activity = core.runs.activity_on(primary, vm.record.id);
-  live.used_here = core.runs.is_in_use(vm.record.id);
-  live.stuck = replicated.misses.is_stuck();
-  live.awaited = replicated.misses.awaited();
-  for (const Member& machine : vm.machines) {
-    live.receiving += fetcher.bytes_per_second(machine.id);
-    live.sending[machine.id] = core.block_server.bytes_per_second(machine.id);
-  }
-  live.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
-  if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))
-    live.trouble = fmt::format("{} To go on: vmctl resume {} --force", loss->what(), vm.name);
-  if (fetcher.trouble() && fetcher.trouble()->system_error() != ENOSPC) live.trouble = fetcher.trouble()->what();
-  if (core.reserve.is_spent()) live.trouble = core.reserve.complaint();
-  if (const std::string duplicate = core.mesh.routes().duplicate_key_trouble(); !duplicate.empty())
-    live.trouble = duplicate;
-  return live;
-}
 
 const char* state_name(Activity activity, const CheckpointPtr& current) {
   if (activity == Activity::stopped && current && has_saved_memory(current->layout())) return "suspended";
@@ -65,7 +26,7 @@ void add_pace(Json& into, uint64_t bytes_left, double bytes_per_second) {
   into["seconds_left"] = moving ? Json(std::ceil(static_cast<double>(bytes_left) / bytes_per_second)) : Json();
 }
 
-Json describe_replica(const BlockLocations& vm, const LiveState& live, MachineId machine, WallTime now) {
+Json describe_replica(const BlockLocations& vm, const LiveState& live, const std::map<MachineId, WallTime>& warmed, MachineId machine, WallTime now) {
   const Report* report = vm.report(machine);
   const Mark complete = vm.complete_on(machine);
   const uint64_t behind = vm.bytes_missing_on(machine);
@@ -82,48 +43,31 @@ Json describe_replica(const BlockLocations& vm, const LiveState& live, MachineId
   add_last_heard(replica, vm.last_heard.at(machine), now);
   const bool is_stuck = report != nullptr && !report->trouble.empty() && machine != vm.self;
   if (is_stuck) replica["trouble"] = report->trouble;
-  if (live.warmed.contains(machine) && live.used_here)
-    replica["warm_memory_time"] = format_time(live.warmed.at(machine));
+  if (warmed.contains(machine) && live.used_here) replica["warm_memory_time"] = format_time(warmed.at(machine));
   add_pace(replica, is_stuck ? 0 : behind, machine == vm.self ? live.receiving : live.sending.at(machine));
   return replica;
 }
 
-// A takeover's base stays for as long as a machine may yet turn up with a branch that needs it.
-void add_kept_for_absent(Json& into, const Store& store, const BlockLocations& vm) {
-  std::vector<std::string> absent;
-  for (const Member& machine : vm.machines) {
-    const Report* report = vm.report(machine.id);
-    if (!vm.reachable.contains(machine.id) &&
-        (report == nullptr || !report->latest.term.same_chain(vm.record.term.rank)))
-      absent.push_back(machine.name);
-  }
-  PieceSet kept;
-  for (const auto& [name, checkpoint] : absent.empty() || !vm.current ? Pins() : store.pins(vm.record.id)) {
-    if (!name.starts_with(kBasePins) && !name.starts_with(kPeerPins)) continue;
-    for (const Piece& piece : data_beyond(*checkpoint, *vm.current)) kept.assign(piece.range, {}, piece.version);
-  }
-  for (const Piece& piece : store.absent(pieces_in(kept))) kept.erase(piece.range, piece.version);
-  into["kept_for_absent_bytes"] = kept.bytes();
-  into["kept_for"] = kept.empty() ? std::vector<std::string>() : absent;
-  if (kept.bytes() > into["data_bytes"].get<uint64_t>() && !into.contains("trouble")) {
+void add_kept_for_absent(Json& into, const KeptForAbsent& kept, const BlockLocations& vm) {
+  into["kept_for_absent_bytes"] = kept.bytes;
+  into["kept_for"] = kept.machines;
+  if (kept.bytes > into["data_bytes"].get<uint64_t>() && !into.contains("trouble")) {
     into["trouble"] = fmt::format(
         "more is kept for takeovers than {} itself holds. That ends when {} has been switched on, or removed with "
-        "'vmctl "
-        "peer remove'.",
-        vm.name, joined(absent, " and "));
+        "'vmctl peer remove'.",
+        vm.name, joined(kept.machines, " and "));
   }
 }
 
 Json describe(Call& call, const BlockLocations& vm) {
-  LiveState live = call.loop.call([&] { return live_state_of(call.core, vm); });
-  live.warmed = call.guests.warmer().warmed(vm.record.id);
-  if (const std::string trouble = call.guests.trouble(vm.record.id); !trouble.empty() && !call.core.reserve.is_spent())
+  LiveState live = call.status.live_state(vm);
+  if (const std::string trouble = call.guests.trouble(vm.record.id); !trouble.empty() && !call.store.is_full())
     live.trouble = trouble;
-  if (const std::string failure = call.guests.restore_trial().failure(); live.trouble.empty() && !failure.empty()) {
-    if (const std::optional<Run> run = call.host.run_of(vm.record.id); run && run->kind == RunKind::guest)
+  if (const std::string failure = call.restore_trial.failure(); live.trouble.empty() && !failure.empty()) {
+    if (const std::optional<Run> run = call.runs.run_of(vm.record.id); run && run->kind == RunKind::guest)
       live.trouble = failure;
   }
-  std::vector<std::string> troubles = call.guests.listed_domains().troubles(vm.record.id);
+  std::vector<std::string> troubles = call.listed_domains.troubles(vm.record.id);
   // The guest's own machine has said it already, with the remedy.
   if (vm.current && call.guests.trouble(vm.record.id).empty())
     troubles.insert(troubles.begin(), describe_diversions(vm.current->layout().definition));
@@ -145,7 +89,7 @@ Json describe(Call& call, const BlockLocations& vm) {
                  {"missing_bytes", missing},
                  {"partial", vm.is_cache(vm.self)},
                  {"reserved_for", vm.record.is_reserved() ? Json(vm.name_of(vm.record.term.primary)) : Json()},
-                 {"damaged", describe_ranges(damage_in(call.core.store, vm.record.id), vm.current)},
+                 {"damaged", describe_ranges(damage_in(call.store, vm.record.id), vm.current)},
                  {"lost_bytes", bytes_in(vm.lost)},
                  {"only_here_bytes", only_here},
                  {"safe_to_power_off", dangers.empty()},
@@ -161,21 +105,21 @@ Json describe(Call& call, const BlockLocations& vm) {
                  {"branches", describe_labels(vm, true)}};
   add_pace(result, missing, live.receiving);
   if (!live.trouble.empty()) result["trouble"] = live.trouble;
-  add_kept_for_absent(result, call.core.store, vm);
+  add_kept_for_absent(result, kept_for_absent(vm, call.store), vm);
   for (const MachineId machine : live.awaited) result["waiting_for"].push_back(vm.name_of(machine));
   for (const MachineId machine : vm.maybe_taken_by) result["maybe_taken_by"].push_back(vm.name_of(machine));
   for (const Volume& volume : vm.current ? vm.current->layout().volumes : std::vector<Volume>()) {
     if (volume.kind == VolumeKind::disk)
       result["disks"].push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
   }
-  for (const Member& machine : vm.machines)
-    result["replicas"].push_back(describe_replica(vm, live, machine.id, call.loop.wall_time()));
+  const std::map<MachineId, WallTime> warmed = call.warmer.warmed(vm.record.id);
+  for (const Member& machine : vm.machines) result["replicas"].push_back(describe_replica(vm, live, warmed, machine.id, real_wall_time()));
   return result;
 }
 
 Json describe_all(Call& call) {
   Json vms = Json::array();
-  for (const BlockLocations& vm : locate_blocks_of_all(call)) vms.push_back(describe(call, vm));
+  for (const BlockLocations& vm : call.status.locate_all()) vms.push_back(describe(call, vm));
   return vms;
 }
 
@@ -183,39 +127,30 @@ Json describe_all(Call& call) {
 
 Json list(Call& call) {
   Json deleted = Json::array();
-  std::vector<VmId> vms;
-  call.loop.call([&] {
-    for (const VmRecord* record : call.core.catalog.vms()) vms.push_back(record->id);
-    for (const VmRecord* record : call.core.trash.contents())
-      deleted.push_back({{"name", record->name}, {"kept_until", format_time(record->kept_until)}});
-  });
-  for (const VmId vm : vms) announce_new_branches(call, vm);
+  for (const VmRecord& record : call.vms.in_trash())
+    deleted.push_back({{"name", record.name}, {"kept_until", format_time(record.kept_until)}});
+  for (const VmId vm : call.vms.ids()) call.history.announce_new_branches(vm, call);
   Json result = {{"vms", describe_all(call)}};
   if (!deleted.empty()) result["deleted"] = deleted;
   return result;
 }
 
 Json status(Call& call) {
-  if (call.has("vm")) return describe(call, locate_blocks(call, call.vm()));
-  Core& core = call.core;
-  Json result = call.loop.call([&] {
-    const Member* directory = core.catalog.directory();
-    const MachineState& now = core.links.machine_state();
-    return Json{{"machine",
-                 {{"name", core.catalog.name_of(core.catalog.self())},
+  if (call.has("vm")) return describe(call, call.status.locate(call.vm()));
+  const std::optional<Member> directory = call.fleet.directory();
+  const MachineApi::Health health = call.machine.health();
+  Json result = {{"machine",
+                 {{"name", call.fleet.name_of(call.fleet.self())},
                   {"pid", ::getpid()},
-                  {"metered", now.metered},
-                  {"idle", now.power == PowerState::idle},
-                  {"on_battery", now.power == PowerState::on_battery}}},
+                  {"metered", health.state.metered},
+                  {"idle", health.state.power == PowerState::idle},
+                  {"on_battery", health.state.power == PowerState::on_battery}}},
                 {"directory",
-                 {{"reachable", directory != nullptr && core.mesh.reachable(directory->id)},
-                  {"machine", directory != nullptr ? Json(core.catalog.name_of(directory->directory_on)) : Json()}}}};
-  });
-  const std::optional<pid_t> pid = running_daemon(call.host.paths.directory_lock());
+                 {{"reachable", directory && call.fleet.is_in_reach(directory->id)},
+                  {"machine", directory ? Json(call.fleet.name_of(directory->directory_on)) : Json()}}}};
+  const std::optional<pid_t> pid = running_daemon(call.paths.directory_lock());
   if (pid && result["directory"]["machine"] == result["machine"]["name"]) result["directory"]["pid"] = *pid;
-  if (const std::string duplicate = call.loop.call([&] { return core.mesh.routes().duplicate_key_trouble(); });
-      !duplicate.empty())
-    result["machine"]["trouble"] = duplicate;
+  if (!health.duplicate_key_trouble.empty()) result["machine"]["trouble"] = health.duplicate_key_trouble;
   result["vms"] = describe_all(call);
   result["needed_to_resume"] = Json::array();
   for (const Json& vm : result["vms"]) {

@@ -3,8 +3,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/api/readable_point.hpp"
-#include "agent/api/block_api.hpp"
+#include "agent/control/points.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/units.hpp"
 
@@ -30,27 +29,15 @@ PieceSet data_kept(const Store& store, VmId vm) {
 
 // Reads the files that hold no blocks, and mends them.
 Findings check_metadata(Call& call) {
-  Core& core = call.core;
-  const auto findings = std::make_shared<Findings>();
-  call.host.complete([&](const auto& done) {
-    core.upkeep.check_index([findings, done](const Outcome& error, const Findings& found) {
-      *findings = found;
-      done(error);
-    });
-  });
-  call.loop.call([&] {
-    core.database.check();
-    findings->merge(core.database.take_findings());
-  });
-  Identity::load(call.host.paths.agent_identity(), findings.get());
-  return *findings;
+  Findings findings = call.machine.check_metadata();
+  Identity::load(call.paths.agent_identity(), &findings);
+  return findings;
 }
 
 // Returns how much that was.
 uint64_t zero_what_is_lost(Call& call, VmId vm) {
-  Core& core = call.core;
-  freshen(call, vm);
-  const BlockLocations asked = locate_blocks(call, vm);
+  call.blocks.freshen(vm, call);
+  const BlockLocations asked = call.status.locate(vm);
   if (asked.lost.empty()) return 0;
   const bool has_memory = has_saved_memory(asked.current->layout());
   call.confirm(fmt::format(
@@ -58,16 +45,7 @@ uint64_t zero_what_is_lost(Call& call, VmId vm) {
       "will no longer be told so.",
       format_size(bytes_in(asked.lost)), asked.name, has_memory ? ", and gives up its saved memory" : ""));
   call.guests.refresh(vm);
-  call.host.acquire(vm, {Handover::Blocks::may_be_anywhere}, [&] {
-    core.runs.vacate(vm);
-    if (!has_memory) require_no_memory(core, vm);
-    core.runs.begin(vm, RunKind::attached);
-    const Outcome error = attempt([&] {
-      for (const Piece& piece : used_by(core.store.current(vm)->map, asked.lost)) core.store.zero(vm, piece.range);
-    });
-    core.runs.end(vm);
-    if (error) throw Error(*error);
-  });
+  call.disks.zero(vm, asked.lost, has_memory);
   call.settle(vm);
   return bytes_in(asked.lost);
 }
@@ -75,30 +53,28 @@ uint64_t zero_what_is_lost(Call& call, VmId vm) {
 }  // namespace
 
 Json verify(Call& call) {
-  Core& core = call.core;
-  Store& store = core.store;
+  Store& store = call.store;
   const VmId vm = call.vm();
   const Findings mended = check_metadata(call);
   const PieceSet used = data_kept(store, vm);
   PieceSet found = damage_in(store, vm);
-  const std::vector<Piece> readable = store.reread_damaged();
-  call.loop.call([&] { core.replication.note_recovered(readable); });
+  call.blocks.reread_damaged();
   uint64_t done = 0;
   in_batches(pieces_in(used), [&](const std::vector<Piece>& batch) {
     for (const Piece& piece : store.check(batch)) found.assign(piece.range, {}, piece.version);
     call.progress("verifying", done += bytes_in(batch), used.bytes());
   });
 
-  if (!found.empty()) call.probe();
+  if (!found.empty()) call.fleet.probe(call);
   // The agent fetches it in any case, so --repair adds nothing.
-  attempt([&] { fetch_what_there_is(call.host, vm, pieces_in(damage_in(store, vm))); });
+  attempt([&] { call.blocks.fetch_what_there_is(vm, pieces_in(damage_in(store, vm))); });
   store.check(pieces_in(found));
   if (!found.empty()) attempt([&] { call.settle(vm); });
   const uint64_t left = damage_in(store, vm).bytes();
   const uint64_t zeroed = call.flag("zero_lost") ? zero_what_is_lost(call, vm) : 0;
 
   const PieceSet damaged = damage_in(store, vm);
-  const BlockLocations where = locate_blocks(call, vm);
+  const BlockLocations where = call.status.locate(vm);
   Json result = {{"name", where.name},
                  {"checked_bytes", used.bytes()},
                  {"repaired_bytes", found.bytes() - std::min(found.bytes(), left)},

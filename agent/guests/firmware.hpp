@@ -2,7 +2,10 @@
 // they travel with the disk. It blocks, so it is used off the loop, and it never calls libvirt.
 #pragma once
 
-#include "agent/guests/host.hpp"
+#include "agent/api/block_api.hpp"
+#include "agent/api/vm_api.hpp"
+#include "agent/hypervisor/hypervisor.hpp"
+#include "agent/hypervisor/qemu_access.hpp"
 
 namespace vmroam {
 
@@ -15,27 +18,31 @@ constexpr uint64_t kMaxFirmwareBytes = 64 * kMiB;
 void require_swtpm();
 // Makes a file of UEFI variables "raw" or "qcow2".
 void convert_variables(const std::string& path, const std::string& format);
+// Returns where a running guest's UEFI variables are.
+std::string nvram_file_of(const QemuAccess& access, VmId vm);
 
 class Firmware {
  public:
-  Firmware(Host& host, VmId vm) : host_(host), vm_(vm), folder_(host.access.firmware_folder(vm)) {}
-
-  std::string nvram_file() const { return folder_ + "/uefi.vars"; }
+  Firmware(const CoreApi& api, Store& store, const QemuAccess& access)
+      : blocks_(api), vms_(api), store_(store), access_(access) {}
 
   // Writes the checkpoint's files, and starts a TPM that ends when QEMU lets go of it.
-  void prepare(const CheckpointPtr& checkpoint, const FirmwareNeeds& needs) const;
-  // Puts into the open head what has changed in the files.
-  void pack() const;
-  void remove() const;
+  void prepare(VmId vm, const CheckpointPtr& checkpoint, const FirmwareNeeds& needs) const;
+  // Puts what has changed in the files into the VM's open head.
+  void store(VmId vm) const;
+  // Ends the TPM, and removes the files.
+  void remove(VmId vm) const;
 
  private:
-  std::string tpm_file() const { return folder_ + "/" + kTpmStateFile; }
-  void fit_variables_to(const UefiFirmware& uefi) const;
-  void start_tpm() const;
+  // Returns each volume's name, with its file.
+  std::array<std::pair<std::string, std::string>, 2> files_of(VmId vm) const;
+  void fit_variables_to(VmId vm, const UefiFirmware& uefi) const;
+  void start_tpm(VmId vm) const;
 
-  Host& host_;
-  VmId vm_;
-  std::string folder_;
+  const BlockApi blocks_;
+  const VmApi vms_;
+  Store& store_;
+  const QemuAccess& access_;
 };
 
 }  // namespace vmroam

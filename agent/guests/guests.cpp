@@ -1,11 +1,8 @@
 #include "agent/guests/guests.hpp"
 
-#include "agent/guests/arrival.hpp"
-#include "agent/guests/memory_stream.hpp"
-#include "agent/guests/firmware.hpp"
-#include "agent/transitions/transitions.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/log.hpp"
+#include "common/os/event_loop.hpp"
 #include "common/text.hpp"
 #include "common/wire/moving.pb.h"
 
@@ -14,13 +11,6 @@ namespace {
 
 // libvirt may be writing all of a guest's memory to a slow disk.
 constexpr Duration kBusyTimeout = 5min;
-
-bool guest_is_elsewhere(const Core& core, VmId vm) {
-  const VmRecord* record = core.catalog.vm(vm);
-  const Report* report = record != nullptr ? core.catalog.report(vm, record->term.primary) : nullptr;
-  return report != nullptr && report->machine != core.catalog.self() && report->activity != Activity::stopped &&
-         report->activity != Activity::attached;
-}
 
 // An error that ends in a command ends its line.
 std::string followed_by(const Error& error, const char* sentence) {
@@ -34,18 +24,15 @@ std::string followed_by(const Error& error, const char* sentence) {
 
 }  // namespace
 
-Guests::Guests(Host& host) : host_(host), restore_trial_(host), listed_domains_(host), warmer_(host) {
-  // QEMU's leaving is the first sign that a guest has shut itself down.
-  host.core.exports.client_left.connect([this] { poke(); });
-  host.core.catalog.changed.connect([this](const RecordKey& key, MachineId) {
-    if (key.kind == RecordKey::Kind::vm) poke();
-  });
-  watcher_ = std::thread([this] { watch(); });
-}
+Guests::Guests(const CoreApi& api, Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware, VmLocks& locks,
+         LibvirtDriver& driver, RestoreTrial& restore_trial, ListedDomains& listed_domains)
+    : fleet_(api), machine_(api), vms_(api), runs_(api), blocks_(api), history_(api), store_(store), hypervisor_(hypervisor),
+      host_(host), firmware_(firmware), locks_(locks), driver_(driver), transitions_(api, driver), restore_trial_(restore_trial),
+      listed_domains_(listed_domains), watcher_([this] { watch(); }) {}
 
 Guests::~Guests() {
   {
-    const std::lock_guard guard(mutex_);
+    const Lock guard(mutex_);
     stopping_ = true;
   }
   wake_.notify_all();
@@ -53,11 +40,11 @@ Guests::~Guests() {
 }
 
 void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel) {
-  const std::unique_lock only_us(host_.mutex_of(vm), 30s);
+  const std::unique_lock only_us(locks_.of(vm), 30s);
   if (!only_us)
     fail(Failure::in_use,
          "{} is starting, stopping or moving at this moment. Try again when 'vmctl status' shows that it has.",
-         host_.name_of(vm));
+         vms_.name_of(vm));
   LogReporter reporter;
   const std::optional<Guest> guest = check_when_idle(vm, reporter);
   if (!guest) {
@@ -65,15 +52,15 @@ void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& ch
     message.set_end(true);
     return channel.send(message);
   }
-  const Outcome error = attempt([&] { send_guest(host_, vm, *guest, switch_id, term, channel); });
-  if (error) log::info("{} did not move: {}", host_.name_of(vm), error->what());
+  const Outcome error = attempt([&] { transitions_.send(vm, *driver_.drive(vm, *guest), switch_id, term, channel); });
+  if (error) log::info("{} did not move: {}", vms_.name_of(vm), error->what());
   attempt([&] { check(vm); });
   if (error) throw Error(*error);
 }
 
 Guests::Started Guests::start(VmId vm, GiveUp give_up, Reporter& reporter) {
   const bool cold = give_up != GiveUp::nothing;
-  const std::lock_guard only_us(host_.mutex_of(vm));
+  const std::lock_guard only_us(locks_.of(vm));
   std::optional<Guest> guest = check_when_idle(vm, reporter, kReachTimeout);
   if (guest) {
     if (guest->state() == Guest::State::crashed) fail("{}", crash_report(vm));
@@ -84,22 +71,18 @@ Guests::Started Guests::start(VmId vm, GiveUp give_up, Reporter& reporter) {
     const Outcome error = attempt([&] {
       if (!cold && move_here(vm, reporter)) return;
       const Outcome refusal = attempt([&] { boot_or_restore(vm, give_up, reporter); });
-      // A machine that has just woken may not have heard that it runs elsewhere, and where.
-      const auto runs_elsewhere = [&] {
-        return host_.core.runs.find(vm) == nullptr && guest_is_elsewhere(host_.core, vm);
-      };
-      const bool stale = refusal && !cold && refusal->failure() == Failure::in_use &&
-                         host_.loop.wait_until(runs_elsewhere, host_.loop.now() + 500ms);
+      const bool stale =
+          refusal && !cold && refusal->failure() == Failure::in_use && transitions_.await_guest_elsewhere(vm);
       if (refusal && !(stale && move_here(vm, reporter))) throw Error(*refusal);
     });
-    poke();
+    look_again();
     if (error) attempt([&] { check(vm); });
     if (error) throw Error(*error);
-    const std::optional<Run> run = host_.run_of(vm);
+    const std::optional<Run> run = runs_.run_of(vm);
     guest = run ? host_.guest_of(vm, *run) : std::nullopt;
     if (!guest)
       fail("the guest of {} ended as soon as it had started. libvirt's log of its domain may say why.",
-           host_.name_of(vm));
+           vms_.name_of(vm));
   }
   attempt([&] { listed_domains_.tell_refusals(vm, reporter); });
   return {guest->name(), guest->state() != Guest::State::paused};
@@ -107,30 +90,14 @@ Guests::Started Guests::start(VmId vm, GiveUp give_up, Reporter& reporter) {
 
 // Returns false if no guest is running elsewhere.
 bool Guests::move_here(VmId vm, Reporter& reporter) {
-  Core& core = host_.core;
-  Term term;
-  const auto has_guest_elsewhere = [&] {
-    const VmRecord* record = core.catalog.vm(vm);
-    term = record != nullptr ? record->term : Term();
-    return guest_is_elsewhere(core, vm) && !record->is_reserved();
-  };
-  const Instant probed = host_.loop.now();
-  host_.loop.call([&] { core.mesh.routes().probe(); });
-  const auto decided = [&] {
-    return !has_guest_elsewhere() || core.mesh.routes().has_answered_since(term.primary, probed) ||
-           (core.mesh.reachable(term.primary) && host_.loop.now() > probed + 5s);
-  };
-  if (!host_.loop.wait_until(decided, probed + kReachTimeout))
-    throw host_.loop.call([&] { return core.handover.primary_is_away(vm); });
-  if (!host_.loop.call(has_guest_elsewhere)) return false;
-
-  const std::shared_ptr<Channel> channel =
-      host_.loop.call([&] { return host_.channels.open(term.primary, BulkMessages::TrafficClass::foreground); });
+  const std::optional<Term> term = transitions_.find_source(vm);
+  if (!term) return false;
+  const std::shared_ptr<Channel> channel = fleet_.open_channel(term->primary, BulkMessages::TrafficClass::foreground);
   try {
-    if (!receive_guest(host_, vm, term, *channel, reporter)) return false;
+    if (!transitions_.receive(vm, *term, *channel, reporter)) return false;
   } catch (const Error& error) {
     channel->send_failure(error);
-    fail_offering_cold(error, host_.name_of(vm), "The guest goes on where it was.");
+    fail_offering_cold(error, vms_.name_of(vm), "The guest goes on where it was.");
   }
   check(vm, reporter, kReachTimeout, Phase::relinking);
   attempt([&] { restore_trial_.note_success(); });
@@ -141,30 +108,21 @@ bool Guests::move_here(VmId vm, Reporter& reporter) {
 }
 
 void Guests::boot_or_restore(VmId vm, GiveUp give_up, Reporter& reporter) {
-  Core& core = host_.core;
-  CheckpointPtr checkpoint;
-  bool restoring = false;
   if (listed_domains_.has_changes(vm)) {
-    host_.acquire(vm, {}, [] {});
+    runs_.take(vm);
     listed_domains_.adopt_changes(vm);
   }
-  host_.acquire(vm, {}, [&] {
-    core.runs.vacate(vm);
-    checkpoint = core.store.pinned(vm, kLatestPin);
-    restoring = give_up == GiveUp::nothing && has_saved_memory(checkpoint->layout());
-    if (!restoring) require_undiverted(core.catalog.name_of(vm), checkpoint->layout());
-    restoring ? core.runs.begin_arrival(vm, {Phase::arriving, false, MachineId::none, 0, {}}, checkpoint)
-              : core.runs.begin(vm, RunKind::guest);
-  });
-  if (!restoring) {
+  const auto check_boot = [name = vms_.name_of(vm)](const Layout& layout) { require_undiverted(name, layout); };
+  const auto [checkpoint, restores] = runs_.begin_guest(vm, give_up == GiveUp::nothing, check_boot);
+  if (!restores) {
     boot(vm, checkpoint, give_up, reporter);
     check(vm);  // which pins its machine type and firmware, before the user can edit those
     return;
   }
   try {
-    restore_guest(host_, vm, checkpoint, reporter);
+    transitions_.restore( vm, checkpoint, reporter);
   } catch (const Error& error) {
-    fail_offering_cold(error, host_.name_of(vm), "Its saved memory is kept.");
+    fail_offering_cold(error, vms_.name_of(vm), "Its saved memory is kept.");
   }
   check(vm, reporter, 0s, Phase::relinking);
   attempt([&] { restore_trial_.note_success(); });
@@ -172,20 +130,19 @@ void Guests::boot_or_restore(VmId vm, GiveUp give_up, Reporter& reporter) {
 
 void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Reporter& reporter) {
   // A QEMU of an earlier run has no disk, and can never get one.
-  if (const std::optional<Guest> forgotten = host_.hypervisor.find(vm)) forgotten->pull_plug();
-  const Firmware firmware(host_, vm);
-  const std::string group = host_.run_of(vm).value().group;
+  if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->pull_plug();
+  const std::string group = runs_.run_of(vm).value().group;
   Host::Start how{true, false, give_up == GiveUp::uefi_variables};
   unsigned doubts = 0;
   bool has_qemu_failed = false;
   const auto start = [&] {
     has_qemu_failed = false;
     const Domain domain = host_.domain_for(vm, group, checkpoint->layout().definition, how);
-    firmware.prepare(checkpoint, domain.firmware);
-    if (const Outcome error = attempt([&] { host_.hypervisor.start(domain.xml); })) {
+    firmware_.prepare(vm, checkpoint, domain.firmware);
+    if (const Outcome error = attempt([&] { hypervisor_.start(domain.xml); })) {
       // Blank variables must not replace the VM's own for a guest that never ran. One that may run needs its files.
-      if (host_.hypervisor.find(vm)) throw Error(*error);
-      firmware.remove();
+      if (hypervisor_.find(vm)) throw Error(*error);
+      firmware_.remove(vm);
       has_qemu_failed = true;
       doubts |= domain.doubts;
       throw Error(*error);
@@ -208,16 +165,15 @@ void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Repo
 }
 
 void Guests::stop(VmId vm, bool force) {
-  Core& core = host_.core;
   // A QEMU that is starting, and waits for a block that is out of reach, gives up only when it loses its disk.
-  std::unique_lock only_us(host_.mutex_of(vm), force ? 3s : 1h);
+  std::unique_lock only_us(locks_.of(vm), force ? 3s : 1h);
   if (!only_us) {
-    host_.loop.call([&] { core.runs.cut_off(vm); });
-    const std::optional<Run> run = host_.run_of(vm);
+    runs_.cut_off(vm);
+    const std::optional<Run> run = runs_.run_of(vm);
     if (const std::optional<Guest> guest = run ? host_.guest_of(vm, *run) : std::nullopt) guest->pull_plug();
     only_us.lock();
   }
-  if (const std::optional<Run> run = host_.run_of(vm); force && run && run->kind == RunKind::guest) {
+  if (const std::optional<Run> run = runs_.run_of(vm); force && run && run->kind == RunKind::guest) {
     if (const std::optional<Guest> guest = host_.guest_of(vm, *run)) {
       attempt([&] { note_strays(vm, *guest); });
       guest->pull_plug();
@@ -231,25 +187,25 @@ void Guests::stop(VmId vm, bool force) {
     guest->pull_plug();  // nothing in it hears the button
     check(vm);
   }
-  host_.loop.call([&] { force ? core.runs.end(vm) : core.runs.vacate(vm); });
+  runs_.end(vm, force);
 }
 
 void Guests::suspend(VmId vm, Reporter& reporter) {
-  const std::lock_guard only_us(host_.mutex_of(vm));
+  const std::lock_guard only_us(locks_.of(vm));
   const std::optional<Guest> guest = check_when_idle(vm, reporter);
   if (!guest) {
-    const CheckpointPtr latest = host_.core.store.pinned(vm, kLatestPin);
-    if (latest && has_saved_memory(latest->layout())) return static_cast<void>(host_.checkpoint(vm));
-    fail("{} is not running, so there is nothing to suspend.", host_.name_of(vm));
+    const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
+    if (latest && has_saved_memory(latest->layout())) return static_cast<void>(blocks_.checkpoint(vm));
+    fail("{} is not running, so there is nothing to suspend.", vms_.name_of(vm));
   }
-  const Outcome error = attempt([&] { save_guest(host_, vm, *guest, true, reporter); });
+  const Outcome error = attempt([&] { transitions_.save(vm, *driver_.drive(vm, *guest), true, reporter); });
   check(vm);
   if (error) throw Error(error->failure(), followed_by(*error, "The guest goes on as it was."), error->system_error());
-  host_.checkpoint(vm);
+  blocks_.checkpoint(vm);
 }
 
 void Guests::refresh(VmId vm) {
-  if (const std::unique_lock only_us(host_.mutex_of(vm), 1s); only_us) attempt([&] { check(vm); });
+  if (const std::unique_lock only_us(locks_.of(vm), 1s); only_us) attempt([&] { check(vm); });
 }
 
 std::optional<Guest> Guests::check(VmId vm) {
@@ -259,32 +215,32 @@ std::optional<Guest> Guests::check(VmId vm) {
 
 // The same as check(), once libvirt has finished starting, saving or ending the guest.
 std::optional<Guest> Guests::check_when_idle(VmId vm, Reporter& reporter, Duration timeout) {
-  for (const Instant deadline = host_.loop.now() + kBusyTimeout; host_.loop.now() < deadline;) {
+  for (const Instant deadline = real_now() + kBusyTimeout; real_now() < deadline;) {
     std::optional<Guest> guest = check(vm, reporter, timeout);
     if (!guest) return guest;
     if (const Guest::State state = guest->state(); state != Guest::State::busy && state != Guest::State::gone)
       return guest;
     reporter.progress("waiting for libvirt", 0, 0);
-    host_.loop.wait_until([] { return false; }, host_.loop.now() + 20ms);
+    machine_.pause(20ms);
   }
   fail(Failure::in_use, "libvirt is still starting, saving or ending {}. Try again when it has finished.",
-       host_.name_of(vm));
+       vms_.name_of(vm));
 }
 
 // Brings a guest's run into line with its domain, and returns the guest if there is one. The caller has the VM's lock.
 std::optional<Guest> Guests::check(VmId vm, Reporter& reporter, Duration timeout, Phase good_enough) {
   const auto note_trouble = [&](const std::string& text) {
-    const std::lock_guard guard(mutex_);
+    const Lock guard(mutex_);
     if (std::exchange(watched_[vm].trouble, text) != text && !text.empty()) log::warning("{}", text);
   };
   try {
-    for (std::optional<Run> run; (run = host_.run_of(vm)) && run->kind == RunKind::guest;) {
+    for (std::optional<Run> run; (run = runs_.run_of(vm)) && run->kind == RunKind::guest;) {
       host_.abilities();
       if (run->transition.phase != Phase::settled && run->transition.phase != good_enough) {
         if (run->transition.phase == Phase::staying) note_standstill(vm);
-        advance_transition(host_, vm, *run, reporter, timeout);
+        transitions_.advance( vm, *run, reporter, timeout);
       } else if (std::optional<Guest> guest = host_.guest_of(vm, *run)) {
-        if (host_.loop.call([&] { return host_.core.replication.at(vm).replica.is_overruled(); })) {
+        if (runs_.is_overruled(vm)) {
           if (guest->state() == Guest::State::busy) return guest;
           save_overruled(vm, *run, *guest);
           continue;
@@ -292,11 +248,11 @@ std::optional<Guest> Guests::check(VmId vm, Reporter& reporter, Duration timeout
         note_trouble(run->transition.phase == Phase::settled ? supervise(vm, *run, *guest) : "");
         return guest;
       } else {
-        finish_run(host_, vm, *run);
+        transitions_.finish_run( vm, *run);
       }
     }
   } catch (const Error& error) {
-    note_trouble(host_.run_of(vm) ? error.what() : "");  // with no run, nobody would look again
+    note_trouble(runs_.run_of(vm) ? error.what() : "");  // with no run, nobody would look again
     throw;
   }
   note_trouble("");
@@ -305,12 +261,12 @@ std::optional<Guest> Guests::check(VmId vm, Reporter& reporter, Duration timeout
 
 // Its memory goes with its disk into the branch.
 void Guests::save_overruled(VmId vm, const Run& run, const Guest& guest) {
-  std::unique_lock guard(mutex_);
+  Lock guard(mutex_);
   Watched& watched = watched_[vm];
   const bool first_try = std::exchange(watched.overruled_run, run.group) != run.group;
   const std::string last_error = watched.save_error;
   guard.unlock();
-  const std::string name = host_.name_of(vm);
+  const std::string name = vms_.name_of(vm);
   if (!first_try) {
     if (guest.state() == Guest::State::running) guest.pause();
     fail(Failure::in_use,
@@ -320,15 +276,15 @@ void Guests::save_overruled(VmId vm, const Run& run, const Guest& guest) {
   }
   log::warning("{} has been taken over; its guest here is being saved to a branch", name);
   LogReporter reporter;
-  const Outcome error = attempt([&] { save_guest(host_, vm, guest, false, reporter); });
+  const Outcome error = attempt([&] { transitions_.save(vm, *driver_.drive(vm, guest), false, reporter); });
   guard.lock();
   watched.save_error = error ? error->what() : "";
 }
 
 void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& reporter) {
-  const std::unique_lock only_us(host_.mutex_of(vm), kReachTimeout);
+  const std::unique_lock only_us(locks_.of(vm), kReachTimeout);
   if (!only_us)
-    fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", host_.name_of(vm));
+    fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", vms_.name_of(vm));
   const std::optional<Guest> guest = check_when_idle(vm, reporter);
   if (const Strays strays = guest ? host_.strays_of(vm, *guest) : Strays(); !strays.diversions.empty())
     fail("a snapshot would lack some of the guest's work: {}", joined(strays.complaints, "\nAlso, "));
@@ -336,17 +292,17 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& re
   if (running && !guest->freeze_file_systems())
     reporter.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
   const Outcome error =
-      attempt([&] { host_.complete([&](const auto& done) { host_.core.amendments.snapshot(vm, id, name, done); }); });
+      attempt([&] { history_.snapshot(vm, id, name); });
   if (running) guest->thaw_file_systems();
   if (error) throw Error(*error);
 }
 
 void Guests::insert_cd(VmId vm, const std::string& iso) {
-  const std::unique_lock only_us(host_.mutex_of(vm), kReachTimeout);
+  const std::unique_lock only_us(locks_.of(vm), kReachTimeout);
   const std::optional<Guest> guest = only_us ? check(vm) : std::nullopt;
-  if (!guest) fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", host_.name_of(vm));
+  if (!guest) fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", vms_.name_of(vm));
   if (!iso.empty() && ::access(iso.c_str(), F_OK) != 0 && errno == ENOENT)
-    fail("{} is not on {}, where the guest runs.", iso, host_.name_of(host_.core.catalog.self()));
+    fail("{} is not on {}, where the guest runs.", iso, fleet_.name_of(fleet_.self()));
   guest->insert_cd(iso);
 }
 

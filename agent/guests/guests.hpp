@@ -4,9 +4,14 @@
 // ends the run: if libvirt cannot be asked, the guest may well be running.
 #pragma once
 
+#include <condition_variable>
+#include <thread>
+
+#include "agent/api/history_api.hpp"
+#include "agent/guests/libvirt_driver.hpp"
 #include "agent/guests/listed_domains.hpp"
 #include "agent/guests/restore_trial.hpp"
-#include "agent/guests/warmer.hpp"
+#include "agent/transitions/transitions.hpp"
 
 namespace vmroam {
 
@@ -20,30 +25,29 @@ class Guests {
   // What a start gives up. Each includes the ones before it.
   enum class GiveUp { nothing, memory, uefi_variables };
 
-  // Made before the loop runs, and destroyed after it has stopped.
-  explicit Guests(Host& host);
+  // Make it before the loop runs, and destroy it after that has stopped.
+  Guests(const CoreApi& api, Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware, VmLocks& locks,
+         LibvirtDriver& driver, RestoreTrial& restore_trial, ListedDomains& listed_domains);
   ~Guests();
 
   // Brings the VM here: as it runs, from its saved memory, or by a boot.
   Started start(VmId vm, GiveUp give_up, Reporter& reporter);
-  // To the machine at the other end, which has asked for it.
+  // Sends the guest to the machine at the other end of the channel, which has asked for it under `term`.
   void send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel);
-  // Asks the guest to shut down, or pulls its plug. An attachment just ends.
+  // Asks the guest to shut down, or with `force` pulls its plug. An attachment just ends.
   void stop(VmId vm, bool force);
+  // Saves the guest's memory with its disk, and ends it. If that fails, the guest goes on.
   void suspend(VmId vm, Reporter& reporter);
-  // Of its disks, with their file systems frozen if the guest has an agent.
+  // Makes a snapshot of the VM's disks, with their file systems frozen if the guest has an agent.
   void snapshot(VmId vm, LabelId id, const std::string& name, Reporter& reporter);
-  // Into the running guest's first CD drive; "" empties that.
+  // Puts an image into the running guest's first CD drive; "" empties that.
   void insert_cd(VmId vm, const std::string& iso);
   // Finds out now whether a guest has shut itself down.
   void refresh(VmId vm);
-  // What is wrong with the VM's guest here, or "".
+  // Returns what is wrong with the VM's guest here, or "".
   std::string trouble(VmId vm) const;
-  void poke();
-
-  RestoreTrial& restore_trial() { return restore_trial_; }
-  ListedDomains& listed_domains() { return listed_domains_; }
-  Warmer& warmer() { return warmer_; }
+  // Has the guests and libvirt's list looked at soon. It does not wait, so the loop may call it too.
+  void look_again();
 
  private:
   struct Watched {
@@ -74,16 +78,27 @@ class Guests {
   std::string supervise(VmId vm, const Run& run, const Guest& guest);
   void watch();
 
+  const FleetApi fleet_;
+  const MachineApi machine_;
+  const VmApi vms_;
+  const RunApi runs_;
+  const BlockApi blocks_;
+  const HistoryApi history_;
+  Store& store_;
+  Hypervisor& hypervisor_;
   Host& host_;
-  RestoreTrial restore_trial_;
-  ListedDomains listed_domains_;
-  Warmer warmer_;
+  const Firmware& firmware_;
+  VmLocks& locks_;
+  LibvirtDriver& driver_;
+  Transitions transitions_;
+  RestoreTrial& restore_trial_;
+  ListedDomains& listed_domains_;
 
-  mutable std::mutex mutex_;  // guards all below
-  std::map<VmId, Watched> watched_;
+  mutable Mutex mutex_;
+  std::map<VmId, Watched> watched_ GUARDED_BY(mutex_);
+  bool is_look_due_ GUARDED_BY(mutex_) = true;
+  bool stopping_ GUARDED_BY(mutex_) = false;
   std::condition_variable wake_;
-  bool poked_ = true;
-  bool stopping_ = false;
   std::thread watcher_;
 };
 

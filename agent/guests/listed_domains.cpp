@@ -1,6 +1,5 @@
 #include "agent/guests/listed_domains.hpp"
 
-#include "agent/guests/firmware.hpp"
 #include "agent/hypervisor/host_parts.hpp"
 #include "agent/hypervisor/listed_changes.hpp"
 #include "agent/memory/saved_memory.hpp"
@@ -10,93 +9,68 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kAmendTimeout = 5s;
 const std::string kRefusedGroup = "refused";
-
-void amend_through_primary(Host& host, VmId vm, const wire::Amend& change) {
-  Core& core = host.core;
-  wire::Message message;
-  *message.mutable_amend() = change;
-  message.mutable_amend()->set_vm(number(vm));
-  const MachineId primary = host.record_of(vm).term.primary;
-  const CheckpointPtr before = core.store.pinned(vm, kLatestPin);
-  host.complete([&](const Handover::Done& done) {
-    if (primary == core.catalog.self()) return core.amendments.apply(message.amend(), done);
-    core.mesh.request(primary, message, kAmendTimeout, [&core, primary, done](const Reply& reply) {
-      done(reply.error ? reply.error : attempt([&] { core.catalog.merge(reply.message.records(), primary); }));
-    });
-  });
-  // Else the domain would be listed without the change for a moment.
-  const auto has_arrived = [&] {
-    const CheckpointPtr latest = core.store.pinned(vm, kLatestPin);
-    return !latest || !before || latest->layout().definition != before->layout().definition;
-  };
-  host.loop.wait_until(has_arrived, host.loop.now() + kAmendTimeout);
-}
 
 }  // namespace
 
 void ListedDomains::refresh() {
-  Core& core = host_.core;
-  std::set<VmId> vms;
-  host_.loop.call([&] {
-    for (const VmRecord* record : core.catalog.vms()) vms.insert(record->id);
-  });
-  if (host_.hypervisor.abilities_are_stale()) host_.fresh_abilities();
-  const Domains domains = host_.hypervisor.defined();
+  const std::vector<VmId> ids = vms_.ids();
+  const std::set<VmId> vms(ids.begin(), ids.end());
+  if (hypervisor_.abilities_are_stale()) host_.fresh_abilities();
+  const Domains domains = hypervisor_.defined();
   sweep(vms, domains);
 
   for (const VmId vm : vms) {
     const Outcome error = attempt([&] { refresh(vm, domains); });
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     if (!error) waiting_.erase(vm);
     if (error && std::exchange(waiting_[vm], error->what()) != error->what()) log::info("{}", error->what());
   }
 }
 
 void ListedDomains::sweep(const std::set<VmId>& vms, const Domains& domains) {
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   const bool some_gone = std::erase_if(defined_, [&](const auto& entry) { return !vms.contains(entry.first); }) != 0;
-  if (swept_uri_ != host_.hypervisor.uri()) defined_.clear();
-  if (!some_gone && swept_uri_ == host_.hypervisor.uri()) return;
+  if (swept_uri_ != hypervisor_.uri()) defined_.clear();
+  if (!some_gone && swept_uri_ == hypervisor_.uri()) return;
   swept_uri_.reset();
   lock.unlock();
   for (const auto& [vm, xml] : domains) {
     if (vms.contains(vm)) continue;
-    host_.hypervisor.undefine(vm);
-    Listing::remove(host_.paths, vm);
+    hypervisor_.undefine(vm);
+    Listing::remove(paths_, vm);
   }
-  if (some_gone) host_.pages.clear();  // it may hold the deleted guest's secrets
+  if (some_gone) pages_.clear();  // it may hold the deleted guest's secrets
   lock.lock();
-  swept_uri_ = host_.hypervisor.uri();
+  swept_uri_ = hypervisor_.uri();
 }
 
 // A domain with changes is never defined again before they are taken. The VM's lock is held only while there is work to
 // do, because the hook needs it while libvirt answers nobody else.
 void ListedDomains::refresh(VmId vm, const Domains& domains) {
-  std::unique_lock only_us(host_.mutex_of(vm), std::defer_lock);
+  std::unique_lock only_us(locks_.of(vm), std::defer_lock);
   const auto listed = domains.find(vm);
   if (listed != domains.end()) attempt([&] { set_title(vm, listed->second); });
   if (changed_listing(vm, domains)) {
-    const MachineId primary = host_.record_of(vm).term.primary;
+    const MachineId primary = vms_.record_of(vm).term.primary;
     const bool is_in_reach =
-        primary == host_.core.catalog.self() || host_.loop.call([&] { return host_.core.mesh.reachable(primary); });
+        primary == fleet_.self() || fleet_.is_in_reach(primary);
     if (!is_in_reach)
       fail("what has been changed in libvirt here waits until {} is in reach, or the VM runs here.",
-           host_.name_of(primary));
+           fleet_.name_of(primary));
     if (!only_us.try_lock()) return;
     if (const Outcome error = attempt([&] { adopt_changes(vm); }))
       fail("what has been changed in libvirt here has not been taken yet: {}", error->what());
   }
 
-  const CheckpointPtr latest = host_.core.store.pinned(vm, kLatestPin);
-  if (!latest || attempt([&] { host_.record_of(vm); })) return;
-  Inputs inputs{latest->layout().definition, host_.others(), host_.hypervisor.ability_changes(),
-                latest->layout().find(kNvramVolume) != nullptr, host_.name_of(vm)};
+  const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
+  if (!latest || attempt([&] { vms_.record_of(vm); })) return;
+  Inputs inputs{latest->layout().definition, host_.others(), hypervisor_.ability_changes(),
+                latest->layout().find(kNvramVolume) != nullptr, vms_.name_of(vm)};
   inputs.runs_here = listed != domains.end() &&
-                     !host_.hypervisor.is_name_for(vm, inputs.name, name_in(listed->second)) && host_.run_of(vm);
+                     !hypervisor_.is_name_for(vm, inputs.name, name_in(listed->second)) && runs_.run_of(vm);
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     const Defined& known = defined_[vm];
     const bool is_there = listed != domains.end() || known.group == kRefusedGroup;
     if (is_there && !known.group.empty() && known.inputs == inputs) return;
@@ -104,47 +78,47 @@ void ListedDomains::refresh(VmId vm, const Domains& domains) {
   // If libvirt is away, that is no fault of the definition.
   if ((!only_us && !only_us.try_lock()) || attempt([&] { host_.abilities(); })) return;
   if (const Outcome error = attempt([&] { define(vm, inputs); })) {
-    log::warning("{} cannot be listed in libvirt here: {}", host_.name_of(vm), error->what());
-    const std::lock_guard lock(mutex_);
+    log::warning("{} cannot be listed in libvirt here: {}", vms_.name_of(vm), error->what());
+    const Lock lock(mutex_);
     defined_[vm] = {kRefusedGroup, inputs, {}};
   }
 }
 
 void ListedDomains::set_title(VmId vm, const std::string& listed) {
-  const MachineId host = host_.host_of_guest(vm);
-  const bool is_elsewhere = host != MachineId::none && host != host_.core.catalog.self();
-  const std::optional<Listing> listing = Listing::load(host_.paths, vm);
-  const Title title = title_for(listed, listing ? name_in(listing->xml) : "", is_elsewhere ? host_.name_of(host) : "",
-                                is_elsewhere && host_.loop.call([&] { return host_.core.mesh.reachable(host); }));
-  if (!title.is_current) host_.hypervisor.set_title(uuid_in(listed), title.text);
+  const MachineId host = runs_.host_of_guest(vm);
+  const bool is_elsewhere = host != MachineId::none && host != fleet_.self();
+  const std::optional<Listing> listing = Listing::load(paths_, vm);
+  const Title title = title_for(listed, listing ? name_in(listing->xml) : "", is_elsewhere ? fleet_.name_of(host) : "",
+                                is_elsewhere && fleet_.is_in_reach(host));
+  if (!title.is_current) hypervisor_.set_title(uuid_in(listed), title.text);
 }
 
 void ListedDomains::define(VmId vm, const Inputs& inputs) {
-  const std::string group = host_.loop.call([&] { return new_export_group(host_.loop, host_.core.catalog, vm); });
+  const std::string group = runs_.new_export_group(vm);
   // Before the domain gets its name back, and again as late as can be.
   if (has_changes(vm)) return;
-  const std::optional<Listing> old = Listing::load(host_.paths, vm);
+  const std::optional<Listing> old = Listing::load(paths_, vm);
   const Domain domain = host_.domain_for(vm, group, inputs.definition, {.booting = true, .for_later = true});
   if (has_changes(vm)) return;
 
   // If the agent dies in between, the new domain must not look like the user's change of the old one.
-  Listing::remove(host_.paths, vm);
-  Listing listing{"", inputs.name, host_.hypervisor.uri(), host_.abilities().libvirt_version,
+  Listing::remove(paths_, vm);
+  Listing listing{"", inputs.name, hypervisor_.uri(), host_.abilities().libvirt_version,
                   old ? old->refusals : std::vector<std::string>()};
-  if (const Outcome error = attempt([&] { listing.xml = host_.hypervisor.define(domain.xml); })) {
-    if (old) old->save(host_.paths, vm);
+  if (const Outcome error = attempt([&] { listing.xml = hypervisor_.define(domain.xml); })) {
+    if (old) old->save(paths_, vm);
     throw Error(*error);
   }
   attempt([&] { set_title(vm, listing.xml); });
-  const Outcome unsaved = attempt([&] { listing.save(host_.paths, vm); });
+  const Outcome unsaved = attempt([&] { listing.save(paths_, vm); });
   if (unsaved) log::warning("changes to {} in libvirt cannot be noticed: {}", inputs.name, unsaved->what());
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   defined_[vm] = {group, inputs, domain.firmware};
 }
 
 std::optional<std::pair<Listing, std::string>> ListedDomains::changed_listing(VmId vm, const Domains& domains) const {
-  const std::optional<Listing> listing = domains.contains(vm) ? Listing::load(host_.paths, vm) : std::nullopt;
-  if (!listing || listing->uri != host_.hypervisor.uri()) return std::nullopt;
+  const std::optional<Listing> listing = domains.contains(vm) ? Listing::load(paths_, vm) : std::nullopt;
+  if (!listing || listing->uri != hypervisor_.uri()) return std::nullopt;
   const std::string& now = domains.at(vm);
   const bool is_changed =
       now != listing->xml && (is_renamed(vm, *listing, now) || are_listings_different(listing->xml, now));
@@ -153,23 +127,23 @@ std::optional<std::pair<Listing, std::string>> ListedDomains::changed_listing(Vm
 
 // If vmctl has renamed the VM meanwhile, the domain's new name may be our own doing.
 bool ListedDomains::is_renamed(VmId vm, const Listing& listing, const std::string& now) const {
-  return name_in(now) != name_in(listing.xml) && host_.name_of(vm) == listing.vm_name &&
-         !host_.hypervisor.is_name_for(vm, listing.vm_name, name_in(now));
+  return name_in(now) != name_in(listing.xml) && vms_.name_of(vm) == listing.vm_name &&
+         !hypervisor_.is_name_for(vm, listing.vm_name, name_in(now));
 }
 
 void ListedDomains::adopt_changes(VmId vm) {
-  const auto changed = changed_listing(vm, host_.hypervisor.defined());
-  const CheckpointPtr current = host_.core.store.current(vm);
+  const auto changed = changed_listing(vm, hypervisor_.defined());
+  const CheckpointPtr current = store_.current(vm);
   if (!changed || !current) return;
   const auto& [listing, now] = *changed;
   const unsigned long version = host_.abilities().libvirt_version;
   // A newer libvirt spells the same domain otherwise.
   std::string before = listing.xml;
-  if (listing.libvirt_version != version) attempt([&] { before = host_.hypervisor.try_out(before); });
+  if (listing.libvirt_version != version) attempt([&] { before = hypervisor_.try_out(before); });
 
   const std::string& original = current->layout().definition;
-  ListedChanges changes = take_listed_changes(host_.name_of(vm), original, before, now);
-  const MachineId self = host_.core.catalog.self();
+  ListedChanges changes = take_listed_changes(vms_.name_of(vm), original, before, now);
+  const MachineId self = fleet_.self();
   changes.definition = with_own_devices(changes.definition, original, self);
   const Outcome rejection = changes.definition == original
                                 ? std::nullopt
@@ -182,46 +156,45 @@ void ListedDomains::adopt_changes(VmId vm) {
   // The guest may end before it is next looked at. If it does not, that look has the last word.
   if (!changes.diversions.empty())
     changes.definition =
-        with_diversions(changes.definition, {changes.diversions, {}, {}}, host_.name_of(self), current->id.sequence);
-  if (changes.definition != original) amend_through_primary(host_, vm, replacement(changes.definition, original));
-  const auto rename = [&, name = name_in(now)] { host_.core.catalog.rename(vm, name); };
-  if (const Outcome error = is_renamed(vm, listing, now) ? attempt([&] { host_.loop.call(rename); }) : std::nullopt)
+        with_diversions(changes.definition, {changes.diversions, {}, {}}, fleet_.name_of(self), current->id.sequence);
+  if (changes.definition != original) vms_.amend_briefly(vm, replacement(changes.definition, original));
+  const auto rename = [&, name = name_in(now)] { vms_.rename(vm, name); };
+  if (const Outcome error = is_renamed(vm, listing, now) ? attempt(rename) : std::nullopt)
     changes.refusals.push_back(fmt::format("the VM was renamed in libvirt, but keeps its name: {}", error->what()));
 
-  Listing next{now, host_.name_of(vm), listing.uri, version, listing.refusals};
+  Listing next{now, vms_.name_of(vm), listing.uri, version, listing.refusals};
   for (const std::string& text : changes.refusals) {
-    log::warning("{}: {}", host_.name_of(vm), text);
+    log::warning("{}: {}", vms_.name_of(vm), text);
     next.add_refusal(text);
   }
-  next.save(host_.paths, vm);
-  const std::lock_guard lock(mutex_);
+  next.save(paths_, vm);
+  const Lock lock(mutex_);
   waiting_.erase(vm);
   defined_[vm].inputs = {};
 }
 
 void ListedDomains::tell_refusals(VmId vm, Reporter& reporter) {
-  std::optional<Listing> listing = Listing::load(host_.paths, vm);
+  std::optional<Listing> listing = Listing::load(paths_, vm);
   if (!listing || listing->refusals.empty()) return;
   for (const std::string& text : std::exchange(listing->refusals, {})) reporter.notice(text);
-  listing->save(host_.paths, vm);
+  listing->save(paths_, vm);
 }
 
 std::vector<std::string> ListedDomains::troubles(VmId vm) const {
   std::vector<std::string> sentences;
-  attempt([&] { sentences = Listing::load(host_.paths, vm).value_or(Listing()).refusals; });
-  const std::lock_guard lock(mutex_);
+  attempt([&] { sentences = Listing::load(paths_, vm).value_or(Listing()).refusals; });
+  const Lock lock(mutex_);
   if (waiting_.contains(vm)) sentences.push_back(waiting_.at(vm));
   return sentences;
 }
 
 void ListedDomains::admit(VmId vm, const std::string& group) {
-  if (const std::optional<Run> run = host_.run_of(vm); run && run->group == group && run->kind == RunKind::guest)
+  if (const std::optional<Run> run = runs_.run_of(vm); run && run->group == group && run->kind == RunKind::guest)
     return;
-  Core& core = host_.core;
-  const std::string name = host_.name_of(host_.record_of(vm).id);
-  const std::unique_lock only_us(host_.mutex_of(vm), 2s);
+  const std::string name = vms_.name_of(vms_.record_of(vm).id);
+  const std::unique_lock only_us(locks_.of(vm), 2s);
   const Defined defined = [&] {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     return defined_.contains(vm) ? defined_[vm] : Defined();
   }();
   if (!only_us) fail(Failure::in_use, "vmroam is busy with {}. Try again in a moment.", name);
@@ -231,22 +204,17 @@ void ListedDomains::admit(VmId vm, const std::string& group) {
         "with 'virsh managedsave-remove'. Otherwise try again, or run 'vmctl resume {0}'.",
         name);
   }
-  CheckpointPtr checkpoint;
-  host_.acquire(vm, {}, [&] {
-    core.runs.vacate(vm);
-    checkpoint = core.store.pinned(vm, kLatestPin);
-    if (has_saved_memory(checkpoint->layout()))
+  const auto check_boot = [&](const Layout& layout) {
+    if (has_saved_memory(layout))
       fail("{0} is suspended, and a boot would lose its open windows. Run 'vmctl resume {0}'.", name);
-    require_undiverted(name, checkpoint->layout());
-    if (checkpoint->layout().definition != defined.inputs.definition ||
-        (defined.firmware.uefi &&
-         defined.firmware.keeps_variables != (checkpoint->layout().find(kNvramVolume) != nullptr)))
+    require_undiverted(name, layout);
+    if (layout.definition != defined.inputs.definition ||
+        (defined.firmware.uefi && defined.firmware.keeps_variables != (layout.find(kNvramVolume) != nullptr)))
       fail("the definition of {} has just changed. Start it again.", name);
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     defined_[vm].group.clear();
-    core.runs.begin(vm, RunKind::guest, group);
-  });
-  Firmware(host_, vm).prepare(checkpoint, defined.firmware);
+  };
+  firmware_.prepare(vm, runs_.begin_guest(vm, false, check_boot, group).checkpoint, defined.firmware);
 }
 
 }  // namespace vmroam

@@ -6,27 +6,33 @@
 // It is used off the loop.
 #pragma once
 
+#include "agent/api/run_api.hpp"
+#include "agent/guests/firmware.hpp"
 #include "agent/guests/host.hpp"
 #include "agent/guests/listing.hpp"
+#include "agent/guests/vm_locks.hpp"
+#include "agent/memory/page_cache.hpp"
 
 namespace vmroam {
 
 class ListedDomains {
  public:
-  explicit ListedDomains(Host& host) : host_(host) {}
+  ListedDomains(const CoreApi& api, const Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware, VmLocks& locks, PageCache& pages, const Paths& paths)
+      : fleet_(api), runs_(api), vms_(api), store_(store), hypervisor_(hypervisor), host_(host), firmware_(firmware), locks_(locks), pages_(pages), paths_(paths) {}
 
-  // Cheap if nothing has changed.
+  // Brings libvirt's list into line with the VMs, and takes what has been changed there. It is cheap if nothing has.
   void refresh();
-  // libvirt is about to start the domain of this run, and waits for the answer, so this never calls libvirt.
+  // Begins the run of a listed domain that libvirt is about to start, or throws why it must not. libvirt waits for the
+  // answer, so this never calls libvirt.
   void admit(VmId vm, const std::string& group);
 
-  // Whether the VM's domain has changes that are not yet in its definition.
-  bool has_changes(VmId vm) { return changed_listing(vm, host_.hypervisor.defined()).has_value(); }
+  // Returns whether the VM's domain has changes that are not yet in its definition.
+  bool has_changes(VmId vm) { return changed_listing(vm, hypervisor_.defined()).has_value(); }
   // Has the primary take them. If that throws, they stay for another try. The caller has the VM's lock.
   void adopt_changes(VmId vm);
-  // What could not be taken is told once. The caller has the VM's lock.
+  // Gives a notice for each change that could not be taken, once. The caller has the VM's lock.
   void tell_refusals(VmId vm, Reporter& reporter);
-  // Sentences about changes that wait or were refused.
+  // Returns sentences about changes that wait or were refused.
   std::vector<std::string> troubles(VmId vm) const;
 
  private:
@@ -58,11 +64,21 @@ class ListedDomains {
   bool is_renamed(VmId vm, const Listing& listing, const std::string& now) const;
   void define(VmId vm, const Inputs& inputs);
 
+  const FleetApi fleet_;
+  const RunApi runs_;
+  const VmApi vms_;
+  const Store& store_;
+  Hypervisor& hypervisor_;
   Host& host_;
-  mutable std::mutex mutex_;  // guards all below
-  std::map<VmId, Defined> defined_;
-  std::map<VmId, std::string> waiting_;  // why its changes have not been taken
-  std::optional<std::string> swept_uri_;
+  const Firmware& firmware_;
+  VmLocks& locks_;
+  PageCache& pages_;
+  const Paths& paths_;
+
+  mutable Mutex mutex_;
+  std::map<VmId, Defined> defined_ GUARDED_BY(mutex_);
+  std::map<VmId, std::string> waiting_ GUARDED_BY(mutex_);  // why its changes have not been taken
+  std::optional<std::string> swept_uri_ GUARDED_BY(mutex_);
 };
 
 }  // namespace vmroam

@@ -7,14 +7,17 @@
 
 #include <future>
 
-#include "agent/guests/host.hpp"
+#include "agent/api/reporter.hpp"
+#include "agent/hypervisor/hypervisor.hpp"
 #include "agent/memory/stream.hpp"
+#include "common/os/loop.hpp"
 
 namespace vmroam {
 
 class Loader {
  public:
-  // `abandon` is called if this ends before the guest is whole, to free a QEMU that waits for something else.
+  // Has libvirt restore the domain `xml` from a link at `path`. `abandon` is called
+  // if this ends before the guest is whole, to free a QEMU that waits for something else.
   Loader(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon);
   Loader(const Loader&) = delete;
   Loader& operator=(const Loader&) = delete;
@@ -22,6 +25,7 @@ class Loader {
 
   // Returns when QEMU has been set up, with a CPU and devices that fit, and reads its stream.
   void start(Reporter& reporter);
+  // Gives QEMU the next part of its stream.
   void feed(const MemoryBatch& batch);
   // Returns when the guest is whole, and paused.
   void finish();

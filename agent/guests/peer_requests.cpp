@@ -1,14 +1,12 @@
 #include "agent/guests/peer_requests.hpp"
 
-#include "agent/transitions/transitions.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
 #include "common/wire/moving.pb.h"
 
 namespace vmroam {
 
-PeerRequests::PeerRequests(Host& host, Guests& guests) : host_(host), guests_(guests) {
-  Mesh& mesh = host.core.mesh;
+PeerRequests::PeerRequests(Loop& loop, Mesh& mesh, Channels& channels, Handover& handover, const CoreApi& api, Guests& guests, RestoreTrial& restore_trial, Warmer& warmer) : loop_(loop), mesh_(mesh), handover_(handover), fleet_(api), runs_(api), vms_(api), guests_(guests), restore_trial_(restore_trial), warmer_(warmer) {
   mesh.handle(wire::Message::kStop, [this](const Incoming& incoming) {
     const VmId vm{incoming.message.stop().vm()};
     serve(incoming, vm, [this, vm, force = incoming.message.stop().force()] { guests_.stop(vm, force); });
@@ -18,10 +16,10 @@ PeerRequests::PeerRequests(Host& host, Guests& guests) : host_(host), guests_(gu
     serve(incoming, vm, [this, vm] {
       LogReporter reporter;
       if (const std::string failure =
-              host_.run_of(vm) ? guests_.restore_trial().run(RestoreTrial::Repeat::if_failed) : "";
+              runs_.run_of(vm) ? restore_trial_.run(RestoreTrial::Repeat::if_failed) : "";
           !failure.empty())
         fail("{0} says that {1} To suspend it all the same, run 'vmctl suspend {2} --yes' on {0}.",
-             host_.name_of(host_.core.catalog.self()), failure, host_.name_of(vm));
+             fleet_.name_of(fleet_.self()), failure, vms_.name_of(vm));
       guests_.suspend(vm, reporter);
     });
   });
@@ -36,8 +34,7 @@ PeerRequests::PeerRequests(Host& host, Guests& guests) : host_(host), guests_(gu
     const wire::InsertCd& request = incoming.message.insert_cd();
     serve(incoming, VmId{request.vm()}, [this, request] { guests_.insert_cd(VmId{request.vm()}, request.path()); });
   });
-  answer_switch_result_requests(host.core);
-  host.channels.accepted.connect([this](const std::shared_ptr<Channel>& channel) {
+  channels.accepted.connect([this](const std::shared_ptr<Channel>& channel) {
     threads_.submit([this, channel] {
       if (const Outcome error = attempt([&] { serve_channel(*channel); })) channel->send_failure(*error);
     });
@@ -48,9 +45,9 @@ void PeerRequests::serve(const Asker& asker, VmId vm, Task work) {
   if (!serving_.insert({asker.from, asker.request}).second) return;  // it is asking again
   threads_.submit([this, asker, vm, work = std::move(work)] {
     const Outcome error = attempt(work);
-    host_.loop.post([this, asker, vm, error] {
+    loop_.post([this, asker, vm, error] {
       serving_.erase({asker.from, asker.request});
-      error ? host_.core.mesh.reply_done(asker, error) : host_.core.handover.reply_with_records(asker, vm);
+      error ? mesh_.reply_done(asker, error) : handover_.reply_with_records(asker, vm);
     });
   });
 }
@@ -59,10 +56,10 @@ void PeerRequests::serve_channel(Channel& channel) {
   wire::ChannelMessage message;
   if (!channel.receive(message, kReachTimeout) || !message.has_opening()) return;
   const wire::Opening& opening = message.opening();
-  if (opening.purpose() == wire::Opening::WARM) return guests_.warmer().receive(channel);
+  if (opening.purpose() == wire::Opening::WARM) return warmer_.receive(channel);
   if (opening.purpose() != wire::Opening::SWITCH)
     fail("that machine does not know this request. Upgrade vmroam there.");
-  guests_.send(host_.record_of(VmId{opening.vm()}).id, opening.switch_id(), decode(opening.term()), channel);
+  guests_.send(vms_.record_of(VmId{opening.vm()}).id, opening.switch_id(), decode(opening.term()), channel);
 }
 
 }  // namespace vmroam

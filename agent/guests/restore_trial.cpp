@@ -5,6 +5,7 @@
 #include "agent/guests/memory_stream.hpp"
 #include "agent/guests/loader.hpp"
 #include "common/log.hpp"
+#include "common/os/event_loop.hpp"
 #include "policies/convergence.hpp"
 
 namespace vmroam {
@@ -22,7 +23,7 @@ constexpr std::string_view kTinyDomain = R"(<domain type='{}'>
   <devices><controller type='usb' model='none'/><memballoon model='none'/></devices>
 </domain>)";
 
-class Impatience final : public Reporter {
+class TrialDeadline final : public Reporter {
  public:
   void notice(const std::string& /*text*/) override {}
   void progress(const std::string& /*label*/, uint64_t /*done*/, uint64_t /*total*/) override {
@@ -39,46 +40,45 @@ std::string RestoreTrial::describe_software() {
   const HostAbilities host = host_.abilities();
   struct stat qemu {};
   ::stat(host.emulator.c_str(), &qemu);
-  return fmt::format("{} {} {} {} {}", host_.hypervisor.uri(), host.libvirt_version, host.qemu_version, qemu.st_mtime,
+  return fmt::format("{} {} {} {} {}", hypervisor_.uri(), host.libvirt_version, host.qemu_version, qemu.st_mtime,
                      host.profile.kvm);
 }
 
 void RestoreTrial::save_and_restore(const std::string& name) {
-  Hypervisor& hypervisor = host_.hypervisor;
-  const Guest guest = hypervisor.start(fmt::format(kTinyDomain, host_.abilities().profile.kvm ? "kvm" : "qemu", name));
+  const Guest guest = hypervisor_.start(fmt::format(kTinyDomain, host_.abilities().profile.kvm ? "kvm" : "qemu", name));
   guest.pause();
   std::vector<MemoryBatch> memory;
   read_stream(guest.begin_migration(kAnyPause).get(), [&](const MemoryBatch& batch) { memory.push_back(batch); });
   const std::string xml = guest.xml();
   guest.pull_plug();
 
-  Impatience reporter;
-  Loader loader(hypervisor, host_.paths.run + "/memory-trial", xml, [] {});
+  TrialDeadline reporter;
+  Loader loader(hypervisor_, paths_.run + "/memory-trial", xml, [] {});
   loader.start(reporter);
   for (const MemoryBatch& batch : memory) loader.feed(batch);
   loader.finish();
-  const std::optional<Guest> restored = hypervisor.find_named(name);
+  const std::optional<Guest> restored = hypervisor_.find_named(name);
   if (!restored) fail("the guest ended as soon as it was restored.");
   restored->resume();
 }
 
 std::string RestoreTrial::run(Repeat repeat) {
-  const std::lock_guard only_us(running_);
+  const Lock only_us(running_);
   const std::string software = describe_software();
   {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     const bool is_fresh = repeat == Repeat::if_changed && real_now() - tried_at_ < kFailureLifetime;
     if (software == tried_software_ && repeat != Repeat::always && (failure_.empty() || is_fresh)) return failure_;
   }
-  const std::string name = fmt::format("vmroam-trial-{:08x}", number(host_.core.catalog.self()));
+  const std::string name = fmt::format("vmroam-trial-{:08x}", number(self_));
   const auto end_guest = [&] {
-    if (const std::optional<Guest> guest = host_.hypervisor.find_named(name)) guest->pull_plug();
+    if (const std::optional<Guest> guest = hypervisor_.find_named(name)) guest->pull_plug();
   };
   end_guest();  // of an agent that was killed
   const Outcome error = attempt([&] { save_and_restore(name); });
   end_guest();
 
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   tried_software_ = software;
   tried_at_ = real_now();
   failure_ =
@@ -90,13 +90,13 @@ std::string RestoreTrial::run(Repeat repeat) {
 
 void RestoreTrial::note_success() {
   const std::string software = describe_software();
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   tried_software_ = software;
   failure_.clear();
 }
 
 std::string RestoreTrial::failure() const {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return failure_;
 }
 

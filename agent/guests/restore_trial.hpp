@@ -3,6 +3,7 @@
 #pragma once
 
 #include "agent/guests/host.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
@@ -10,14 +11,15 @@ class RestoreTrial {
  public:
   enum class Repeat { if_changed, if_failed, always };
 
-  explicit RestoreTrial(Host& host) : host_(host) {}
+  RestoreTrial(Host& host, Hypervisor& hypervisor, const Paths& paths, MachineId self)
+      : host_(host), hypervisor_(hypervisor), paths_(paths), self_(self) {}
 
   // Returns why a restore does not work here, or "". The last answer stands until libvirt or QEMU changes, and a
   // failure for ten minutes at most, unless `repeat` says otherwise. Throws if libvirt is away.
   std::string run(Repeat repeat);
-  // A real guest's memory has been loaded, which says as much.
+  // Counts as a trial that has passed. Call it when a real guest's memory has been loaded.
   void note_success();
-  // The last answer, at once.
+  // Returns the last answer, without a new trial.
   std::string failure() const;
 
  private:
@@ -25,11 +27,14 @@ class RestoreTrial {
   void save_and_restore(const std::string& name);
 
   Host& host_;
-  std::mutex running_;        // is held for a whole trial
-  mutable std::mutex mutex_;  // guards all below
-  std::string tried_software_;
-  Instant tried_at_;
-  std::string failure_;
+  Hypervisor& hypervisor_;
+  const Paths& paths_;
+  const MachineId self_;
+  Mutex running_ ACQUIRED_BEFORE(mutex_);  // is held for a whole trial
+  mutable Mutex mutex_;
+  std::string tried_software_ GUARDED_BY(mutex_);
+  Instant tried_at_ GUARDED_BY(mutex_);
+  std::string failure_ GUARDED_BY(mutex_);
 };
 
 }  // namespace vmroam

@@ -5,18 +5,21 @@
 #include <condition_variable>
 #include <thread>
 
+#include "agent/api/run_api.hpp"
 #include "agent/guests/host.hpp"
+#include "agent/memory/page_stores.hpp"
 
 namespace vmroam {
 
 class Warmer {
  public:
-  explicit Warmer(Host& host);
+  // Make it before the loop runs, and destroy it after that has stopped.
+  Warmer(const CoreApi& api, const Store& store, Host& host, PageStores& pages);
   ~Warmer();
 
-  // The receiver's side of one round, after its opening.
+  // Takes one round of another machine's pages into the cache. The channel's opening has been read.
   void receive(Channel& channel);
-  // When each peer last got all of the guest's memory as it then was.
+  // Returns when each peer last got all of the guest's memory as it then was.
   std::map<MachineId, WallTime> warmed(VmId vm) const;
 
  private:
@@ -32,14 +35,19 @@ class Warmer {
   void consider(VmId vm);
   void send_round(VmId vm, const Run& run, MachineId peer, bool thorough);
 
+  const FleetApi fleet_;
+  const MachineApi machine_;
+  const RunApi runs_;
+  const Store& store_;
   Host& host_;
+  PageStores& pages_;
   uint64_t seen_changes_ = 0;
   Instant last_change_;
 
-  mutable std::mutex mutex_;  // guards all below
-  std::map<std::pair<VmId, MachineId>, Target> targets_;
+  mutable Mutex mutex_;
+  std::map<std::pair<VmId, MachineId>, Target> targets_ GUARDED_BY(mutex_);
   std::condition_variable wake_;
-  bool stopping_ = false;
+  bool stopping_ GUARDED_BY(mutex_) = false;
   std::thread thread_;
 };
 

@@ -1,7 +1,7 @@
 // The part of Guests that looks after the guests while they run.
-#include "agent/guests/firmware.hpp"
 #include "agent/guests/guests.hpp"
 #include "agent/hypervisor/changes.hpp"
+#include "common/os/event_loop.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
@@ -26,38 +26,37 @@ Duration time_asleep() {
 }  // namespace
 
 std::string Guests::crash_report(VmId vm) {
-  return fmt::format("the guest of {0} has crashed. To boot it again: vmctl resume {0} --cold", host_.name_of(vm));
+  return fmt::format("the guest of {0} has crashed. To boot it again: vmctl resume {0} --cold", vms_.name_of(vm));
 }
 
 void Guests::note_standstill(VmId vm) {
-  const std::lock_guard guard(mutex_);
+  const Lock guard(mutex_);
   watched_[vm].has_stood_still = true;
 }
 
 // A guest's clock stands still whenever the guest does. One with no guest agent is left to NTP.
 void Guests::correct_clock(VmId vm, const Guest& guest) {
-  std::unique_lock guard(mutex_);
+  Lock guard(mutex_);
   if (!std::exchange(watched_[vm].has_stood_still, false)) return;
   guard.unlock();
-  attempt([&] { guest.set_clock(host_.loop.wall_time()); });
+  attempt([&] { guest.set_clock(real_wall_time()); });
 }
 
 // Once for each run, and again after a restart of the agent.
 void Guests::take_note_of(VmId vm, const Run& run, const Guest& guest) {
   const std::string xml = guest.xml();
-  if (has_disk_timeouts(xml) && !run.disks.empty())
-    host_.loop.call([&] { host_.core.replication.at(vm).misses.limit_waits(run.disks[0]); });
-  host_.core.store.change_layout(vm, [&, host = host_.abilities().profile, name = host_.name_of(vm)](Layout& layout) {
+  if (has_disk_timeouts(xml) ) runs_.limit_waits(vm, run);
+  store_.change_layout(vm, [&, host = host_.abilities().profile, name = vms_.name_of(vm)](Layout& layout) {
     layout.definition = with_name(with_hardware_of(layout.definition, xml, host), name);
   });
-  const std::lock_guard guard(mutex_);
+  const Lock guard(mutex_);
   watched_[vm].noted_run = run.group;
 }
 
 std::vector<std::string> Guests::note_strays(VmId vm, const Guest& guest) {
   Strays strays = host_.strays_of(vm, guest);
-  const CheckpointPtr current = strays.diversions.empty() ? nullptr : host_.core.store.current(vm);
-  host_.core.store.change_layout(vm, [&, here = host_.name_of(host_.core.catalog.self())](Layout& layout) {
+  const CheckpointPtr current = strays.diversions.empty() ? nullptr : store_.current(vm);
+  store_.change_layout(vm, [&, here = fleet_.name_of(fleet_.self())](Layout& layout) {
     layout.definition = with_diversions(layout.definition, strays, here, current ? current->id.sequence : 0);
   });
   std::ranges::copy(strays.remarks, std::back_inserter(strays.complaints));
@@ -68,11 +67,11 @@ std::vector<std::string> Guests::note_strays(VmId vm, const Guest& guest) {
 std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
   Guest::State state = guest.state();
   if (state == Guest::State::busy || state == Guest::State::gone) return "";
-  const bool owes_blocks = host_.loop.call([&] { return host_.core.replication.at(vm).misses.owes_blocks(); });
-  std::unique_lock guard(mutex_);
+  const bool owes_blocks = runs_.owes_blocks(vm);
+  Lock guard(mutex_);
   Watched& watched = watched_[vm];
-  const bool unstall = state == Guest::State::stalled && !owes_blocks && host_.loop.now() >= watched.next_unstall;
-  if (unstall) watched.next_unstall = host_.loop.now() + kUnstallGap;
+  const bool unstall = state == Guest::State::stalled && !owes_blocks && real_now() >= watched.next_unstall;
+  if (unstall) watched.next_unstall = real_now() + kUnstallGap;
   const bool is_new = watched.noted_run != run.group;
   const Duration slept = time_asleep();
   const bool has_slept = slept - std::exchange(watched.slept, slept) > 1s;
@@ -84,25 +83,24 @@ std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
     state = guest.state();
   }
   if (state == Guest::State::running) guest.forget_managed_save();
-  host_.loop.call(
-      [&] { host_.core.runs.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused); });
+  runs_.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused);
   const std::vector<std::string> complaints = note_strays(vm, guest);
   if (is_new) take_note_of(vm, run, guest);
   // The last agent may have been killed in the middle of a snapshot.
   if (is_new && state == Guest::State::running) guest.thaw_file_systems();
   if (state == Guest::State::running && !unstall) correct_clock(vm, guest);
-  Firmware(host_, vm).pack();
+  firmware_.store(vm);
   return state == Guest::State::crashed ? crash_report(vm) : joined(complaints, "\n  Also, ");
 }
 
 std::string Guests::trouble(VmId vm) const {
-  const std::lock_guard guard(mutex_);
+  const Lock guard(mutex_);
   return watched_.contains(vm) ? watched_.at(vm).trouble : "";
 }
 
-void Guests::poke() {
-  const std::lock_guard guard(mutex_);
-  poked_ = true;
+void Guests::look_again() {
+  const Lock guard(mutex_);
+  is_look_due_ = true;
   wake_.notify_all();
 }
 
@@ -110,26 +108,27 @@ void Guests::watch() {
   std::vector<VmId> vms;
   Duration libvirt_retry = kIdleGap;
   Instant next_listing;
-  for (std::unique_lock guard(mutex_); !stopping_; guard.lock()) {
-    const bool poked = wake_.wait_for(guard, vms.empty() ? kIdleGap : kWatchGap, [&] { return poked_ || stopping_; });
-    poked_ = false;
+  const auto is_woken = [&] { return mutex_.assert_held(), is_look_due_ || stopping_; };
+  for (Lock guard(mutex_); !stopping_; guard.lock()) {
+    const bool was_asked = wake_.wait_for(guard, vms.empty() ? kIdleGap : kWatchGap, is_woken);
+    is_look_due_ = false;
     guard.unlock();
-    attempt([&] { vms = host_.loop.call([&] { return host_.core.runs.vms(RunKind::guest); }); });
+    attempt([&] { vms = runs_.guests(); });
     bool has_settled_guest = false;
     for (const VmId vm : vms) {
-      // After a poke it is too soon for a guest to have noticed that its links are down.
+      // After a look that somebody asked for, it is too soon for a guest to have noticed that its links are down.
       LogReporter reporter;
-      const std::unique_lock only_us(host_.mutex_of(vm), std::try_to_lock);
+      const std::unique_lock only_us(locks_.of(vm), std::try_to_lock);
       if (!only_us) continue;
       attempt(
-          [&] { has_settled_guest |= check(vm, reporter, 0s, poked ? Phase::relinking : Phase::settled) && !poked; });
+          [&] { has_settled_guest |= check(vm, reporter, 0s, was_asked ? Phase::relinking : Phase::settled) && !was_asked; });
     }
-    if (!poked && host_.loop.now() < next_listing) continue;
+    if (!was_asked && real_now() < next_listing) continue;
     // An upgrade may come while a guest runs, and a shutdown would suspend it with nobody there to be asked.
     if (has_settled_guest) attempt([&] { restore_trial_.run(RestoreTrial::Repeat::if_changed); });
     const bool failed = attempt([&] { listed_domains_.refresh(); }).has_value();
     libvirt_retry = failed ? std::min(libvirt_retry + 1s, kLongestLibvirtRetry) : kIdleGap;
-    next_listing = host_.loop.now() + libvirt_retry;
+    next_listing = real_now() + libvirt_retry;
   }
 }
 

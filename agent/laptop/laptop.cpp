@@ -6,6 +6,7 @@
 #include "agent/guests/memory_stream.hpp"
 #include "agent/laptop/system_bus.hpp"
 #include "common/log.hpp"
+#include "common/os/event_loop.hpp"
 
 namespace vmroam {
 namespace {
@@ -22,13 +23,12 @@ constexpr Duration kLibvirtsHeadStart = 3s;
 
 }  // namespace
 
-Laptop::Laptop(Host& host, Guests& guests)
-    : host_(host), guests_(guests), final_sync_(host.core.final_sync), stop_(::eventfd(0, EFD_CLOEXEC)) {
+Laptop::Laptop(const CoreApi& api, Guests& guests, Hypervisor& hypervisor, const QemuAccess& access) : machine_(api), runs_(api), vms_(api), guests_(guests), hypervisor_(hypervisor), access_(access), stop_(::eventfd(0, EFD_CLOEXEC)) {
   thread_ = std::thread([this] {
     do {
       attempt([&] { wake_if_overdue(); });
       if (const Outcome error = attempt([&] { follow_bus(); })) log::debug("{}", error->what());
-      host_.loop.post([&core = host_.core] { core.links.set(MachineState()); });
+      machine_.set_state({});
     } while (!rest(kBusRetry));
   });
 }
@@ -50,7 +50,7 @@ void Laptop::follow_bus() {
   while (!rest(0s)) {
     wake_if_overdue();
     if (!going_since_ && delay.empty()) delay = bus.delay();
-    host_.loop.post([&core = host_.core, now = bus.machine_state()] { core.links.set(now); });
+    machine_.set_state(bus.machine_state());
     // logind asks polkit, which may take longer to start than we wait for an answer.
     gap = delay.empty() ? std::min(2 * gap, kPowerLookGap) : kPowerLookGap;
     for (const SystemBus::Event event : bus.wait(stop_.get(), gap)) {
@@ -67,31 +67,26 @@ void Laptop::follow_bus() {
 
 void Laptop::go_down(bool for_good, Duration timeout) {
   log::info("this machine is about to {}", for_good ? "shut down" : "sleep");
-  going_since_ = host_.loop.now();
+  going_since_ = real_now();
   const Instant deadline = *going_since_ + timeout;
-  host_.loop.call([&] { host_.core.handover.prepare_to_leave(); });
-  send_changes();
+  machine_.prepare_to_leave();
+  machine_.begin_final_sync();
   if (for_good) end_guests(deadline - kTimeToPark);
-  host_.loop.wait_until([&] { return final_sync_.is_done(); }, deadline - kTimeToPark);
-  host_.loop.call([&] { final_sync_.end(); });
-  park(deadline);
-}
-
-void Laptop::send_changes() {
-  host_.loop.call([&] { final_sync_.send(); });
+  machine_.end_final_sync(deadline - kTimeToPark);
+  machine_.park_all(deadline);
+  machine_.spread_records(deadline);
 }
 
 // A session's libvirt hears of the shutdown too, and saves its guests. If our own save got in its way, libvirt 11.3
 // would shut the guest down instead. So it goes first, and its saves become suspends. libvirt 9.0 then quits, and is
 // started again by our next call.
 void Laptop::let_libvirt_save(Instant deadline) {
-  if (host_.access.is_another_user()) return;
-  const auto has_guests = [&] { return !host_.core.runs.vms(RunKind::guest).empty(); };
-  const Duration head_start = std::min<Duration>(kLibvirtsHeadStart, (deadline - host_.loop.now()) / 4);
-  Instant last_sign = host_.loop.now();
-  while (host_.loop.now() < std::min(deadline, last_sign + head_start) && host_.loop.call(has_guests) && !rest(50ms)) {
+  if (access_.is_another_user()) return;
+  const Duration head_start = std::min<Duration>(kLibvirtsHeadStart, (deadline - real_now()) / 4);
+  Instant last_sign = real_now();
+  while (real_now() < std::min(deadline, last_sign + head_start) && !runs_.guests().empty() && !rest(50ms)) {
     attempt([&] {
-      if (host_.hypervisor.is_busy()) last_sign = host_.loop.now();
+      if (hypervisor_.is_busy()) last_sign = real_now();
     });
   }
 }
@@ -100,52 +95,40 @@ void Laptop::let_libvirt_save(Instant deadline) {
 bool Laptop::end_guest(VmId vm, bool is_last_try) {
   LogReporter reporter;
   const Outcome error = attempt([&] { guests_.suspend(vm, reporter); });
-  if (error && error->system_error() != kCannotBeSaved && host_.run_of(vm) && !is_last_try) return false;
-  if (error) log::warning("{} could not be suspended for the shutdown: {}", host_.name_of(vm), error->what());
+  if (error && error->system_error() != kCannotBeSaved && runs_.run_of(vm) && !is_last_try) return false;
+  if (error) log::warning("{} could not be suspended for the shutdown: {}", vms_.name_of(vm), error->what());
   if (error && error->system_error() == kCannotBeSaved) {
-    log::info("asking {} to shut down", host_.name_of(vm));
+    log::info("asking {} to shut down", vms_.name_of(vm));
     if (const Outcome failure = attempt([&] { guests_.stop(vm, false); })) log::warning("{}", failure->what());
   }
-  send_changes();
+  machine_.begin_final_sync();
   return true;
 }
 
 void Laptop::end_guests(Instant deadline) {
-  const auto running = [&] { return host_.core.runs.vms(RunKind::guest); };
   let_libvirt_save(deadline);
-  send_changes();
-  std::vector<VmId> left = host_.loop.call(running);
+  machine_.begin_final_sync();
+  std::vector<VmId> left = runs_.guests();
   do {
-    const bool is_last_try = host_.loop.now() >= deadline;
+    const bool is_last_try = real_now() >= deadline;
     std::erase_if(left, [&](VmId vm) { return end_guest(vm, is_last_try); });
   } while (!left.empty() && !rest(500ms));
   // Those that are shutting down get half of what is left, and the other half is for sending what they have written.
-  const Instant now = host_.loop.now();
-  host_.loop.wait_until([&] { return running().empty(); }, now + (deadline - now) / 2);
-  send_changes();
-}
-
-void Laptop::park(Instant deadline) {
-  Core& core = host_.core;
-  host_.loop.await<bool>(deadline, [&](const auto& done) { core.handover.park_all([done] { done(true); }); });
-  host_.loop.call([&] { core.gossip.hurry(); });
-  host_.loop.wait_until([&] { return core.gossip.settled(); }, deadline);
+  const Instant now = real_now();
+  runs_.await_no_guests( now + (deadline - now) / 2);
+  machine_.begin_final_sync();
 }
 
 // The word that we are awake is lost if logind or the bus restarts.
 void Laptop::wake_if_overdue() {
-  if (going_since_ && host_.loop.now() - *going_since_ > 3 * kLongestBeforeShutdown) wake();
+  if (going_since_ && real_now() - *going_since_ > 3 * kLongestBeforeShutdown) wake();
 }
 
 // The first peer that answers says whether a VM has been taken over meanwhile.
 void Laptop::wake() {
   going_since_.reset();
-  host_.loop.call([&] {
-    host_.core.handover.stay();
-    host_.core.last_heard.note_sleep();
-    host_.core.mesh.routes().probe();
-  });
-  guests_.poke();
+  machine_.wake();
+  guests_.look_again();
 }
 
 }  // namespace vmroam

@@ -11,8 +11,8 @@ namespace vmroam {
 
 class Laptop {
  public:
-  // Made before the loop runs, and destroyed after it has stopped.
-  Laptop(Host& host, Guests& guests);
+  // Make it before the loop runs, and destroy it after that has stopped.
+  Laptop(const CoreApi& api, Guests& guests, Hypervisor& hypervisor, const QemuAccess& access);
   ~Laptop();
 
  private:
@@ -20,17 +20,18 @@ class Laptop {
   bool rest(Duration span) const;
   void follow_bus();
   void go_down(bool for_good, Duration timeout);
-  void send_changes();
   void let_libvirt_save(Instant deadline);
   bool end_guest(VmId vm, bool is_last_try);
   void end_guests(Instant deadline);
-  void park(Instant deadline);
   void wake_if_overdue();
   void wake();
 
-  Host& host_;
+  const MachineApi machine_;
+  const RunApi runs_;
+  const VmApi vms_;
   Guests& guests_;
-  FinalSync& final_sync_;  // it is the loop's
+  Hypervisor& hypervisor_;
+  const QemuAccess& access_;
   const Descriptor stop_;
   std::optional<Instant> going_since_;
   std::thread thread_;

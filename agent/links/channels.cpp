@@ -12,7 +12,7 @@ namespace vmroam {
 namespace {
 
 // Each end says something this often, so that a lost message shows as a gap.
-constexpr Duration kTick = 1s;
+constexpr Duration kKeepAliveGap = 1s;
 constexpr Duration kSilence = 15s;
 constexpr size_t kMaxChannels = 16;
 constexpr uint64_t kMaxInboxBytes = 64 * kMiB;
@@ -100,7 +100,7 @@ std::shared_ptr<Channel> Channels::add(const Key& key, BulkMessages::TrafficClas
   shared->last_heard = loop_.now();
   shared->peer_name = catalog_.name_of(std::get<MachineId>(key));
   open_[key] = shared;
-  timer_.after(kTick);
+  timer_.after(kKeepAliveGap);
   return std::make_shared<Channel>(*this, shared);
 }
 
@@ -171,7 +171,7 @@ void Channels::tick() {
     transmit(*shared, {}, silent);
     if (silent) end(key);
   }
-  if (!open_.empty()) timer_.after(kTick);
+  if (!open_.empty()) timer_.after(kKeepAliveGap);
 }
 
 }  // namespace vmroam

@@ -1,19 +1,20 @@
+// The disk of a guest that is arriving. A QEMU that is about to load a guest's memory opens its disks as writable, and
+// reads their first sectors, long before they are ours. This shows it a fixed checkpoint until then, and the head
+// afterwards, on the same connection. Safe on any thread.
 #pragma once
 
-#include <mutex>
-
 #include "agent/nbd/disk.hpp"
+#include "common/os/mutex.hpp"
 
 namespace vmroam {
 
-// A QEMU that is about to load a guest's memory opens its disks as writable, and reads their first sectors, long before
-// they are ours. This shows it a fixed checkpoint until then, and the head afterwards, on the same connection.
 class ArrivingDisk final : public nbd::Disk {
  public:
   explicit ArrivingDisk(std::shared_ptr<nbd::Disk> fixed) : disk_(std::move(fixed)) {}
 
+  // Passes all later requests to the head.
   void become(std::shared_ptr<nbd::Disk> head) {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     disk_ = std::move(head);
   }
 
@@ -31,12 +32,12 @@ class ArrivingDisk final : public nbd::Disk {
 
  private:
   std::shared_ptr<nbd::Disk> disk() const {
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     return disk_;
   }
 
-  mutable std::mutex mutex_;
-  std::shared_ptr<nbd::Disk> disk_;
+  mutable Mutex mutex_;
+  std::shared_ptr<nbd::Disk> disk_ GUARDED_BY(mutex_);
 };
 
 }  // namespace vmroam

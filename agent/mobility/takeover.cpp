@@ -40,6 +40,15 @@ Takeover::Takeover(Catalog& catalog, Mesh& mesh, MapExchange& maps, Store& store
                    Views& views)
     : catalog_(catalog), mesh_(mesh), maps_(maps), store_(store), replication_(replication), views_(views) {}
 
+bool Takeover::is_needed(VmId vm) const {
+  const VmRecord* record = catalog_.vm(vm);
+  const Replica& replica = replication_.at(vm).replica;
+  const MissingBlocks& latest = replica.latest();
+  return record == nullptr || record->term.store_lost || !(replica.is_current() || replica.is_map_coming()) ||
+         (record->term.primary != catalog_.self() && !mesh_.reachable(record->term.primary)) || !latest.checkpoint() ||
+         replication_.out_of_reach(vm, latest.without_damage(store_));
+}
+
 std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) const {
   const Replica& replica = replication_.at(vm).replica;
   const CheckpointPtr& latest = replica.latest().checkpoint();

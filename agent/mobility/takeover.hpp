@@ -24,10 +24,13 @@ class Takeover {
 
   Takeover(Catalog& catalog, Mesh& mesh, MapExchange& maps, Store& store, Replication& replication, Views& views);
 
-  // Nothing if no checkpoint is complete in reach. With `rejected`, only those count that come after it: the main
-  // history's from the newest back, and then those that were overruled.
+  // True unless the VM's primary, its newest map and all its blocks are in reach, so that a handover would do.
+  bool is_needed(VmId vm) const;
+  // Returns where a takeover would begin, or nothing if no checkpoint is complete in reach. With `rejected`, only those
+  // count that come after it: the main history's from the newest back, and then those that were overruled.
   std::optional<Plan> plan(VmId vm, const Mark& rejected = {}) const;
-  // Calls `done` once the new term is durable. Handover::acquire() then waits for nothing out of reach.
+  // Takes the VM over, and calls `done` once the new term is durable.
+  // Handover::acquire() then waits for nothing out of reach.
   void force(VmId vm, const std::function<void(const Outcome&)>& done);
 
  private:

@@ -1,5 +1,7 @@
 #include "agent/mobility/views.hpp"
 
+#include "agent/replication/peer_pins.hpp"
+
 namespace vmroam {
 namespace {
 

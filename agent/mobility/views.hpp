@@ -6,8 +6,6 @@
 
 namespace vmroam {
 
-inline const std::string kBasePins = "base/";  // how the names of takeovers' bases begin
-
 class Views {
  public:
   // Serves again what the last agent served.

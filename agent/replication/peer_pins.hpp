@@ -7,6 +7,8 @@ namespace vmroam {
 
 // The names of those pins begin so.
 inline const std::string kPeerPins = "held/";
+// The names of the pins on takeovers' bases begin so.
+inline const std::string kBasePins = "base/";
 
 // Pins the fixed checkpoints that other machines are reading, and unpins those that their reports no longer name. So
 // their blocks stay, across restarts and absences too.

@@ -43,8 +43,7 @@ bool are_maps_elsewhere(const BlockLocations& vm) {
          (std::ranges::none_of(vm.extras, is_only_here) && std::ranges::any_of(other_full_replicas(vm), has_current));
 }
 
-}  // namespace
-
+// Returns the danger to a VM that is in use on another machine, and reads blocks from this one; or "".
 std::string danger_to_user_elsewhere(const BlockLocations& vm, Activity activity) {
   const MachineId primary = vm.record.term.primary;
   if (primary == vm.self || activity == Activity::stopped) return "";
@@ -64,6 +63,8 @@ std::string danger_to_user_elsewhere(const BlockLocations& vm, Activity activity
                      vm.is_cache(primary) ? "Stop it there, or switch on another machine that has it."
                                           : fmt::format("To send it: vmctl sync {} --to {}", vm.name, name));
 }
+
+}  // namespace
 
 std::vector<std::string> dangers_of_power_off(const BlockLocations& vm, bool is_used_here, Activity activity) {
   std::vector<std::string> dangers;
@@ -96,6 +97,23 @@ std::vector<std::string> dangers_of_power_off(const BlockLocations& vm, bool is_
   if (std::string danger = danger_to_user_elsewhere(vm, activity); !danger.empty())
     dangers.push_back(std::move(danger));
   return dangers;
+}
+
+std::vector<std::string> consequences_of_going_down(const BlockLocations& vm, Activity activity) {
+  const MachineId primary = vm.record.term.primary;
+  std::vector<std::string> sentences;
+  if (vm.reachable.contains(primary) && !danger_to_user_elsewhere(vm, activity).empty()) {
+    sentences.push_back(
+        fmt::format("{} is in use on {}, and waits for this machine when it reads what only this one has in reach. "
+                    "'vmctl up' ends that.",
+                    vm.name, vm.name_of(primary)));
+  }
+  if (vm.machines.size() == 1) return sentences;
+  if (primary == vm.self)
+    sentences.push_back(fmt::format("{} stays with this machine, so the others need this one on to resume it.", vm.name));
+  if (const uint64_t bytes = vm.bytes_only_on(vm.self); bytes != 0)
+    sentences.push_back(fmt::format("{} of {} exists only on this machine.", format_size(bytes), vm.name));
+  return sentences;
 }
 
 std::string need_to_resume(const BlockLocations& vm, bool is_used_here) {

@@ -1,10 +1,10 @@
-#include "agent/guests/arrival.hpp"
-
+// The part of Transitions that puts memory into a new guest. That guest does not run before advance() says so.
 #include "agent/api/block_api.hpp"
-#include "agent/guests/firmware.hpp"
-#include "agent/guests/loader.hpp"
-#include "agent/memory/page_flow.hpp"
+#include "agent/api/fleet_api.hpp"
+#include "agent/api/run_api.hpp"
+#include "agent/core.hpp"
 #include "agent/memory/saved_memory.hpp"
+#include "agent/transitions/transitions.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/moving.pb.h"
 
@@ -13,122 +13,94 @@ namespace {
 
 constexpr Duration kSourceTimeout = 10min;
 
-// Makes all that the guest needs but its memory.
-Loader prepare(Host& host, VmId vm, const std::string& guest_xml, const CheckpointPtr& checkpoint, Reporter& reporter) {
-  if (const std::optional<Guest> forgotten = host.hypervisor.find(vm)) forgotten->pull_plug();
-  const Domain domain = host.domain_for(vm, host.run_of(vm).value().group, guest_xml, {});
-  for (const std::string& text : domain.notices) reporter.notice(text);
-  Firmware(host, vm).prepare(checkpoint, domain.firmware);
-  // A QEMU that waits for a block gives up when it loses its disk.
-  return {host.hypervisor, fmt::format("{}/memory-{:016x}", host.paths.run, number(vm)), domain.xml,
-          [&host, vm] { host.loop.call([&] { host.core.runs.cut_off(vm); }); }};
-}
-
-void warn_of_other_vendor(Host& host, MachineId source, Reporter& reporter) {
-  const std::optional<HostCpu> ours = host.abilities().profile.kvm_cpu;
-  const std::string name = host.name_of(source);
-  for (const FleetHost& other : host.others()) {
-    if (other.name == name && ours && other.profile.kvm_cpu && other.profile.kvm_cpu->vendor != ours->vendor)
-      reporter.notice(other_vendor_warning({name}));
-  }
-}
-
-std::optional<wire::GuestState> open_switch(Host& host, VmId vm, const Transition& transition, Channel& channel,
-                                            Reporter& reporter) {
+wire::ChannelMessage opening_of(VmId vm, const Transition& transition) {
   wire::ChannelMessage message;
   message.mutable_opening()->set_vm(number(vm));
   message.mutable_opening()->set_switch_id(transition.switch_id);
   encode(transition.from, message.mutable_opening()->mutable_term());
-  channel.send(message);
-  const Instant deadline = host.loop.now() + kSourceTimeout;
-  while (!channel.receive(message, 100ms)) {
-    if (host.loop.now() > deadline) fail(Failure::unreachable, "{} has gone quiet.", host.name_of(transition.peer));
-    reporter.progress("asking for the guest", 0, 0);
-  }
-  return message.has_guest() ? std::optional(message.guest()) : std::nullopt;
-}
-
-void take_pages(Host& host, Channel& channel, Loader& loader, Reporter& reporter) {
-  wire::ChannelMessage message;
-  message.set_go(true);
-  channel.send(message);
-  PageReceiver receiver(channel, host.known_pages(), [&](const MemoryBatch& batch) { loader.feed(batch); });
-  wire::Progress progress;
-  for (message.Clear(); !message.has_end();
-       reporter.progress("moving memory", progress.done_bytes(), progress.total_bytes())) {
-    if (!channel.receive(message, 100ms) || receiver.handle(message)) continue;
-    if (message.has_progress()) progress = message.progress();
-    if (message.has_notice()) reporter.notice(message.notice());
-  }
-  host.pages.save_position();
-  if (!receiver.is_idle()) fail("the guest's memory ended too early.");
+  return message;
 }
 
 }  // namespace
 
-bool receive_guest(Host& host, VmId vm, const Term& term, Channel& channel, Reporter& reporter) {
-  Core& core = host.core;
-  Transition transition{Phase::arriving, false, term.primary, host.loop.random() | 1, term.rank};
-  const Instant probed = host.loop.now();
-  host.loop.call([&] { core.mesh.routes().probe(); });
-  const std::optional<wire::GuestState> guest = open_switch(host, vm, transition, channel, reporter);
-  if (!guest) return false;
-  transition.was_running = guest->running();
-  await_map(host, vm, decode(guest->checkpoint()));
+std::optional<Term> Transitions::find_source(VmId vm) {
+  const auto source = [&] {
+    const std::optional<Term> term = core_.phases.term_of_guest_elsewhere(vm);
+    return term && !core_.catalog.vm(vm)->is_reserved() ? term : std::nullopt;
+  };
+  const Instant probed = loop_.now();
+  loop_.call([&] { core_.mesh.routes().probe(); });
+  const auto decided = [&] {
+    const std::optional<Term> term = source();
+    return !term || core_.mesh.routes().has_answered_since(term->primary, probed) ||
+           (core_.mesh.reachable(term->primary) && loop_.now() > probed + 5s);
+  };
+  if (!loop_.wait_until(decided, probed + kReachTimeout))
+    throw loop_.call([&] { return core_.handover.primary_is_away(vm); });
+  return loop_.call(source);
+}
+
+bool Transitions::await_guest_elsewhere(VmId vm) {
+  return loop_.wait_until([&] { return core_.runs.find(vm) == nullptr && core_.phases.term_of_guest_elsewhere(vm); },
+                          loop_.now() + 500ms);
+}
+
+bool Transitions::receive(VmId vm, const Term& term, Channel& channel, Reporter& reporter) {
+  Transition transition{Phase::arriving, false, term.primary, loop_.random() | 1, term.rank};
+  const Instant probed = loop_.now();
+  loop_.call([&] { core_.mesh.routes().probe(); });
+  channel.send(opening_of(vm, transition));
+  wire::ChannelMessage offer;
+  while (!await_message(channel, offer, 100ms)) {
+    if (loop_.now() > probed + kSourceTimeout)
+      fail(Failure::unreachable, "{} has gone quiet.", sibling<FleetApi>().name_of(term.primary));
+    reporter.progress("asking for the guest", 0, 0);
+  }
+  if (!offer.has_guest()) return false;
+  transition.was_running = offer.guest().running();
+  sibling<BlockApi>().await_map(vm, decode(offer.guest().checkpoint()));
 
   Outcome obstacle;
   const auto in_reach = [&] {
-    return !(obstacle = core.replication.out_of_reach(vm, core.replication.at(vm).replica.latest(), probed));
+    return !(obstacle = core_.replication.out_of_reach(vm, core_.replication.at(vm).replica.latest(), probed));
   };
-  if (!host.loop.wait_until(in_reach, host.loop.now() + kReachTimeout)) throw Error(*obstacle);
-  const CheckpointPtr checkpoint = host.loop.call([&] {
-    core.runs.vacate(vm);
-    CheckpointPtr latest = core.replication.at(vm).replica.latest().checkpoint();
-    core.runs.begin_arrival(vm, transition, latest);
-    return latest;
+  if (!loop_.wait_until(in_reach, loop_.now() + kReachTimeout)) throw Error(*obstacle);
+  const GuestDriver::Arrival arrival = loop_.call([&] {
+    const CheckpointPtr checkpoint = core_.phases.begin_arrival(vm, transition);
+    return GuestDriver::Arrival{vm, core_.runs.find(vm)->group, offer.guest().domain(), checkpoint, term.primary,
+                                core_.links.kind(term.primary) != LinkKind::lan};
   });
 
-  // Pages that are on our disk need not cross. On a fast link, finding them would take longer than that.
-  const bool far = host.loop.call([&] { return core.links.kind(term.primary) != LinkKind::lan; });
-  for (const Instant until = host.loop.now() + 2s; far && core.hashes.is_behind() && host.loop.now() < until;)
-    core.hashes.catch_up(32 * kMiB);
-
-  if (!is_emulated(guest->domain())) warn_of_other_vendor(host, term.primary, reporter);
-  Loader loader = prepare(host, vm, guest->domain(), checkpoint, reporter);
-  loader.start(reporter);
-  take_pages(host, channel, loader, reporter);
-  loader.finish();
-  host.loop.call([&] { core.runs.set_phase(vm, Phase::asking); });
+  const std::unique_ptr<LoadingGuest> guest = driver_.begin_loading(arrival, reporter);
+  wire::ChannelMessage go;
+  go.set_go(true);
+  channel.send(go);
+  guest->receive_memory(channel, reporter);
+  guest->finish();
+  set_phase(vm, Phase::asking);
   return true;
 }
 
-void restore_guest(Host& host, VmId vm, const CheckpointPtr& checkpoint, Reporter& reporter) {
+void Transitions::restore(VmId vm, const CheckpointPtr& checkpoint, Reporter& reporter) {
+  const auto blocks = sibling<BlockApi>();
   const View view{vm, checkpoint};
-  MemoryLoader memory(checkpoint->layout(), [&](SectorRange range) { return read_fetching(host, view, range); });
-  if (!is_emulated(memory.guest().domain)) warn_of_other_vendor(host, checkpoint->id.writer.machine, reporter);
-  Loader loader = prepare(host, vm, memory.guest().domain, checkpoint, reporter);
-  loader.start(reporter);
+  MemoryLoader memory(checkpoint->layout(), [&](SectorRange range) { return blocks.read(view, range); });
+  const std::string group = sibling<RunApi>().run_of(vm).value().group;
+  const std::unique_ptr<LoadingGuest> guest =
+      driver_.begin_loading({vm, group, memory.guest().domain, checkpoint, checkpoint->id.writer.machine}, reporter);
   uint64_t total = 0;
   for (const Volume& volume : checkpoint->layout().volumes) {
     if (volume.kind != VolumeKind::memory) continue;
-    fetch_all(host, view, volume.range(), reporter);
+    blocks.fetch_all(view, volume.range(), reporter);
     total += volume.size_bytes;
   }
   uint64_t done = 0;
   while (const std::optional<MemoryBatch> batch = memory.next()) {
-    loader.feed(*batch);
+    guest->feed(*batch);
     reporter.progress("restoring memory", done += batch->pages.size(), total);
   }
-  loader.finish();
-  host.loop.call([&] {
-    const Replica& replica = host.core.replication.at(vm).replica;
-    const VmRecord* record = host.core.catalog.vm(vm);
-    if (record == nullptr || record->term.primary != host.core.catalog.self() || !replica.is_current() ||
-        replica.latest().checkpoint()->id != checkpoint->id)
-      fail("the VM has changed meanwhile. Try again.");
-    host.core.runs.set_transition(vm, {Phase::arriving, memory.guest().running, MachineId::none, 0, {}});
-    host.core.runs.take_up(vm, Phase::arrived);
-  });
+  guest->finish();
+  loop_.call([&] { core_.phases.finish_restore(vm, checkpoint->id, memory.guest().running); });
 }
 
 }  // namespace vmroam

@@ -1,159 +1,111 @@
+// The part of Transitions that brings a guest from any phase to `settled`, or ends its run.
+#include "agent/api/fleet_api.hpp"
+#include "agent/api/run_api.hpp"
+#include "agent/api/vm_api.hpp"
+#include "agent/core.hpp"
+#include "agent/memory/saved_memory.hpp"
 #include "agent/transitions/transitions.hpp"
 
-#include "agent/guests/memory_stream.hpp"
-#include "agent/guests/firmware.hpp"
-#include "agent/memory/saved_memory.hpp"
-#include "common/wire/codec.hpp"
-#include "common/wire/messages.pb.h"
-
 namespace vmroam {
-namespace {
 
-void set_phase(Host& host, VmId vm, Phase phase) {
-  host.loop.call([&] { host.core.runs.set_phase(vm, phase); });
+void Transitions::set_phase(VmId vm, Phase phase) {
+  loop_.call([&] { core_.runs.set_phase(vm, phase); });
 }
 
-void end_saving(Host& host, VmId vm, const Run& run, const std::optional<Guest>& guest) {
-  Store& store = host.core.store;
+void Transitions::end_saving(VmId vm, const Run& run, bool guest_exists) {
+  Store& store = core_.store;
   if (has_saved_memory(store.head_layout(vm))) {
     store.sync();  // before the only other copy goes
-    return finish_run(host, vm, run);
+    return finish_run(vm, run);
   }
   store.change_layout(vm, remove_memory);
-  guest ? set_phase(host, vm, Phase::staying) : finish_run(host, vm, run);
+  guest_exists ? set_phase(vm, Phase::staying) : finish_run(vm, run);
 }
 
-// True if the target has settled the switch, and we know all that came of it.
-bool switch_is_over(Host& host, VmId vm, const Transition& transition) {
-  wire::Message message;
-  message.mutable_switch_result()->set_vm(number(vm));
-  message.mutable_switch_result()->set_switch_id(transition.switch_id);
-  encode(transition.from, message.mutable_switch_result()->mutable_term());
-  return *host.loop.await<bool>(kNever, [&](const auto& done) {
-    host.core.mesh.request(transition.peer, message, 2s,
-                           [&core = host.core, done, peer = transition.peer](const Reply& reply) {
-                             done(!reply.error && !attempt([&] { core.catalog.merge(reply.message.records(), peer); }));
-                           });
-  });
-}
-
-void end_leaving(Host& host, VmId vm, const Run& run) {
-  Core& core = host.core;
+void Transitions::end_leaving(VmId vm, const Run& run) {
+  using Verdict = Phases::Verdict;
   const Transition& transition = run.transition;
-  enum class Verdict { stays, gone, unknown };
-  const auto judge = [&] {
-    const VmRecord* record = core.catalog.vm(vm);
-    if (record == nullptr) return Verdict::gone;
-    if (core.replication.at(vm).replica.is_overruled()) {
-      core.runs.set_transition(vm, {Phase::staying, false, MachineId::none, 0, {}});
-      return Verdict::stays;
-    }
-    const Term& term = record->term;
-    const bool of_this_switch = term.switch_id == transition.switch_id;
-    if (term.rank != transition.from && !of_this_switch) return Verdict::gone;
-    if (term.primary != core.catalog.self() || core.handover.is_giving(vm) ||
-        !core.replication.at(vm).replica.is_current())
-      return Verdict::unknown;
-    core.runs.take_up(vm, Phase::staying);
-    return Verdict::stays;
-  };
-  Verdict verdict = host.loop.call(judge);
-  if (verdict == Verdict::unknown && switch_is_over(host, vm, transition)) {
-    verdict = host.loop.call(judge);
-    if (verdict == Verdict::unknown && host.record_of(vm).term.primary == transition.peer) verdict = Verdict::gone;
+  const auto judge = [&] { return core_.phases.judge_leaving(vm, transition); };
+  const auto ask_target = [&](const auto& done) { core_.phases.ask_for_result(vm, transition, done); };
+  Verdict verdict = loop_.call(judge);
+  if (verdict == Verdict::unknown && *loop_.await<bool>(kNever, ask_target)) {
+    verdict = loop_.call(judge);
+    if (verdict == Verdict::unknown && sibling<VmApi>().record_of(vm).term.primary == transition.peer)
+      verdict = Verdict::gone;
   }
-  if (verdict == Verdict::gone) return finish_run(host, vm, run);
+  if (verdict == Verdict::gone) return finish_run(vm, run);
   if (verdict == Verdict::stays) return;
-  const std::string peer = host.name_of(transition.peer);
+  const std::string peer = sibling<FleetApi>().name_of(transition.peer);
   fail(Failure::unreachable,
        "{} was handed to {}, which has not said whether it runs there. The guest here stays paused until it does: "
        "switch {} on, or run 'vmctl up' there.",
-       host.name_of(vm), peer, peer);
+       sibling<VmApi>().name_of(vm), peer, peer);
 }
 
-void end_asking(Host& host, VmId vm, const Run& run, bool guest_exists, Duration timeout) {
-  Core& core = host.core;
-  const Transition& transition = run.transition;
-  bool ours = false;
-  const Outcome error = attempt([&] {
-    host.acquire(vm, {Handover::Blocks::may_be_anywhere, timeout, transition.switch_id, transition.from}, [&] {
-      ours = true;
-      guest_exists ? core.runs.take_up(vm, Phase::arrived) : core.handover.hand_back(vm, transition.peer);
-    });
-  });
-  if (!error && guest_exists) return;
-  // Only the source's refusal, or a later term, shows that the disk is not on its way to us.
-  if (error && (ours || !Handover::is_final(*error))) {
-    const std::string peer = host.name_of(transition.peer);
-    fail(error->failure(),
+void Transitions::end_asking(VmId vm, const Run& run, bool guest_exists, Duration timeout) {
+  const Phases::Answer answer = *loop_.await<Phases::Answer>(
+      kNever, [&](const auto& done) { core_.phases.ask_for_disk(vm, run.transition, guest_exists, timeout, done); });
+  if (!answer.error && guest_exists) return;
+  if (answer.may_yet_come) {
+    const std::string peer = sibling<FleetApi>().name_of(run.transition.peer);
+    fail(answer.error->failure(),
          "{} has arrived from {}, but its disk has not been handed over: {} The guest here stays paused until {} "
          "answers, and then goes on by itself on one of the two.",
-         host.name_of(vm), peer, error->what(), peer);
+         sibling<VmApi>().name_of(vm), peer, answer.error->what(), peer);
   }
-  finish_run(host, vm, run);
-  if (error) throw Error(*error);
+  finish_run(vm, run);
+  if (answer.error) throw Error(*answer.error);
 }
 
-void resume_arrived(Host& host, VmId vm, const Run& run, const Guest& guest, Reporter& reporter) {
+void Transitions::resume_arrived(VmId vm, const Run& run, DrivenGuest& guest, Reporter& reporter) {
   if (run.transition.was_running) guest.resume();
-  set_phase(host, vm, Phase::relinking);
+  set_phase(vm, Phase::relinking);
   // The guest is on another network now, and must ask for an address again.
   guest.set_network_links(false);
   if (!run.transition.was_running) return;
-  if (const Outcome error = attempt([&] { guest.set_clock(host.loop.wall_time()); })) {
+  if (const Outcome error = attempt([&] { guest.set_clock(loop_.wall_time()); })) {
     reporter.notice(fmt::format(
         "the guest's clock was not set ({}). Install qemu-guest-agent in it, or let NTP do that.", error->what()));
   }
 }
 
-}  // namespace
-
-void finish_run(Host& host, VmId vm, const Run& run) {
-  if (const std::optional<Guest> guest = host.guest_of(vm, run)) guest->pull_plug();
-  const Firmware firmware(host, vm);
+void Transitions::finish_run(VmId vm, const Run& run) {
+  if (const std::unique_ptr<DrivenGuest> guest = driver_.find(vm, run)) guest->pull_plug();
+  Store& store = core_.store;
   bool adopted = false;
-  if (host.core.store.has_head(vm) && !has_saved_memory(host.core.store.head_layout(vm))) {
-    firmware.pack();
-    adopted = run.transition.phase != Phase::leaving && adopt_managed_save(host, vm, run);
-    host.core.store.sync();  // before the files go
+  if (store.has_head(vm) && !has_saved_memory(store.head_layout(vm))) {
+    driver_.store_firmware(vm);
+    if (run.transition.phase != Phase::leaving) {
+      sibling<RunApi>().cut_off(vm);  // first, so that the hypervisor cannot restore its save meanwhile
+      adopted = driver_.adopt_managed_save(vm, run);
+    }
+    store.sync();  // before the files go
   }
-  host.loop.call([&] { host.core.runs.end(vm); });
-  firmware.remove();
-  if (adopted) host.hypervisor.remove_managed_save(run.group);
+  sibling<RunApi>().end(vm, true);
+  driver_.remove_firmware(vm);
+  if (adopted) driver_.remove_managed_save(run);
 }
 
-void advance_transition(Host& host, VmId vm, const Run& run, Reporter& reporter, Duration timeout) {
-  const std::optional<Guest> guest = host.guest_of(vm, run);
-  switch (run.transition.phase) {
-    case Phase::saving: return end_saving(host, vm, run, guest);
-    case Phase::leaving: return guest ? end_leaving(host, vm, run) : finish_run(host, vm, run);
-    case Phase::arriving: return finish_run(host, vm, run);
-    case Phase::asking: return end_asking(host, vm, run, guest.has_value(), timeout);
+void Transitions::advance(VmId vm, const Run& run, Reporter& reporter, Duration timeout) {
+  const std::unique_ptr<DrivenGuest> guest = driver_.find(vm, run);
+  const Phase phase = run.transition.phase;
+  switch (phase) {
+    case Phase::saving: return end_saving(vm, run, guest != nullptr);
+    case Phase::leaving: return guest ? end_leaving(vm, run) : finish_run(vm, run);
+    case Phase::arriving: return finish_run(vm, run);
+    case Phase::asking: return end_asking(vm, run, guest != nullptr, timeout);
     default: break;
   }
-  if (!guest) return finish_run(host, vm, run);
+  if (!guest) return finish_run(vm, run);
   // There may have been no room to open the head.
-  if (run.disks.empty()) host.loop.call([&] { host.core.runs.take_up(vm, run.transition.phase); });
-  if (run.transition.phase == Phase::arrived) return resume_arrived(host, vm, run, *guest, reporter);
-  if (run.transition.phase == Phase::staying) {
+  if (run.disks.empty()) loop_.call([&] { core_.runs.take_up(vm, phase); });
+  if (phase == Phase::arrived) return resume_arrived(vm, run, *guest, reporter);
+  if (phase == Phase::staying) {
     guest->cancel_migration();
     if (run.transition.was_running) guest->resume();
   }
-  if (run.transition.phase == Phase::relinking) guest->set_network_links(true);
-  set_phase(host, vm, Phase::settled);
-}
-
-void answer_switch_result_requests(Core& core) {
-  core.mesh.handle(wire::Message::kSwitchResult, [&core](const Incoming& incoming) {
-    const wire::Handover& asked = incoming.message.switch_result();
-    const VmId vm{asked.vm()};
-    const VmRecord* record = core.catalog.vm(vm);
-    const Run* run = core.runs.find(vm);
-    const bool pending = run != nullptr && run->transition.switch_id == asked.switch_id() &&
-                         (run->transition.phase == Phase::arriving || run->transition.phase == Phase::asking);
-    if (record == nullptr || record->term.rank <= decode(asked.term()) || pending) fail("the switch is not over");
-    core.handover.reply_with_records(incoming, vm);
-  });
+  if (phase == Phase::relinking) guest->set_network_links(true);
+  set_phase(vm, Phase::settled);
 }
 
 }  // namespace vmroam

@@ -7,8 +7,8 @@
 #include <list>
 
 #include "common/os/descriptor.hpp"
-#include "common/os/loop.hpp"
 #include "common/os/mutex.hpp"
+#include "common/os/shared_loop.hpp"
 #include "common/os/thread_pool.hpp"
 
 namespace vmroam {
@@ -18,7 +18,7 @@ Instant real_now();
 WallTime real_wall_time();
 uint64_t real_random();
 
-class EventLoop final : public Loop {
+class EventLoop final : public SharedLoop {
  public:
   EventLoop();
 
@@ -29,6 +29,7 @@ class EventLoop final : public Loop {
   void offload(Urgency urgency, Task work, std::function<void(const Outcome&)> done) override;
   TimerId start_timer(Instant when, Task task) override;
   void cancel_timer(const TimerId& id) override;
+  bool wait_until(std::function<bool()> condition, Instant deadline) override;
 
   // Calls `ready` whenever `fd` can be read, or, if `writable`, written. Watching it again replaces that.
   void watch(int fd, Task ready, bool writable = false);
@@ -39,31 +40,6 @@ class EventLoop final : public Loop {
   void run();
   // Makes run() return. Tasks that are posted from now on are dropped. Safe on any thread.
   void stop();
-
-  // The next three block, and so are only for other threads. They throw what the given function throws, and throw if
-  // the loop stops first.
-  //
-  // Runs `function` on the loop, and returns its result.
-  template <class Function>
-  auto call(Function&& function) {
-    if constexpr (std::is_void_v<decltype(function())>) {
-      wait_until([&] { return function(), true; }, kNever);
-    } else {
-      std::optional<decltype(function())> result;
-      wait_until([&] { return result.emplace(function()), true; }, kNever);
-      return std::move(*result);
-    }
-  }
-  // Calls `start` on the loop with a callback, and returns what that gets, or nothing at the deadline.
-  template <class Result, class Start>
-  std::optional<Result> await(Instant deadline, Start&& start) {
-    const auto result = std::make_shared<std::optional<Result>>();
-    call([&] { start([result](const Result& value) { result->emplace(value); }); });
-    if (!wait_until([&] { return result->has_value(); }, deadline)) return std::nullopt;
-    return *result;
-  }
-  // Evaluates `condition` on the loop after each batch of events, until it holds. Returns false at the deadline.
-  bool wait_until(std::function<bool()> condition, Instant deadline);
 
  private:
   struct Waiter {

@@ -27,6 +27,7 @@ def test_without_apt_the_build_lists_what_is_missing(tmp_path):
         ("agent/store/a.hpp", '"agent/nbd/disk.hpp"', "is not below it"),
         ("vmctl/a.cpp", '"agent/store/store.hpp"', "another program"),
         ("agent/guests/a.cpp", "<libvirt/libvirt.h>", "only agent/hypervisor"),
+        ("agent/control/a.cpp", '"agent/core.hpp"', "Add a call to agent/api"),
         ("agent/new/a.cpp", '"common/error.hpp"', "agent/new has no row"),
     ],
 )

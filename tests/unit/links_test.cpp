@@ -25,8 +25,8 @@ TEST_CASE_FIXTURE(
 }
 
 TEST_CASE_FIXTURE(Pair, "a channel whose closing message is lost still ends at once") {
-  Channels near(home().loop(), home()->catalog, home()->mesh, home()->bulk_messages);
-  Channels far(work().loop(), work()->catalog, work()->mesh, work()->bulk_messages);
+  Channels& near = home()->channels;
+  Channels& far = work()->channels;
   std::shared_ptr<Channel> theirs;
   far.accepted.connect([&](const std::shared_ptr<Channel>& channel) { theirs = channel; });
   std::shared_ptr<Channel> ours = near.open(work().id(), BulkMessages::TrafficClass::foreground);

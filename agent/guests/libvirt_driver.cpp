@@ -1,0 +1,212 @@
+#include "agent/guests/libvirt_driver.hpp"
+
+#include "agent/guests/listing.hpp"
+#include "agent/guests/loader.hpp"
+#include "agent/guests/memory_stream.hpp"
+#include "agent/memory/saved_memory.hpp"
+#include "common/os/event_loop.hpp"
+#include "common/text.hpp"
+#include "common/wire/moving.pb.h"
+#include "policies/convergence.hpp"
+
+namespace vmroam {
+namespace {
+
+// QEMU dials at most 16 s apart.
+constexpr Duration kReconnectTimeout = 20s;
+
+void require_no_strays(const Strays& strays) {
+  if (!strays.complaints.empty())
+    throw Error(Failure::failed, joined(strays.complaints, "\nAlso, ") + "\n", kCannotBeSaved);
+}
+
+class LibvirtGuest final : public DrivenGuest {
+ public:
+  LibvirtGuest(VmId vm, Guest guest, Host& host, PageStores& pages, const MachineApi& machine)
+      : vm_(vm), guest_(std::move(guest)), host_(host), pages_(pages), machine_(machine) {}
+
+  void resume() override { guest_.resume(); }
+  void pull_plug() override { guest_.pull_plug(); }
+  void set_network_links(bool up) override { guest_.set_network_links(up); }
+  void set_clock(WallTime time) override { guest_.set_clock(time); }
+  void cancel_migration() override { guest_.cancel_migration(); }
+
+  // One that sleeps is woken, since QEMU 7.2 forgets that it slept.
+  bool prepare_to_leave() override {
+    require_no_strays(host_.strays_of(vm_, guest_));
+    await_connection();
+    const Guest::State state = guest_.state();
+    if (state == Guest::State::asleep) guest_.resume();
+    if (state == Guest::State::crashed)
+      throw Error(Failure::failed, "the guest has crashed, so there is no running desktop to carry.", kCannotBeSaved);
+    if (state == Guest::State::busy || state == Guest::State::gone)
+      fail(Failure::in_use, "libvirt is saving or ending the guest at this moment. Try again.");
+    return state != Guest::State::paused;
+  }
+
+  std::string domain_to_save() override { return with_cpu_vendor(guest_.xml(), host_.abilities().profile); }
+
+  std::string domain_to_send() override {
+    const std::string xml = domain_to_save();
+    is_emulated_ = is_emulated(xml);
+    return without_usb_devices(xml);
+  }
+
+  void send_memory(Channel& channel, bool is_near) override {
+    history_ = pages_.history_of(vm_, channel.peer(), 2s);
+    stream_.emplace(guest_, channel, pages_.known(), history_.second != nullptr ? *history_.second : no_history_, is_near);
+    if (is_emulated_) stream_->guard_emulated(host_.ram_of(guest_));
+    stream_->run();
+    await_completion();
+  }
+
+  void save_memory(const std::function<void(const MemoryBatch&)>& take, Reporter& reporter) override {
+    if (guest_.state() == Guest::State::running) guest_.pause();
+    uint64_t saved_bytes = 0;
+    read_stream(begin_stream(guest_, kAnyPause, reporter).get(), [&](const MemoryBatch& batch) {
+      take(batch);
+      reporter.progress("saving memory", saved_bytes += batch.size_bytes(), 0);
+    });
+    await_completion();
+  }
+
+  void require_unchanged() override {
+    if (!guest_.has_left()) fail("somebody has resumed the guest meanwhile.");
+    require_no_strays(host_.strays_of(vm_, guest_));
+  }
+
+ private:
+  // A migration ends with a flush, and fails if QEMU has not yet found an agent that was restarted.
+  void await_connection() {
+    const auto is_connected = [&] { return host_.is_connected(guest_.tag().run); };
+    if (is_connected()) return;
+    const Instant deadline = real_now() + kReconnectTimeout;
+    do {
+      if (real_now() > deadline) fail("QEMU has not connected to the guest's disks again. Try again in a moment.");
+      guest_.touch_disks();
+      for (int looks = 0; looks < 20 && !is_connected(); ++looks) machine_.pause(10ms);
+    } while (!is_connected());
+    guest_.touch_disks();
+  }
+
+  void await_completion() {
+    for (Guest::Migration migration; (migration = guest_.migration()).status != Guest::Migration::Status::completed;) {
+      if (migration.status == Guest::Migration::Status::failed)
+        fail("QEMU could not give out the guest's memory. {}", migration.error);
+    }
+  }
+
+  const VmId vm_;
+  const Guest guest_;
+  Host& host_;
+  PageStores& pages_;
+  const MachineApi machine_;
+  bool is_emulated_ = false;
+  // These outlast send_memory(), so that freeing them does not add to the guest's pause.
+  PageStores::LockedHistory history_;
+  PageHistory no_history_;
+  std::optional<LiveStream> stream_;
+};
+
+class LoadingQemu final : public LoadingGuest {
+ public:
+  LoadingQemu(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon, const KnownPages& known_pages,
+              Reporter& reporter)
+      : loader_(hypervisor, std::move(path), xml, std::move(abandon)), known_pages_(known_pages) {
+    loader_.start(reporter);
+  }
+
+  void feed(const MemoryBatch& batch) override { loader_.feed(batch); }
+  void finish() override { loader_.finish(); }
+
+  void receive_memory(Channel& channel, Reporter& reporter) override {
+    PageReceiver receiver(channel, known_pages_, [&](const MemoryBatch& batch) { loader_.feed(batch); });
+    wire::Progress progress;
+    for (wire::ChannelMessage message; !message.has_end();
+         reporter.progress("moving memory", progress.done_bytes(), progress.total_bytes())) {
+      if (!channel.receive(message, 100ms) || receiver.handle(message)) continue;
+      if (message.has_progress()) progress = message.progress();
+      if (message.has_notice()) reporter.notice(message.notice());
+    }
+    known_pages_.cache.save_position();
+    if (!receiver.is_idle()) fail("the guest's memory ended too early.");
+  }
+
+ private:
+  Loader loader_;
+  const KnownPages known_pages_;
+};
+
+}  // namespace
+
+std::unique_ptr<DrivenGuest> LibvirtDriver::drive(VmId vm, const Guest& guest) {
+  return std::make_unique<LibvirtGuest>(vm, guest, host_, pages_, machine_);
+}
+
+std::unique_ptr<DrivenGuest> LibvirtDriver::find(VmId vm, const Run& run) {
+  const std::optional<Guest> guest = host_.guest_of(vm, run);
+  return guest ? drive(vm, *guest) : nullptr;
+}
+
+std::unique_ptr<LoadingGuest> LibvirtDriver::begin_loading(const Arrival& arrival, Reporter& reporter) {
+  // Pages that are on our disk need not cross. On a fast link, finding them would take longer than that.
+  HashIndex& hashes = pages_.known().index;
+  for (const Instant until = real_now() + 2s; arrival.is_far && hashes.is_behind() && real_now() < until;)
+    hashes.catch_up(32 * kMiB);
+
+  const VmId vm = arrival.vm;
+  if (!is_emulated(arrival.domain)) warn_of_other_vendor(arrival.source, reporter);
+  if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->pull_plug();
+  const Domain domain = host_.domain_for(vm, arrival.group, arrival.domain, {});
+  for (const std::string& text : domain.notices) reporter.notice(text);
+  firmware_.prepare(vm, arrival.checkpoint, domain.firmware);
+  // A QEMU that waits for a block gives up when it loses its disk.
+  const Task abandon = [this, vm] { runs_.cut_off(vm); };
+  return std::make_unique<LoadingQemu>(hypervisor_, fmt::format("{}/memory-{:016x}", paths_.run, number(vm)), domain.xml,
+                                       abandon, pages_.known(), reporter);
+}
+
+void LibvirtDriver::warn_of_other_vendor(MachineId source, Reporter& reporter) {
+  const std::optional<HostCpu> ours = host_.abilities().profile.kvm_cpu;
+  const std::string name = fleet_.name_of(source);
+  for (const FleetHost& other : host_.others()) {
+    if (other.name == name && ours && other.profile.kvm_cpu && other.profile.kvm_cpu->vendor != ours->vendor)
+      reporter.notice(other_vendor_warning({name}));
+  }
+}
+
+void LibvirtDriver::tell_of_lost_save(VmId vm, const std::string& cause) {
+  const std::string text = fmt::format(
+      "libvirt has saved {}, but that cannot be restored, so the guest boots afresh as after a power cut. Use 'vmctl "
+      "suspend', which refuses what it cannot restore. The cause: {}",
+      vms_.name_of(vm), trimmed(cause));
+  log::warning("{}", text);
+  attempt([&] {
+    std::optional<Listing> listing = Listing::load(paths_, vm);
+    if (!listing) return;
+    listing->add_refusal(text);
+    listing->save(paths_, vm);
+  });
+}
+
+bool LibvirtDriver::adopt_managed_save(VmId vm, const Run& run) {
+  const std::optional<ManagedSave> save = hypervisor_.managed_save(run.group);
+  if (!save && run.transition.phase == Phase::settled && hypervisor_.was_ended_by_save(vm))
+    tell_of_lost_save(vm, "vmroam can read only a managed save of qemu:///session that is not compressed.");
+  if (!save) return false;
+  const HostProfile profile = host_.abilities().profile;
+  const Outcome error = attempt([&] {
+    require_no_strays(strays_in(save->xml, {}, run.group, "virsh"));
+    store_.change_layout(vm, remove_memory);
+    MemorySaver saver(store_, vm);
+    read_stream(save->stream.get(), [&](const MemoryBatch& batch) { saver.add(batch); });
+    saver.finish({with_cpu_vendor(save->xml, profile), save->was_running});
+  });
+  if (!error) return true;
+  store_.change_layout(vm, remove_memory);
+  if (store_.is_full()) throw Error(*error);  // the run stays, and we try again
+  tell_of_lost_save(vm, error->what());
+  return false;
+}
+
+}  // namespace vmroam
