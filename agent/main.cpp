@@ -81,7 +81,8 @@ void serve(Daemon& daemon) {
 
   const CoreApi api(loop, core);
   Hypervisor hypervisor(config.libvirt_uri, paths.control_socket());
-  QemuAccess access(paths, core.catalog.self(), [&](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); });
+  QemuAccess access(paths, core.catalog.self(),
+                    [&](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); });
   PageCache page_cache(real_file_system(), paths.data + "/memory", config.memory_cache_bytes);
   PageStores pages(core.hashes, page_cache);
   VmLocks locks;
@@ -100,7 +101,8 @@ void serve(Daemon& daemon) {
     });
     const PeerRequests peer_requests(loop, core.mesh, core.channels, core.handover, api, guests, restore_trial, warmer);
     Laptop laptop(api, guests, hypervisor, access);
-    const CommandParts parts{api, paths, core.store, page_cache, hypervisor, host, locks, restore_trial, listed_domains, warmer, guests};
+    const CommandParts parts{api,   paths,         core.store,     page_cache, hypervisor, host,
+                             locks, restore_trial, listed_domains, warmer,     guests};
     // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
     std::optional<UnixServer> disks;
     std::optional<UnixServer> control;

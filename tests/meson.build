@@ -8,12 +8,14 @@ run_once = ['optimization=0']
 
 test_support = declare_dependency(dependencies: [agent_core, directory_core, sqlite],
   link_with: static_library('test_support',
-    files('simulation/fleet.cpp', 'simulation/world.cpp', 'support/memory_file_system.cpp', 'support/sqlite_vfs.cpp'),
+    files('simulation/fleet.cpp', 'simulation/thread.cpp', 'simulation/world.cpp',
+      'support/memory_file_system.cpp', 'support/sqlite_vfs.cpp'),
     dependencies: [common, sqlite], build_by_default: false))
 
 executable('simulate', files('simulation/accidents.cpp', 'simulation/claims.cpp', 'simulation/copies.cpp',
-    'simulation/faults.cpp', 'simulation/main.cpp', 'simulation/promises.cpp', 'simulation/scenario.cpp',
-    'simulation/stamps.cpp', 'simulation/user.cpp'),
+    'simulation/faults.cpp', 'simulation/guest_scenario.cpp', 'simulation/guest_user.cpp', 'simulation/main.cpp',
+    'simulation/model_guest.cpp', 'simulation/model_host.cpp', 'simulation/model_hypervisor.cpp',
+    'simulation/promises.cpp', 'simulation/scenario.cpp', 'simulation/stamps.cpp', 'simulation/user.cpp'),
   dependencies: test_support, build_by_default: false, override_options: cold)
 
 fuzz_targets = declare_dependency(dependencies: [test_support, agent_host], link_with: static_library('fuzz_targets',

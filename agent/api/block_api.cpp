@@ -20,7 +20,9 @@ constexpr Duration kMapTimeout = 5min;
 
 Mark BlockApi::checkpoint(VmId vm) const {
   const auto made = loop_.await<std::pair<Outcome, Mark>>(loop_.now() + kSyncTimeout, [&](const auto& done) {
-    core_.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& mark) { done({error, mark}); });
+    core_.replication.at(vm).replica.checkpoint([done](const Outcome& error, const Mark& mark) {
+      done({error, mark});
+    });
   });
   if (!made) fail("this machine's disk has not finished syncing. Try again.");
   if (made->first) throw Error(*made->first);
@@ -61,9 +63,9 @@ void BlockApi::fetch_all(const View& view, SectorRange range, Reporter& reporter
   const auto outcome = std::make_shared<std::optional<Outcome>>();
   loop_.call([&] {
     core_.replication.at(view.vm).misses.demand(view, range, outcome,
-                                               [weak = std::weak_ptr(outcome)](const Outcome& error) {
-                                                 if (const auto strong = weak.lock()) strong->emplace(error);
-                                               });
+                                                [weak = std::weak_ptr(outcome)](const Outcome& error) {
+                                                  if (const auto strong = weak.lock()) strong->emplace(error);
+                                                });
   });
   uint64_t left = total;
   for (Instant last_unblocked = loop_.now();
@@ -111,8 +113,7 @@ void BlockApi::await_map(VmId vm, const Mark& mark) const {
 void BlockApi::fetch_what_there_is(VmId vm, const std::vector<Piece>& pieces) const {
   if (pieces.empty()) return;
   const auto interest = std::make_shared<char>();
-  complete(
-      [&](const auto& done) { core_.replication.at(vm).misses.fetch_what_there_is(pieces, interest, done); });
+  complete([&](const auto& done) { core_.replication.at(vm).misses.fetch_what_there_is(pieces, interest, done); });
 }
 
 void BlockApi::reread_damaged() const {

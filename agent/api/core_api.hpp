@@ -1,7 +1,8 @@
-// What the classes of this folder share. They are the only way from other threads into the core, which lives on the loop.
+// What the classes of this folder share. They are the only way from other threads into the core, which lives on the
+// loop.
 //
-// Each is made from a CoreApi, holds no other state, and may be used on any thread but the loop. Each call blocks until the loop has
-// answered, and throws if the agent stops first or if the VM that it names has been deleted.
+// Each is made from a CoreApi, holds no other state, and may be used on any thread but the loop. Each call blocks until
+// the loop has answered, and throws if the agent stops first or if the VM that it names has been deleted.
 #pragma once
 
 #include "agent/api/reporter.hpp"

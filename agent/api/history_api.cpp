@@ -41,12 +41,11 @@ void HistoryApi::announce_new_branches(VmId vm, Reporter& reporter) const {
     for (const auto& [id, label] : catalog.vm(vm)->live_labels()) {
       if (!label.is_new) continue;
       const CheckpointPtr current = core_.store.current(vm);
-      const std::string loss =
-          current && current->descends_from(label.mark.id)
-              ? "has gone on without its saved memory"
-              : fmt::format("does not have the work that was done on {} until {} ago",
-                            catalog.name_of(label.mark.id.writer.machine),
-                            format_duration(loop_.wall_time() - label.mark.time));
+      const std::string loss = current && current->descends_from(label.mark.id)
+                                   ? "has gone on without its saved memory"
+                                   : fmt::format("does not have the work that was done on {} until {} ago",
+                                                 catalog.name_of(label.mark.id.writer.machine),
+                                                 format_duration(loop_.wall_time() - label.mark.time));
       news.push_back(fmt::format("{0} {1}. That is kept as branch {2}. To look: vmctl branch list {0}",
                                  catalog.name_of(vm), loss, label.name));
     }

@@ -1,4 +1,5 @@
-// This machine: its settings, its health, and its last moments before it goes down. core_api.hpp says how it may be used.
+// This machine: its settings, its health, and its last moments before it goes down. core_api.hpp says how it may be
+// used.
 #pragma once
 
 #include "agent/api/core_api.hpp"

@@ -30,8 +30,7 @@ void ReadablePoint::take_named(const std::string& name) {
   for (const auto& [id, label] : sibling<VmApi>().record_of(vm_).live_labels()) {
     if (names.emplace_back(label.name) == name) wanted = label.mark;
   }
-  for (const auto& [known, checkpoint] :
-       sibling<HistoryApi>().automatic(vm_)) {
+  for (const auto& [known, checkpoint] : sibling<HistoryApi>().automatic(vm_)) {
     if (names.emplace_back(known) == name && !wanted) wanted = checkpoint->mark();
   }
   if (!wanted) {
@@ -108,7 +107,7 @@ CheckpointPtr ReadablePoint::fetch_map(MachineId peer, const CheckpointId& label
                             [&](const auto& done) {
                               const Replica& replica = core_.replication.at(vm_).replica;
                               core_.maps.fetch(peer, vm_, label ? MapPurpose::label : MapPurpose::view,
-                                              {replica.latest().checkpoint(), replica.complete()}, done, label);
+                                               {replica.latest().checkpoint(), replica.complete()}, done, label);
                             })
       .value_or(nullptr);
 }

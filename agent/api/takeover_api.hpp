@@ -13,8 +13,8 @@ class TakeoverApi : public CoreApi {
   bool is_needed(VmId vm) const;
   // Says the same, after the machines have had a few seconds to answer.
   bool is_needed_after_probe(VmId vm, Reporter& reporter) const;
-  // Returns sentences that say where a takeover would go on from, and what it would leave behind; or "" if no checkpoint
-  // is complete in reach.
+  // Returns sentences that say where a takeover would go on from, and what it would leave behind; or "" if no
+  // checkpoint is complete in reach.
   std::string describe(VmId vm) const;
   // Gives those sentences as a notice, and makes this machine the primary.
   void take_over(VmId vm, Reporter& reporter) const;

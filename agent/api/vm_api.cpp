@@ -74,8 +74,9 @@ void VmApi::rename(VmId vm, const std::string& name) const {
 
 void VmApi::set_peer_protection(VmId vm, bool on) const {
   loop_.call([&] {
-    core_.catalog.update(
-        vm, [&](VmRecord& record) { record.settings = {core_.catalog.stamp_after(record.settings.stamp), on}; });
+    core_.catalog.update(vm, [&](VmRecord& record) {
+      record.settings = {core_.catalog.stamp_after(record.settings.stamp), on};
+    });
   });
 }
 
@@ -106,9 +107,10 @@ void VmApi::amend_briefly(VmId vm, const wire::Amend& change) const {
   const CheckpointPtr before = core_.store.pinned(vm, kLatestPin);
   complete([&](const Handover::Done& done) {
     if (primary == core_.catalog.self()) return core_.amendments.apply(message.amend(), done);
-    core_.mesh.request(primary, message, kBriefAmendTimeout, [&catalog = core_.catalog, primary, done](const Reply& reply) {
-      done(reply.error ? reply.error : attempt([&] { catalog.merge(reply.message.records(), primary); }));
-    });
+    core_.mesh.request(
+        primary, message, kBriefAmendTimeout, [&catalog = core_.catalog, primary, done](const Reply& reply) {
+          done(reply.error ? reply.error : attempt([&] { catalog.merge(reply.message.records(), primary); }));
+        });
   });
   const auto has_arrived = [&] {
     const CheckpointPtr latest = core_.store.pinned(vm, kLatestPin);

@@ -95,9 +95,8 @@ Json disk_add(Call& call) {
       layout.put(name, VolumeKind::disk, size_bytes);
       layout.definition = definition;
     };
-    image != nullptr
-        ? fill_disk(call, vm, name, sources, definition, original, may_lose_memory)
-        : call.disks.change_layout(vm, original, may_lose_memory, add_empty);
+    image != nullptr ? fill_disk(call, vm, name, sources, definition, original, may_lose_memory)
+                     : call.disks.change_layout(vm, original, may_lose_memory, add_empty);
     result["disk"] = name;
     result["size_bytes"] = size_bytes;
   });

@@ -49,8 +49,8 @@ void check_hook(Checkup& checkup) {
 void check_restore(Call& call, Checkup& checkup) {
   using Repeat = RestoreTrial::Repeat;
   std::string failure;
-  if (const Outcome error = attempt(
-          [&] { failure = call.restore_trial.run(call.flag("trial") ? Repeat::always : Repeat::if_failed); }))
+  if (const Outcome error =
+          attempt([&] { failure = call.restore_trial.run(call.flag("trial") ? Repeat::always : Repeat::if_failed); }))
     failure = error->what();
   if (failure.empty())
     return checkup.fine("restore", "a guest's memory has been restored here, with this libvirt and QEMU.");
@@ -73,7 +73,8 @@ void check_cpu(Call& call, const HostAbilities& host, Checkup& checkup) {
   std::vector<std::string> findings{
       fmt::format("guests that boot here get a {} with {} more features.", cpu.model, cpu.added_features.size())};
   for (const Member& machine : call.fleet.machines()) {
-    if (!machine.host) findings.push_back(fmt::format("{} does not count, as it has never reached libvirt.", machine.name));
+    if (!machine.host)
+      findings.push_back(fmt::format("{} does not count, as it has never reached libvirt.", machine.name));
   }
   findings.insert(findings.end(), cpu.left_out.begin(), cpu.left_out.end());
   if (!cpu.of_other_vendor.empty()) findings.push_back("Also, " + other_vendor_warning(cpu.of_other_vendor));

@@ -20,7 +20,8 @@ Json down(Call& call) {
   attempt([&] {
     call.settle();
     for (const BlockLocations& vm : call.status.locate_all()) {
-      for (const std::string& text : consequences_of_going_down(vm, call.status.live_state(vm).activity)) call.notice(text);
+      for (const std::string& text : consequences_of_going_down(vm, call.status.live_state(vm).activity))
+        call.notice(text);
     }
     for (const VmId vm : call.store.vms()) tell_of_diverted(call, call.store.current(vm));
   });

@@ -52,8 +52,7 @@ Json hello(Call& call) {
 
 // Before config.toml is changed, so that what must be refused never gets into it.
 Json prepare_config(Call& call) {
-  if (call.text("libvirt_uri") != call.hypervisor.uri() &&
-      !call.runs.guests().empty()) {
+  if (call.text("libvirt_uri") != call.hypervisor.uri() && !call.runs.guests().empty()) {
     fail(Failure::in_use, "a guest is running under {}. Stop or suspend it first.", call.hypervisor.uri());
   }
   if (call.flag("cache")) call.machine.become_cache();
@@ -135,7 +134,8 @@ Json peer_remove(Call& call) {
     std::ranges::copy(call.status.losses_without(vm, peer), std::back_inserter(warnings));
     if (vm.record.term.primary == peer) to_take.push_back(vm.record.id);
   }
-  if (const std::optional<Member> directory = call.fleet.directory(); directory && directory->directory_on == peer) warnings.push_back(fmt::format("{} runs the directory; 'vmctl directory found' makes another.", name));
+  if (const std::optional<Member> directory = call.fleet.directory(); directory && directory->directory_on == peer)
+    warnings.push_back(fmt::format("{} runs the directory; 'vmctl directory found' makes another.", name));
   if (!warnings.empty()) call.confirm(joined(warnings, " "));
   for (const std::string& warning : warnings) call.notice(warning);
 

@@ -48,7 +48,8 @@ void with_takeover(Call& call, VmId vm, const Task& work) {
   call.takeovers.warn_of_unheard_takeover(before, call);
   call.history.announce_new_branches(vm, call);
   const CheckpointPtr current = call.store.current(vm);
-  if (const uint64_t bytes = current ? bytes_in(used_by(current->map, pieces_in(call.store.damaged()))) : 0; bytes != 0) {
+  if (const uint64_t bytes = current ? bytes_in(used_by(current->map, pieces_in(call.store.damaged()))) : 0;
+      bytes != 0) {
     call.notice(fmt::format("{} of {} is damaged here, so a read of that waits or fails. 'vmctl status' says more.",
                             format_size(bytes), call.vms.name_of(vm)));
   }

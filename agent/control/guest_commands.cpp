@@ -18,8 +18,7 @@ constexpr Duration kSuspendTimeout = 30min;
 
 bool await_stopped(Call& call, VmId vm, MachineId primary, Duration timeout) {
   for (const Instant deadline = real_now() + timeout; real_now() < deadline;) {
-    if (call.runs.await_stopped(vm, primary, 200ms, call))
-      return call.vms.record_of(vm).term.primary == primary;
+    if (call.runs.await_stopped(vm, primary, 200ms, call)) return call.vms.record_of(vm).term.primary == primary;
     call.progress("waiting for the guest to shut down", 0, 0);
   }
   return false;
@@ -122,8 +121,7 @@ Json suspend(Call& call) {
   const VmId vm = call.vm();
   const MachineId primary = call.vms.record_of(vm).term.primary;
   if (primary == call.fleet.self()) {
-    const std::string failure =
-        call.runs.run_of(vm) ? call.restore_trial.run(RestoreTrial::Repeat::if_failed) : "";
+    const std::string failure = call.runs.run_of(vm) ? call.restore_trial.run(RestoreTrial::Repeat::if_failed) : "";
     if (!failure.empty()) call.confirm(failure + " Only another machine could bring the guest's open windows back.");
     call.guests.suspend(vm, call);
   } else {

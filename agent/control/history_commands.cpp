@@ -88,8 +88,7 @@ Json snapshot_list(Call& call) {
   const VmId vm = call.vm();
   const BlockLocations where = call.status.locate(vm);
   Json automatic = Json::array();
-  for (const auto& [name, checkpoint] :
-       call.history.automatic(vm)) {
+  for (const auto& [name, checkpoint] : call.history.automatic(vm)) {
     automatic.push_back({{"name", name}, {"time", format_time(checkpoint->time)}});
   }
   return {{"name", where.name}, {"snapshots", describe_labels(where, false)}, {"automatic", automatic}};
@@ -106,8 +105,7 @@ Json snapshot_restore(Call& call) {
 
 Json snapshot_delete(Call& call) {
   const VmId vm = call.vm();
-  if (!call.history.erase_automatic(vm, call.text("name")))
-    return delete_label(call, vm, false);
+  if (!call.history.erase_automatic(vm, call.text("name"))) return delete_label(call, vm, false);
   return {{"name", call.vms.name_of(vm)}, {"deleted", call.text("name")}};
 }
 

@@ -98,10 +98,9 @@ Machine adopt_xml(Call& call, const std::string& name, Sources& sources, Origin&
   for (const std::string& text : adoption.notices) call.notice(text);
   for (const std::string& warning : obstacles_to_moving(adoption.definition)) call.notice(warning);
   DomainFiles files = sources.files_of(origin);
-  Machine machine{
-      with_own_devices(adoption.definition, "", origin.is_remote() ? MachineId::none : call.fleet.self()),
-      {},
-      read_firmware(call, adoption, origin, files)};
+  Machine machine{with_own_devices(adoption.definition, "", origin.is_remote() ? MachineId::none : call.fleet.self()),
+                  {},
+                  read_firmware(call, adoption, origin, files)};
   try_here(call, machine);
   for (const DiskSource& disk : adoption.disks) {
     sources.add_from_domain(disk, files);

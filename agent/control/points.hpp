@@ -9,7 +9,8 @@ namespace vmroam {
 // Returns the disk that the argument "disk" names, or else the first.
 const Volume& chosen_disk(Call& call, const Layout& layout);
 
-// If the VM is suspended, asks whether its saved memory may go, and returns true. DiskApi takes that as `may_lose_memory`.
+// If the VM is suspended, asks whether its saved memory may go, and returns true. DiskApi takes that as
+// `may_lose_memory`.
 bool confirm_losing_memory(Call& call, VmId vm);
 
 // Gives a notice if work is missing from the checkpoint's disks. It may be null.

@@ -26,7 +26,8 @@ void add_pace(Json& into, uint64_t bytes_left, double bytes_per_second) {
   into["seconds_left"] = moving ? Json(std::ceil(static_cast<double>(bytes_left) / bytes_per_second)) : Json();
 }
 
-Json describe_replica(const BlockLocations& vm, const LiveState& live, const std::map<MachineId, WallTime>& warmed, MachineId machine, WallTime now) {
+Json describe_replica(const BlockLocations& vm, const LiveState& live, const std::map<MachineId, WallTime>& warmed,
+                      MachineId machine, WallTime now) {
   const Report* report = vm.report(machine);
   const Mark complete = vm.complete_on(machine);
   const uint64_t behind = vm.bytes_missing_on(machine);
@@ -113,7 +114,8 @@ Json describe(Call& call, const BlockLocations& vm) {
       result["disks"].push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
   }
   const std::map<MachineId, WallTime> warmed = call.warmer.warmed(vm.record.id);
-  for (const Member& machine : vm.machines) result["replicas"].push_back(describe_replica(vm, live, warmed, machine.id, real_wall_time()));
+  for (const Member& machine : vm.machines)
+    result["replicas"].push_back(describe_replica(vm, live, warmed, machine.id, real_wall_time()));
   return result;
 }
 
@@ -140,14 +142,14 @@ Json status(Call& call) {
   const std::optional<Member> directory = call.fleet.directory();
   const MachineApi::Health health = call.machine.health();
   Json result = {{"machine",
-                 {{"name", call.fleet.name_of(call.fleet.self())},
-                  {"pid", ::getpid()},
-                  {"metered", health.state.metered},
-                  {"idle", health.state.power == PowerState::idle},
-                  {"on_battery", health.state.power == PowerState::on_battery}}},
-                {"directory",
-                 {{"reachable", directory && call.fleet.is_in_reach(directory->id)},
-                  {"machine", directory ? Json(call.fleet.name_of(directory->directory_on)) : Json()}}}};
+                  {{"name", call.fleet.name_of(call.fleet.self())},
+                   {"pid", ::getpid()},
+                   {"metered", health.state.metered},
+                   {"idle", health.state.power == PowerState::idle},
+                   {"on_battery", health.state.power == PowerState::on_battery}}},
+                 {"directory",
+                  {{"reachable", directory && call.fleet.is_in_reach(directory->id)},
+                   {"machine", directory ? Json(call.fleet.name_of(directory->directory_on)) : Json()}}}};
   const std::optional<pid_t> pid = running_daemon(call.paths.directory_lock());
   if (pid && result["directory"]["machine"] == result["machine"]["name"]) result["directory"]["pid"] = *pid;
   if (!health.duplicate_key_trouble.empty()) result["machine"]["trouble"] = health.duplicate_key_trouble;

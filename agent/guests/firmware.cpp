@@ -39,7 +39,8 @@ void convert_variables(const std::string& path, const std::string& format) {
 std::string nvram_file_of(const QemuAccess& access, VmId vm) { return access.firmware_folder(vm) + "/uefi.vars"; }
 
 std::array<std::pair<std::string, std::string>, 2> Firmware::files_of(VmId vm) const {
-  return {{{kNvramVolume, nvram_file_of(access_, vm)}, {kTpmVolume, access_.firmware_folder(vm) + "/" + kTpmStateFile}}};
+  return {
+      {{kNvramVolume, nvram_file_of(access_, vm)}, {kTpmVolume, access_.firmware_folder(vm) + "/" + kTpmStateFile}}};
 }
 
 void Firmware::prepare(VmId vm, const CheckpointPtr& checkpoint, const FirmwareNeeds& needs) const {
@@ -50,8 +51,7 @@ void Firmware::prepare(VmId vm, const CheckpointPtr& checkpoint, const FirmwareN
     for (const auto& [name, path] : files_of(vm)) {
       const Volume* volume = checkpoint->layout().find(name);
       if (volume == nullptr || volume->size_bytes > kMaxFirmwareBytes) continue;
-      replace_whole_file(
-          path, text_of(blocks_.read( {vm, checkpoint}, volume->range())).substr(0, volume->size_bytes));
+      replace_whole_file(path, text_of(blocks_.read({vm, checkpoint}, volume->range())).substr(0, volume->size_bytes));
     }
     // libvirt would make the variables' file as one that we may not read.
     if (needs.uefi && !needs.keeps_variables)

@@ -24,11 +24,24 @@ std::string followed_by(const Error& error, const char* sentence) {
 
 }  // namespace
 
-Guests::Guests(const CoreApi& api, Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware, VmLocks& locks,
-         LibvirtDriver& driver, RestoreTrial& restore_trial, ListedDomains& listed_domains)
-    : fleet_(api), machine_(api), vms_(api), runs_(api), blocks_(api), history_(api), store_(store), hypervisor_(hypervisor),
-      host_(host), firmware_(firmware), locks_(locks), driver_(driver), transitions_(api, driver), restore_trial_(restore_trial),
-      listed_domains_(listed_domains), watcher_([this] { watch(); }) {}
+Guests::Guests(const CoreApi& api, Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware,
+               VmLocks& locks, LibvirtDriver& driver, RestoreTrial& restore_trial, ListedDomains& listed_domains)
+    : fleet_(api),
+      machine_(api),
+      vms_(api),
+      runs_(api),
+      blocks_(api),
+      history_(api),
+      store_(store),
+      hypervisor_(hypervisor),
+      host_(host),
+      firmware_(firmware),
+      locks_(locks),
+      driver_(driver),
+      transitions_(api, driver),
+      restore_trial_(restore_trial),
+      listed_domains_(listed_domains),
+      watcher_([this] { watch(); }) {}
 
 Guests::~Guests() {
   {
@@ -120,7 +133,7 @@ void Guests::boot_or_restore(VmId vm, GiveUp give_up, Reporter& reporter) {
     return;
   }
   try {
-    transitions_.restore( vm, checkpoint, reporter);
+    transitions_.restore(vm, checkpoint, reporter);
   } catch (const Error& error) {
     fail_offering_cold(error, vms_.name_of(vm), "Its saved memory is kept.");
   }
@@ -238,7 +251,7 @@ std::optional<Guest> Guests::check(VmId vm, Reporter& reporter, Duration timeout
       host_.abilities();
       if (run->transition.phase != Phase::settled && run->transition.phase != good_enough) {
         if (run->transition.phase == Phase::staying) note_standstill(vm);
-        transitions_.advance( vm, *run, reporter, timeout);
+        transitions_.advance(vm, *run, reporter, timeout);
       } else if (std::optional<Guest> guest = host_.guest_of(vm, *run)) {
         if (runs_.is_overruled(vm)) {
           if (guest->state() == Guest::State::busy) return guest;
@@ -248,7 +261,7 @@ std::optional<Guest> Guests::check(VmId vm, Reporter& reporter, Duration timeout
         note_trouble(run->transition.phase == Phase::settled ? supervise(vm, *run, *guest) : "");
         return guest;
       } else {
-        transitions_.finish_run( vm, *run);
+        transitions_.finish_run(vm, *run);
       }
     }
   } catch (const Error& error) {
@@ -291,8 +304,7 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& re
   const bool running = guest && guest->state() == Guest::State::running;
   if (running && !guest->freeze_file_systems())
     reporter.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
-  const Outcome error =
-      attempt([&] { history_.snapshot(vm, id, name); });
+  const Outcome error = attempt([&] { history_.snapshot(vm, id, name); });
   if (running) guest->thaw_file_systems();
   if (error) throw Error(*error);
 }

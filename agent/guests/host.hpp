@@ -28,7 +28,13 @@ class Host {
 
   Host(const CoreApi& api, const Store& store, const nbd::Exports& exports, Hypervisor& hypervisor, QemuAccess& access,
        const Paths& paths)
-      : fleet_(api), machine_(api), vms_(api), store_(store), exports_(exports), hypervisor_(hypervisor), access_(access),
+      : fleet_(api),
+        machine_(api),
+        vms_(api),
+        store_(store),
+        exports_(exports),
+        hypervisor_(hypervisor),
+        access_(access),
         control_socket_(paths.control_socket()) {}
 
   // Returns what libvirt has said of this machine, or throws if it is away. It also lets QEMU in, and tells the fleet.

@@ -54,7 +54,8 @@ class LibvirtGuest final : public DrivenGuest {
 
   void send_memory(Channel& channel, bool is_near) override {
     history_ = pages_.history_of(vm_, channel.peer(), 2s);
-    stream_.emplace(guest_, channel, pages_.known(), history_.second != nullptr ? *history_.second : no_history_, is_near);
+    stream_.emplace(guest_, channel, pages_.known(), history_.second != nullptr ? *history_.second : no_history_,
+                    is_near);
     if (is_emulated_) stream_->guard_emulated(host_.ram_of(guest_));
     stream_->run();
     await_completion();
@@ -110,8 +111,8 @@ class LibvirtGuest final : public DrivenGuest {
 
 class LoadingQemu final : public LoadingGuest {
  public:
-  LoadingQemu(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon, const KnownPages& known_pages,
-              Reporter& reporter)
+  LoadingQemu(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon,
+              const KnownPages& known_pages, Reporter& reporter)
       : loader_(hypervisor, std::move(path), xml, std::move(abandon)), known_pages_(known_pages) {
     loader_.start(reporter);
   }
@@ -162,8 +163,8 @@ std::unique_ptr<LoadingGuest> LibvirtDriver::begin_loading(const Arrival& arriva
   firmware_.prepare(vm, arrival.checkpoint, domain.firmware);
   // A QEMU that waits for a block gives up when it loses its disk.
   const Task abandon = [this, vm] { runs_.cut_off(vm); };
-  return std::make_unique<LoadingQemu>(hypervisor_, fmt::format("{}/memory-{:016x}", paths_.run, number(vm)), domain.xml,
-                                       abandon, pages_.known(), reporter);
+  return std::make_unique<LoadingQemu>(hypervisor_, fmt::format("{}/memory-{:016x}", paths_.run, number(vm)),
+                                       domain.xml, abandon, pages_.known(), reporter);
 }
 
 void LibvirtDriver::warn_of_other_vendor(MachineId source, Reporter& reporter) {

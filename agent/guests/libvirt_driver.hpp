@@ -13,8 +13,16 @@ class LibvirtDriver final : public GuestDriver {
  public:
   LibvirtDriver(const CoreApi& api, Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware,
                 PageStores& pages, const Paths& paths)
-      : fleet_(api), machine_(api), runs_(api), vms_(api), store_(store), hypervisor_(hypervisor), host_(host),
-        firmware_(firmware), pages_(pages), paths_(paths) {}
+      : fleet_(api),
+        machine_(api),
+        runs_(api),
+        vms_(api),
+        store_(store),
+        hypervisor_(hypervisor),
+        host_(host),
+        firmware_(firmware),
+        pages_(pages),
+        paths_(paths) {}
 
   // Returns a guest that the caller has found already, as Transitions takes it.
   std::unique_ptr<DrivenGuest> drive(VmId vm, const Guest& guest);

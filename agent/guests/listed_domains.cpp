@@ -53,8 +53,7 @@ void ListedDomains::refresh(VmId vm, const Domains& domains) {
   if (listed != domains.end()) attempt([&] { set_title(vm, listed->second); });
   if (changed_listing(vm, domains)) {
     const MachineId primary = vms_.record_of(vm).term.primary;
-    const bool is_in_reach =
-        primary == fleet_.self() || fleet_.is_in_reach(primary);
+    const bool is_in_reach = primary == fleet_.self() || fleet_.is_in_reach(primary);
     if (!is_in_reach)
       fail("what has been changed in libvirt here waits until {} is in reach, or the VM runs here.",
            fleet_.name_of(primary));
@@ -67,8 +66,8 @@ void ListedDomains::refresh(VmId vm, const Domains& domains) {
   if (!latest || attempt([&] { vms_.record_of(vm); })) return;
   Inputs inputs{latest->layout().definition, host_.others(), hypervisor_.ability_changes(),
                 latest->layout().find(kNvramVolume) != nullptr, vms_.name_of(vm)};
-  inputs.runs_here = listed != domains.end() &&
-                     !hypervisor_.is_name_for(vm, inputs.name, name_in(listed->second)) && runs_.run_of(vm);
+  inputs.runs_here =
+      listed != domains.end() && !hypervisor_.is_name_for(vm, inputs.name, name_in(listed->second)) && runs_.run_of(vm);
   {
     const Lock lock(mutex_);
     const Defined& known = defined_[vm];

@@ -17,8 +17,18 @@ namespace vmroam {
 
 class ListedDomains {
  public:
-  ListedDomains(const CoreApi& api, const Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware, VmLocks& locks, PageCache& pages, const Paths& paths)
-      : fleet_(api), runs_(api), vms_(api), store_(store), hypervisor_(hypervisor), host_(host), firmware_(firmware), locks_(locks), pages_(pages), paths_(paths) {}
+  ListedDomains(const CoreApi& api, const Store& store, Hypervisor& hypervisor, Host& host, const Firmware& firmware,
+                VmLocks& locks, PageCache& pages, const Paths& paths)
+      : fleet_(api),
+        runs_(api),
+        vms_(api),
+        store_(store),
+        hypervisor_(hypervisor),
+        host_(host),
+        firmware_(firmware),
+        locks_(locks),
+        pages_(pages),
+        paths_(paths) {}
 
   // Brings libvirt's list into line with the VMs, and takes what has been changed there. It is cheap if nothing has.
   void refresh();

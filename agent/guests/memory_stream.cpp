@@ -1,7 +1,7 @@
 #include "agent/guests/memory_stream.hpp"
 
-#include <future>
 #include <poll.h>
+#include <future>
 
 #include "common/os/event_loop.hpp"
 #include "common/wire/moving.pb.h"

@@ -6,7 +6,17 @@
 
 namespace vmroam {
 
-PeerRequests::PeerRequests(Loop& loop, Mesh& mesh, Channels& channels, Handover& handover, const CoreApi& api, Guests& guests, RestoreTrial& restore_trial, Warmer& warmer) : loop_(loop), mesh_(mesh), handover_(handover), fleet_(api), runs_(api), vms_(api), guests_(guests), restore_trial_(restore_trial), warmer_(warmer) {
+PeerRequests::PeerRequests(Loop& loop, Mesh& mesh, Channels& channels, Handover& handover, const CoreApi& api,
+                           Guests& guests, RestoreTrial& restore_trial, Warmer& warmer)
+    : loop_(loop),
+      mesh_(mesh),
+      handover_(handover),
+      fleet_(api),
+      runs_(api),
+      vms_(api),
+      guests_(guests),
+      restore_trial_(restore_trial),
+      warmer_(warmer) {
   mesh.handle(wire::Message::kStop, [this](const Incoming& incoming) {
     const VmId vm{incoming.message.stop().vm()};
     serve(incoming, vm, [this, vm, force = incoming.message.stop().force()] { guests_.stop(vm, force); });
@@ -15,8 +25,7 @@ PeerRequests::PeerRequests(Loop& loop, Mesh& mesh, Channels& channels, Handover&
     const VmId vm{incoming.message.suspend().vm()};
     serve(incoming, vm, [this, vm] {
       LogReporter reporter;
-      if (const std::string failure =
-              runs_.run_of(vm) ? restore_trial_.run(RestoreTrial::Repeat::if_failed) : "";
+      if (const std::string failure = runs_.run_of(vm) ? restore_trial_.run(RestoreTrial::Repeat::if_failed) : "";
           !failure.empty())
         fail("{0} says that {1} To suspend it all the same, run 'vmctl suspend {2} --yes' on {0}.",
              fleet_.name_of(fleet_.self()), failure, vms_.name_of(vm));

@@ -1,5 +1,5 @@
-// Serves what other machines ask of the guests here: to stop, suspend, snapshot or send one, or to take its warm memory.
-// It takes each request on the loop, and works on it on a thread of its own.
+// Serves what other machines ask of the guests here: to stop, suspend, snapshot or send one, or to take its warm
+// memory. It takes each request on the loop, and works on it on a thread of its own.
 #pragma once
 
 #include "agent/guests/guests.hpp"
@@ -11,7 +11,8 @@ namespace vmroam {
 class PeerRequests {
  public:
   // Make it before the loop runs, and destroy it after that has stopped.
-  PeerRequests(Loop& loop, Mesh& mesh, Channels& channels, Handover& handover, const CoreApi& api, Guests& guests, RestoreTrial& restore_trial, Warmer& warmer);
+  PeerRequests(Loop& loop, Mesh& mesh, Channels& channels, Handover& handover, const CoreApi& api, Guests& guests,
+               RestoreTrial& restore_trial, Warmer& warmer);
   ~PeerRequests() { threads_.stop(); }
 
  private:

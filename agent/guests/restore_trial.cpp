@@ -2,8 +2,8 @@
 
 #include <sys/stat.h>
 
-#include "agent/guests/memory_stream.hpp"
 #include "agent/guests/loader.hpp"
+#include "agent/guests/memory_stream.hpp"
 #include "common/log.hpp"
 #include "common/os/event_loop.hpp"
 #include "policies/convergence.hpp"

@@ -19,7 +19,8 @@ constexpr Duration kSenderSilence = 5min;
 
 }  // namespace
 
-Warmer::Warmer(const CoreApi& api, const Store& store, Host& host, PageStores& pages) : fleet_(api), machine_(api), runs_(api), store_(store), host_(host), pages_(pages), thread_([this] { work(); }) {}
+Warmer::Warmer(const CoreApi& api, const Store& store, Host& host, PageStores& pages)
+    : fleet_(api), machine_(api), runs_(api), store_(store), host_(host), pages_(pages), thread_([this] { work(); }) {}
 
 Warmer::~Warmer() {
   {
@@ -72,7 +73,7 @@ void Warmer::consider(VmId vm) {
     lock.lock();
     // It takes at most a tenth of the link, or of a core.
     target.next = real_now() + std::clamp<Duration>(10 * (real_now() - began), kLeastGap,
-                                                          std::max<Duration>(kLeastGap, config.max_lag));
+                                                    std::max<Duration>(kLeastGap, config.max_lag));
     target.last_round = began;
     target.warmed = error ? std::nullopt : std::optional(time);
     if (thorough) target.last_thorough = began;
@@ -84,8 +85,7 @@ void Warmer::send_round(VmId vm, const Run& run, MachineId peer, bool thorough) 
   const std::optional<GuestRam> ram = guest ? host_.ram_of(*guest) : std::nullopt;
   const auto history = pages_.history_of(vm, peer, 0s);
   if (!ram || history.second == nullptr) fail("the guest's memory cannot be read");
-  const std::shared_ptr<Channel> channel =
-      fleet_.open_channel(peer, BulkMessages::TrafficClass::background);
+  const std::shared_ptr<Channel> channel = fleet_.open_channel(peer, BulkMessages::TrafficClass::background);
   wire::ChannelMessage message;
   message.mutable_opening()->set_purpose(wire::Opening::WARM);
   message.mutable_opening()->set_vm(number(vm));

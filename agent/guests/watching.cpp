@@ -45,7 +45,7 @@ void Guests::correct_clock(VmId vm, const Guest& guest) {
 // Once for each run, and again after a restart of the agent.
 void Guests::take_note_of(VmId vm, const Run& run, const Guest& guest) {
   const std::string xml = guest.xml();
-  if (has_disk_timeouts(xml) ) runs_.limit_waits(vm, run);
+  if (has_disk_timeouts(xml)) runs_.limit_waits(vm, run);
   store_.change_layout(vm, [&, host = host_.abilities().profile, name = vms_.name_of(vm)](Layout& layout) {
     layout.definition = with_name(with_hardware_of(layout.definition, xml, host), name);
   });
@@ -120,8 +120,9 @@ void Guests::watch() {
       LogReporter reporter;
       const std::unique_lock only_us(locks_.of(vm), std::try_to_lock);
       if (!only_us) continue;
-      attempt(
-          [&] { has_settled_guest |= check(vm, reporter, 0s, was_asked ? Phase::relinking : Phase::settled) && !was_asked; });
+      attempt([&] {
+        has_settled_guest |= check(vm, reporter, 0s, was_asked ? Phase::relinking : Phase::settled) && !was_asked;
+      });
     }
     if (!was_asked && real_now() < next_listing) continue;
     // An upgrade may come while a guest runs, and a shutdown would suspend it with nobody there to be asked.

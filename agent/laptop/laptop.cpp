@@ -23,7 +23,14 @@ constexpr Duration kLibvirtsHeadStart = 3s;
 
 }  // namespace
 
-Laptop::Laptop(const CoreApi& api, Guests& guests, Hypervisor& hypervisor, const QemuAccess& access) : machine_(api), runs_(api), vms_(api), guests_(guests), hypervisor_(hypervisor), access_(access), stop_(::eventfd(0, EFD_CLOEXEC)) {
+Laptop::Laptop(const CoreApi& api, Guests& guests, Hypervisor& hypervisor, const QemuAccess& access)
+    : machine_(api),
+      runs_(api),
+      vms_(api),
+      guests_(guests),
+      hypervisor_(hypervisor),
+      access_(access),
+      stop_(::eventfd(0, EFD_CLOEXEC)) {
   thread_ = std::thread([this] {
     do {
       attempt([&] { wake_if_overdue(); });
@@ -115,7 +122,7 @@ void Laptop::end_guests(Instant deadline) {
   } while (!left.empty() && !rest(500ms));
   // Those that are shutting down get half of what is left, and the other half is for sending what they have written.
   const Instant now = real_now();
-  runs_.await_no_guests( now + (deadline - now) / 2);
+  runs_.await_no_guests(now + (deadline - now) / 2);
   machine_.begin_final_sync();
 }
 

@@ -39,8 +39,8 @@ class Phases {
 
   // At the target: begins a run in the phase `arriving`, and returns the checkpoint that its disks show meanwhile.
   CheckpointPtr begin_arrival(VmId vm, const Transition& transition);
-  // At the target: asks the source for the disk. When that comes, the phase becomes `arrived`; or, if the guest has been
-  // lost, the disk goes back.
+  // At the target: asks the source for the disk. When that comes, the phase becomes `arrived`; or, if the guest has
+  // been lost, the disk goes back.
   void ask_for_disk(VmId vm, const Transition& transition, bool guest_exists, Duration timeout,
                     const std::function<void(const Answer&)>& done);
 

@@ -110,7 +110,8 @@ std::vector<std::string> consequences_of_going_down(const BlockLocations& vm, Ac
   }
   if (vm.machines.size() == 1) return sentences;
   if (primary == vm.self)
-    sentences.push_back(fmt::format("{} stays with this machine, so the others need this one on to resume it.", vm.name));
+    sentences.push_back(
+        fmt::format("{} stays with this machine, so the others need this one on to resume it.", vm.name));
   if (const uint64_t bytes = vm.bytes_only_on(vm.self); bytes != 0)
     sentences.push_back(fmt::format("{} of {} exists only on this machine.", format_size(bytes), vm.name));
   return sentences;

@@ -13,7 +13,8 @@ struct KeptForAbsent {
 
 KeptForAbsent kept_for_absent(const BlockLocations& vm, const Store& store);
 
-// Returns a sentence for each part of the VM that would or might be lost with `peer`. `silence` is LastHeard::text() of it.
+// Returns a sentence for each part of the VM that would or might be lost with `peer`. `silence` is LastHeard::text() of
+// it.
 std::vector<std::string> losses_of_removal(const BlockLocations& vm, const Store& store, MachineId peer,
                                            const std::string& silence);
 

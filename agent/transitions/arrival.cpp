@@ -67,7 +67,11 @@ bool Transitions::receive(VmId vm, const Term& term, Channel& channel, Reporter&
   if (!loop_.wait_until(in_reach, loop_.now() + kReachTimeout)) throw Error(*obstacle);
   const GuestDriver::Arrival arrival = loop_.call([&] {
     const CheckpointPtr checkpoint = core_.phases.begin_arrival(vm, transition);
-    return GuestDriver::Arrival{vm, core_.runs.find(vm)->group, offer.guest().domain(), checkpoint, term.primary,
+    return GuestDriver::Arrival{vm,
+                                core_.runs.find(vm)->group,
+                                offer.guest().domain(),
+                                checkpoint,
+                                term.primary,
                                 core_.links.kind(term.primary) != LinkKind::lan};
   });
 

@@ -1,5 +1,5 @@
-// All that a suspend, a restore and a live switch need of a hypervisor. agent/guests implements it with libvirt, and the
-// simulation with a model guest. Every call may block, and throws if it fails.
+// All that a suspend, a restore and a live switch need of a hypervisor. agent/guests implements it with libvirt, and
+// the simulation with a model guest. Every call may block, and throws if it fails.
 #pragma once
 
 #include "agent/api/reporter.hpp"

@@ -33,16 +33,16 @@ class Transitions : private CoreApi {
   std::optional<Term> find_source(VmId vm);
   // Waits a moment for news that the guest is elsewhere, as a machine that has just woken may. Returns whether it is.
   bool await_guest_elsewhere(VmId vm);
-  // The target's side of a live switch from the primary of `term`, who keeps its guest for as long as `channel` is open.
-  // Returns false, having done nothing, if there is no guest there after all.
+  // The target's side of a live switch from the primary of `term`, who keeps its guest for as long as `channel` is
+  // open. Returns false, having done nothing, if there is no guest there after all.
   bool receive(VmId vm, const Term& term, Channel& channel, Reporter& reporter);
   // Loads the saved memory of `checkpoint`, for the run that RunApi::begin_guest() has made over it.
   void restore(VmId vm, const CheckpointPtr& checkpoint, Reporter& reporter);
 
   // settling.cpp
 
-  // Takes one step towards the phase `settled` or the run's end, and waits up to `timeout` for the other machine. Throws
-  // why it cannot, and is then worth calling again later.
+  // Takes one step towards the phase `settled` or the run's end, and waits up to `timeout` for the other machine.
+  // Throws why it cannot, and is then worth calling again later.
   void advance(VmId vm, const Run& run, Reporter& reporter, Duration timeout);
   // Ends a run whose guest is gone or is to go.
   void finish_run(VmId vm, const Run& run);

@@ -5,7 +5,8 @@
 
 namespace vmroam {
 
-// These three are for threads other than the loop's. They throw what their function throws, and throw if the loop stops.
+// These three are for threads other than the loop's. They throw what their function throws, and throw if the loop
+// stops.
 class SharedLoop : public Loop {
  public:
   // Evaluates `condition` on the loop after each batch of events, until it holds. Returns false at the deadline.

@@ -1,9 +1,10 @@
-// simulate [FIRST_SEED [COUNT]]
+// simulate [FIRST_SEED [COUNT [disk|guest]]]: runs both scenarios for each seed, or only the one that is named.
 #include <unistd.h>
 
 #include <csignal>
 #include <cstdlib>
 
+#include "tests/simulation/guest_scenario.hpp"
 #include "tests/simulation/scenario.hpp"
 
 namespace {
@@ -19,12 +20,20 @@ void name_the_seed(int signal) {
   std::ignore = std::raise(signal);
 }
 
+template <class Scenario>
+void run(uint64_t seed, vmroam::testing::Tally& total) {
+  const vmroam::testing::Tally tally = Scenario(seed).run();
+  if (seed % 50 == 1 && Scenario(seed).run() != tally) vmroam::fail("a second run went differently");
+  for (const auto& [what, times] : tally) total[what] += times;
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
   using namespace vmroam;
   const uint64_t first = argc > 1 ? std::strtoull(argv[1], nullptr, 10) : 1;
   const uint64_t count = argc > 2 ? std::strtoull(argv[2], nullptr, 10) : 1;
+  const std::string_view only = argc > 3 ? argv[3] : "";
   setenv("VMROAM_LOG", "off", 0);
   for (const int signal : {SIGABRT, SIGSEGV}) std::ignore = std::signal(signal, name_the_seed);
   testing::Tally total;
@@ -32,9 +41,8 @@ int main(int argc, char** argv) {
   for (uint64_t seed = first; seed < first + count; ++seed) {
     last_words() = fmt::format("seed {}: it crashed\n", seed);
     const Outcome error = attempt([&] {
-      const testing::Tally tally = testing::Scenario(seed).run();
-      if (seed % 50 == 1 && testing::Scenario(seed).run() != tally) fail("a second run went differently");
-      for (const auto& [what, times] : tally) total[what] += times;
+      if (only != "disk") run<testing::GuestScenario>(seed, total);
+      if (only != "guest") run<testing::Scenario>(seed, total);
     });
     if (!error) continue;
     ++failed;
@@ -44,7 +52,8 @@ int main(int argc, char** argv) {
   for (const auto& [what, times] : total) fmt::print("{} {}, ", times, what);
   fmt::print("\nsimulation: {} passed, {} failed\n", count - failed, failed);
   // Many seeds that never met a miss or a power cut would prove nothing.
-  const bool idle =
-      count >= 20 && std::min({total["handovers"], total["reads that waited for a peer"], total["power cuts"]}) < count;
+  const uint64_t of_disk = std::min({total["handovers"], total["reads that waited for a peer"], total["power cuts"]});
+  const uint64_t of_guest = std::min({total["live switches"], total["restores of memory"], total["faults in a phase"]});
+  const bool idle = count >= 20 && ((only != "guest" && of_disk < count) || (only != "disk" && of_guest < count));
   return failed != 0 || idle ? 1 : 0;
 }

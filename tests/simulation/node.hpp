@@ -1,3 +1,4 @@
+// One machine of the simulation, which can crash and start again.
 #pragma once
 
 #include "common/fleet/identity.hpp"
@@ -52,6 +53,7 @@ class Node {
                }),
           transport(node.network_, loop, node.address(), node.identity.self.key),
           program(loop, node.disk, transport, "/data", node.identity, arguments...) {}
+    ~Incarnation() { loop.stop_threads(); }
 
     SimulatedLoop loop;
     SimulatedTransport transport;

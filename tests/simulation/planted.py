@@ -25,11 +25,11 @@ BUGS = {
     ),
     "a handover checks no term": (
         "agent/mobility/handover.cpp",
-        "  if (record->term.primary == catalog.self()) {",
-        "  if (BUG && replica.is_current()) services_.catalog.update(acquisition->vm, [&](VmRecord& vm) {"
-        " if (std::exchange(vm.term.primary, catalog.self()) != catalog.self()) {"
+        "  if (record->term.primary == catalog_.self()) {",
+        "  if (BUG && replica.is_current()) catalog_.update(acquisition->vm, [&](VmRecord& vm) {"
+        " if (std::exchange(vm.term.primary, catalog_.self()) != catalog_.self()) {"
         " ++vm.term.rank.handovers; vm.term.base = replica.latest().checkpoint()->id; } });"
-        " if (record->term.primary == catalog.self()) {",
+        " if (record->term.primary == catalog_.self()) {",
     ),
     "a late fetch overwrites a newer write": (
         "agent/store/state.cpp",
@@ -106,6 +106,31 @@ BUGS = {
         "agent/upkeep/eviction.cpp",
         "confirmed ? confirmations.at(vm).sequence : 0",
         "confirmed ? (BUG ? UINT64_MAX : confirmations.at(vm).sequence) : 0",
+    ),
+    "saved memory outlasts a write to its disk": (
+        "agent/mobility/runs.cpp",
+        "  if (run.transition.phase != Phase::saving) store_",
+        "  if (run.transition.phase != Phase::saving && !(BUG && run.kind == RunKind::attached)) store_",
+    ),
+    "memory is kept though the guest has run since": (
+        "agent/transitions/departure.cpp",
+        "  guest.require_unchanged();",
+        "  if (!BUG) guest.require_unchanged();",
+    ),
+    "a source that hears nothing runs the guest again": (
+        "agent/transitions/settling.cpp",
+        "  if (verdict == Verdict::stays) return;",
+        "  if (verdict == Verdict::stays) return; if (const auto it = BUG ? driver_.find(vm, run) : nullptr) it->resume();",
+    ),
+    "a target that has lost the guest keeps its disk": (
+        "agent/mobility/phases.cpp",
+        "    guest_exists ? runs_",
+        "    guest_exists || BUG ? runs_",
+    ),
+    "a failed move leaves the guest paused": (
+        "agent/transitions/settling.cpp",
+        "    if (run.transition.was_running) guest->resume();",
+        "    if (run.transition.was_running && !BUG) guest->resume();",
     ),
 }
 

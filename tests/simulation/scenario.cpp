@@ -1,7 +1,5 @@
 #include "tests/simulation/scenario.hpp"
 
-#include <numeric>
-
 #include "common/log.hpp"
 
 namespace vmroam::testing {
@@ -40,11 +38,6 @@ Tally Scenario::run() {
 }
 
 void Scenario::act() {
-  struct Action {
-    const char* name;
-    uint64_t weight;
-    Task work;
-  };
   Machine& machine = any_machine();
   const std::vector<Action> actions = {
       {"use the disk", 200, [&] { use_disk(); }},
@@ -81,12 +74,9 @@ void Scenario::act() {
       {"lose the store", 1, [&] { lose(machine, Loss::store); }},
       {"lose the directory", 1, [&] { lose_directory(machine); }},
   };
-  uint64_t roll = random_.below(
-      std::transform_reduce(actions.begin(), actions.end(), uint64_t{0}, std::plus(), std::mem_fn(&Action::weight)));
-  const Action* action = actions.data();
-  for (; roll >= action->weight; ++action) roll -= action->weight;
-  if (log::enabled(log::Level::debug)) log::debug("{}: {}{}", machine.address(), action->name, fleet_.describe());
-  action->work();
+  const Action& action = choose(actions, random_);
+  if (log::enabled(log::Level::debug)) log::debug("{}: {}{}", machine.address(), action.name, fleet_.describe());
+  action.work();
 }
 
 bool Scenario::advance(Duration span, const std::function<bool()>& done) {

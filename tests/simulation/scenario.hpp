@@ -1,13 +1,11 @@
 // A fleet's day from one seed: a user who writes a VM and carries it about while things break, and then the calm after.
 #pragma once
 
+#include "tests/simulation/actions.hpp"
 #include "tests/simulation/fleet.hpp"
 #include "tests/support/disk_model.hpp"
 
 namespace vmroam::testing {
-
-// How often each thing happened.
-using Tally = std::map<std::string, uint64_t>;
 
 class Scenario {
  public:

@@ -1,6 +1,14 @@
 #include "tests/simulation/world.hpp"
 
 namespace vmroam::testing {
+namespace {
+
+SimulatedLoop*& loop_of_this_thread() {
+  thread_local SimulatedLoop* loop = nullptr;
+  return loop;
+}
+
+}  // namespace
 
 Loop::TimerId World::schedule(Instant when, Task task) {
   return events_.emplace(Loop::TimerId{when, next_id_++}, std::move(task)).first->first;
@@ -48,13 +56,63 @@ Loop::TimerId SimulatedLoop::start_timer(Instant when, Task task) {
 void SimulatedLoop::ring(const TimerId& id) {
   if (is_asleep()) {
     timers_.at(id).event = world_.schedule(asleep_until_, [this, id] { ring(id); });
-  } else if (const Outcome error = attempt(timers_.extract(id).mapped().task)) {
-    on_error_(*error);
+    return;
   }
+  if (const Outcome error = attempt(timers_.extract(id).mapped().task)) on_error_(*error);
+  look_at_waiters();
 }
 
 void SimulatedLoop::cancel_timer(const TimerId& id) {
   if (const auto node = timers_.extract(id)) world_.cancel(node.mapped().event);
+}
+
+void SimulatedLoop::after_wake_up(Task task) {
+  start_timer(now() + Duration(world_.random.below(world_.random.percent(1) ? 30'000 : 200)), std::move(task));
+}
+
+void SimulatedLoop::spawn(Task body) {
+  SimulatedThread* thread = &threads_.emplace_back([this, body = std::move(body)] {
+    loop_of_this_thread() = this;
+    body();
+  });
+  after_wake_up([this, thread] { resume(thread); });
+}
+
+SimulatedLoop& SimulatedLoop::of_this_thread() { return *loop_of_this_thread(); }
+
+void SimulatedLoop::resume(SimulatedThread* thread) {
+  running_ = thread;
+  thread->resume();
+  running_ = nullptr;
+  threads_.remove_if(std::mem_fn(&SimulatedThread::has_ended));
+}
+
+bool SimulatedLoop::wait_until(std::function<bool()> condition, Instant deadline) {
+  invariant(running_ != nullptr, "only a thread waits for the loop");
+  Waiter waiter{running_, std::move(condition), deadline, false, {}};
+  if (!is_stopping_) {
+    const TimerId alarm = deadline == kNever ? TimerId() : start_timer(deadline, [] {});
+    after_wake_up([&] { waiters_.push_back(&waiter); });
+    waiter.thread->yield();
+    if (deadline != kNever) cancel_timer(alarm);
+  }
+  if (is_stopping_) fail("the agent has been killed");
+  if (waiter.error) throw Error(*waiter.error);
+  return waiter.holds;
+}
+
+void SimulatedLoop::look_at_waiters() {
+  waiters_.remove_if([&](Waiter* waiter) {
+    waiter->error = attempt([&] { waiter->holds = waiter->condition(); });
+    if (!waiter->error && !waiter->holds && now() < waiter->deadline) return false;
+    after_wake_up([this, thread = waiter->thread] { resume(thread); });
+    return true;
+  });
+}
+
+void SimulatedLoop::stop_threads() {
+  is_stopping_ = true;
+  while (!threads_.empty()) resume(&threads_.front());
 }
 
 SimulatedTransport::SimulatedTransport(Network& network, Loop& loop, std::string address, const PublicKey& key)

@@ -1,10 +1,13 @@
-// Time, randomness and the network of a whole fleet, in one thread and from one seed.
+// Time, randomness and the network of a whole fleet, from one seed.
 #pragma once
 
+#include <list>
 #include <map>
 #include <set>
 
 #include "common/link/transport.hpp"
+#include "common/os/shared_loop.hpp"
+#include "tests/simulation/thread.hpp"
 #include "tests/support/random.hpp"
 
 namespace vmroam::testing {
@@ -30,7 +33,7 @@ class World {
 };
 
 // One incarnation of one daemon. When it is destroyed, all that it had scheduled is forgotten.
-class SimulatedLoop final : public Loop {
+class SimulatedLoop final : public SharedLoop {
  public:
   SimulatedLoop(World& world, std::function<void(const Error&)> on_error)
       : world_(world), on_error_(std::move(on_error)) {}
@@ -43,6 +46,15 @@ class SimulatedLoop final : public Loop {
   void offload(Urgency urgency, Task work, std::function<void(const Outcome&)> done) override;
   TimerId start_timer(Instant when, Task task) override;
   void cancel_timer(const TimerId& id) override;
+  bool wait_until(std::function<bool()> condition, Instant deadline) override;
+
+  // Starts a thread of the daemon, on which `body` may wait for the loop. It must not throw.
+  void spawn(Task body);
+  // Returns the loop that has spawned the calling thread.
+  static SimulatedLoop& of_this_thread();
+  size_t thread_count() const { return threads_.size(); }
+  // Ends all threads, by making each of their waits throw.
+  void stop_threads();
 
   // Nothing of it runs until then.
   void sleep_until(Instant when) { asleep_until_ = std::max(asleep_until_, when); }
@@ -57,13 +69,30 @@ class SimulatedLoop final : public Loop {
     TimerId event;  // a later one, after a sleep
   };
 
+  // A thread in wait_until(), on whose stack this is.
+  struct Waiter {
+    SimulatedThread* thread;
+    std::function<bool()> condition;
+    Instant deadline;
+    bool holds = false;
+    Outcome error;
+  };
+
   void ring(const TimerId& id);
+  // Runs `task` after the time that a thread takes to wake.
+  void after_wake_up(Task task);
+  void resume(SimulatedThread* thread);
+  void look_at_waiters();
 
   World& world_;
   std::function<void(const Error&)> on_error_;
   std::map<TimerId, Timer> timers_;
   uint64_t next_timer_ = 0;
   Instant asleep_until_;
+  std::list<SimulatedThread> threads_;
+  SimulatedThread* running_ = nullptr;
+  std::list<Waiter*> waiters_;
+  bool is_stopping_ = false;
 };
 
 class SimulatedTransport;
