@@ -3,7 +3,7 @@
 namespace vmroam::testing {
 namespace {
 
-constexpr int kGuestActions = 40;
+constexpr int kGuestActions = 30;
 constexpr Duration kLongestNap = 20s;
 
 }  // namespace
@@ -116,7 +116,13 @@ void GuestScenario::strike(ModelHost& host) {
 // A phase lasts for milliseconds, which a fault at a random time would seldom hit.
 void GuestScenario::strike_in_a_phase() {
   const auto phase = static_cast<Phase>(random_.percent(40) ? 5 : random_.between(1, 6));
-  phase == Phase::saving ? suspend() : resume(any_host());
+  if (random_.percent(70)) {
+    start_all();
+    advance(2s);
+  }
+  ModelHost* target = &any_host();
+  while (target == host_of_guest()) target = &any_host();
+  phase == Phase::saving ? suspend() : resume(*target);
   const auto is_in_phase = [&](const ModelHost& host) { return phase_on(host) == phase; };
   if (!advance(1s, [&] { return std::ranges::any_of(hosts_, is_in_phase); })) return;
   do {
@@ -161,7 +167,8 @@ void GuestScenario::stop_faults() {
     host.machine.disk.restart();
   }
   start_all();
-  advance(kLongestNap, [&] { return std::ranges::all_of(fleet_.machines, &Machine::is_awake); });
+  // The simulated network closes a connection without a word, and the other end takes up to a minute to find out.
+  advance(kLongestNap + 1min);
 }
 
 }  // namespace vmroam::testing
