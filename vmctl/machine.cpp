@@ -5,7 +5,7 @@
 
 #include "common/config/config.hpp"
 #include "common/fleet/identity.hpp"
-#include "common/link/checkup.hpp"
+#include "common/link/doctor_report.hpp"
 #include "common/os/daemon.hpp"
 #include "vmctl/service.hpp"
 

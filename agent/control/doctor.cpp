@@ -7,7 +7,7 @@
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
 #include "agent/links/port_probe.hpp"
-#include "common/link/checkup.hpp"
+#include "common/link/doctor_report.hpp"
 #include "common/os/process.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"

@@ -4,7 +4,7 @@
 #include "agent/control/commands.hpp"
 #include "agent/control/forcing.hpp"
 #include "agent/control/points.hpp"
-#include "agent/hypervisor/strays.hpp"
+#include "agent/hypervisor/unreplicated_writes.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/wire/messages.pb.h"
 

@@ -6,7 +6,7 @@
 #include "agent/control/new_vm.hpp"
 #include "agent/control/points.hpp"
 #include "agent/hypervisor/changes.hpp"
-#include "agent/hypervisor/host_parts.hpp"
+#include "agent/hypervisor/device_rules.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/text.hpp"
 #include "common/wire/messages.pb.h"

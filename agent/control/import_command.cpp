@@ -6,7 +6,7 @@
 #include "agent/control/copy_in.hpp"
 #include "agent/control/new_vm.hpp"
 #include "agent/guests/firmware.hpp"
-#include "agent/hypervisor/host_parts.hpp"
+#include "agent/hypervisor/device_rules.hpp"
 #include "agent/importing/hardware.hpp"
 #include "common/text.hpp"
 

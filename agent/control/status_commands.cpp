@@ -3,7 +3,7 @@
 
 #include "agent/control/commands.hpp"
 #include "agent/control/describe.hpp"
-#include "agent/hypervisor/strays.hpp"
+#include "agent/hypervisor/unreplicated_writes.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "agent/status/power_off.hpp"
 #include "agent/status/removal.hpp"

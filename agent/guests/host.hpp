@@ -6,7 +6,7 @@
 #include "agent/api/vm_api.hpp"
 #include "agent/hypervisor/hypervisor.hpp"
 #include "agent/hypervisor/qemu_access.hpp"
-#include "agent/hypervisor/strays.hpp"
+#include "agent/hypervisor/unreplicated_writes.hpp"
 
 namespace vmroam {
 

@@ -1,6 +1,6 @@
 #include "agent/guests/listed_domains.hpp"
 
-#include "agent/hypervisor/host_parts.hpp"
+#include "agent/hypervisor/device_rules.hpp"
 #include "agent/hypervisor/listed_changes.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/log.hpp"

@@ -1,5 +1,5 @@
 // Making this machine's domain of a VM's definition.
-#include "agent/hypervisor/host_parts.hpp"
+#include "agent/hypervisor/device_rules.hpp"
 #include "agent/hypervisor/portability.hpp"
 #include "agent/hypervisor/uefi.hpp"
 #include "agent/hypervisor/xml.hpp"

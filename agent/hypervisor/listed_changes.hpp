@@ -2,7 +2,7 @@
 // its definition. Whatever was only put into that domain for this machine stays out.
 #pragma once
 
-#include "agent/hypervisor/strays.hpp"
+#include "agent/hypervisor/unreplicated_writes.hpp"
 
 namespace vmroam {
 

@@ -2,8 +2,8 @@
 
 #include <cstring>
 
-#include "agent/hypervisor/strays.hpp"
 #include "agent/hypervisor/uefi.hpp"
+#include "agent/hypervisor/unreplicated_writes.hpp"
 #include "common/error.hpp"
 #include "common/text.hpp"
 

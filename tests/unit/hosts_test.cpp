@@ -2,7 +2,7 @@
 #include <doctest/doctest.h>
 #include <libvirt/libvirt.h>
 
-#include "agent/hypervisor/host_parts.hpp"
+#include "agent/hypervisor/device_rules.hpp"
 #include "agent/hypervisor/hypervisor.hpp"
 #include "common/text.hpp"
 

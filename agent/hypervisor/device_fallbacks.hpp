@@ -1,8 +1,8 @@
-// The fallbacks of the table in host_parts.cpp. Each changes a domain whose element this machine cannot give it. It
+// The fallbacks of the table in device_rules.cpp. Each changes a domain whose element this machine cannot give it. It
 // returns a clause that says what the guest gets, or "" if the guest will not know the difference.
 #pragma once
 
-#include "agent/hypervisor/host_lacks.hpp"
+#include "agent/hypervisor/device_checks.hpp"
 
 namespace vmroam::part {
 

@@ -1,4 +1,4 @@
-#include "agent/hypervisor/strays.hpp"
+#include "agent/hypervisor/unreplicated_writes.hpp"
 
 #include "agent/hypervisor/xml.hpp"
 #include "common/error.hpp"

@@ -1,4 +1,4 @@
-#include "agent/hypervisor/host_lacks.hpp"
+#include "agent/hypervisor/device_checks.hpp"
 
 #include <netdb.h>
 #include <sys/socket.h>

@@ -1,4 +1,4 @@
-#include "agent/hypervisor/stand_ins.hpp"
+#include "agent/hypervisor/device_fallbacks.hpp"
 
 #include "agent/hypervisor/definition.hpp"
 #include "common/error.hpp"

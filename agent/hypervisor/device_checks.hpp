@@ -1,5 +1,5 @@
-// The checks of the table in host_parts.cpp. Each returns a clause that says what this machine lacks for an element of
-// a domain, or "" if it lacks nothing. They look at files and sockets, and may block.
+// The checks of the table in device_rules.cpp. Each returns a clause that says what this machine lacks for an element
+// of a domain, or "" if it lacks nothing. They look at files and sockets, and may block.
 #pragma once
 
 #include "agent/hypervisor/domain_xml.hpp"

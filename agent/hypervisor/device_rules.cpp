@@ -1,6 +1,6 @@
-#include "agent/hypervisor/host_parts.hpp"
+#include "agent/hypervisor/device_rules.hpp"
 
-#include "agent/hypervisor/stand_ins.hpp"
+#include "agent/hypervisor/device_fallbacks.hpp"
 #include "common/error.hpp"
 
 namespace vmroam {
