@@ -28,7 +28,7 @@ class Shutdown {
   void begin() {
     if (std::exchange(begun_, true)) return;
     core_.handover.park_all([this] {
-      core_.gossip.hurry();
+      core_.gossip.send_now();
       deadline_ = loop_.now() + kShutdownTimeout;
       check();
     });

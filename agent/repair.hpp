@@ -19,7 +19,7 @@ struct RepairResult {
   std::vector<Damage> damaged;
 };
 
-// `name_in` gives the name in a VM's definition, for a VM whose record is lost.
+// Repairs the files in `data_directory`. `name_in` gives the name in a VM's definition, for a VM whose record is lost.
 RepairResult repair_data(Loop& loop, FileSystem& files, const std::string& data_directory, const Identity& identity,
                          const std::function<std::string(const std::string&)>& name_in, const CoreLimits& limits = {});
 

@@ -98,14 +98,14 @@ Json repair(const Paths& paths, Terminal& terminal, const Json& /*arguments*/) {
 }
 
 Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments) {
-  Checkup checkup;
+  DoctorReport report;
   if (const Outcome error = attempt([&] { Config::load(paths.config_file()); })) {
-    checkup.problem("config", error->what(), fmt::format("Mend {}.", paths.config_file()));
+    report.problem("config", error->what(), fmt::format("Mend {}.", paths.config_file()));
   } else if (const std::optional<Problem> problem = lack_of_key(paths)) {
-    checkup.problem("agent", problem->cause, problem->remedy);
+    report.problem("agent", problem->cause, problem->remedy);
   } else if (!Service::agent(paths).is_running()) {
-    checkup.problem("agent", "it is not running.",
-                    fmt::format("Run 'vmctl up'. If it ended by itself, see {}.", Service::agent(paths).log()));
+    report.problem("agent", "it is not running.",
+                   fmt::format("Run 'vmctl up'. If it ended by itself, see {}.", Service::agent(paths).log()));
   } else {
     Json result;
     const Outcome silence = attempt([&] {
@@ -113,9 +113,9 @@ Json doctor(const Paths& paths, Terminal& terminal, const Json& arguments) {
                          {{"version", VMROAM_VERSION}, {"trial", arguments.value("trial", false)}}, kDoctorTimeout);
     });
     if (!silence) return result;
-    checkup.problem("agent", silence->what(), "vmctl down --force && vmctl up");
+    report.problem("agent", silence->what(), "vmctl down --force && vmctl up");
   }
-  return checkup.result();
+  return report.result();
 }
 
 Json get_config(const Paths& paths, Terminal& terminal, const Json& arguments) {

@@ -156,7 +156,7 @@ uint64_t BlockApi::sync(VmId vm, MachineId machine, Reporter& reporter) const {
   for (Instant next_request; !loop_.call(arrived); wait(reporter, 250ms, arrived)) {
     require_full_replica(machine);
     if (machine == core_.catalog.self()) {
-      loop_.call([&] { core_.replication.at(vm).puller.hurry(goal); });
+      loop_.call([&] { core_.replication.at(vm).puller.pull_now(goal); });
     } else if (loop_.now() >= next_request) {
       sibling<FleetApi>().request(machine, request, reporter);
       next_request = loop_.now() + 1s;

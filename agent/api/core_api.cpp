@@ -19,10 +19,10 @@ void CoreApi::complete(const std::function<void(const Handover::Done&)>& start) 
   if (*outcome) throw Error(**outcome);
 }
 
-void CoreApi::acquire(VmId vm, const Handover::Terms& terms, const Task& then) const {
+void CoreApi::acquire(VmId vm, const Handover::Conditions& conditions, const Task& then) const {
   // With no deadline of our own, for `then` may refer to our caller's variables.
   const Outcome error =
-      *loop_.await<Outcome>(kNever, [&](const auto& done) { core_.handover.acquire(vm, terms, then, done); });
+      *loop_.await<Outcome>(kNever, [&](const auto& done) { core_.handover.acquire(vm, conditions, then, done); });
   if (error) throw Error(*error);
 }
 

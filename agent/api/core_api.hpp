@@ -28,7 +28,7 @@ class CoreApi {
   // Calls `start` on the loop with a callback, waits for that, and throws the error that it gets.
   void complete(const std::function<void(const Handover::Done&)>& start) const;
   // Makes this machine the VM's primary, and calls `then` on the loop. Throws what Handover::acquire() fails with.
-  void acquire(VmId vm, const Handover::Terms& terms, const Task& then) const;
+  void acquire(VmId vm, const Handover::Conditions& conditions, const Task& then) const;
 
   // There may be gigabytes to sync.
   static constexpr Duration kSyncTimeout = 10min;

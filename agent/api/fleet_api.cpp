@@ -112,7 +112,7 @@ void FleetApi::settle(Reporter& reporter, VmId vm) const {
       return replicated == nullptr || replicated->replica.is_published();
     });
   }
-  loop_.call([&] { core_.gossip.hurry(); });
+  loop_.call([&] { core_.gossip.send_now(); });
   wait(reporter, kSettleTimeout, [&] {
     return core_.gossip.settled() && core_.links.settled() &&
            (core_.catalog.vm(vm) == nullptr || core_.replication.is_known_in_reach(vm, latest));

@@ -93,7 +93,7 @@ void MachineApi::deliver_all(Reporter& reporter) const {
        wait(reporter, 250ms, all_over)) {
     uint64_t left = 0;
     for (const Delivery& delivery : due) {
-      loop_.call([&] { deliveries.hurry(delivery); });
+      loop_.call([&] { deliveries.request(delivery); });
       left += bytes_to_deliver(sibling<StatusApi>().locate(delivery.vm), delivery.peer);
     }
     total = std::max(total, left);
@@ -122,7 +122,7 @@ void MachineApi::park_all(Instant deadline) const {
 }
 
 void MachineApi::spread_records(Instant deadline) const {
-  loop_.call([&] { core_.gossip.hurry(); });
+  loop_.call([&] { core_.gossip.send_now(); });
   loop_.wait_until([&] { return core_.gossip.settled(); }, deadline);
 }
 

@@ -42,8 +42,8 @@ void RunApi::await_no_guests(Instant deadline) const {
   loop_.wait_until([&] { return core_.runs.vms(RunKind::guest).empty(); }, deadline);
 }
 
-void RunApi::take(VmId vm, const Handover::Terms& terms) const {
-  acquire(vm, terms, [] {});
+void RunApi::take(VmId vm, const Handover::Conditions& conditions) const {
+  acquire(vm, conditions, [] {});
 }
 
 void RunApi::take_idle(VmId vm) const {

@@ -26,7 +26,7 @@ class RunApi : public CoreApi {
   void await_no_guests(Instant deadline) const;
 
   // Makes this machine the VM's primary.
-  void take(VmId vm, const Handover::Terms& terms = {}) const;
+  void take(VmId vm, const Handover::Conditions& conditions = {}) const;
   // Does the same wherever its blocks are, and throws if it is in use.
   void take_idle(VmId vm) const;
   // Makes this machine the primary, and keeps the others from taking the VM. Returns whether that was so already.

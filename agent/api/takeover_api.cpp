@@ -69,7 +69,7 @@ void TakeoverApi::take_over(VmId vm, Reporter& reporter) const {
   });
   if (const std::string plan = describe(vm); !plan.empty()) reporter.notice("taking over. " + plan);
   complete([&](const auto& done) { core_.takeover.force(vm, done); });
-  loop_.call([&] { core_.gossip.hurry(); });
+  loop_.call([&] { core_.gossip.send_now(); });
   // A base whose memory is out of reach has been kept as a branch, and the VM goes on without.
   const VmRecord record = sibling<VmApi>().record_of(vm);
   const auto is_base = [&](const auto& entry) {

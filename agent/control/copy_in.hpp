@@ -6,13 +6,14 @@
 
 namespace vmroam {
 
-// Whatever `work` unpacks is gone when it returns, and is named in its errors as the user knows it.
+// Calls `work` with an empty set of sources. Whatever it unpacks is gone when it returns, and is named in its errors as
+// the user knows it.
 void with_sources(Call& call, const std::function<void(Sources&)>& work);
 
-// The one that the argument "image" names. If only root may read it, libvirt is asked to.
+// Adds the image that the argument "image" names. If only root may read it, libvirt is asked to.
 void add_image(Call& call, Sources& sources);
 
-// The libvirt that the argument "from" names, or else ours.
+// Returns the libvirt that the argument "from" names, or else ours.
 Origin origin_of(Call& call);
 
 // Writes each disk into its volume of the VM's open head, and calls `check` before each piece.

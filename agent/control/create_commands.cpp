@@ -27,7 +27,7 @@ Json clone(Call& call) {
   Layout layout = point.checkpoint()->layout();
   layout.definition = cloned_definition(layout.definition, name);
   NewVm vm(call, name);
-  call.store.graft(vm.id(), {}, *point.checkpoint(), layout, real_wall_time());
+  call.store.copy_checkpoint(vm.id(), {}, *point.checkpoint(), layout, real_wall_time());
   return vm.finish();
 }
 

@@ -70,7 +70,7 @@ Json undelete(Call& call) {
   }
 
   NewVm vm(call, name);
-  store.graft(vm.id(), {}, *source, source->layout(), real_wall_time());
+  store.copy_checkpoint(vm.id(), {}, *source, source->layout(), real_wall_time());
   std::map<LabelId, Label> labels;
   for (auto [id, label] : record.live_labels()) {
     const CheckpointPtr checkpoint = store.pinned(record.id, label_pin(id));

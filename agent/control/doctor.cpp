@@ -19,56 +19,56 @@ constexpr unsigned long kOldestQemu = 7'002'000;
 constexpr uint64_t kComfortableSpace = 2 * kGiB;
 constexpr const char* kHookFolder = "/etc/libvirt/hooks/qemu.d";
 
-void check_kvm(const HostAbilities& host, Checkup& checkup) {
+void check_kvm(const HostAbilities& host, DoctorReport& report) {
   const std::string slow = ", so guests run under software emulation, which is much slower.";
-  if (host.profile.kvm) return checkup.fine("kvm", "libvirt can use it.");
+  if (host.profile.kvm) return report.fine("kvm", "libvirt can use it.");
   if (::access("/dev/kvm", F_OK) != 0) {
-    return checkup.warning("kvm", "there is no /dev/kvm" + slow,
-                           "Turn on virtualisation (VT-x or SVM) in the firmware's setup, and restart.");
+    return report.warning("kvm", "there is no /dev/kvm" + slow,
+                          "Turn on virtualisation (VT-x or SVM) in the firmware's setup, and restart.");
   }
   if (::access("/dev/kvm", R_OK | W_OK) != 0)
-    return checkup.warning(
+    return report.warning(
         "kvm", "you may not use /dev/kvm" + slow,
         "Log in at this machine's own screen. Or: sudo adduser $USER kvm, and then restart the machine.");
-  checkup.warning("kvm", "QEMU cannot use /dev/kvm" + slow,
-                  "Stop other hypervisors. Inside a VM, turn on nested virtualisation.");
+  report.warning("kvm", "QEMU cannot use /dev/kvm" + slow,
+                 "Stop other hypervisors. Inside a VM, turn on nested virtualisation.");
 }
 
-void check_hook(Checkup& checkup) {
+void check_hook(DoctorReport& report) {
   std::error_code none;
   for (const auto& entry : std::filesystem::directory_iterator(kHookFolder, none)) {
     if (entry.path().filename().string().find("vmroam") != std::string::npos &&
         ::access(entry.path().c_str(), X_OK) == 0)
-      return checkup.fine("hook", fmt::format("it is in {}.", kHookFolder));
+      return report.fine("hook", fmt::format("it is in {}.", kHookFolder));
   }
-  checkup.warning("hook", "it is not installed, so virt-manager cannot start your VMs. vmctl can.",
-                  fmt::format("sudo install -D {} {}/vmroam, and then restart libvirtd.",
-                              sibling_program("vmroam-qemu-hook"), kHookFolder));
+  report.warning("hook", "it is not installed, so virt-manager cannot start your VMs. vmctl can.",
+                 fmt::format("sudo install -D {} {}/vmroam, and then restart libvirtd.",
+                             sibling_program("vmroam-qemu-hook"), kHookFolder));
 }
 
-void check_restore(Call& call, Checkup& checkup) {
+void check_restore(Call& call, DoctorReport& report) {
   using Repeat = RestoreTrial::Repeat;
   std::string failure;
   if (const Outcome error =
           attempt([&] { failure = call.restore_trial.run(call.flag("trial") ? Repeat::always : Repeat::if_failed); }))
     failure = error->what();
   if (failure.empty())
-    return checkup.fine("restore", "a guest's memory has been restored here, with this libvirt and QEMU.");
-  checkup.problem("restore", failure,
-                  "Upgrade vmroam, or go back to the libvirt and QEMU that worked. Until then, shut guests down rather "
-                  "than suspend them, and bring them here with --cold.");
+    return report.fine("restore", "a guest's memory has been restored here, with this libvirt and QEMU.");
+  report.problem("restore", failure,
+                 "Upgrade vmroam, or go back to the libvirt and QEMU that worked. Until then, shut guests down rather "
+                 "than suspend them, and bring them here with --cold.");
 }
 
-void check_cpu(Call& call, const HostAbilities& host, Checkup& checkup) {
+void check_cpu(Call& call, const HostAbilities& host, DoctorReport& report) {
   FleetCpu cpu;
   attempt([&] {
     cpu = choose_fleet_cpu(host.profile.kvm, host, call.host.others(),
                            std::bind_front(&Hypervisor::features_of_model, &call.hypervisor));
   });
   if (cpu.model.empty()) {
-    return checkup.warning("cpu",
-                           "libvirt does not say what this machine's CPU has, so guests that boot here may not move.",
-                           "Name a model that all your machines have, with 'vmctl edit VM'.");
+    return report.warning("cpu",
+                          "libvirt does not say what this machine's CPU has, so guests that boot here may not move.",
+                          "Name a model that all your machines have, with 'vmctl edit VM'.");
   }
   std::vector<std::string> findings{
       fmt::format("guests that boot here get a {} with {} more features.", cpu.model, cpu.added_features.size())};
@@ -78,42 +78,42 @@ void check_cpu(Call& call, const HostAbilities& host, Checkup& checkup) {
   }
   findings.insert(findings.end(), cpu.left_out.begin(), cpu.left_out.end());
   if (!cpu.of_other_vendor.empty()) findings.push_back("Also, " + other_vendor_warning(cpu.of_other_vendor));
-  if (cpu.left_out.empty() && cpu.of_other_vendor.empty()) return checkup.fine("cpu", joined(findings, " "));
-  checkup.warning("cpu", joined(findings, " "), "'vmctl resume VM --cold' works between any two machines.");
+  if (cpu.left_out.empty() && cpu.of_other_vendor.empty()) return report.fine("cpu", joined(findings, " "));
+  report.warning("cpu", joined(findings, " "), "'vmctl resume VM --cold' works between any two machines.");
 }
 
-void check_optional_parts(const HostAbilities& host, Checkup& checkup) {
+void check_optional_parts(const HostAbilities& host, DoctorReport& report) {
   if (!host.displays.contains("spice")) {
-    checkup.warning(
+    report.warning(
         "spice", "QEMU lacks it, so guests boot with VNC and no sound, and one that runs with SPICE cannot move here.",
         "On Debian 13: sudo apt install qemu-system-modules-spice");
   }
   if (host.firmware.empty())
-    checkup.warning("uefi", "no firmware is installed, so a VM with UEFI cannot run here.", "sudo apt install ovmf");
+    report.warning("uefi", "no firmware is installed, so a VM with UEFI cannot run here.", "sudo apt install ovmf");
 }
 
-std::optional<HostProfile> check_hypervisor(Call& call, Checkup& checkup) {
+std::optional<HostProfile> check_hypervisor(Call& call, DoctorReport& report) {
   HostAbilities host;
   if (const Outcome error = attempt([&] { host = call.host.fresh_abilities(); })) {
-    checkup.warning("libvirt", fmt::format("this machine can keep VMs but not run them: {}", error->what()),
-                    "sudo apt install libvirt-daemon qemu-system-x86. For qemu:///system, also install "
-                    "libvirt-daemon-system and join the group libvirt.");
+    report.warning("libvirt", fmt::format("this machine can keep VMs but not run them: {}", error->what()),
+                   "sudo apt install libvirt-daemon qemu-system-x86. For qemu:///system, also install "
+                   "libvirt-daemon-system and join the group libvirt.");
     return std::nullopt;
   }
-  checkup.fine("libvirt", fmt::format("it answers at {}.", call.hypervisor.uri()));
+  report.fine("libvirt", fmt::format("it answers at {}.", call.hypervisor.uri()));
   const std::string version =
       fmt::format("it is version {}.{}.", host.qemu_version / 1'000'000, host.qemu_version / 1000 % 1000);
-  host.qemu_version >= kOldestQemu ? checkup.fine("qemu", version)
-                                   : checkup.problem("qemu", version, "Install QEMU 7.2 or later.");
-  check_kvm(host, checkup);
-  check_cpu(call, host, checkup);
-  check_optional_parts(host, checkup);
-  check_restore(call, checkup);
-  check_hook(checkup);
+  host.qemu_version >= kOldestQemu ? report.fine("qemu", version)
+                                   : report.problem("qemu", version, "Install QEMU 7.2 or later.");
+  check_kvm(host, report);
+  check_cpu(call, host, report);
+  check_optional_parts(host, report);
+  check_restore(call, report);
+  check_hook(report);
   return host.profile;
 }
 
-void check_space(Call& call, Checkup& checkup) {
+void check_space(Call& call, DoctorReport& report) {
   uint64_t coming = 0;
   for (const BlockLocations& vm : call.status.locate_all())
     coming += vm.is_cache(vm.self) ? 0 : vm.bytes_missing_on(vm.self);
@@ -123,13 +123,13 @@ void check_space(Call& call, Checkup& checkup) {
                   coming == 0 ? "" : fmt::format(", and {} is yet to come", format_size(coming)));
   const std::string fix =
       "Remove files there, delete snapshots, or make this machine a cache: vmctl config set max_space SIZE";
-  if (call.store.is_full() || free < coming) return checkup.problem("space", finding, fix);
-  free < coming + kComfortableSpace ? checkup.warning("space", finding, fix) : checkup.fine("space", finding);
+  if (call.store.is_full() || free < coming) return report.problem("space", finding, fix);
+  free < coming + kComfortableSpace ? report.warning("space", finding, fix) : report.fine("space", finding);
 }
 
-void check_listening(Call& call, Checkup& checkup) {
+void check_listening(Call& call, DoctorReport& report) {
   const auto warn = [&](const char* key, const Address& address, const std::string& finding) {
-    checkup.warning(
+    report.warning(
         key, finding,
         fmt::format("Connect that network, or listen on all: vmctl config set {} '*:{}' && vmctl down && vmctl up", key,
                     address.port));
@@ -153,48 +153,48 @@ PortProbes probe_ports(const Contact& contact) {
   return probes;
 }
 
-void check_contact(const Contact& contact, PortProbes& probes, Checkup& checkup) {
+void check_contact(const Contact& contact, PortProbes& probes, DoctorReport& report) {
   const std::string name = contact.member.is_directory() ? "directory" : "peer " + contact.machine;
   const std::string where = joined(contact.addresses(), " or ");
-  if (!contact.trouble.empty()) return checkup.problem(name, "it answers, but cannot be used.", contact.trouble);
+  if (!contact.trouble.empty()) return report.problem(name, "it answers, but cannot be used.", contact.trouble);
   if (contact.is_relayed) {
-    return checkup.warning(
+    return report.warning(
         name, "it is reached only through the directory, which is slower.",
         fmt::format(
             "Open or forward the TCP port of {}, and advertise that there: vmctl config set advertise HOST:PORT",
             where));
   }
   if (contact.is_in_reach) {
-    return checkup.fine(name, contact.member.is_directory()
-                                  ? fmt::format("it is in reach, on {}.", contact.machine)
-                                  : fmt::format("it is in reach, over a {} link.", name_of(contact.link)));
+    return report.fine(name, contact.member.is_directory()
+                                 ? fmt::format("it is in reach, on {}.", contact.machine)
+                                 : fmt::format("it is in reach, over a {} link.", name_of(contact.link)));
   }
   PortState best = probes.empty() ? PortState::unanswered : PortState::unknown_name;
   for (std::future<PortState>& answer : probes) best = std::min(best, answer.get());
   const std::string spare = contact.member.is_directory() ? " If it is gone for good: vmctl directory found" : "";
   if (best == PortState::accepted) {
-    checkup.problem(
+    report.problem(
         name, fmt::format("something listens at {}, but does not answer this machine.", where),
         fmt::format("Run 'vmctl doctor' on {}. If this machine has been removed from the fleet, it must join again.",
                     contact.machine));
   } else if (best == PortState::unknown_name) {
-    checkup.warning(name, fmt::format("the name server gives no address for {}.", where),
-                    fmt::format("Check this machine's DNS, or give a number: vmctl peer set {} --address HOST:PORT",
-                                contact.machine));
+    report.warning(name, fmt::format("the name server gives no address for {}.", where),
+                   fmt::format("Check this machine's DNS, or give a number: vmctl peer set {} --address HOST:PORT",
+                               contact.machine));
   } else if (best == PortState::refused) {
-    checkup.warning(name, fmt::format("nothing listens at {}.", where),
-                    fmt::format("Run 'vmctl up' on {}.{}", contact.machine, spare));
+    report.warning(name, fmt::format("nothing listens at {}.", where),
+                   fmt::format("Run 'vmctl up' on {}.{}", contact.machine, spare));
   } else {
-    checkup.warning(name, fmt::format("no answer comes from {}: it is off, or that port is blocked.", where),
-                    fmt::format("Switch {} on, and let that TCP port through its firewall and its router.{}",
-                                contact.machine, spare));
+    report.warning(name, fmt::format("no answer comes from {}: it is off, or that port is blocked.", where),
+                   fmt::format("Switch {} on, and let that TCP port through its firewall and its router.{}",
+                               contact.machine, spare));
   }
 }
 
-void compare_with(const Member& peer, const std::optional<HostProfile>& ours, Checkup& checkup) {
+void compare_with(const Member& peer, const std::optional<HostProfile>& ours, DoctorReport& report) {
   const std::string name = "peer " + peer.name;
   if (!peer.version.empty() && peer.version != VMROAM_VERSION) {
-    checkup.warning(
+    report.warning(
         name, fmt::format("it has vmroam {}, and this machine {}.", peer.version, VMROAM_VERSION),
         peer.version.starts_with("0.2.")
             ? "Upgrade the older of the two. Until then, work can be lost if a data folder is restored or copied."
@@ -202,49 +202,49 @@ void compare_with(const Member& peer, const std::optional<HostProfile>& ours, Ch
   }
   if (!ours || !peer.host) return;
   if (ours->kvm != peer.host->kvm) {
-    checkup.warning(name, "only one of the two has KVM, so a running guest cannot always move between them.",
-                    "Run 'vmctl doctor' on the one without, or use 'vmctl resume VM --cold'.");
+    report.warning(name, "only one of the two has KVM, so a running guest cannot always move between them.",
+                   "Run 'vmctl doctor' on the one without, or use 'vmctl resume VM --cold'.");
   } else if (ours->cpu != peer.host->cpu) {
-    checkup.warning(name,
-                    "its CPU differs. Guests get what both have, but one that booted before the two met may not move.",
-                    "If a move is refused, boot the guest once more: vmctl resume VM --cold");
+    report.warning(name,
+                   "its CPU differs. Guests get what both have, but one that booted before the two met may not move.",
+                   "If a move is refused, boot the guest once more: vmctl resume VM --cold");
   }
   if (std::set(ours->machine_types.begin(), ours->machine_types.end()) !=
       std::set(peer.host->machine_types.begin(), peer.host->machine_types.end())) {
-    checkup.warning(name,
-                    "its QEMU is another version. Guests get a machine type that both have, but one that booted before "
-                    "the two met may not move.",
-                    "If a move is refused, boot the guest once more: vmctl resume VM --cold");
+    report.warning(name,
+                   "its QEMU is another version. Guests get a machine type that both have, but one that booted before "
+                   "the two met may not move.",
+                   "If a move is refused, boot the guest once more: vmctl resume VM --cold");
   }
 }
 
 }  // namespace
 
 Json doctor(Call& call) {
-  Checkup checkup;
+  DoctorReport report;
   if (call.text("version") == VMROAM_VERSION) {
-    checkup.fine("agent", fmt::format("version {} is running.", VMROAM_VERSION));
+    report.fine("agent", fmt::format("version {} is running.", VMROAM_VERSION));
   } else {
-    checkup.warning("agent",
-                    fmt::format("version {} is running, and vmctl is {}.", VMROAM_VERSION, call.text("version")),
-                    "vmctl down --force && vmctl up; a running guest only pauses.");
+    report.warning("agent",
+                   fmt::format("version {} is running, and vmctl is {}.", VMROAM_VERSION, call.text("version")),
+                   "vmctl down --force && vmctl up; a running guest only pauses.");
   }
-  const std::optional<HostProfile> ours = check_hypervisor(call, checkup);
-  check_space(call, checkup);
-  check_listening(call, checkup);
+  const std::optional<HostProfile> ours = check_hypervisor(call, report);
+  check_space(call, report);
+  check_listening(call, report);
   call.fleet.probe(call);
   if (const std::string duplicate = call.machine.health().duplicate_key_trouble; !duplicate.empty())
-    checkup.problem("key", "two machines are using it.", duplicate);
+    report.problem("key", "two machines are using it.", duplicate);
   const std::vector<Contact> contacts = call.fleet.contacts();
   std::map<MachineId, PortProbes> probes;
   for (const Contact& contact : contacts) probes[contact.member.id] = probe_ports(contact);
   if (contacts.empty() || !contacts.front().member.is_directory())
-    checkup.problem("directory", "the fleet has none, so no machine can join.", "vmctl directory found");
+    report.problem("directory", "the fleet has none, so no machine can join.", "vmctl directory found");
   for (const Contact& contact : contacts) {
-    check_contact(contact, probes[contact.member.id], checkup);
-    if (!contact.member.is_directory()) compare_with(contact.member, ours, checkup);
+    check_contact(contact, probes[contact.member.id], report);
+    if (!contact.member.is_directory()) compare_with(contact.member, ours, report);
   }
-  return checkup.result();
+  return report.result();
 }
 
 }  // namespace vmroam::commands

@@ -143,10 +143,10 @@ void Guests::boot_or_restore(VmId vm, GiveUp give_up, Reporter& reporter) {
 
 void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Reporter& reporter) {
   // A QEMU of an earlier run has no disk, and can never get one.
-  if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->pull_plug();
+  if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->force_off();
   const std::string group = runs_.run_of(vm).value().group;
   Host::Start how{true, false, give_up == GiveUp::uefi_variables};
-  unsigned doubts = 0;
+  unsigned risky_parts = 0;
   bool has_qemu_failed = false;
   const auto start = [&] {
     has_qemu_failed = false;
@@ -157,19 +157,19 @@ void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Repo
       if (hypervisor_.find(vm)) throw Error(*error);
       firmware_.remove(vm);
       has_qemu_failed = true;
-      doubts |= domain.doubts;
+      risky_parts |= domain.risky_parts;
       throw Error(*error);
     }
     for (const std::string& text : domain.notices) reporter.notice(text);
   };
-  // Only QEMU's start shows whether it has the CPU, and what is in doubt. Each of the latter fails in its own words, so
+  // Only QEMU's start shows whether it has the CPU, and the risky parts. Each of the latter fails in its own words, so
   // every subset of them is left out in turn.
   std::string cpu_error;
   while (const Outcome error = attempt(start)) {
     if (error->system_error() == kIncompatibleCpu && !std::exchange(how.replace_custom_cpu, true)) {
       cpu_error = error->what();
-    } else if (has_qemu_failed && how.without != doubts) {
-      how.without = (how.without - doubts) & doubts;
+    } else if (has_qemu_failed && how.without != risky_parts) {
+      how.without = (how.without - risky_parts) & risky_parts;
     } else {
       throw Error(*error);
     }
@@ -183,13 +183,13 @@ void Guests::stop(VmId vm, bool force) {
   if (!only_us) {
     runs_.cut_off(vm);
     const std::optional<Run> run = runs_.run_of(vm);
-    if (const std::optional<Guest> guest = run ? host_.guest_of(vm, *run) : std::nullopt) guest->pull_plug();
+    if (const std::optional<Guest> guest = run ? host_.guest_of(vm, *run) : std::nullopt) guest->force_off();
     only_us.lock();
   }
   if (const std::optional<Run> run = runs_.run_of(vm); force && run && run->kind == RunKind::guest) {
     if (const std::optional<Guest> guest = host_.guest_of(vm, *run)) {
-      attempt([&] { note_strays(vm, *guest); });
-      guest->pull_plug();
+      attempt([&] { note_unreplicated_writes(vm, *guest); });
+      guest->force_off();
     }
   }
   LogReporter reporter;
@@ -197,7 +197,7 @@ void Guests::stop(VmId vm, bool force) {
     const Guest::State state = guest->state();
     if (state == Guest::State::paused || state == Guest::State::asleep) guest->resume();
     if (state != Guest::State::crashed) return guest->press_power_button();
-    guest->pull_plug();  // nothing in it hears the button
+    guest->force_off();  // nothing in it hears the button
     check(vm);
   }
   runs_.end(vm, force);
@@ -299,8 +299,9 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& re
   if (!only_us)
     fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", vms_.name_of(vm));
   const std::optional<Guest> guest = check_when_idle(vm, reporter);
-  if (const Strays strays = guest ? host_.strays_of(vm, *guest) : Strays(); !strays.diversions.empty())
-    fail("a snapshot would lack some of the guest's work: {}", joined(strays.complaints, "\nAlso, "));
+  if (const UnreplicatedWrites writes = guest ? host_.unreplicated_writes_of(vm, *guest) : UnreplicatedWrites();
+      !writes.diversions.empty())
+    fail("a snapshot would lack some of the guest's work: {}", joined(writes.complaints, "\nAlso, "));
   const bool running = guest && guest->state() == Guest::State::running;
   if (running && !guest->freeze_file_systems())
     reporter.notice("no guest agent answers, so the snapshot is what a power cut would have left.");

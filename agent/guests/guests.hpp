@@ -34,7 +34,7 @@ class Guests {
   Started start(VmId vm, GiveUp give_up, Reporter& reporter);
   // Sends the guest to the machine at the other end of the channel, which has asked for it under `term`.
   void send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel);
-  // Asks the guest to shut down, or with `force` pulls its plug. An attachment just ends.
+  // Asks the guest to shut down, or with `force` ends it at once. An attachment just ends.
   void stop(VmId vm, bool force);
   // Saves the guest's memory with its disk, and ends it. If that fails, the guest goes on.
   void suspend(VmId vm, Reporter& reporter);
@@ -74,7 +74,7 @@ class Guests {
   void correct_clock(VmId vm, const Guest& guest);
   void take_note_of(VmId vm, const Run& run, const Guest& guest);
   // Returns the complaints.
-  std::vector<std::string> note_strays(VmId vm, const Guest& guest);
+  std::vector<std::string> note_unreplicated_writes(VmId vm, const Guest& guest);
   std::string supervise(VmId vm, const Run& run, const Guest& guest);
   void watch();
 

@@ -74,7 +74,7 @@ uint64_t Host::variables_bytes_of(VmId vm) const {
 Domain Host::domain_for(VmId vm, const std::string& group, const std::string& xml, Start start) {
   DomainPlace place = place_for(vm, group, start);
   const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
-  hypervisor_.find_room(vms_.name_of(vm), uuid_in(latest ? latest->layout().definition : xml), place);
+  hypervisor_.choose_name_and_uuid(vms_.name_of(vm), uuid_in(latest ? latest->layout().definition : xml), place);
   place.variables_bytes = start.new_firmware ? 0 : variables_bytes_of(vm);
   return make_domain(xml, place);
 }
@@ -106,12 +106,12 @@ void Host::require_no_worse(VmId vm, const std::string& definition, const std::s
   if (error && !attempt([&] { try_definition(vm, original); })) throw Error(*error);
 }
 
-Strays Host::strays_of(VmId vm, const Guest& guest) const {
+UnreplicatedWrites Host::unreplicated_writes_of(VmId vm, const Guest& guest) const {
   std::set<std::string> disks;
   if (const CheckpointPtr latest = store_.pinned(vm, kLatestPin)) {
     for (const Volume& volume : latest->layout().volumes) disks.insert(volume.name);
   }
-  return strays_in(guest.local_xml(), disks, guest.tag().run, "virsh -c " + hypervisor_.uri());
+  return unreplicated_writes_in(guest.local_xml(), disks, guest.tag().run, "virsh -c " + hypervisor_.uri());
 }
 
 }  // namespace vmroam

@@ -22,7 +22,7 @@ class Host {
     bool booting = false;
     bool replace_custom_cpu = false;
     bool new_firmware = false;  // and so without its UEFI variables
-    unsigned without = 0;       // the Doubt flags of the devices to leave out
+    unsigned without = 0;       // the RiskyPart flags of the devices to leave out
     bool for_later = false;     // it is only listed now
   };
 
@@ -51,7 +51,7 @@ class Host {
   // Returns a view of the guest's memory, or nothing if we may not read it.
   std::optional<GuestRam> ram_of(const Guest& guest) const;
   // Returns what the guest writes that we do not serve.
-  Strays strays_of(VmId vm, const Guest& guest) const;
+  UnreplicatedWrites unreplicated_writes_of(VmId vm, const Guest& guest) const;
 
   // Returns the domain that runs `xml` here, on the exports of `group`.
   Domain domain_for(VmId vm, const std::string& group, const std::string& xml, Start start);

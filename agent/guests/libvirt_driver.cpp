@@ -15,9 +15,9 @@ namespace {
 // QEMU dials at most 16 s apart.
 constexpr Duration kReconnectTimeout = 20s;
 
-void require_no_strays(const Strays& strays) {
-  if (!strays.complaints.empty())
-    throw Error(Failure::failed, joined(strays.complaints, "\nAlso, ") + "\n", kCannotBeSaved);
+void require_all_replicated(const UnreplicatedWrites& writes) {
+  if (!writes.complaints.empty())
+    throw Error(Failure::failed, joined(writes.complaints, "\nAlso, ") + "\n", kCannotBeSaved);
 }
 
 class LibvirtGuest final : public DrivenGuest {
@@ -26,14 +26,14 @@ class LibvirtGuest final : public DrivenGuest {
       : vm_(vm), guest_(std::move(guest)), host_(host), pages_(pages), machine_(machine) {}
 
   void resume() override { guest_.resume(); }
-  void pull_plug() override { guest_.pull_plug(); }
+  void force_off() override { guest_.force_off(); }
   void set_network_links(bool up) override { guest_.set_network_links(up); }
   void set_clock(WallTime time) override { guest_.set_clock(time); }
   void cancel_migration() override { guest_.cancel_migration(); }
 
   // One that sleeps is woken, since QEMU 7.2 forgets that it slept.
   bool prepare_to_leave() override {
-    require_no_strays(host_.strays_of(vm_, guest_));
+    require_all_replicated(host_.unreplicated_writes_of(vm_, guest_));
     await_connection();
     const Guest::State state = guest_.state();
     if (state == Guest::State::asleep) guest_.resume();
@@ -73,7 +73,7 @@ class LibvirtGuest final : public DrivenGuest {
 
   void require_unchanged() override {
     if (!guest_.has_left()) fail("somebody has resumed the guest meanwhile.");
-    require_no_strays(host_.strays_of(vm_, guest_));
+    require_all_replicated(host_.unreplicated_writes_of(vm_, guest_));
   }
 
  private:
@@ -157,7 +157,7 @@ std::unique_ptr<LoadingGuest> LibvirtDriver::begin_loading(const Arrival& arriva
 
   const VmId vm = arrival.vm;
   if (!is_emulated(arrival.domain)) warn_of_other_vendor(arrival.source, reporter);
-  if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->pull_plug();
+  if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->force_off();
   const Domain domain = host_.domain_for(vm, arrival.group, arrival.domain, {});
   for (const std::string& text : domain.notices) reporter.notice(text);
   firmware_.prepare(vm, arrival.checkpoint, domain.firmware);
@@ -197,7 +197,7 @@ bool LibvirtDriver::adopt_managed_save(VmId vm, const Run& run) {
   if (!save) return false;
   const HostProfile profile = host_.abilities().profile;
   const Outcome error = attempt([&] {
-    require_no_strays(strays_in(save->xml, {}, run.group, "virsh"));
+    require_all_replicated(unreplicated_writes_in(save->xml, {}, run.group, "virsh"));
     store_.change_layout(vm, remove_memory);
     MemorySaver saver(store_, vm);
     read_stream(save->stream.get(), [&](const MemoryBatch& batch) { saver.add(batch); });

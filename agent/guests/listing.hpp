@@ -18,11 +18,12 @@ struct Listing {
   unsigned long libvirt_version = 0;
   std::vector<std::string> refusals;  // of changes and saves, until the user has been told
 
-  // Unless it has that already, or very many.
+  // Adds a refusal, unless it has that already, or very many.
   void add_refusal(const std::string& text);
 
-  // Nothing if there is none, or it is damaged.
+  // Reads the VM's file. Returns nothing if there is none, or it is damaged.
   static std::optional<Listing> load(const Paths& paths, VmId vm);
+  // These replace and remove that file.
   void save(const Paths& paths, VmId vm) const;
   static void remove(const Paths& paths, VmId vm);
 };

@@ -50,7 +50,7 @@ void RestoreTrial::save_and_restore(const std::string& name) {
   std::vector<MemoryBatch> memory;
   read_stream(guest.begin_migration(kAnyPause).get(), [&](const MemoryBatch& batch) { memory.push_back(batch); });
   const std::string xml = guest.xml();
-  guest.pull_plug();
+  guest.force_off();
 
   TrialDeadline reporter;
   Loader loader(hypervisor_, paths_.run + "/memory-trial", xml, [] {});
@@ -72,7 +72,7 @@ std::string RestoreTrial::run(Repeat repeat) {
   }
   const std::string name = fmt::format("vmroam-trial-{:08x}", number(self_));
   const auto end_guest = [&] {
-    if (const std::optional<Guest> guest = hypervisor_.find_named(name)) guest->pull_plug();
+    if (const std::optional<Guest> guest = hypervisor_.find_named(name)) guest->force_off();
   };
   end_guest();  // of an agent that was killed
   const Outcome error = attempt([&] { save_and_restore(name); });

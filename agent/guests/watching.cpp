@@ -53,14 +53,14 @@ void Guests::take_note_of(VmId vm, const Run& run, const Guest& guest) {
   watched_[vm].noted_run = run.group;
 }
 
-std::vector<std::string> Guests::note_strays(VmId vm, const Guest& guest) {
-  Strays strays = host_.strays_of(vm, guest);
-  const CheckpointPtr current = strays.diversions.empty() ? nullptr : store_.current(vm);
+std::vector<std::string> Guests::note_unreplicated_writes(VmId vm, const Guest& guest) {
+  UnreplicatedWrites writes = host_.unreplicated_writes_of(vm, guest);
+  const CheckpointPtr current = writes.diversions.empty() ? nullptr : store_.current(vm);
   store_.change_layout(vm, [&, here = fleet_.name_of(fleet_.self())](Layout& layout) {
-    layout.definition = with_diversions(layout.definition, strays, here, current ? current->id.sequence : 0);
+    layout.definition = with_diversions(layout.definition, writes, here, current ? current->id.sequence : 0);
   });
-  std::ranges::copy(strays.remarks, std::back_inserter(strays.complaints));
-  return strays.complaints;
+  std::ranges::copy(writes.remarks, std::back_inserter(writes.complaints));
+  return writes.complaints;
 }
 
 // Returns what the user should know of the guest, or "".
@@ -84,7 +84,7 @@ std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
   }
   if (state == Guest::State::running) guest.forget_managed_save();
   runs_.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused);
-  const std::vector<std::string> complaints = note_strays(vm, guest);
+  const std::vector<std::string> complaints = note_unreplicated_writes(vm, guest);
   if (is_new) take_note_of(vm, run, guest);
   // The last agent may have been killed in the middle of a snapshot.
   if (is_new && state == Guest::State::running) guest.thaw_file_systems();

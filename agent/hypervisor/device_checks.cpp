@@ -9,6 +9,7 @@
 
 #include "common/error.hpp"
 #include "common/os/descriptor.hpp"
+#include "common/os/loop.hpp"
 #include "common/os/process.hpp"
 #include "common/text.hpp"
 

@@ -18,15 +18,16 @@ constexpr const char* kCountedEvents = "perf[event/@enabled = 'yes']";
 // What the guest has, as against what lies behind that, cannot change while it runs.
 enum class Seen { by_guest, by_host };
 
-struct Row {
-  const char* query;
-  std::string (*lack)(Node, Place);
-  std::string (*mend)(Node, Place);  // null if the guest cannot start without it
+struct Rule {
+  const char* query;  // XPath, from <domain>
+  std::string (*check)(Node, Place);
+  std::string (*fallback)(Node, Place);  // null if the guest cannot start without it
   Seen seen;
 };
 
-const std::vector<Row>& rows() {
-  static const std::vector<Row> kRows = {
+// They are applied in this order, so a rule sees what those above it have left.
+const std::vector<Rule>& rules() {
+  static const std::vector<Rule> kRules = {
       {"os/kernel | os/initrd | os/dtb | os/shim", no_file, nullptr, Seen::by_guest},
       {"os/loader[not(@type = 'pflash')] | devices/*/rom[@file]", no_file, use_own_rom, Seen::by_guest},
       {"os/acpi/table | sysinfo/entry[@file]", no_file, drop, Seen::by_guest},
@@ -97,7 +98,7 @@ const std::vector<Row>& rows() {
        no_gpu, drop_3d, Seen::by_guest},
       {"devices/graphics/gl | devices/video/model/acceleration", no_file, use_any_gpu, Seen::by_host},
   };
-  return kRows;
+  return kRules;
 }
 
 std::string passed_through_in(Node domain) {
@@ -110,27 +111,27 @@ std::string passed_through_in(Node domain) {
 }  // namespace
 }  // namespace part
 
-void place_host_parts(pugi::xml_node domain, const DomainPlace& place, std::vector<std::string>& notices) {
-  for (const part::Row& row : part::rows()) {
-    for (const pugi::xpath_node& found : domain.select_nodes(row.query)) {
-      const std::string lack = row.lack(found.node(), place);
+void apply_device_rules(pugi::xml_node domain, const DomainPlace& place, std::vector<std::string>& notices) {
+  for (const part::Rule& rule : part::rules()) {
+    for (const pugi::xpath_node& found : domain.select_nodes(rule.query)) {
+      const std::string lack = rule.check(found.node(), place);
       if (lack.empty()) continue;
-      if (row.mend == nullptr)
+      if (rule.fallback == nullptr)
         fail("{}, and the VM cannot start without its <{}>. Put it there, or name another with 'vmctl edit'.", lack,
              found.node().name());
-      if (!place.booting && row.seen == part::Seen::by_guest)
+      if (!place.booting && rule.seen == part::Seen::by_guest)
         fail("{}, and the guest cannot lose its <{}> while it runs.", lack, found.node().name());
-      const std::string outcome = row.mend(found.node(), place);
+      const std::string outcome = rule.fallback(found.node(), place);
       const std::string notice = fmt::format("{}, so {}.", lack, outcome);
       if (!outcome.empty() && std::ranges::count(notices, notice) == 0) notices.push_back(notice);
     }
   }
 }
 
-unsigned doubts_about(pugi::xml_node domain) {
-  const auto doubt = [&](const char* query, unsigned bit) { return domain.select_nodes(query).empty() ? 0 : bit; };
-  return doubt(part::kHostSounds, kHostSound) | doubt(part::kServedCds, kCdServer) |
-         doubt(part::kCountedEvents, kCounters);
+unsigned risky_parts_of(pugi::xml_node domain) {
+  const auto bit_if = [&](const char* query, unsigned bit) { return domain.select_nodes(query).empty() ? 0 : bit; };
+  return bit_if(part::kHostSounds, kHostSound) | bit_if(part::kServedCds, kCdServer) |
+         bit_if(part::kCountedEvents, kCounters);
 }
 
 std::string with_own_devices(const std::string& definition, const std::string& original, MachineId machine) {

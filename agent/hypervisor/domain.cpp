@@ -67,11 +67,11 @@ Domain make_domain(const std::string& xml, const DomainPlace& place) {
   }
   result.firmware.uefi = place_uefi(domain, place, result.notices);
   result.firmware.keeps_variables = place.variables_bytes != 0;
-  place_host_parts(domain, place, result.notices);
+  apply_device_rules(domain, place, result.notices);
   for (const pugi::xml_node disk : devices.children("disk")) {
     if (xml::is_replicated(disk)) place_disk(disk, place);
   }
-  result.doubts = doubts_about(domain);
+  result.risky_parts = risky_parts_of(domain);
   result.firmware.tpm = place_tpm(devices, place.tpm_socket);
   result.xml = xml::text_of(document);
   return result;

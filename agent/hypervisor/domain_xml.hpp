@@ -79,7 +79,7 @@ struct Adoption {
 Adoption adopt_domain(std::string_view xml, const std::string& name, const std::string& folder);
 
 // Parts of a host that only a start of QEMU shows to work or not, as the bits of a set.
-enum Doubt : unsigned { kHostSound = 1, kCdServer = 2, kCounters = 4 };
+enum RiskyPart : unsigned { kHostSound = 1, kCdServer = 2, kCounters = 4 };
 
 // All that make_domain() needs to know of this machine and this run.
 struct DomainPlace {
@@ -101,7 +101,7 @@ struct DomainPlace {
   bool booting = false;
   std::vector<FleetHost> others;
   bool replace_custom_cpu = false;  // The fleet's CPU also replaces a model that the user chose.
-  unsigned without = 0;             // These bits of Doubt are taken to be missing here.
+  unsigned without = 0;             // These bits of RiskyPart are taken to be missing here.
   bool warm_memory = false;
   bool must_share_memory = false;  // The agent can read its memory only as a memfd.
 };
@@ -118,7 +118,7 @@ struct Domain {
   std::string xml;
   FirmwareNeeds firmware;
   std::vector<std::string> notices;  // They tell the user what was changed for this machine.
-  unsigned doubts = 0;               // These bits of Doubt apply to it.
+  unsigned risky_parts = 0;          // These bits of RiskyPart apply to it.
 };
 
 // Makes this machine's domain of a definition, or of the XML of a guest that ran elsewhere. Each disk's export is named

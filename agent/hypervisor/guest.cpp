@@ -145,7 +145,7 @@ void Guest::press_power_button() const {
   if (state() == State::running) fail("libvirt could not ask the guest to shut down: {}", reason);
 }
 
-void Guest::pull_plug() const {
+void Guest::force_off() const {
   if (virDomainDestroy(handle_->domain.get()) == 0) return;
   const std::string reason = virGetLastErrorMessage();
   for (int poll = 0; poll < kMaxPolls && state() == State::busy; ++poll) std::this_thread::sleep_for(10ms);

@@ -60,7 +60,7 @@ class Guest {
   // Asks it to shut down, and does not wait.
   void press_power_button() const;
   // Ends QEMU at once.
-  void pull_plug() const;
+  void force_off() const;
 
   // Sets the links of its network cards up or down, apart from those that the user has set down.
   void set_network_links(bool up) const;

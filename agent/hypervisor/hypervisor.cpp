@@ -237,7 +237,7 @@ bool Hypervisor::is_name_for(VmId vm, const std::string& vm_name, const std::str
   return std::ranges::count(names_for(vm, vm_name), name) != 0;
 }
 
-void Hypervisor::find_room(const std::string& vm_name, const std::string& uuid, DomainPlace& place) {
+void Hypervisor::choose_name_and_uuid(const std::string& vm_name, const std::string& uuid, DomainPlace& place) {
   const std::shared_ptr<Connection> libvirt = connection();
   const VmId vm = place.tag.vm;
   for (const std::string& name : names_for(vm, vm_name)) {

@@ -43,8 +43,8 @@ class Hypervisor {
   bool has_volume(const std::string& pool, const std::string& volume);
   // Sets the name and the UUID of `place`, whose tag must name the VM. They are the ones given, unless a domain that is
   // not this VM's has them. The VM's own domain is renamed if it does not run.
-  void find_room(const std::string& vm_name, const std::string& uuid, DomainPlace& place);
-  // Returns whether find_room() may give `name` to the domain of a VM that is called `vm_name`.
+  void choose_name_and_uuid(const std::string& vm_name, const std::string& uuid, DomainPlace& place);
+  // Returns whether choose_name_and_uuid() may give `name` to the domain of a VM that is called `vm_name`.
   bool is_name_for(VmId vm, const std::string& vm_name, const std::string& name) const;
 
   // Returns the VM's active domain, if it has one.

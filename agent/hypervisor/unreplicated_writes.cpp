@@ -52,60 +52,60 @@ std::vector<std::string> unreplicated_parts(const std::string& xml) {
   return unreplicated_parts_of(xml::parse(document, xml, "domain"));
 }
 
-Strays strays_in(const std::string& guest_xml, const std::set<std::string>& disks, const std::string& run,
-                 const std::string& virsh) {
+UnreplicatedWrites unreplicated_writes_in(const std::string& guest_xml, const std::set<std::string>& disks,
+                                          const std::string& run, const std::string& virsh) {
   pugi::xml_document document;
   const pugi::xml_node domain = xml::parse(document, guest_xml, "domain");
   const std::string name = domain.child_value("name");
-  Strays strays;
+  UnreplicatedWrites writes;
   for (const pugi::xml_node disk : domain.child("devices").children("disk")) {
     if (!xml::is_replicated(disk) && xml::keyword(disk, "device") != "lun") continue;
     const std::string drive = xml::drive_name(disk);
     const std::string place = place_of(disk.child("source"));
     const bool is_served = xml::keyword(disk.child("source"), "protocol") == "nbd" && place.starts_with(run + "-");
-    if (is_served) strays.served.insert(drive);
+    if (is_served) writes.served.insert(drive);
     if (is_served && place != fmt::format("{}-{}", run, drive)) {
-      strays.complaints.push_back(
+      writes.complaints.push_back(
           fmt::format("disk {} runs under another name than the VM has for it. Shut the guest down once.", drive));
     } else if (is_served && !disk.child("mirror").empty()) {
-      strays.complaints.push_back(fmt::format(
+      writes.complaints.push_back(fmt::format(
           "libvirt is copying disk {0}. Wait for that, or end it: {1} blockjob {2} {0} --abort", drive, virsh, name));
     } else if (!is_served && disks.contains(drive)) {
-      strays.diversions[drive] = place;
-      strays.complaints.push_back(fmt::format("the guest writes its disk {} to {}, which is not replicated. {}", drive,
+      writes.diversions[drive] = place;
+      writes.complaints.push_back(fmt::format("the guest writes its disk {} to {}, which is not replicated. {}", drive,
                                               place, remedy_for_diversion(disk, virsh, name)));
     } else if (!is_served) {
-      strays.complaints.push_back(fmt::format(
+      writes.complaints.push_back(fmt::format(
           "the guest has a disk {0} on {1}, which is not replicated. 'vmctl disk add --image' makes it part "
           "of the VM. Unplug it: {2} detach-disk {3} {0} --live",
           drive, place, virsh, name));
     }
   }
   if (!domain.select_nodes("devices/tpm/backend[@type = 'emulator']").empty())
-    strays.complaints.emplace_back(
+    writes.complaints.emplace_back(
         "libvirt runs the guest's TPM, so its state is not replicated. Shut the guest down once.");
   for (const pugi::xpath_node& drive : domain.select_nodes(
            "devices/disk[@device = 'cdrom' and target/@bus = 'usb' and not(source/@*[name() != 'index'])]")) {
-    strays.complaints.push_back(
+    writes.complaints.push_back(
         fmt::format("QEMU could not restore the guest with its empty USB drive. Put a CD in, or unplug it: {} "
                     "detach-disk {} {} --live",
                     virsh, name, xml::drive_name(drive.node())));
   }
-  strays.remarks = unreplicated_parts_of(domain);
-  return strays;
+  writes.remarks = unreplicated_parts_of(domain);
+  return writes;
 }
 
-std::string with_diversions(const std::string& definition, const Strays& strays, const std::string& machine,
+std::string with_diversions(const std::string& definition, const UnreplicatedWrites& writes, const std::string& machine,
                             uint64_t sequence) {
-  if (strays.diversions.empty() && definition.find(kDivertedNamespace) == std::string::npos) return definition;
+  if (writes.diversions.empty() && definition.find(kDivertedNamespace) == std::string::npos) return definition;
   pugi::xml_document document;
   const pugi::xml_node domain = xml::parse(document, definition, "domain");
   pugi::xml_node note = xml::metadata_in(domain, kDivertedNamespace);
   if (note.empty())
     note =
         xml::set(xml::child(domain, "metadata").append_child("diverted:writes"), "xmlns:diverted", kDivertedNamespace);
-  for (const std::string& disk : strays.served) xml::remove(note.find_child_by_attribute("name", disk.c_str()));
-  for (const auto& [disk, file] : strays.diversions) {
+  for (const std::string& disk : writes.served) xml::remove(note.find_child_by_attribute("name", disk.c_str()));
+  for (const auto& [disk, file] : writes.diversions) {
     pugi::xml_node entry = note.find_child_by_attribute("name", disk.c_str());
     if (entry.empty()) entry = xml::set(note.append_child("diverted:disk"), "since", std::to_string(sequence));
     xml::set(xml::set(xml::set(entry, "name", disk), "file", file), "machine", machine);

@@ -16,12 +16,14 @@ class SystemBus {
  public:
   enum class Event { sleep, shutdown, awake };
 
-  // Throws if there is none.
+  // Connects to the system bus, and throws if there is none.
   SystemBus();
 
+  // Returns whether the network is metered, and whether the machine is idle or on its battery.
   MachineState machine_state();
-  // Holds sleep and shutdown back, for at most longest_delay(), until they are closed. With no logind there are none.
+  // Returns locks that hold sleep and shutdown back until they are closed. With no logind there are none.
   std::vector<Descriptor> delay();
+  // Returns for how long logind honours those locks.
   Duration longest_delay();
   // Returns when something may have changed, or `stop` can be read. Throws if the bus has gone.
   std::vector<Event> wait(int stop, Duration timeout);

@@ -9,7 +9,7 @@ namespace wire {
 class Amend;
 }
 
-// The change that puts `definition` in the place of `original`.
+// Returns the change that puts `definition` in the place of `original`.
 wire::Amend replacement(const std::string& definition, const std::string& original);
 
 class Amendments {

@@ -12,7 +12,7 @@ class FastForward {
  public:
   FastForward(Loop& loop, Catalog& catalog, Store& store, Replication& replication, Runs& runs, Handover& handover);
 
-  // The branch that holds all of the main history and more, if there is one and its map is here.
+  // Returns the branch that holds all of the main history and more, if there is one and its map is here.
   std::optional<LabelId> branch_ahead(VmId vm) const;
   // Goes on from that branch, if this machine is the primary, has all of it, and is not using the VM.
   void attempt_now(VmId vm);

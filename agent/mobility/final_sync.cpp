@@ -8,7 +8,7 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kFinalSyncGap = 20ms;
-constexpr Duration kHurryGap = 1s;
+constexpr Duration kSyncRequestGap = 1s;
 
 }  // namespace
 
@@ -24,7 +24,7 @@ FinalSync::FinalSync(Loop& loop, const Catalog& catalog, Mesh& mesh, Gossip& gos
       handover_(handover),
       timer_(loop, [this] { step(); }) {}
 
-std::vector<MachineId> FinalSync::peers_to_hurry(VmId vm, const Mark& goal) const {
+std::vector<MachineId> FinalSync::peers_to_ask(VmId vm, const Mark& goal) const {
   std::vector<MachineId> peers;
   for (const Neighbour& peer : links_.neighbours(vm)) {
     if (catalog_.is_cache(peer.id)) continue;
@@ -54,7 +54,7 @@ void FinalSync::send() {
       if (error) return log::warning("{}", error->what());
       pending->goal = mark;
       pending->was_offered = false;
-      pending->next_hurry = {};
+      pending->next_request = {};
     });
   }
   timer_.soon();
@@ -72,13 +72,13 @@ bool FinalSync::pursue(VmId vm, const std::shared_ptr<PendingVm>& pending) {
   if (pending->checkpoints_awaited != 0 || pending->is_parking) return false;
   if (pending->was_offered) return true;
 
-  const std::vector<MachineId> peers = peers_to_hurry(vm, pending->goal);
+  const std::vector<MachineId> peers = peers_to_ask(vm, pending->goal);
   if (peers.empty()) {
     pending->is_parking = pending->was_offered = true;
     handover_.park(vm, [pending] { pending->is_parking = false; });
-  } else if (const Instant now = loop_.now(); now >= pending->next_hurry) {
-    pending->next_hurry = now + kHurryGap;
-    gossip_.hurry();
+  } else if (const Instant now = loop_.now(); now >= pending->next_request) {
+    pending->next_request = now + kSyncRequestGap;
+    gossip_.send_now();
     wire::Message request;
     request.mutable_sync()->set_vm(number(vm));
     encode(pending->goal, request.mutable_sync()->mutable_goal());

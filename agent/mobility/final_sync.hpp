@@ -12,7 +12,8 @@ class FinalSync {
   FinalSync(Loop& loop, const Catalog& catalog, Mesh& mesh, Gossip& gossip, const Links& links, const Store& store,
             Replication& replication, Handover& handover);
 
-  // All that is written so far, of each VM of which this machine is primary. It may be called again for what follows.
+  // Begins to send all that is written so far, of each VM of which this machine is primary. It may be called again for
+  // later writes.
   void send();
   // True when nothing is left that a machine in reach could take.
   bool is_done() const { return pending_.empty(); }
@@ -25,11 +26,11 @@ class FinalSync {
     size_t checkpoints_awaited = 0;
     bool is_parking = false;
     bool was_offered = false;  // since the goal was set
-    Instant next_hurry;
+    Instant next_request;
   };
 
   // The full replicas in reach that could fetch `goal` now, or none if one has all of it.
-  std::vector<MachineId> peers_to_hurry(VmId vm, const Mark& goal) const;
+  std::vector<MachineId> peers_to_ask(VmId vm, const Mark& goal) const;
   bool is_only_here(VmId vm) const;
   void step();
   // Returns true when it is over.

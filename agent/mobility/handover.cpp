@@ -45,10 +45,10 @@ Handover::Handover(Loop& loop, Catalog& catalog, Mesh& mesh, const Links& links,
   mesh_.handle(wire::Message::kPark, [this](const Incoming& incoming) { take_parked(incoming); });
 }
 
-void Handover::acquire(VmId vm, const Terms& terms, Task then, Done done) {
+void Handover::acquire(VmId vm, const Conditions& conditions, Task then, Done done) {
   const Instant now = loop_.now();
-  acquisitions_.push_back(
-      std::make_shared<Acquisition>(Acquisition{vm, terms, std::move(then), std::move(done), now, now, {}, false, {}}));
+  acquisitions_.push_back(std::make_shared<Acquisition>(
+      Acquisition{vm, conditions, std::move(then), std::move(done), now, now, {}, false, {}}));
   mesh_.routes().probe();
   timer_.soon();
 }
@@ -62,8 +62,8 @@ void Handover::step() {
     });
     const Instant now = loop_.now();
     if (obstacle && obstacle->failure() != Failure::unreachable) acquisition->last_unblocked = now;
-    if (obstacle &&
-        (now - acquisition->last_unblocked > acquisition->terms.timeout || now - acquisition->began >= kLongestWait))
+    if (obstacle && (now - acquisition->last_unblocked > acquisition->conditions.timeout ||
+                     now - acquisition->began >= kLongestWait))
       error = obstacle;
     if (obstacle && !error) {
       timer_.after(kRetryDelay);
@@ -79,8 +79,8 @@ Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
   if (record == nullptr) throw Error(Failure::failed, "the VM has been deleted.", ECANCELED);
   const Replica& replica = replication_.at(acquisition->vm).replica;
   const bool ours_by_switch =
-      record->term.primary == catalog_.self() && record->term.switch_id == acquisition->terms.switch_id;
-  if (acquisition->terms.switch_id != 0 && record->term.rank != acquisition->terms.from && !ours_by_switch) {
+      record->term.primary == catalog_.self() && record->term.switch_id == acquisition->conditions.switch_id;
+  if (acquisition->conditions.switch_id != 0 && record->term.rank != acquisition->conditions.from && !ours_by_switch) {
     throw Error(Failure::failed, "the move has been called off.", ECANCELED);
   }
   if (availability_ == Availability::leaving) fail("{} is going down.", catalog_.name_of(catalog_.self()));
@@ -100,7 +100,7 @@ Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
     if (replica.is_overruled())
       return Error(Failure::in_use, fmt::format("{}'s earlier guest here is still being saved.", name));
-    if (acquisition->terms.switch_id == 0 && is_about_to_change(acquisition->vm))
+    if (acquisition->conditions.switch_id == 0 && is_about_to_change(acquisition->vm))
       return Error(Failure::failed, fmt::format("{} has yet to go on from its newer work. Try again.", name));
     return replica.is_current() ? check_blocks(*acquisition, MachineId::none) : no_map;
   }
@@ -109,7 +109,7 @@ Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
     require_unreserved(acquisition->vm, catalog_.self());
   if (!mesh_.reachable(record->term.primary)) return primary_is_away(acquisition->vm);
   // Look before asking, so that a VM that cannot run here stays where it can.
-  if (acquisition->terms.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
+  if (acquisition->conditions.blocks == Blocks::must_be_in_reach && !replica.latest().checkpoint()) return no_map;
   if (Outcome obstacle = check_blocks(*acquisition, record->term.primary)) return obstacle;
   if (!acquisition->asking && loop_.now() >= acquisition->next_ask) ask(acquisition, record->term);
   return Error(Failure::failed, fmt::format("{} has not finished handing {} over. Try again.", primary, name));
@@ -133,7 +133,7 @@ void Handover::require_unreserved(VmId vm, MachineId asker) const {
 
 // A machine that has just died still looks reachable, so only an answer since the request began counts.
 Outcome Handover::check_blocks(const Acquisition& acquisition, MachineId asked) const {
-  if (acquisition.terms.blocks == Blocks::may_be_anywhere) return std::nullopt;
+  if (acquisition.conditions.blocks == Blocks::may_be_anywhere) return std::nullopt;
   return replication_.out_of_reach(acquisition.vm,
                                    replication_.at(acquisition.vm).replica.latest().without_damage(store_),
                                    acquisition.began, asked);
@@ -143,7 +143,7 @@ void Handover::ask(const std::shared_ptr<Acquisition>& acquisition, const Term& 
   acquisition->asking = true;
   wire::Message message;
   message.mutable_handover()->set_vm(number(acquisition->vm));
-  message.mutable_handover()->set_switch_id(acquisition->terms.switch_id);
+  message.mutable_handover()->set_switch_id(acquisition->conditions.switch_id);
   encode(term.rank, message.mutable_handover()->mutable_term());
   mesh_.request(term.primary, message, kAskTimeout, [this, acquisition, from = term.primary](const Reply& reply) {
     acquisition->asking = false;
@@ -171,7 +171,7 @@ void Handover::give(const Incoming& incoming) {
   const uint64_t switch_id = incoming.message.handover().switch_id();
   const auto giving = giving_.find(vm);
   const bool wanted_here = std::ranges::any_of(acquisitions_, [&](const auto& acquisition) {
-    return acquisition->vm == vm && acquisition->terms.blocks == Blocks::must_be_in_reach;
+    return acquisition->vm == vm && acquisition->conditions.blocks == Blocks::must_be_in_reach;
   });
   if (giving != giving_.end() && giving->second == incoming.from) return;  // it will hear
   if (giving != giving_.end() || (wanted_here && switch_id == 0))

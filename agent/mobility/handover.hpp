@@ -24,7 +24,8 @@ class Handover {
   enum class Blocks { must_be_in_reach, may_be_anywhere };
   using Done = std::function<void(const Outcome&)>;
 
-  struct Terms {
+  // What acquire() insists on.
+  struct Conditions {
     Blocks blocks = Blocks::must_be_in_reach;
     Duration timeout = kReachTimeout;
     // For the target of a live switch: it will have no term but the one that follows `from` by that switch.
@@ -37,12 +38,14 @@ class Handover {
 
   // Makes this machine the current primary, and calls `then` before anyone can take that away. `done` gets what became
   // of both, exactly once.
-  void acquire(VmId vm, const Terms& terms, Task then, Done done);
-  // True if an error of acquire() shows that the VM has not been, and will not be, given to us on those terms.
+  void acquire(VmId vm, const Conditions& conditions, Task then, Done done);
+  // True if an error of acquire() shows that the VM has not been, and will not be, given to us under those conditions.
   static bool is_final(const Error& error) { return error.system_error() == ECANCELED; }
+  // Returns the error that says that the VM's primary does not answer, and what the user can do.
   Error primary_is_away(VmId vm) const;
   // Throws if the VM is reserved for a machine other than `asker`.
   void require_unreserved(VmId vm, MachineId asker) const;
+  // Returns whether this machine has stopped writing the VM, and is about to record its next term.
   bool is_giving(VmId vm) const { return giving_.contains(vm); }
   // Returns a VM that came by a live switch, and has not been written here, to the machine that still has its guest.
   void hand_back(VmId vm, MachineId source);
@@ -53,6 +56,7 @@ class Handover {
   void park_all(Task done);
   // From now on nothing can be parked here: this machine is about to go down.
   void prepare_to_leave() { availability_ = std::max(availability_, Availability::preparing); }
+  // Returns whether this machine is neither going down nor about to.
   bool is_staying() const { return availability_ == Availability::staying; }
   // Takes VMs again: this machine has woken, or is not going down after all.
   void stay() { availability_ = Availability::staying; }
@@ -68,7 +72,7 @@ class Handover {
 
   struct Acquisition {
     VmId vm = VmId::none;
-    Terms terms;
+    Conditions conditions;
     Task then;
     Done done;
     Instant began;

@@ -257,7 +257,7 @@ void Runs::end(VmId vm) {
   timer_.after(1s);
   cut_off(vm);
   if (find(vm) != nullptr) forget(vm);
-  replication_.tidy();
+  replication_.clean_up_soon();
   ReplicatedVm* replicated = replication_.find(vm);
   if (replicated != nullptr) replicated->replica.close_head();
   ending_.erase(vm);

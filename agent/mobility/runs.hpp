@@ -24,6 +24,7 @@ enum class Phase : uint32_t {
   relinking = 7,  // its network links may be down
 };
 
+// A guest's phase, with what is needed to finish or undo it.
 struct Transition {
   Phase phase = Phase::settled;
   bool was_running = false;
@@ -34,6 +35,7 @@ struct Transition {
 
 class ArrivingDisk;
 
+// One stretch of a guest or of an attachment.
 struct Run {
   RunKind kind = RunKind::attached;
   std::string group;
@@ -44,7 +46,9 @@ struct Run {
   bool ends_with_agent = false;
 };
 
+// Returns a new random name for a run's exports.
 std::string new_export_group(Loop& loop, const Catalog& catalog, VmId vm);
+// Returns the name under which NBD clients ask for one disk of a run.
 std::string export_name(const std::string& group, const std::string& disk);
 
 class Runs {
@@ -55,29 +59,36 @@ class Runs {
   Runs(Loop& loop, RecordDatabase& database, Catalog& catalog, Store& store, Replication& replication,
        nbd::Exports& exports);
 
+  // Returns the VM's run on this machine, or null.
   const Run* find(VmId vm) const;
+  // Returns the VMs that have a run of that kind.
   std::vector<VmId> vms(RunKind kind) const;
-  // A guest exists, or a client is connected.
+  // Returns whether a guest exists, or a client is connected.
   bool is_in_use(VmId vm) const;
-  // What the VM is doing on that machine. Here it has stopped as soon as its run ends; peers hear a checkpoint later.
+  // Returns what the VM is doing on that machine. Here it has stopped as soon as its run ends; peers hear a checkpoint
+  // later.
   Activity activity_on(MachineId machine, VmId vm) const;
 
-  // This machine must be the current primary, and have no run of the VM. Saved memory is given up.
+  // Begins a run, opens the VM's head and serves its disks. Saved memory is given up. This machine must be the current
+  // primary, and have no run of the VM.
   const Run& begin(VmId vm, RunKind kind, std::string group = {});
-  // The same, of an attachment through which only the agent writes. The next agent ends it.
+  // Does the same for an attachment through which only the agent writes. The next agent ends it.
   const Run& begin_own(VmId vm);
-  // For a guest whose memory is yet to be loaded. Its disks show `checkpoint`, and take no writes until take_up().
+  // Begins the run of a guest whose memory is yet to be loaded. Its disks show `checkpoint`, and take no writes until
+  // take_up().
   const Run& begin_arrival(VmId vm, const Transition& transition, const CheckpointPtr& checkpoint);
   // Gives a guest that is arriving, or was leaving, the head. This machine must be the current primary.
   void take_up(VmId vm, Phase phase);
+  // These two make a guest's new phase durable, and tell the fleet. They throw if its run has ended.
   void set_transition(VmId vm, const Transition& transition);
   void set_phase(VmId vm, Phase phase);
-  // For a guest that is settled.
+  // Tells the fleet whether a settled guest is running or paused.
   void set_activity(VmId vm, Activity activity);
 
-  // Takes its disks away from any client.
+  // Takes the run's disks away from any client.
   void cut_off(VmId vm);
-  // All that was acknowledged is in the latest checkpoint. If it throws, it is tried again until it works.
+  // Ends the VM's run, and puts all that was acknowledged into the latest checkpoint. If it throws, it is tried again
+  // until it works.
   void end(VmId vm);
   // Makes way for another writer, or throws: ends a run that is not in use, or cuts off the guest of that live switch.
   void vacate(VmId vm, uint64_t switch_id = 0);

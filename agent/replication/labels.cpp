@@ -17,7 +17,7 @@ Labels::Labels(const Services& services, Replica& replica, Puller& puller)
       puller_(puller),
       timer_(services.loop, [this] { step(); }),
       retry_timer_(services.loop, [this] { look_again(); }) {
-  puller.hurried.connect([this] { wake(); });
+  puller.pull_requested.connect([this] { wake(); });
   note_loss(pieces_in(services.store.damaged()));
   wake();
 }

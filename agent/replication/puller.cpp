@@ -19,11 +19,11 @@ Puller::Puller(const Services& services, Replica& replica, UsageLog& usage)
   });
 }
 
-void Puller::hurry(const Mark& goal) {
+void Puller::pull_now(const Mark& goal) {
   if (services_.loop.now() >= eager_until_ || goal.newer_than(eager_goal_)) eager_goal_ = goal;
   eager_until_ = services_.loop.now() + kEagerLease;
   wake();
-  hurried();
+  pull_requested();
 }
 
 void Puller::prefetch(bool booting) {

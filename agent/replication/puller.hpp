@@ -15,7 +15,7 @@ class Puller {
   Puller(const Services& services, Replica& replica, UsageLog& usage);
 
   // Pulls at once and on any link until `goal` is complete here, or until nobody has renewed the request for a while.
-  void hurry(const Mark& goal);
+  void pull_now(const Mark& goal);
   // Fetches first what the VM is likely to read: as it boots, or as it goes on from where it was.
   void prefetch(bool booting);
 
@@ -29,8 +29,8 @@ class Puller {
   // Makes it go through the missing blocks again. Call it when something may be fetchable that was not before.
   void look_again();
 
-  // Fires on each hurry().
-  Signal<> hurried;
+  // Fires on each pull_now().
+  Signal<> pull_requested;
 
  private:
   // When the transfer last made progress.

@@ -115,7 +115,7 @@ void Replica::rewind_to(const Checkpoint& source) {
   const VmRecord* record = services_.catalog.vm(vm_);
   invariant(is_current() && record->term.primary == services_.catalog.self(), "only a current primary writes");
   end_transfer();
-  services_.store.graft(vm_, record->term.rank, source, source.layout(), services_.loop.wall_time());
+  services_.store.copy_checkpoint(vm_, record->term.rank, source, source.layout(), services_.loop.wall_time());
   take_latest_from_store();
 }
 

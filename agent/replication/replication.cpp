@@ -17,7 +17,7 @@ bool is_unfinished_import(const Pins& pins, MachineId self) {
 }
 
 Replication::Replication(const Services& services)
-    : services_(services), tidy_timer_(services.loop, [this] { drop_deleted(); }) {
+    : services_(services), clean_up_timer_(services.loop, [this] { drop_deleted(); }) {
   Catalog& catalog = services.catalog;
   Store& store = services.store;
   for (const VmId vm : store.vms()) {
@@ -63,7 +63,7 @@ void Replication::serve_requests(Mesh& mesh) {
             });
   });
   mesh.handle(wire::Message::kSync, [this](const Incoming& incoming) {
-    at(VmId{incoming.message.sync().vm()}).puller.hurry(decode(incoming.message.sync().goal()));
+    at(VmId{incoming.message.sync().vm()}).puller.pull_now(decode(incoming.message.sync().goal()));
     services_.mesh.reply_done(incoming, services_.fetcher.trouble());
   });
   mesh.handle(wire::Message::kConfirmLabels, [this](const Incoming& incoming) {
@@ -109,7 +109,7 @@ void Replication::follow_catalog(const RecordKey& key) {
       vm->labels.look_again();
     }
   }
-  if (catalog.vm(key.vm) == nullptr) return tidy();
+  if (catalog.vm(key.vm) == nullptr) return clean_up_soon();
   std::unique_ptr<ReplicatedVm>& vm = vms_[key.vm];
   if (!vm) {
     vm = std::make_unique<ReplicatedVm>(services_, key.vm);
@@ -119,7 +119,8 @@ void Replication::follow_catalog(const RecordKey& key) {
   if (key.machine == catalog.self()) return;
   wake(*vm);
   const Report* report = catalog.report(key.vm, key.machine);
-  if (report != nullptr && std::exchange(pinned_views_[{key.vm, key.machine}], report->views) != report->views) tidy();
+  if (report != nullptr && std::exchange(pinned_views_[{key.vm, key.machine}], report->views) != report->views)
+    clean_up_soon();
 }
 
 void Replication::wake(ReplicatedVm& vm) {
@@ -145,7 +146,7 @@ void Replication::drop_deleted() {
       ended();
     }
   } catch (const Error&) {
-    tidy_timer_.after(5s);
+    clean_up_timer_.after(5s);
     throw;
   }
 }

@@ -44,7 +44,7 @@ class Replication {
   // Returns a VM's state machines, and throws if there are none.
   ReplicatedVm& at(VmId vm);
   // Soon ends the replication of the VMs that were deleted and are no longer written, and updates the pins for peers.
-  void tidy() { tidy_timer_.soon(); }
+  void clean_up_soon() { clean_up_timer_.soon(); }
 
   // Notes pieces that Store::reread_damaged() has taken back.
   void note_recovered(const std::vector<Piece>& pieces);
@@ -86,7 +86,7 @@ class Replication {
   std::map<std::pair<VmId, MachineId>, std::vector<CheckpointId>> pinned_views_;
   std::set<MachineId> fetching_to_keep_;
   const std::shared_ptr<char> interest_ = std::make_shared<char>();
-  Timer tidy_timer_;
+  Timer clean_up_timer_;
 };
 
 }  // namespace vmroam

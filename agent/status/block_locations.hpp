@@ -38,19 +38,21 @@ struct BlockLocations {
   // The branches whose map has not come, so that nobody knows whether they grew out of what we keep in their name.
   std::vector<Label> unseen_branches;
 
-  // Refers to this object.
+  // Returns who holds which version. The result refers to this object.
   Holders holders(Holders::OwnWork own_work = Holders::OwnWork::all) const;
+  // These three return a machine's report or null, its name, and whether it is a cache.
   const Report* report(MachineId machine) const;
   std::string name_of(MachineId machine) const;
   bool is_cache(MachineId machine) const;
-  // Nothing unless that is of the main history.
+  // Returns the machine's complete checkpoint, or nothing unless that is of the main history.
   Mark complete_on(MachineId machine) const;
   // True if it has all that this machine has heard of. A primary that is out of reach may have more, so never for that.
   bool is_current_on(MachineId machine) const;
-  // It leaves out what no machine is known to have of a snapshot or branch.
+  // Returns how much the machine lacks. It leaves out what no machine is known to have of a snapshot or branch.
   uint64_t bytes_missing_on(MachineId machine) const;
+  // Returns how much the machine has that no other has.
   uint64_t bytes_only_on(MachineId machine) const;
-  // What this machine has of `current`, and none of those.
+  // Returns how much of `current` this machine has, and none of `others`.
   uint64_t bytes_here_and_not_on(const std::vector<MachineId>& others) const;
 };
 
@@ -61,7 +63,7 @@ class BlockLocator {
                Replication& replication)
       : catalog_(catalog), mesh_(mesh), last_heard_(last_heard), store_(store), replication_(replication) {}
 
-  // The result is whole only after its find_extra_data().
+  // Returns a copy for one VM, which is whole only after its find_extra_data().
   BlockLocations locate(const VmRecord& record) const;
 
  private:
@@ -72,11 +74,11 @@ class BlockLocator {
   Replication& replication_;
 };
 
-// The data of `checkpoint` that `other` does not share.
+// Returns the data of `checkpoint` that `other` does not share.
 std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& other);
-// What the store has set aside of the VM's checkpoints.
+// Returns what the store has set aside as damaged, of the VM's checkpoints.
 PieceSet damage_in(const Store& store, VmId vm);
-// What to tell the user of blocks that are lost for good.
+// Returns what to tell the user of blocks that are lost for good.
 std::string describe_loss(const BlockLocations& vm);
 
 }  // namespace vmroam

@@ -19,7 +19,7 @@ std::vector<Delivery> Deliveries::due() const {
   return deliveries;
 }
 
-void Deliveries::hurry(const Delivery& delivery) const {
+void Deliveries::request(const Delivery& delivery) const {
   wire::Message request;
   request.mutable_sync()->set_vm(number(delivery.vm));
   encode(delivery.goal, request.mutable_sync()->mutable_goal());

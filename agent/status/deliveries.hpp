@@ -20,7 +20,7 @@ class Deliveries {
   // Returns one for what is complete here, or was written here, and each full replica in reach that is not metered.
   std::vector<Delivery> due() const;
   // Asks the peer to fetch it at once. The request lapses unless it is repeated.
-  void hurry(const Delivery& delivery) const;
+  void request(const Delivery& delivery) const;
   // True if the peer has it, or if there is no use in waiting.
   bool is_over(const Delivery& delivery) const;
 

@@ -11,6 +11,7 @@ struct KeptForAbsent {
   std::vector<std::string> machines;  // their names; none if nothing is kept
 };
 
+// Returns what this machine keeps of the VM for that reason.
 KeptForAbsent kept_for_absent(const BlockLocations& vm, const Store& store);
 
 // Returns a sentence for each part of the VM that would or might be lost with `peer`. `silence` is LastHeard::text() of

@@ -58,8 +58,8 @@ void Store::open_head(VmId vm, const TermRank& term, const std::optional<Layout>
   mutable_state().open(vm, next.id, std::move(manifest));
 }
 
-CheckpointPtr Store::graft(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout,
-                           WallTime time) {
+CheckpointPtr Store::copy_checkpoint(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout,
+                                     WallTime time) {
   const Lock appending(append_mutex_);
   if (!stable_state().find_pinned(source.id)) fail("that checkpoint has just been deleted.");
   Checkpoint next = successor(vm, term, source.id.sequence, {});

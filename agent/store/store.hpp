@@ -72,7 +72,8 @@ class Store {
 
   // Makes a new latest checkpoint with the map of `source`: a restore, or a new VM's first. The VM must have no head.
   // Throws unless `source` is pinned.
-  CheckpointPtr graft(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout, WallTime time);
+  CheckpointPtr copy_checkpoint(VmId vm, const TermRank& term, const Checkpoint& source, const Layout& layout,
+                                WallTime time);
   // Sets a pin; a null checkpoint unpins. The latest pin must not be set while a head is open.
   void pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint);
   // Returns the checkpoint of a pin, or null.

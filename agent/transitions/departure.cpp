@@ -45,7 +45,7 @@ void Transitions::save(VmId vm, DrivenGuest& guest, bool may_go_on, Reporter& re
 void Transitions::send(VmId vm, DrivenGuest& guest, uint64_t switch_id, const TermRank& term, Channel& channel) {
   const auto publish_checkpoint = [&] {
     const Mark mark = sibling<BlockApi>().checkpoint(vm);
-    loop_.call([&] { core_.gossip.hurry(); });
+    loop_.call([&] { core_.gossip.send_now(); });
     return mark;
   };
   const bool running = guest.prepare_to_leave();

@@ -17,7 +17,7 @@ class DrivenGuest {
   // Lets it run. It does nothing to one that runs already.
   virtual void resume() = 0;
   // Ends it at once.
-  virtual void pull_plug() = 0;
+  virtual void force_off() = 0;
   virtual void set_network_links(bool up) = 0;
   virtual void set_clock(WallTime time) = 0;
 

@@ -70,7 +70,7 @@ void Transitions::resume_arrived(VmId vm, const Run& run, DrivenGuest& guest, Re
 }
 
 void Transitions::finish_run(VmId vm, const Run& run) {
-  if (const std::unique_ptr<DrivenGuest> guest = driver_.find(vm, run)) guest->pull_plug();
+  if (const std::unique_ptr<DrivenGuest> guest = driver_.find(vm, run)) guest->force_off();
   Store& store = core_.store;
   bool adopted = false;
   if (store.has_head(vm) && !has_saved_memory(store.head_layout(vm))) {

@@ -7,7 +7,7 @@
 
 namespace vmroam {
 
-class Checkup {
+class DoctorReport {
  public:
   // Adds a check that passed.
   void fine(const std::string& name, const std::string& finding) { add(name, "ok", finding, nullptr); }

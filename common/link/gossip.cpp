@@ -74,7 +74,7 @@ void Gossip::receive(const Incoming& incoming) {
   mesh_.reply_done(incoming);
 }
 
-void Gossip::hurry() {
+void Gossip::send_now() {
   awaited_change_ = changes_;
   for (auto& [id, peer] : peers_) {
     for (auto& [key, unsent] : peer->unsent) {

@@ -11,8 +11,8 @@ class Gossip {
   Gossip(Loop& loop, Mesh& mesh, Catalog& catalog);
 
   // Sends what is waiting now, not at the link's usual pace.
-  void hurry();
-  // Returns whether the members in reach have acknowledged all that we knew at the last hurry(), apart from other
+  void send_now();
+  // Returns whether the members in reach have acknowledged all that we knew at the last send_now(), apart from other
   // members' reports.
   bool settled() const;
   // Returns whether `peer` has told us all that it knew when it came into reach.

@@ -43,7 +43,7 @@ sigset_t termination_signals() {
 void prepare_process() {
   ::umask(077);
   // Buffers of a megabyte come and go all the time, and each page that is mapped anew costs a fault. So the heap keeps
-  // them, until tidy_heap(). With one arena, what one thread has freed serves the others.
+  // them, until trim_heap(). With one arena, what one thread has freed serves the others.
   ::mallopt(M_MMAP_THRESHOLD, 4 * kMiB);
   ::mallopt(M_TRIM_THRESHOLD, 32 * kMiB);
   ::mallopt(M_ARENA_MAX, 1);
@@ -68,10 +68,10 @@ bool signal_and_wait(const std::string& lock_file, int signal, Duration timeout)
   return ::poll(&request, 1, static_cast<int>(timeout / 1ms)) > 0;
 }
 
-void tidy_heap(EventLoop& loop) {
+void trim_heap(EventLoop& loop) {
   loop.start_timer(loop.now() + kHeapTidyGap, [&loop] {
     ::malloc_trim(0);
-    tidy_heap(loop);
+    trim_heap(loop);
   });
 }
 
@@ -126,7 +126,7 @@ void Daemon::on_termination(EventLoop& loop, Task handler) {
 }
 
 void Daemon::ready(EventLoop& loop) {
-  tidy_heap(loop);
+  trim_heap(loop);
   tell_starter("ready");
 }
 

@@ -42,7 +42,7 @@ Bytes good_log() {
   store.pin(vm, "kept", store.cut(vm, {}));
   store.put_volume(vm, "nvram", VolumeKind::firmware, Bytes(9, 2));
   store.fill({{{{MachineId{2}, 1}, 1}, {0, 1}}}, Bytes(kSectorBytes, 3));
-  store.graft(VmId{2}, {}, *store.close_head(vm, {}), layout, {});
+  store.copy_checkpoint(VmId{2}, {}, *store.close_head(vm, {}), layout, {});
   store.drop(vm);
   store.sync();
   Bytes log(store.log().end().offset + sizeof(RecordHeader));

@@ -9,7 +9,7 @@ class ModelHypervisor::Driven final : public DrivenGuest {
   Driven(ModelHypervisor& hypervisor, std::string group) : hypervisor_(hypervisor), group_(std::move(group)) {}
 
   void resume() override { guest().resume(); }
-  void pull_plug() override {
+  void force_off() override {
     guest();
     hypervisor_.guest.reset();
   }

@@ -1,3 +1,4 @@
+// Seeded randomness for tests.
 #pragma once
 
 #include <random>

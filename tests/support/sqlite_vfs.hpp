@@ -1,3 +1,4 @@
+// Lets SQLite keep its files in a MemoryFileSystem.
 #pragma once
 
 #include <sqlite3.h>

@@ -76,7 +76,7 @@ TEST_CASE_FIXTURE(Pair, "a clone's map crosses as its difference from the origin
   int extents = 0;
   tap([&](wire::Message& message) { return extents += message.map_page().delta().extents().gaps_size(), true; });
   const VmId clone{8};
-  home()->store.graft(clone, {}, *original, original->layout(), {});
+  home()->store.copy_checkpoint(clone, {}, *original, original->layout(), {});
   home()->replication.introduce(clone, "clone");
   pass(2s);
   CHECK(extents == 0);
