@@ -36,7 +36,7 @@ class Shutdown {
 
  private:
   void check() {
-    if (!core_.gossip.settled() && loop_.now() < deadline_) return timer_.after(5ms);
+    if (!core_.gossip.is_acknowledged() && loop_.now() < deadline_) return timer_.after(5ms);
     core_.mesh.routes().leave();
     loop_.stop();
   }

@@ -10,7 +10,7 @@
 
 namespace vmroam {
 
-// A machine in reach.
+// A machine in reach, or another holder of blocks.
 struct Neighbour {
   MachineId id = MachineId::none;
   LinkKind link = LinkKind::wan;

@@ -1,5 +1,5 @@
-// Turns a command's result into the lines that people read. Each function is named after its command, and throws if the
-// result lacks a field. The caller must make the text printable().
+// Turns a command's result into the lines that people read. A function throws if the result lacks a field. The caller
+// must make the text printable().
 #pragma once
 
 #include "common/link/control_protocol.hpp"

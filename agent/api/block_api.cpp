@@ -29,7 +29,7 @@ Mark BlockApi::checkpoint(VmId vm) const {
   return made->second;
 }
 
-Mark BlockApi::freshen(VmId vm, Reporter& reporter) const {
+Mark BlockApi::await_newest_map(VmId vm, Reporter& reporter) const {
   const MachineId primary = sibling<VmApi>().record_of(vm).term.primary;
   Mark mark;
   if (primary == core_.catalog.self()) {
@@ -37,11 +37,11 @@ Mark BlockApi::freshen(VmId vm, Reporter& reporter) const {
   } else {
     wire::Message message;
     message.mutable_freshen()->set_vm(number(vm));
-    mark = decode(sibling<FleetApi>().request(primary, message, reporter, kFreshenTimeout).mark());
+    mark = decode(sibling<FleetApi>().request(primary, message, reporter, kCheckpointTimeout).mark());
   }
   // A primary that was handed the VM a moment ago may not have the newest map itself.
   loop_.call([&] {
-    for (const Report* report : core_.catalog.reports(vm)) {
+    for (const Report* report : core_.fetcher.reports(vm)) {
       if (report->latest.belongs_to(core_.catalog.vm(vm)->term) && report->latest.newer_than(mark))
         mark = report->latest;
     }
@@ -51,7 +51,7 @@ Mark BlockApi::freshen(VmId vm, Reporter& reporter) const {
 }
 
 CheckpointPtr BlockApi::fresh_checkpoint(VmId vm, Reporter& reporter) const {
-  freshen(vm, reporter);
+  await_newest_map(vm, reporter);
   CheckpointPtr latest = core_.store.pinned(vm, kLatestPin);
   if (!latest) fail("the VM has been deleted.");
   return latest;
@@ -102,7 +102,7 @@ void BlockApi::await_map(VmId vm, const Mark& mark) const {
   const Instant deadline = loop_.now() + kMapTimeout;
   while (!loop_.wait_until([&] { return have() && !mark.newer_than(have()); }, loop_.now() + kReachTimeout)) {
     if (loop_.now() > deadline ||
-        loop_.call([&] { return core_.maps.best_to_follow(vm, have()) == MachineId::none; })) {
+        loop_.call([&] { return core_.fetcher.best_to_follow(vm, have()) == MachineId::none; })) {
       fail(Failure::unreachable,
            "the list of what last changed in {} has not arrived. Switch on the machine that ran it last.",
            sibling<VmApi>().name_of(vm));
@@ -145,7 +145,7 @@ uint64_t BlockApi::bytes_to_sync(VmId vm, MachineId machine, Instant& last_unblo
 }
 
 uint64_t BlockApi::sync(VmId vm, MachineId machine, Reporter& reporter) const {
-  const Mark goal = freshen(vm, reporter);
+  const Mark goal = await_newest_map(vm, reporter);
   const auto arrived = [&] { return core_.replication.has_all(vm, machine, goal); };
   wire::Message request;
   request.mutable_sync()->set_vm(number(vm));

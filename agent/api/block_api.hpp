@@ -11,12 +11,12 @@ class BlockApi : public CoreApi {
   explicit BlockApi(const CoreApi& api) : CoreApi(api) {}
 
   // A primary may have gigabytes to sync before it answers.
-  static constexpr Duration kFreshenTimeout = 2min;
+  static constexpr Duration kCheckpointTimeout = 2min;
 
   // Returns when all that is written here so far is a durable checkpoint.
   Mark checkpoint(VmId vm) const;
   // Has the primary make a checkpoint of all that is written so far, and returns when its map, or a newer one, is here.
-  Mark freshen(VmId vm, Reporter& reporter) const;
+  Mark await_newest_map(VmId vm, Reporter& reporter) const;
   // Does the same, and returns the latest checkpoint.
   CheckpointPtr fresh_checkpoint(VmId vm, Reporter& reporter) const;
   // Returns when the map of `mark`, or a newer one, is here.

@@ -10,7 +10,7 @@ namespace {
 // How long an agent that has just started gives the others to answer.
 constexpr Duration kFirstContact = 1500ms;
 // Long enough for a member that has stopped answering to be found out of reach.
-constexpr Duration kSettleTimeout = 6s;
+constexpr Duration kSpreadTimeout = 6s;
 
 Contact contact_of(Core& core, const Member& member) {
   const Routes& routes = core.mesh.routes();
@@ -92,17 +92,17 @@ void FleetApi::await_first_contact(bool needs_directory, Reporter& reporter) con
   if (needs_directory && !wait(reporter, kReachTimeout, has_directory))
     reporter.notice("the directory does not answer yet. 'vmctl status' shows when it does.");
   wait(reporter, kFirstContact, [&] { return std::ranges::all_of(catalog.members(), heard); });
-  settle(reporter);
+  spread_changes(reporter);
   wait(reporter, kFirstContact, [&] {
     return std::ranges::all_of(catalog.vms(), [&](const VmRecord* record) {
       const Replica& replica = core_.replication.at(record->id).replica;
       return replica.is_published() &&
-             core_.maps.best_to_follow(record->id, mark_of(replica.latest().checkpoint())) == MachineId::none;
+             core_.fetcher.best_to_follow(record->id, mark_of(replica.latest().checkpoint())) == MachineId::none;
     });
   });
 }
 
-void FleetApi::settle(Reporter& reporter, VmId vm) const {
+void FleetApi::spread_changes(Reporter& reporter, VmId vm) const {
   Mark latest;
   if (vm != VmId::none) {
     sibling<BlockApi>().checkpoint(vm);
@@ -113,8 +113,8 @@ void FleetApi::settle(Reporter& reporter, VmId vm) const {
     });
   }
   loop_.call([&] { core_.gossip.send_now(); });
-  wait(reporter, kSettleTimeout, [&] {
-    return core_.gossip.settled() && core_.links.settled() &&
+  wait(reporter, kSpreadTimeout, [&] {
+    return core_.gossip.is_acknowledged() && core_.links.are_kinds_known() &&
            (core_.catalog.vm(vm) == nullptr || core_.replication.is_known_in_reach(vm, latest));
   });
 }

@@ -46,12 +46,14 @@ class FleetApi : public CoreApi {
   void probe(Reporter& reporter) const;
   // Gives the others a moment to answer an agent that has just started, and to bring its maps up to date.
   void await_first_contact(bool needs_directory, Reporter& reporter) const;
-  // Returns when the members in reach know all that we do: of the fleet, and of all that is written to `vm`.
-  void settle(Reporter& reporter, VmId vm = VmId::none) const;
+  // Waits until the members in reach know all that we do, of the fleet and of all that is written to `vm`. It gives up
+  // in silence after a few seconds, since gossip goes on anyway.
+  void spread_changes(Reporter& reporter, VmId vm = VmId::none) const;
 
   // Sends a request, and returns the reply or throws the peer's error. It asks again for as long as the peer does not
   // answer, for kReachTimeout in all.
   wire::Message request(MachineId peer, const wire::Message& message, Reporter& reporter, Duration timeout = 3s) const;
+  // Opens a channel to a peer. Throws if too many are open.
   std::shared_ptr<Channel> open_channel(MachineId peer, BulkMessages::TrafficClass traffic_class) const;
 
   // Replaces the user's settings for the link to a peer.

@@ -123,7 +123,7 @@ void MachineApi::park_all(Instant deadline) const {
 
 void MachineApi::spread_records(Instant deadline) const {
   loop_.call([&] { core_.gossip.send_now(); });
-  loop_.wait_until([&] { return core_.gossip.settled(); }, deadline);
+  loop_.wait_until([&] { return core_.gossip.is_acknowledged(); }, deadline);
 }
 
 void MachineApi::wake() const {

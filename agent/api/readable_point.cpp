@@ -41,7 +41,7 @@ void ReadablePoint::take_named(const std::string& name) {
         vm, name.substr(0, 100), suggestion(name, names));
   }
   CheckpointPtr checkpoint = loop_.call([&] { return core_.replication.at(vm_).labels.find(wanted.id); });
-  for (const Neighbour& peer : loop_.call([&] { return core_.links.neighbours(vm_); })) {
+  for (const Neighbour& peer : loop_.call([&] { return core_.fetcher.holders_in_reach(vm_); })) {
     if (!checkpoint) checkpoint = fetch_map(peer.id, wanted.id);
   }
   if (const Outcome obstacle = try_pin(checkpoint)) throw Error(*obstacle);
@@ -62,7 +62,7 @@ void ReadablePoint::take_newest() {
   const bool ours = primary == core_.catalog.self();
   Outcome silence = Error(Failure::unreachable, "");
   if (ours || wait(reporter_, 1s, [&] { return core_.mesh.reachable(primary); }))
-    silence = attempt([&] { sibling<BlockApi>().freshen(vm, reporter_); });
+    silence = attempt([&] { sibling<BlockApi>().await_newest_map(vm, reporter_); });
   if (silence && silence->failure() != Failure::unreachable) throw Error(*silence);
 
   const CheckpointPtr offered = silence || ours ? nullptr : fetch_map(primary);
@@ -79,8 +79,8 @@ void ReadablePoint::take_newest() {
 
   std::vector<Report> complete = loop_.call([&] {
     std::vector<Report> found;
-    for (const Report* report : core_.catalog.reports(vm)) {
-      const bool in_reach = report->machine == core_.catalog.self() || core_.mesh.reachable(report->machine);
+    for (const Report* report : core_.fetcher.reports(vm)) {
+      const bool in_reach = report->machine == core_.catalog.self() || core_.fetcher.is_in_reach(report->machine);
       if (in_reach && core_.replication.at(vm).replica.is_on_main(report->complete)) found.push_back(*report);
     }
     return found;
@@ -101,13 +101,13 @@ void ReadablePoint::take_newest() {
   throw Error(*obstacle);
 }
 
-CheckpointPtr ReadablePoint::fetch_map(MachineId peer, const CheckpointId& label) {
+CheckpointPtr ReadablePoint::fetch_map(MachineId holder, const CheckpointId& label) {
   return loop_
       .await<CheckpointPtr>(loop_.now() + kPointTimeout,
                             [&](const auto& done) {
                               const Replica& replica = core_.replication.at(vm_).replica;
-                              core_.maps.fetch(peer, vm_, label ? MapPurpose::label : MapPurpose::view,
-                                               {replica.latest().checkpoint(), replica.complete()}, done, label);
+                              core_.fetcher.fetch_map(holder, vm_, label ? MapPurpose::label : MapPurpose::view,
+                                                      {replica.latest().checkpoint(), replica.complete()}, done, label);
                             })
       .value_or(nullptr);
 }

@@ -26,7 +26,7 @@ class ReadablePoint : private CoreApi {
   void take_named(const std::string& name);
   void take_newest();
   Outcome try_pin(const CheckpointPtr& checkpoint);
-  CheckpointPtr fetch_map(MachineId peer, const CheckpointId& label = {});
+  CheckpointPtr fetch_map(MachineId holder, const CheckpointId& label = {});
   void release();
 
   Reporter& reporter_;

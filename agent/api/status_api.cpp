@@ -19,10 +19,8 @@ LiveState live_state_of(Core& core, const BlockLocations& vm) {
   live.used_here = core.runs.is_in_use(vm.record.id);
   live.stuck = replicated.misses.is_stuck();
   live.awaited = replicated.misses.awaited();
-  for (const Member& machine : vm.machines) {
-    live.receiving += fetcher.bytes_per_second(machine.id);
-    live.sending[machine.id] = core.block_server.bytes_per_second(machine.id);
-  }
+  for (const Holder& holder : fetcher.holders()) live.receiving += fetcher.bytes_per_second(holder.id);
+  for (const Member& machine : vm.machines) live.sending[machine.id] = core.block_server.bytes_per_second(machine.id);
   live.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
   if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))
     live.trouble = fmt::format("{} To go on: vmctl resume {} --force", loss->what(), vm.name);
@@ -38,7 +36,7 @@ LiveState live_state_of(Core& core, const BlockLocations& vm) {
 BlockLocations StatusApi::locate(VmId vm) const {
   const VmRecord record = sibling<VmApi>().record_of(vm);
   BlockLocations result = loop_.call([&] { return core_.locator.locate(record); });
-  result.find_extra_data(core_.store);
+  result.find_label_data(core_.store);
   return result;
 }
 
@@ -47,7 +45,7 @@ std::vector<BlockLocations> StatusApi::locate_all() const {
   loop_.call([&] {
     for (const VmRecord* record : core_.catalog.vms()) all.push_back(core_.locator.locate(*record));
   });
-  for (BlockLocations& vm : all) vm.find_extra_data(core_.store);
+  for (BlockLocations& vm : all) vm.find_label_data(core_.store);
   return all;
 }
 

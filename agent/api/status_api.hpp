@@ -26,6 +26,7 @@ class StatusApi : public CoreApi {
   BlockLocations locate(VmId vm) const;
   // Returns the same of every VM, in the order of their names.
   std::vector<BlockLocations> locate_all() const;
+  // Returns what the VM is doing at this moment, and how fast its blocks move.
   LiveState live_state(const BlockLocations& vm) const;
   // Returns a sentence for each part of the VM that would or might be lost if `peer` left the fleet.
   std::vector<std::string> losses_without(const BlockLocations& vm, MachineId peer) const;

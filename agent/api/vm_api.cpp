@@ -93,12 +93,12 @@ void VmApi::ask_primary(VmId vm, const wire::Message& message, Duration timeout,
 void VmApi::amend(VmId vm, const wire::Amend& change, Reporter& reporter) const {
   const wire::Message message = amend_message(vm, change);
   if (record_of(vm).term.primary != core_.catalog.self()) {
-    ask_primary(vm, message, BlockApi::kFreshenTimeout, reporter);
+    ask_primary(vm, message, BlockApi::kCheckpointTimeout, reporter);
   } else {
     complete([&](const auto& done) { core_.amendments.apply(message.amend(), done); });
   }
-  sibling<BlockApi>().freshen(vm, reporter);
-  sibling<FleetApi>().settle(reporter, vm);
+  sibling<BlockApi>().await_newest_map(vm, reporter);
+  sibling<FleetApi>().spread_changes(reporter, vm);
 }
 
 void VmApi::amend_briefly(VmId vm, const wire::Amend& change) const {

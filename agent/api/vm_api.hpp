@@ -24,6 +24,7 @@ class VmApi : public CoreApi {
   void require_room_for(const std::string& name) const;
   // Makes a VM of a first checkpoint that is durable in the store. Throws as require_room_for() does.
   void introduce(VmId vm, const std::string& name, const std::map<LabelId, Label>& labels) const;
+  // These two change the VM's record, for the whole fleet.
   void rename(VmId vm, const std::string& name) const;
   void set_peer_protection(VmId vm, bool on) const;
   // Gives a VM that has been brought back the settings that it had.

@@ -65,8 +65,9 @@ class Call final : public Reporter, public CommandParts {
   // Asks about what only --force allows, and returns the answer. --yes is none, and with no terminal it is declined.
   bool offer(const std::string& question);
 
-  // Returns when the members in reach know all that we do. A command that changes anything calls it last.
-  void settle(VmId vm = VmId::none) { fleet.settle(*this, vm); }
+  // Waits a few seconds at most until the members in reach know all that we do. A command that changes anything calls
+  // it last.
+  void spread_changes(VmId vm = VmId::none) { fleet.spread_changes(*this, vm); }
 
  private:
   JsonLines& client_;

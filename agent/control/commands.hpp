@@ -7,6 +7,7 @@
 namespace vmroam::commands {
 
 // fleet_commands.cpp
+// The first five are steps of `up`, `config set`, `join --again` and `directory found`, which vmctl runs itself.
 Json hello(Call& call);
 Json prepare_config(Call& call);
 Json reload(Call& call);
@@ -49,9 +50,11 @@ Json branch_delete(Call& call);
 Json resume(Call& call);
 Json suspend(Call& call);
 Json stop(Call& call);
+// libvirt's hook sends this one, before a listed domain starts.
 Json hook(Call& call);
 
 // hardware_commands.cpp
+// `vmctl edit` asks for this one first.
 Json definition(Call& call);
 Json edit(Call& call);
 Json rename(Call& call);

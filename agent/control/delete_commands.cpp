@@ -11,7 +11,7 @@ namespace {
 Json purge(Call& call, const std::string& name) {
   call.confirm(fmt::format("This deletes what every machine still keeps of {}, for good.", name));
   for (const VmRecord& record : call.vms.deleted_as(name)) call.vms.purge(record.id);
-  call.settle();
+  call.spread_changes();
   return {{"deleted", name}, {"kept_until", nullptr}};
 }
 
@@ -40,7 +40,7 @@ Json delete_vm(Call& call) {
   call.guests.refresh(vm);
   const WallTime kept_until = call.flag("now") ? WallTime() : real_wall_time() + kTimeToNotice;
   call.vms.erase(vm, kept_until, call.flag("force"));
-  call.settle();
+  call.spread_changes();
   return {{"deleted", name}, {"kept_until", is_kept_here ? Json(format_time(kept_until)) : Json()}};
 }
 
@@ -84,7 +84,7 @@ Json undelete(Call& call) {
   }
   Json result = vm.finish(labels);
   call.vms.restore_settings(vm.id(), record.settings);
-  call.settle();
+  call.spread_changes();
   return result;
 }
 

@@ -25,7 +25,7 @@ void require_stopped(Call& call, VmId vm) {
 void publish(Call& call, VmId vm) {
   call.blocks.checkpoint(vm);
   call.guests.look_again();
-  call.settle(vm);
+  call.spread_changes(vm);
 }
 
 // Until the disk is whole, its volume counts as saved memory, which the next agent drops if this one should die.

@@ -18,7 +18,7 @@ Json down(Call& call) {
   call.machine.park_all(real_now() + 30s);
   // From here on the agent takes no VM, so it must go even if its client does not wait.
   attempt([&] {
-    call.settle();
+    call.spread_changes();
     for (const BlockLocations& vm : call.status.locate_all()) {
       for (const std::string& text : consequences_of_going_down(vm, call.status.live_state(vm).activity))
         call.notice(text);

@@ -65,7 +65,7 @@ Json reload(Call& call) {
   call.machine.set_config(config);
   if (call.runs.guests().empty()) call.hypervisor.set_uri(config.libvirt_uri);
   call.guests.look_again();
-  call.settle();
+  call.spread_changes();
   return Json::object();
 }
 
@@ -121,7 +121,7 @@ Json peer_set(Call& call) {
   }
   call.fleet.set_link(peer, settings);
   if (call.has("address")) call.fleet.await_own_route(peer, call);
-  call.settle();
+  call.spread_changes();
   return describe_peer(call.fleet.contact(peer));
 }
 
@@ -147,7 +147,7 @@ Json peer_remove(Call& call) {
           call.vms.name_of(vm), name));
   }
   call.fleet.remove(peer);
-  call.settle();
+  call.spread_changes();
   return {{"removed", name}};
 }
 

@@ -109,7 +109,7 @@ Json resume(Call& call) {
   std::string failure;
   attempt([&] { failure = call.restore_trial.run(RestoreTrial::Repeat::if_changed); });
   if (!failure.empty()) call.notice(failure + " Shut the guest down before you switch this machine off.");
-  call.settle(vm);
+  call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)},
           {"state", started.running ? "running" : "paused"},
           {"primary", call.fleet.name_of(call.fleet.self())},
@@ -130,8 +130,8 @@ Json suspend(Call& call) {
     call.vms.ask_primary(vm, message, kSuspendTimeout, call);
   }
   await_stopped(call, vm, primary, kPressAgain);
-  call.blocks.freshen(vm, call);
-  call.settle(vm);
+  call.blocks.await_newest_map(vm, call);
+  call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}, {"state", "suspended"}};
 }
 
@@ -151,7 +151,7 @@ Json stop(Call& call) {
     change.set_forget_memory(true);
     call.vms.amend(vm, change, call);
   }
-  call.settle(vm);
+  call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}, {"state", "stopped"}};
 }
 

@@ -39,7 +39,7 @@ void rename_for_all(Call& call, VmId vm, const std::string& name) {
     call.notice(
         fmt::format("the VM keeps its old name on {} until vmroam is upgraded there.", joined(unaware, " and ")));
   call.guests.look_again();
-  call.settle(vm);
+  call.spread_changes(vm);
 }
 
 void change_cd_now(Call& call, VmId vm, const std::string& iso) {

@@ -44,7 +44,7 @@ Json delete_label(Call& call, VmId vm, bool is_branch) {
   if (is_branch)
     call.confirm(fmt::format("This deletes branch {} on every machine, with work that is nowhere else.", label.name));
   call.history.erase_label(vm, id, label.mark);
-  call.settle();
+  call.spread_changes();
   return {{"name", call.vms.name_of(vm)}, {"deleted", label.name}};
 }
 
@@ -79,7 +79,7 @@ Json snapshot_create(Call& call) {
     message.mutable_snapshot()->set_name(name);
     call.vms.ask_primary(vm, message, 10min, call);
   }
-  call.settle();
+  call.spread_changes();
   tell_of_diverted(call, call.store.current(vm));
   return {{"name", call.vms.name_of(vm)}, {"snapshot", name}};
 }
@@ -99,7 +99,7 @@ Json snapshot_restore(Call& call) {
   const std::string name =
       call.text("name").starts_with(kAutomaticPrefix) ? call.text("name") : chosen_label(call, vm, false).second.name;
   const std::string kept = rewind(call, vm, name, false);
-  call.settle(vm);
+  call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}, {"restored", name}, {"undo", kept}};
 }
 
@@ -114,7 +114,7 @@ Json branch_list(Call& call) {
   for (const auto& [id, label] : where.record.live_labels()) {
     if (!label.is_new) continue;
     call.history.note_branch_seen(where.record.id, label.name);
-    call.settle();
+    call.spread_changes();
   }
   return {{"name", where.name}, {"branches", describe_labels(where, true)}};
 }
@@ -124,9 +124,9 @@ Json branch_adopt(Call& call) {
   const auto [id, label] = chosen_label(call, vm, true);
   const std::string kept = rewind(call, vm, label.name, true);
   // Peers have the new map before they let go of the blocks that it shares with the branch.
-  call.settle(vm);
+  call.spread_changes(vm);
   call.history.erase_label(vm, id, label.mark);
-  call.settle();
+  call.spread_changes();
   return {{"name", call.vms.name_of(vm)}, {"adopted", label.name}, {"undo", kept}};
 }
 

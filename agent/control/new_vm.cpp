@@ -69,7 +69,7 @@ Json NewVm::finish(const std::map<LabelId, Label>& labels) {
   call_.store.sync();
   call_.vms.introduce(id_, name_, labels);
   finished_ = true;
-  call_.settle(id_);
+  call_.spread_changes(id_);
   Json disks = Json::array();
   for (const Volume& volume : first->layout().volumes) {
     if (volume.kind == VolumeKind::disk) disks.push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});

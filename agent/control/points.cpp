@@ -29,7 +29,7 @@ void tell_of_diverted(Call& call, const CheckpointPtr& checkpoint) {
 }
 
 std::string fresh_definition(Call& call, VmId vm) {
-  call.blocks.freshen(vm, call);
+  call.blocks.await_newest_map(vm, call);
   if (const std::unique_lock only_us(call.locks.of(vm), 1s); only_us)
     attempt([&] { call.listed_domains.adopt_changes(vm); });  // there may be no libvirt here
   return call.blocks.fresh_checkpoint(vm, call)->layout().definition;

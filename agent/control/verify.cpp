@@ -36,7 +36,7 @@ Findings check_metadata(Call& call) {
 
 // Returns how much that was.
 uint64_t zero_what_is_lost(Call& call, VmId vm) {
-  call.blocks.freshen(vm, call);
+  call.blocks.await_newest_map(vm, call);
   const BlockLocations asked = call.status.locate(vm);
   if (asked.lost.empty()) return 0;
   const bool has_memory = has_saved_memory(asked.current->layout());
@@ -46,7 +46,7 @@ uint64_t zero_what_is_lost(Call& call, VmId vm) {
       format_size(bytes_in(asked.lost)), asked.name, has_memory ? ", and gives up its saved memory" : ""));
   call.guests.refresh(vm);
   call.disks.zero(vm, asked.lost, has_memory);
-  call.settle(vm);
+  call.spread_changes(vm);
   return bytes_in(asked.lost);
 }
 
@@ -69,7 +69,7 @@ Json verify(Call& call) {
   // The agent fetches it in any case, so --repair adds nothing.
   attempt([&] { call.blocks.fetch_what_there_is(vm, pieces_in(damage_in(store, vm))); });
   store.check(pieces_in(found));
-  if (!found.empty()) attempt([&] { call.settle(vm); });
+  if (!found.empty()) attempt([&] { call.spread_changes(vm); });
   const uint64_t left = damage_in(store, vm).bytes();
   const uint64_t zeroed = call.flag("zero_lost") ? zero_what_is_lost(call, vm) : 0;
 

@@ -28,7 +28,7 @@ Json attach_read_only(Call& call, VmId vm) {
   if (!point.caveat().empty()) call.notice(point.caveat());
   call.history.announce_new_branches(vm, call);
   const std::string group = call.disks.attach_read_only(vm, point.checkpoint());
-  call.settle(vm);
+  call.spread_changes(vm);
   return describe_export(call, vm, group, disk);
 }
 
@@ -59,7 +59,7 @@ Json attach(Call& call) {
     call.disks.await_current(vm, call);
     group = call.disks.attach(vm, confirm_losing_memory(call, vm));
   });
-  call.settle(vm);
+  call.spread_changes(vm);
   const CheckpointPtr current = call.store.pinned(vm, kLatestPin);
   if (!current) fail("the VM has been deleted.");
   return describe_export(call, vm, group, chosen_disk(call, current->layout()));
@@ -72,7 +72,7 @@ Json detach(Call& call) {
                  Failure::in_use);
   }
   call.disks.detach(vm);
-  call.settle(vm);
+  call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}};
 }
 
@@ -82,7 +82,7 @@ Json sync(Call& call) {
   call.blocks.require_full_replica(machine);
   const uint64_t total = call.blocks.sync(vm, machine, call);
   tell_of_diverted(call, call.store.current(vm));
-  call.settle(vm);
+  call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}, {"machine", call.fleet.name_of(machine)}, {"synced_bytes", total}};
 }
 
@@ -96,7 +96,7 @@ Json offline(Call& call) {
     call.runs.restore_reservation(vm, was_reserved);
     throw Error(*error);
   }
-  call.settle(vm);
+  call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}, {"reserved_for", call.fleet.name_of(call.fleet.self())}};
 }
 
@@ -127,7 +127,7 @@ Json set(Call& call) {
   if (sets_hardware) set_hardware(call, vm, result);
   if (call.has("protection")) {
     call.vms.set_peer_protection(vm, protection == "peer");
-    call.settle(vm);
+    call.spread_changes(vm);
   }
   result["protection"] = call.vms.record_of(vm).settings.peer_protection ? "peer" : "local";
   return result;

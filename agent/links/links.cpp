@@ -130,7 +130,7 @@ bool Links::is_known(MachineId peer) const {
   return found != links_.end() && found->second.theirs && found->second.route != RouteId::none;
 }
 
-bool Links::settled() const {
+bool Links::are_kinds_known() const {
   return std::ranges::all_of(catalog_.machines(), [&](const Member* member) {
     if (!mesh_.reachable(member->id)) return true;
     return is_known(member->id) && links_.at(member->id).sent_revision == links_.at(member->id).revision;

@@ -36,7 +36,7 @@ class Links {
   // Applies a new state of this machine, and tells the peers.
   void set(const MachineState& machine_state);
   // Returns whether the peers in reach know our settings, and we theirs and the kind of each link.
-  bool settled() const;
+  bool are_kinds_known() const;
 
   // These return the kind and the limit in effect, which is in bytes a second or 0. Metering and limits hold if either
   // end asks for them.

@@ -39,7 +39,7 @@ Phases::Verdict Phases::judge_leaving(VmId vm, const Transition& transition) {
   const bool of_this_switch = term.switch_id == transition.switch_id;
   if (term.rank != transition.from && !of_this_switch) return Verdict::gone;
   if (term.primary != catalog_.self() || handover_.is_giving(vm) || !replica.is_current()) return Verdict::unknown;
-  runs_.take_up(vm, Phase::staying);
+  runs_.give_head(vm, Phase::staying);
   return Verdict::stays;
 }
 
@@ -76,7 +76,7 @@ void Phases::ask_for_disk(VmId vm, const Transition& transition, bool guest_exis
   const auto ours = std::make_shared<bool>(false);
   const auto take_or_return = [this, vm, guest_exists, ours, source = transition.peer] {
     *ours = true;
-    guest_exists ? runs_.take_up(vm, Phase::arrived) : handover_.hand_back(vm, source);
+    guest_exists ? runs_.give_head(vm, Phase::arrived) : handover_.hand_back(vm, source);
   };
   // Only the source's refusal, or a later term, shows that the disk is not on its way to us.
   const auto answer = [ours, done](const Outcome& error) {
@@ -93,7 +93,7 @@ void Phases::finish_restore(VmId vm, const CheckpointId& checkpoint, bool was_ru
       replica.latest().checkpoint()->id != checkpoint)
     fail("the VM has changed meanwhile. Try again.");
   runs_.set_transition(vm, {Phase::arriving, was_running, MachineId::none, 0, {}});
-  runs_.take_up(vm, Phase::arrived);
+  runs_.give_head(vm, Phase::arrived);
 }
 
 }  // namespace vmroam

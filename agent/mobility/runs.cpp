@@ -174,7 +174,7 @@ const Run& Runs::begin_arrival(VmId vm, const Transition& transition, const Chec
   return run;
 }
 
-void Runs::take_up(VmId vm, Phase phase) {
+void Runs::give_head(VmId vm, Phase phase) {
   if (Run& run = runs_.at(vm); run.transition.phase != phase && is_current_primary(vm))
     run.term = rank_of(catalog_, vm);
   set_phase(vm, phase);

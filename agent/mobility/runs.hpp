@@ -75,10 +75,10 @@ class Runs {
   // Does the same for an attachment through which only the agent writes. The next agent ends it.
   const Run& begin_own(VmId vm);
   // Begins the run of a guest whose memory is yet to be loaded. Its disks show `checkpoint`, and take no writes until
-  // take_up().
+  // give_head().
   const Run& begin_arrival(VmId vm, const Transition& transition, const CheckpointPtr& checkpoint);
   // Gives a guest that is arriving, or was leaving, the head. This machine must be the current primary.
-  void take_up(VmId vm, Phase phase);
+  void give_head(VmId vm, Phase phase);
   // These two make a guest's new phase durable, and tell the fleet. They throw if its run has ended.
   void set_transition(VmId vm, const Transition& transition);
   void set_phase(VmId vm, Phase phase);

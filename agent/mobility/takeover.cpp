@@ -2,14 +2,9 @@
 
 #include "agent/memory/saved_memory.hpp"
 #include "common/log.hpp"
-#include "common/wire/codec.hpp"
-#include "common/wire/messages.pb.h"
 
 namespace vmroam {
 namespace {
-
-// A holder may have to fetch the whole map first.
-constexpr Duration kKeepTimeout = 1min;
 
 PieceSet also_in(const PieceSet& set, const std::vector<Piece>& pieces) {
   PieceSet both;
@@ -28,17 +23,17 @@ struct Takeover::Attempt {
   Mark rejected{};
   CheckpointPtr base{};
   std::string pin{};
-  std::vector<MachineId> in_reach{};  // when it was chosen
-  PieceSet unpromised{};              // of the base
-  std::vector<Piece> lost{};          // unless a machine in reach has it
+  std::vector<Holder> in_reach{};  // when it was chosen
+  PieceSet unpromised{};           // of the base
+  std::vector<Piece> lost{};       // unless a holder in reach has it
   size_t unanswered = 0;
   Outcome silence{};
   bool lacks_memory = false;
 };
 
-Takeover::Takeover(Catalog& catalog, Mesh& mesh, MapExchange& maps, Store& store, Replication& replication,
+Takeover::Takeover(Catalog& catalog, const Mesh& mesh, Fetcher& fetcher, Store& store, Replication& replication,
                    Views& views)
-    : catalog_(catalog), mesh_(mesh), maps_(maps), store_(store), replication_(replication), views_(views) {}
+    : catalog_(catalog), mesh_(mesh), fetcher_(fetcher), store_(store), replication_(replication), views_(views) {}
 
 bool Takeover::is_needed(VmId vm) const {
   const VmRecord* record = catalog_.vm(vm);
@@ -69,8 +64,8 @@ std::optional<Takeover::Plan> Takeover::plan(VmId vm, const Mark& rejected) cons
   if (replica.damaged_complete().checkpoint() &&
       !replication_.out_of_reach(vm, replica.damaged_complete().without_damage(store_)))
     consider(replica.damaged_complete().checkpoint()->mark(), catalog_.self());
-  for (const Report* report : catalog_.reports(vm)) {
-    if (mesh_.reachable(report->machine)) consider(report->complete, report->machine);
+  for (const Report* report : fetcher_.reports(vm)) {
+    if (fetcher_.is_in_reach(report->machine)) consider(report->complete, report->machine);
   }
   if (!best.base) return std::nullopt;
   best.lacks_memory =
@@ -116,10 +111,8 @@ void Takeover::choose_base(const AttemptPtr& pending) {
   }
   pending->rejected = chosen->base;
   pending->lacks_memory = chosen->lacks_memory;
-  pending->in_reach.clear();
-  for (const Member* machine : catalog_.machines()) {
-    if (mesh_.reachable(machine->id)) pending->in_reach.push_back(machine->id);
-  }
+  pending->in_reach = fetcher_.holders();
+  std::erase_if(pending->in_reach, [](const Holder& holder) { return !holder.is_in_reach; });
   const auto pin = [this, pending](const CheckpointPtr& base) {
     step(pending, [&] {
       if (!base)
@@ -132,7 +125,9 @@ void Takeover::choose_base(const AttemptPtr& pending) {
       pending->unpromised = {};
       needed.missing().visit_all(
           [&](const Extent& extent) { pending->unpromised.assign(extent.range, {}, extent.value); });
-      pending->lost = replication_.lost(pending->vm, *base, needed.missing(), pending->in_reach);
+      std::vector<MachineId> asked;
+      std::ranges::transform(pending->in_reach, std::back_inserter(asked), &Holder::id);
+      pending->lost = replication_.lost(pending->vm, *base, needed.missing(), asked);
       std::ranges::copy(pieces_in(store_.damaged()), std::back_inserter(pending->lost));
       // Its map must outlive a power cut: nobody else may have it by then.
       replication_.at(pending->vm).replica.checkpoint([this, pending](const Outcome& unsynced, const Mark&) {
@@ -141,33 +136,28 @@ void Takeover::choose_base(const AttemptPtr& pending) {
     });
   };
   if (chosen->holder == catalog_.self()) return pin(replicated.labels.find(chosen->base.id));
-  maps_.fetch(chosen->holder, pending->vm, MapPurpose::transfer,
-              {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, pin);
+  fetcher_.fetch_map(chosen->holder, pending->vm, MapPurpose::transfer,
+                     {replicated.replica.latest().checkpoint(), replicated.replica.complete()}, pin);
 }
 
 void Takeover::ask_holders(const AttemptPtr& pending) {
-  wire::Message message;
-  wire::Keep& keep = *message.mutable_keep();
-  keep.set_vm(number(pending->vm));
-  encode(pending->base->id, keep.mutable_checkpoint());
-  catalog_.add_to(*keep.mutable_records(), {RecordKey::Kind::report, pending->vm, catalog_.self()});
-  for (const MachineId machine : pending->in_reach) {
+  for (const Holder& holder : pending->in_reach) {
     if (pending->unpromised.empty()) break;
     ++pending->unanswered;
-    mesh_.request(machine, message, kKeepTimeout, [this, pending, machine](const Reply& reply) {
+    const auto kept = [this, pending, name = holder.name](const Outcome& error, const auto& missing) {
       step(pending, [&] {
         --pending->unanswered;
-        if (reply.error) {
+        if (error) {
           pending->silence =
               Error(Failure::unreachable, fmt::format("{} may have some of the newest checkpoint, and cannot keep it: "
                                                       "{} Try again, or switch it off to go on from an older one.",
-                                                      catalog_.name_of(machine), reply.error->what()));
+                                                      name, error->what()));
         }
-        if (reply.message.has_missing())
-          pending->unpromised = also_in(pending->unpromised, decode(reply.message.missing()));
+        if (missing) pending->unpromised = also_in(pending->unpromised, *missing);
         decide(pending);
       });
-    });
+    };
+    fetcher_.keep(holder.id, pending->vm, pending->base->id, kept);
   }
   decide(pending);
 }

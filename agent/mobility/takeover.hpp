@@ -3,7 +3,7 @@
 //
 // The new term outranks every one that the old primary can make or has made. It begins from the newest checkpoint whose
 // blocks are all in reach. Whatever was written after that stays where it is, and becomes a branch when it turns up.
-// Reports only suggest which that is. It counts once the machines that have its blocks have promised to keep them.
+// Reports only suggest which that is. It counts once the holders of its blocks have promised to keep them.
 #pragma once
 
 #include "agent/mobility/views.hpp"
@@ -22,7 +22,7 @@ class Takeover {
     bool lacks_memory = false;       // the base's own, which is out of reach, so that only its disks can be used
   };
 
-  Takeover(Catalog& catalog, Mesh& mesh, MapExchange& maps, Store& store, Replication& replication, Views& views);
+  Takeover(Catalog& catalog, const Mesh& mesh, Fetcher& fetcher, Store& store, Replication& replication, Views& views);
 
   // True unless the VM's primary, its newest map and all its blocks are in reach, so that a handover would do.
   bool is_needed(VmId vm) const;
@@ -46,8 +46,8 @@ class Takeover {
   void begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base);
 
   Catalog& catalog_;
-  Mesh& mesh_;
-  MapExchange& maps_;
+  const Mesh& mesh_;
+  Fetcher& fetcher_;
   Store& store_;
   Replication& replication_;
   Views& views_;

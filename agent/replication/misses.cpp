@@ -72,7 +72,7 @@ class Misses::Round {
         [&](const Piece& lost) { return is_refused_by_all(lost); });
   }
 
-  std::vector<MachineId> machines_in_reach() const {
+  std::vector<MachineId> ids_in_reach() const {
     std::vector<MachineId> ids;
     ids.reserve(neighbours_.size());
     for (const Neighbour& peer : neighbours_) ids.push_back(peer.id);
@@ -210,11 +210,10 @@ bool Misses::serve(Demand& demand, Round& round) {
                   "a block is damaged, and no machine has another copy. 'vmctl status' says what can be done.", EIO);
     }
     const Holders& holders = round.holders(demand.view);
-    if (result == Round::Result::asked && holders.not_held(round.machines_in_reach(), piece).empty()) continue;
+    if (result == Round::Result::asked && holders.not_held(round.ids_in_reach(), piece).empty()) continue;
     stuck_ = true;
-    for (const Member* machine : services_.catalog.machines()) {
-      if (machine->id == services_.catalog.self() || services_.mesh.reachable(machine->id)) continue;
-      holders.visit_held(machine->id, piece, [&](SectorRange) { awaited_.insert(machine->id); });
+    for (const Holder& holder : services_.fetcher.holders()) {
+      if (!holder.is_in_reach) holders.visit_held(holder.id, piece, [&](SectorRange) { awaited_.insert(holder.id); });
     }
   }
   return pieces.empty();

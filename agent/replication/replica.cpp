@@ -59,14 +59,14 @@ bool Replica::is_current() const {
   const VmRecord* record = services_.catalog.vm(vm_);
   const Mark mine = mark_of(latest_.checkpoint());
   if (record == nullptr || !mine.reaches(record->term)) return false;
-  return std::ranges::none_of(services_.catalog.reports(vm_), [&](const Report* report) {
+  return std::ranges::none_of(services_.fetcher.reports(vm_), [&](const Report* report) {
     return report->machine != services_.catalog.self() && report->latest.belongs_to(record->term) &&
            report->latest.newer_than(mine);
   });
 }
 
 bool Replica::is_map_coming() const {
-  return services_.maps.best_to_follow(vm_, mark_of(latest_.checkpoint())) != MachineId::none;
+  return services_.fetcher.best_to_follow(vm_, mark_of(latest_.checkpoint())) != MachineId::none;
 }
 
 bool Replica::is_on_main(const Mark& mark) const {
@@ -93,7 +93,7 @@ void Replica::reopen_head(const TermRank& term) {
   services_.database.check_health();  // else its record may say that we have given the VM away
   end_transfer();
   std::set<Writer> reported;
-  for (const Report* report : services_.catalog.reports(vm_))
+  for (const Report* report : services_.fetcher.reports(vm_))
     reported.insert({report->latest.id.writer, report->complete.id.writer});
   services_.store.open_head(vm_, term, std::nullopt, reported);
   head_term_ = term;
@@ -177,19 +177,20 @@ void Replica::follow() {
       if (checkpoint->id == record->term.base) adopt(checkpoint);
     }
   }
-  const MachineId peer = services_.maps.best_to_follow(vm_, mark_of(latest_.checkpoint()));
-  if (peer == MachineId::none) return;
+  const MachineId holder = services_.fetcher.best_to_follow(vm_, mark_of(latest_.checkpoint()));
+  if (holder == MachineId::none) return;
   if (services_.loop.now() < next_follow_) return timer_.at(next_follow_);
   following_ = true;
   // A VM that is new to us may be a clone of another.
   const std::vector<CheckpointPtr> bases =
       latest_.checkpoint() ? std::vector{latest_.checkpoint(), complete_} : pins_of_all(services_.store, kLatestPin);
-  services_.maps.fetch(peer, vm_, MapPurpose::follow, bases, lifetime_.guard([this](const CheckpointPtr& checkpoint) {
-    following_ = false;
-    next_follow_ = services_.loop.now() + kMapRetryDelay;
-    wake();
-    if (checkpoint) adopt(checkpoint);
-  }));
+  services_.fetcher.fetch_map(holder, vm_, MapPurpose::follow, bases,
+                              lifetime_.guard([this](const CheckpointPtr& checkpoint) {
+                                following_ = false;
+                                next_follow_ = services_.loop.now() + kMapRetryDelay;
+                                wake();
+                                if (checkpoint) adopt(checkpoint);
+                              }));
 }
 
 void Replica::adopt(const CheckpointPtr& checkpoint) {

@@ -235,12 +235,13 @@ Outcome Replication::out_of_reach(VmId vm, const MissingBlocks& missing_blocks, 
   if (bytes == 0) return std::nullopt;
   std::vector<std::string> needed;
   std::vector<std::string> possible;
-  for (const Member* machine : catalog.machines()) {
-    if (machine->id == catalog.self() || std::ranges::count(in_reach, machine->id) != 0) continue;
-    if (unreported_before(services_, vm, *missing_blocks.checkpoint(), *machine) != 0)
-      possible.push_back(machine->name);
-    in_reach.push_back(machine->id);
-    if (holders.bytes_not_held(in_reach, wanted) < bytes) needed.push_back(machine->name);
+  for (const Holder& holder : services_.fetcher.holders()) {
+    if (std::ranges::count(in_reach, holder.id) != 0) continue;
+    const Member* machine = catalog.member(holder.id);
+    if (machine != nullptr && unreported_before(services_, vm, *missing_blocks.checkpoint(), *machine) != 0)
+      possible.push_back(holder.name);
+    in_reach.push_back(holder.id);
+    if (holders.bytes_not_held(in_reach, wanted) < bytes) needed.push_back(holder.name);
     in_reach.pop_back();
   }
   const std::string what = fmt::format("{} of {}", format_size(bytes), catalog.name_of(vm));

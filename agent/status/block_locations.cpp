@@ -17,7 +17,8 @@ BlockLocations BlockLocator::locate(const VmRecord& record) const {
   for (const RecordKey& key : catalog_.keys()) {
     if (key.kind == RecordKey::Kind::member) result.names[key.machine] = catalog_.name_of(key.machine);
   }
-  for (const Report* report : catalog_.reports(record.id)) result.reports.push_back(*report);
+  for (const Holder& holder : fetcher_.holders()) result.names[holder.id] = holder.name;
+  for (const Report* report : fetcher_.reports(record.id)) result.reports.push_back(*report);
   result.maybe_taken_by = last_heard_.may_have_taken(record);
   result.current = store_.current(record.id);
   result.has_newest_map = replication_.at(record.id).replica.is_current();
@@ -43,32 +44,32 @@ BlockLocations BlockLocator::locate(const VmRecord& record) const {
     };
     const CheckpointPtr pinned = store_.pinned(record.id, label_pin(id));
     if (pinned && result.current && !std::ranges::all_of(result.machines, has_it))
-      result.extras.push_back({label, pinned, {}, {}});
+      result.label_data.push_back({label, pinned, {}, {}});
     if (label.is_branch && mark_of(pinned).id != label.mark.id && !other_tips(pins, id, label).empty())
       result.unseen_branches.push_back(label);
   }
   return result;
 }
 
-void BlockLocations::find_extra_data(const Store& store) {
-  for (Extra& extra : extras) {
-    extra.pieces = data_beyond(*extra.checkpoint, *current);
-    extra.absent = store.absent(extra.pieces);
+void BlockLocations::find_label_data(const Store& store) {
+  for (LabelData& named : label_data) {
+    named.pieces = data_beyond(*named.checkpoint, *current);
+    named.absent = store.absent(named.pieces);
   }
 }
 
 namespace {
 
 // Adds what `machine` is not known to have of a snapshot or branch.
-void add_missing(const BlockLocations& vm, const BlockLocations::Extra& extra, MachineId machine, PieceSet& set) {
-  if (machine != vm.self && extra.label.holders.contains(machine)) return;
+void add_missing(const BlockLocations& vm, const BlockLocations::LabelData& named, MachineId machine, PieceSet& set) {
+  if (machine != vm.self && named.label.holders.contains(machine)) return;
   // One that is whole nowhere may never be, and nobody is behind for that.
-  if (extra.is_whole_nowhere()) return;
+  if (named.is_whole_nowhere()) return;
   const Report* report = vm.report(machine);
-  const uint64_t shared = machine != vm.self && report != nullptr && extra.checkpoint->extends(report->complete.id)
+  const uint64_t shared = machine != vm.self && report != nullptr && named.checkpoint->extends(report->complete.id)
                               ? report->complete.id.sequence
                               : 0;
-  for (const Piece& piece : machine == vm.self ? extra.absent : extra.pieces) {
+  for (const Piece& piece : machine == vm.self ? named.absent : named.pieces) {
     if (piece.version.sequence > shared) set.assign(piece.range, {}, piece.version);
   }
 }
@@ -150,8 +151,8 @@ bool BlockLocations::is_current_on(MachineId machine) const {
 uint64_t BlockLocations::bytes_missing_on(MachineId machine) const {
   if (!current) return 0;
   PieceSet of_labels;
-  for (const Extra& extra : extras) {
-    if (!is_cache(machine)) add_missing(*this, extra, machine, of_labels);
+  for (const LabelData& named : label_data) {
+    if (!is_cache(machine)) add_missing(*this, named, machine, of_labels);
   }
   return of_labels.bytes() + (machine == self ? missing.bytes() : holders().bytes_not_held({machine}, current->map));
 }
@@ -170,13 +171,13 @@ uint64_t BlockLocations::bytes_only_on(MachineId machine) const {
     if (member.id != machine && member.id != self && !member.is_cache) others.push_back(member.id);
   }
   PieceSet of_labels;
-  for (const Extra& extra : extras) {
-    if (std::ranges::any_of(others, [&](MachineId other) { return extra.label.holders.contains(other); })) continue;
-    if (machine != self && !extra.label.holders.contains(machine)) continue;
+  for (const LabelData& named : label_data) {
+    if (std::ranges::any_of(others, [&](MachineId other) { return named.label.holders.contains(other); })) continue;
+    if (machine != self && !named.label.holders.contains(machine)) continue;
     PieceSet only;
-    for (const Piece& piece : machine == self ? extra.pieces : extra.absent)
+    for (const Piece& piece : machine == self ? named.pieces : named.absent)
       only.assign(piece.range, {}, piece.version);
-    for (const Piece& piece : machine == self ? extra.absent : std::vector<Piece>())
+    for (const Piece& piece : machine == self ? named.absent : std::vector<Piece>())
       only.erase(piece.range, piece.version);
     for (const Piece& piece : pieces_in(only)) of_labels.assign(piece.range, {}, piece.version);
   }

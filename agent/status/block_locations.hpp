@@ -8,14 +8,14 @@
 namespace vmroam {
 
 struct BlockLocations {
-  // Fills in the pieces of `extras`. It must follow BlockLocator::locate(), and may run on any thread.
-  void find_extra_data(const Store& store);
+  // Fills in the pieces of `label_data`. It must follow BlockLocator::locate(), and may run on any thread.
+  void find_label_data(const Store& store);
 
   VmRecord record;
   std::string name;
   MachineId self = MachineId::none;
   std::vector<Member> machines;
-  std::map<MachineId, std::string> names;  // of removed machines too
+  std::map<MachineId, std::string> names;  // of removed machines and other holders too
   std::set<MachineId> reachable;
   std::vector<Report> reports;
   CheckpointPtr current;    // with what is not yet cut; null if we have no map
@@ -26,7 +26,7 @@ struct BlockLocations {
   std::vector<MachineId> maybe_taken_by;
 
   // The snapshots and branches that some full replica lacks, with the data that `current` does not share.
-  struct Extra {
+  struct LabelData {
     Label label;
     CheckpointPtr checkpoint;
     std::vector<Piece> pieces;
@@ -34,7 +34,7 @@ struct BlockLocations {
 
     bool is_whole_nowhere() const { return label.holders.empty() && !absent.empty(); }
   };
-  std::vector<Extra> extras;
+  std::vector<LabelData> label_data;
   // The branches whose map has not come, so that nobody knows whether they grew out of what we keep in their name.
   std::vector<Label> unseen_branches;
 
@@ -60,10 +60,15 @@ struct BlockLocations {
 class BlockLocator {
  public:
   BlockLocator(const Catalog& catalog, const Mesh& mesh, const LastHeard& last_heard, const Store& store,
-               Replication& replication)
-      : catalog_(catalog), mesh_(mesh), last_heard_(last_heard), store_(store), replication_(replication) {}
+               const Fetcher& fetcher, Replication& replication)
+      : catalog_(catalog),
+        mesh_(mesh),
+        last_heard_(last_heard),
+        store_(store),
+        fetcher_(fetcher),
+        replication_(replication) {}
 
-  // Returns a copy for one VM, which is whole only after its find_extra_data().
+  // Returns a copy for one VM, which is whole only after its find_label_data().
   BlockLocations locate(const VmRecord& record) const;
 
  private:
@@ -71,6 +76,7 @@ class BlockLocator {
   const Mesh& mesh_;
   const LastHeard& last_heard_;
   const Store& store_;
+  const Fetcher& fetcher_;
   Replication& replication_;
 };
 

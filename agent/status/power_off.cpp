@@ -32,15 +32,15 @@ bool has_map(const Report& report, const Mark& ours, const Term& term) {
 
 // Trims and definitions are in a map alone, so a branch counts even if it has no data of its own.
 bool are_maps_elsewhere(const BlockLocations& vm) {
-  const auto is_only_here = [&](const BlockLocations::Extra& extra) {
-    return extra.label.is_branch && std::ranges::count(extra.label.holders, vm.self) == std::ssize(extra.label.holders);
+  const auto is_only_here = [&](const BlockLocations::LabelData& named) {
+    return named.label.is_branch && std::ranges::count(named.label.holders, vm.self) == std::ssize(named.label.holders);
   };
   const auto has_current = [&](MachineId machine) {
     const Report* report = vm.report(machine);
     return report != nullptr && has_map(*report, vm.current->mark(), vm.record.term);
   };
-  return !vm.current ||
-         (std::ranges::none_of(vm.extras, is_only_here) && std::ranges::any_of(other_full_replicas(vm), has_current));
+  return !vm.current || (std::ranges::none_of(vm.label_data, is_only_here) &&
+                         std::ranges::any_of(other_full_replicas(vm), has_current));
 }
 
 // Returns the danger to a VM that is in use on another machine, and reads blocks from this one; or "".
@@ -80,14 +80,14 @@ std::vector<std::string> dangers_of_power_off(const BlockLocations& vm, bool is_
   }
   // Nobody lists itself for a part of a snapshot or branch, so no `sync` would settle those.
   BlockLocations rest = vm;
-  std::erase_if(rest.extras, [&](const BlockLocations::Extra& extra) {
-    if (extra.is_whole_nowhere() && bytes_in(extra.pieces) > bytes_in(extra.absent)) {
+  std::erase_if(rest.label_data, [&](const BlockLocations::LabelData& named) {
+    if (named.is_whole_nowhere() && bytes_in(named.pieces) > bytes_in(named.absent)) {
       dangers.push_back(
           fmt::format("Some of {0}@{1} may exist only here, since no machine has all of it. Switch on the one that has "
                       "the rest, or give it up: vmctl {2} delete {0} {1}",
-                      vm.name, extra.label.name, extra.label.is_branch ? "branch" : "snapshot"));
+                      vm.name, named.label.name, named.label.is_branch ? "branch" : "snapshot"));
     }
-    return extra.is_whole_nowhere();
+    return named.is_whole_nowhere();
   });
   if (const uint64_t bytes = rest.bytes_only_on(vm.self); bytes != 0) {
     dangers.push_back(fmt::format("{} of {} exists only here. {}", format_size(bytes), vm.name, how_to_copy(vm)));

@@ -1,8 +1,10 @@
 // The interface between replication and one kind of place that holds blocks. PeerSource is the one for other agents.
-// A source lives on the loop. To add one, implement this and give it to Fetcher::add_source() in agent/core.cpp.
+// A source lives on the loop. docs/architecture.md says how to add one, and what then uses it.
 //
-// One source may stand for several holders. Each holder has an id that no machine has, unless it is that machine, and
-// says what it holds with a Report, as a machine does.
+// One source may stand for several holders. A holder that is no machine takes a random MachineId, as a machine does,
+// and says what it holds with a Report. Of that, `latest` names its newest map, and `complete` its newest checkpoint of
+// which it has all blocks; the other fields may stay empty. A Report that is returned must last to the end of the
+// loop's task.
 #pragma once
 
 #include "common/link/map_exchange.hpp"
@@ -28,6 +30,13 @@ struct HolderLink {
   }
 };
 
+// A place that may hold blocks, other than this machine.
+struct Holder {
+  MachineId id = MachineId::none;
+  std::string name;  // It is for messages.
+  bool is_in_reach = false;
+};
+
 struct FetchRequest {
   MachineId holder = MachineId::none;
   std::vector<Piece> pieces;
@@ -46,27 +55,39 @@ class BlockSource {
  public:
   using Done = std::function<void(const FetchResult&)>;
 
+  // It gets why the holder has promised nothing, or what the holder lacks of the checkpoint, if it has said so.
+  using Kept = std::function<void(const Outcome& error, const std::optional<std::vector<Piece>>& missing)>;
+
   virtual ~BlockSource() = default;
 
   // Returns whether the holder is one of this source's.
   virtual bool has_holder(MachineId holder) const = 0;
+  // Returns its holders of blocks, whether they are in reach or not.
+  virtual std::vector<Holder> holders() const = 0;
   // Returns what its holders are known to have of the VM, whether they are in reach or not.
   virtual std::vector<const Report*> reports(VmId vm) const = 0;
   // Returns the holders that can be asked now.
   virtual std::vector<Neighbour> holders_in_reach(VmId vm) const = 0;
   // Returns the holders that have proved, at `since` or later, that they are in reach.
   virtual std::vector<MachineId> holders_heard_since(Instant since) const = 0;
+  // Returns the report of a holder in reach that has the newest map of the main history, or null unless that is newer
+  // than `have`.
+  virtual const Report* newest_map(VmId vm, const Mark& have) const = 0;
   // Returns what the way to a holder is like now.
   virtual HolderLink link_to(MachineId holder) const = 0;
 
-  // Puts into the store what the holder has of exactly these versions. It calls `done` once, later, and also when the
-  // holder stays silent.
+  // Puts what the holder has of exactly these versions into the store, with Store::fill(). It must have checked that
+  // data, and must offload what may block. It calls `done` once, later, and also when the holder stays silent.
   virtual void fetch(const FetchRequest& request, Done done) = 0;
   // Gets a checkpoint's map from the holder, as MapExchange::fetch() describes.
   virtual void fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,
                          MapExchange::Done done, const CheckpointId& wanted) = 0;
+  // Has the holder keep what it has of a checkpoint that a takeover is to begin from, and that this machine's report
+  // names as a view. It calls `done` once, later.
+  virtual void keep(MachineId holder, VmId vm, const CheckpointId& checkpoint, Kept done) = 0;
 
-  // Fire it when a holder has come into reach or has gone, or its link has changed.
+  // Fire it when a holder has come into reach or has gone, or its link has changed, or a report that is not in the
+  // catalog.
   Signal<> changed;
   // Fire it when the connection to a holder has begun or ended, so that what it refused before says nothing any more.
   Signal<MachineId> reconnected;

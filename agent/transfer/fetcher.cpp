@@ -45,6 +45,16 @@ BlockSource& Fetcher::source_of(MachineId holder) const {
   return found == sources_.end() ? *sources_.front() : **found;
 }
 
+std::vector<Holder> Fetcher::holders() const {
+  std::vector<Holder> all;
+  for (const BlockSource* source : sources_) std::ranges::move(source->holders(), std::back_inserter(all));
+  return all;
+}
+
+bool Fetcher::is_in_reach(MachineId holder) const {
+  return std::ranges::any_of(holders(), [&](const Holder& each) { return each.id == holder && each.is_in_reach; });
+}
+
 std::vector<Neighbour> Fetcher::holders_in_reach(VmId vm) const {
   std::vector<Neighbour> all;
   for (const BlockSource* source : sources_) std::ranges::copy(source->holders_in_reach(vm), std::back_inserter(all));
@@ -63,6 +73,14 @@ std::vector<const Report*> Fetcher::reports(VmId vm) const {
   std::vector<const Report*> all;
   for (const BlockSource* source : sources_) std::ranges::copy(source->reports(vm), std::back_inserter(all));
   return all;
+}
+
+MachineId Fetcher::best_to_follow(VmId vm, const Mark& have) const {
+  const Report* best = nullptr;
+  for (const BlockSource* source : sources_) {
+    if (const Report* newer = source->newest_map(vm, best != nullptr ? best->latest : have)) best = newer;
+  }
+  return best == nullptr ? MachineId::none : best->machine;
 }
 
 void Fetcher::fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,

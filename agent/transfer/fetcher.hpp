@@ -18,18 +18,28 @@ class Fetcher {
   // Adds a source, which must outlive the loop's last task.
   void add_source(BlockSource& source);
 
+  // Returns the holders of all sources, whether they are in reach or not.
+  std::vector<Holder> holders() const;
+  // Returns whether `holder` is one of them, and in reach.
+  bool is_in_reach(MachineId holder) const;
   // Returns the holders of all sources that can be asked now: by kind of link, and then the nearest first.
   std::vector<Neighbour> holders_in_reach(VmId vm) const;
   // Returns the holders of all sources that have proved, at `since` or later, that they are in reach.
   std::vector<MachineId> holders_heard_since(Instant since) const;
   // Returns what the holders of all sources are known to have of the VM, whether they are in reach or not.
   std::vector<const Report*> reports(VmId vm) const;
+  // Returns the holder in reach that has the newest map of the main history, or none if no map is newer than `have`.
+  MachineId best_to_follow(VmId vm, const Mark& have) const;
 
   // Begins a request. `arrived` and `ended` tell how it went.
   void fetch(FetchRequest request);
   // Gets a checkpoint's map from the holder, as MapExchange::fetch() describes.
   void fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,
                  MapExchange::Done done, const CheckpointId& wanted = {});
+  // Has the holder keep a checkpoint's blocks, as BlockSource::keep() describes.
+  void keep(MachineId holder, VmId vm, const CheckpointId& checkpoint, BlockSource::Kept done) {
+    source_of(holder).keep(holder, vm, checkpoint, std::move(done));
+  }
 
   // Returns the parts of `piece` that someone who wants it with this priority should ask for. A miss shares a
   // background fetch that will be quick, and does not wait for one that is queued on a slow link.

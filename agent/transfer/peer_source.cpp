@@ -10,6 +10,8 @@ namespace {
 
 constexpr Duration kMissTimeout = 2s;
 constexpr Duration kBulkTimeout = 4s;
+// A holder may have to fetch the whole map first.
+constexpr Duration kKeepTimeout = 1min;
 
 }  // namespace
 
@@ -74,6 +76,14 @@ std::vector<MachineId> PeerSource::holders_heard_since(Instant since) const {
   return heard;
 }
 
+std::vector<Holder> PeerSource::holders() const {
+  std::vector<Holder> others;
+  for (const Member* machine : catalog_.machines()) {
+    if (machine->id != catalog_.self()) others.push_back({machine->id, machine->name, mesh_.reachable(machine->id)});
+  }
+  return others;
+}
+
 HolderLink PeerSource::link_to(MachineId holder) const {
   return {links_.kind(holder), mesh_.round_trip(holder), links_.limit(holder)};
 }
@@ -81,6 +91,21 @@ HolderLink PeerSource::link_to(MachineId holder) const {
 void PeerSource::fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,
                            MapExchange::Done done, const CheckpointId& wanted) {
   maps_.fetch(holder, vm, purpose, std::move(bases), std::move(done), wanted);
+}
+
+void PeerSource::keep(MachineId holder, VmId vm, const CheckpointId& checkpoint, Kept done) {
+  wire::Message message;
+  wire::Keep& keep = *message.mutable_keep();
+  keep.set_vm(number(vm));
+  encode(checkpoint, keep.mutable_checkpoint());
+  catalog_.add_to(*keep.mutable_records(), {RecordKey::Kind::report, vm, catalog_.self()});
+  mesh_.request(holder, message, kKeepTimeout, [done = std::move(done)](const Reply& reply) {
+    std::optional<std::vector<Piece>> missing;
+    const Outcome malformed = attempt([&] {
+      if (reply.message.has_missing()) missing = decode(reply.message.missing());
+    });
+    done(reply.error ? reply.error : malformed, missing);
+  });
 }
 
 void PeerSource::fetch(const FetchRequest& wanted, Done done) {

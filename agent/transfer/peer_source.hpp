@@ -14,14 +14,19 @@ class PeerSource final : public BlockSource {
              const BulkMessages& bulk_messages, Store& store, HashIndex& hashes);
 
   bool has_holder(MachineId holder) const override { return catalog_.member(holder) != nullptr; }
+  std::vector<Holder> holders() const override;
   // The reports include this machine's own.
   std::vector<const Report*> reports(VmId vm) const override { return catalog_.reports(vm); }
   std::vector<Neighbour> holders_in_reach(VmId vm) const override { return links_.neighbours(vm); }
   std::vector<MachineId> holders_heard_since(Instant since) const override;
+  const Report* newest_map(VmId vm, const Mark& have) const override {
+    return catalog_.report(vm, maps_.best_to_follow(vm, have));
+  }
   HolderLink link_to(MachineId holder) const override;
   void fetch(const FetchRequest& wanted, Done done) override;
   void fetch_map(MachineId holder, VmId vm, MapPurpose purpose, std::vector<CheckpointPtr> bases,
                  MapExchange::Done done, const CheckpointId& wanted) override;
+  void keep(MachineId holder, VmId vm, const CheckpointId& checkpoint, Kept done) override;
 
  private:
   struct Request;

@@ -98,7 +98,7 @@ void Transitions::advance(VmId vm, const Run& run, Reporter& reporter, Duration 
   }
   if (!guest) return finish_run(vm, run);
   // There may have been no room to open the head.
-  if (run.disks.empty()) loop_.call([&] { core_.runs.take_up(vm, phase); });
+  if (run.disks.empty()) loop_.call([&] { core_.runs.give_head(vm, phase); });
   if (phase == Phase::arrived) return resume_arrived(vm, run, *guest, reporter);
   if (phase == Phase::staying) {
     guest->cancel_migration();

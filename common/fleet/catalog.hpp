@@ -48,7 +48,8 @@ class Catalog {
   void merge(const Member& member, MachineId source = MachineId::none);
   void merge(const VmRecord& record, MachineId source = MachineId::none);
   void merge(const wire::Records& records, MachineId source);
-  // Applies `change` to a copy of a VM's record, and merges that in. Throws if the VM has been deleted.
+  // Applies `change` to a copy of a VM's record, and merges that in. So a change for which VmRecord::merge_in() has no
+  // rule is dropped, even here. Throws if the VM has been deleted.
   void update(VmId id, const std::function<void(VmRecord&)>& change);
   // Removes a member from the fleet, for good.
   void remove(MachineId id);

@@ -84,7 +84,7 @@ void Gossip::send_now() {
   timer_.soon();
 }
 
-bool Gossip::settled() const {
+bool Gossip::is_acknowledged() const {
   const auto awaited = [&](const auto& entry) {
     return entry.second.change != 0 && entry.second.change <= awaited_change_;
   };

@@ -14,7 +14,7 @@ class Gossip {
   void send_now();
   // Returns whether the members in reach have acknowledged all that we knew at the last send_now(), apart from other
   // members' reports.
-  bool settled() const;
+  bool is_acknowledged() const;
   // Returns whether `peer` has told us all that it knew when it came into reach.
   bool heard_from(MachineId peer) const;
 

@@ -31,7 +31,7 @@ void Scenario::check_claims(Machine& machine) {
       machine->catalog.machines().size() != fleet_.machines.size())
     return;
   BlockLocations vm = machine->locator.locate(*machine->catalog.vm(kDesk));
-  vm.find_extra_data(machine->store);
+  vm.find_label_data(machine->store);
   if (!vm.current) return;
 
   PieceSet only_here;

@@ -120,7 +120,8 @@ BUGS = {
     "a source that hears nothing runs the guest again": (
         "agent/transitions/settling.cpp",
         "  if (verdict == Verdict::stays) return;",
-        "  if (verdict == Verdict::stays) return; if (const auto it = BUG ? driver_.find(vm, run) : nullptr) it->resume();",
+        "  if (verdict == Verdict::stays) return;"
+        " if (const auto it = BUG ? driver_.find(vm, run) : nullptr) it->resume();",
     ),
     "a target that has lost the guest keeps its disk": (
         "agent/mobility/phases.cpp",

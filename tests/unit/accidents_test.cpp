@@ -10,7 +10,7 @@ namespace {
 
 bool is_said_to_be_safe(Machine& machine) {
   BlockLocations vm = machine->locator.locate(*machine->catalog.vm(kDesk));
-  vm.find_extra_data(machine->store);
+  vm.find_label_data(machine->store);
   return dangers_of_power_off(vm, false, Activity::stopped).empty();
 }
 

@@ -21,8 +21,16 @@ class CopySource final : public BlockSource {
 
   bool has_holder(MachineId holder) const override { return holder == kCopyHolder; }
   std::vector<const Report*> reports(VmId /*vm*/) const override { return {&report_}; }
-  std::vector<Neighbour> holders_in_reach(VmId /*vm*/) const override { return {{kCopyHolder, link, 50ms, &report_}}; }
-  std::vector<MachineId> holders_heard_since(Instant /*since*/) const override { return {kCopyHolder}; }
+  std::vector<Holder> holders() const override { return {{kCopyHolder, "the copy", is_in_reach}}; }
+  std::vector<Neighbour> holders_in_reach(VmId /*vm*/) const override {
+    return std::vector<Neighbour>(is_in_reach ? 1 : 0, {kCopyHolder, link, 50ms, &report_});
+  }
+  std::vector<MachineId> holders_heard_since(Instant /*since*/) const override {
+    return std::vector<MachineId>(is_in_reach ? 1 : 0, kCopyHolder);
+  }
+  const Report* newest_map(VmId /*vm*/, const Mark& have) const override {
+    return is_in_reach && report_.latest.newer_than(have) ? &report_ : nullptr;
+  }
   HolderLink link_to(MachineId /*holder*/) const override { return {link, 50ms, 0}; }
 
   void fetch(const FetchRequest& request, Done done) override {
@@ -38,6 +46,11 @@ class CopySource final : public BlockSource {
     user_.loop().post([this, done = std::move(done)] { done(checkpoint_); });
   }
 
+  void keep(MachineId /*holder*/, VmId /*vm*/, const CheckpointId& /*checkpoint*/, Kept done) override {
+    user_.loop().post([done = std::move(done)] { done(std::nullopt, std::vector<Piece>()); });
+  }
+
+  bool is_in_reach = true;
   // Nothing crosses a metered link unless a reader waits for it.
   LinkKind link = LinkKind::metered;
   uint64_t given_bytes = 0;
@@ -114,6 +127,37 @@ TEST_CASE_FIXTURE(WorkIsBehind, "the background pull completes a checkpoint from
   pass(10s);
   CHECK(mark_of(work()->replication.at(kDesk).replica.durable_complete()).id == piece.version);
   CHECK(read(work()) == read(home()));
+}
+
+TEST_CASE_FIXTURE(WorkIsBehind, "a newer map comes from another source, and a takeover goes on from it") {
+  cut_home_off();
+  piece = write({40, 56});
+  REQUIRE(work()->store.pinned(kDesk, kLatestPin)->id != piece.version);
+  CopySource source(home(), work());
+  source.changed();
+  pass(1s);
+  CHECK(work()->store.pinned(kDesk, kLatestPin)->id == piece.version);
+
+  CHECK(work()->takeover.plan(kDesk).value().base.id == piece.version);
+  work()->takeover.force(kDesk, [](const Outcome& error) { CHECK(!error.has_value()); });
+  pass(5s);
+  CHECK(work()->catalog.vm(kDesk)->term.primary == work().id());
+  CHECK(work()->catalog.vm(kDesk)->term.base == piece.version);
+}
+
+TEST_CASE_FIXTURE(WorkIsBehind, "a holder of another source that is away is named as one that has the blocks") {
+  cut_home_off();
+  CopySource source(home(), work());
+  source.is_in_reach = false;
+  ReplicatedVm& vm = work()->replication.at(kDesk);
+  const Outcome obstacle = work()->replication.out_of_reach(kDesk, vm.replica.latest());
+  CHECK(std::string(obstacle.value().what()).find("machine1 and the copy") != std::string::npos);
+
+  const auto interest = std::make_shared<char>();
+  vm.misses.demand({kDesk, vm.replica.latest().checkpoint()}, piece.range, interest, [](const Outcome&) {});
+  pass(5s);
+  CHECK(vm.misses.awaited().contains(kCopyHolder));
+  CHECK(work()->locator.locate(*work()->catalog.vm(kDesk)).name_of(kCopyHolder) == "the copy");
 }
 
 }  // namespace vmroam::testing

@@ -169,7 +169,7 @@ TEST_CASE_FIXTURE(Pair, "a takeover elsewhere is no copy of work that only zeroe
   network.blocked.clear();
   const auto is_called_safe = [&] {
     BlockLocations vm = home()->locator.locate(*home()->catalog.vm(kDesk));
-    vm.find_extra_data(home()->store);
+    vm.find_label_data(home()->store);
     return dangers_of_power_off(vm, false, Activity::stopped).empty();
   };
   CHECK(!world.run(30s, is_called_safe));
