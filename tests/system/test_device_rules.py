@@ -62,6 +62,17 @@ def test_a_domain_that_names_things_of_another_host_starts_and_says_what_differs
     assert "vmroam-check" not in virsh(home, "list", "--all", "--name")
 
 
+def test_persistent_memory_whose_file_is_elsewhere_is_left_out(fleet, home):
+    start_libvirt(home)
+    slots = """<maxMemory slots='1' unit='GiB'>1</maxMemory>
+        <cpu><numa><cell id='0' cpus='0' memory='64' unit='MiB'/></numa></cpu>"""
+    nvdimm = """<memory model='nvdimm' access='shared'>
+        <source><path>/no/such/pmem</path></source><target><size unit='MiB'>16</size><node>0</node></target></memory>"""
+    home("import", "desk", "--xml", bare_domain(fleet, slots, devices=nvdimm))
+    assert "/no/such/pmem" in home.vmctl("resume", "desk").stderr
+    assert dump(home).find("devices/memory") is None
+
+
 FAR_TUNING = "<vcpu placement='auto'>1</vcpu><numatune><memory mode='strict' placement='auto'/></numatune>"
 FAR_DEVICES = """<disk type='file' device='cdrom'><target dev='sdb' bus='usb'/></disk>
     <interface type='server'><source address='192.0.2.1' port='5001'/></interface>
@@ -87,7 +98,8 @@ FAR_DEVICES = """<disk type='file' device='cdrom'><target dev='sdb' bus='usb'/><
 
 @needs_root("a network namespace")
 def test_a_domain_that_names_servers_and_addresses_starts_on_a_machine_that_is_offline(fleet):
-    no_gpu = ["bwrap", "--dev-bind", "/", "/", "--dev", "/dev"]
+    # Unlike bwrap, this leaves no process between the fleet and those that it ends.
+    no_gpu = ["unshare", "--mount", "sh", "-ec", '[ ! -d /dev/dri ] || mount -t tmpfs none /dev/dri; exec "$@"', "sh"]
     home = fleet.stranger("home", Internet.prefix(Internet(fleet).public_host("home", 1)) + no_gpu)
     home.enter(home)
     start_libvirt(home)
