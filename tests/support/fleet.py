@@ -63,6 +63,10 @@ def end_process(pid: int, how: int = signal.SIGKILL) -> None:
             os.close(process)
 
 
+def children_of(pid: int) -> list[int]:
+    return [int(word) for word in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
 @dataclass(frozen=True)
 class Profile:
     bits_per_second: float
@@ -271,7 +275,11 @@ class Fleet(contextlib.ExitStack):
 
     def _end_processes(self) -> None:
         for child in self.children:
+            # A wrapper such as bwrap would be outlived by the program that it runs.
+            wrapped = children_of(child.pid) if child.poll() is None else []
             child.kill()
+            for pid in wrapped:
+                end_process(pid)
             child.wait()
         for machine in self.machines:
             machine.kill("agent")

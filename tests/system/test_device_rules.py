@@ -98,8 +98,7 @@ FAR_DEVICES = """<disk type='file' device='cdrom'><target dev='sdb' bus='usb'/><
 
 @needs_root("a network namespace")
 def test_a_domain_that_names_servers_and_addresses_starts_on_a_machine_that_is_offline(fleet):
-    # Unlike bwrap, this leaves no process between the fleet and those that it ends.
-    no_gpu = ["unshare", "--mount", "sh", "-ec", '[ ! -d /dev/dri ] || mount -t tmpfs none /dev/dri; exec "$@"', "sh"]
+    no_gpu = ["bwrap", "--dev-bind", "/", "/", "--dev", "/dev"]
     home = fleet.stranger("home", Internet.prefix(Internet(fleet).public_host("home", 1)) + no_gpu)
     home.enter(home)
     start_libvirt(home)
