@@ -30,20 +30,23 @@ Mark BlockApi::checkpoint(VmId vm) const {
 }
 
 Mark BlockApi::await_newest_map(VmId vm, Reporter& reporter) const {
-  const MachineId primary = sibling<VmApi>().record_of(vm).term.primary;
-  Mark mark;
-  if (primary == core_.catalog.self()) {
-    mark = checkpoint(vm);
-  } else {
+  const auto checkpoint_on = [&](MachineId primary) {
+    if (primary == core_.catalog.self()) return checkpoint(vm);
     wire::Message message;
     message.mutable_freshen()->set_vm(number(vm));
-    mark = decode(sibling<FleetApi>().request(primary, message, reporter, kCheckpointTimeout).mark());
-  }
+    return decode(sibling<FleetApi>().request(primary, message, reporter, kCheckpointTimeout).mark());
+  };
+  // A machine that has handed the VM on answers too, and this one may learn of that only as it asks.
+  Mark mark;
+  Term asked;
+  do {
+    asked = sibling<VmApi>().record_of(vm).term;
+    mark = checkpoint_on(asked.primary);
+  } while (sibling<VmApi>().record_of(vm).term.rank != asked.rank);
   // A primary that was handed the VM a moment ago may not have the newest map itself.
   loop_.call([&] {
     for (const Report* report : core_.fetcher.reports(vm)) {
-      if (report->latest.belongs_to(core_.catalog.vm(vm)->term) && report->latest.newer_than(mark))
-        mark = report->latest;
+      if (report->latest.belongs_to(asked) && report->latest.newer_than(mark)) mark = report->latest;
     }
   });
   await_map(vm, mark);

@@ -50,22 +50,30 @@ void ReadablePoint::take_named(const std::string& name) {
 
 void ReadablePoint::take_newest() {
   const VmId vm = vm_;
-  const Term term = sibling<VmApi>().record_of(vm).term;
-  const MachineId primary = term.primary;
   const auto latest = [&] {
     return loop_.call([&] {
       const Replica& replica = core_.replication.at(vm).replica;
       return replica.is_on_main(mark_of(replica.latest().checkpoint())) ? replica.latest().checkpoint() : nullptr;
     });
   };
+  const auto is_primary_in_reach = [&] {
+    const VmRecord* record = core_.catalog.vm(vm);
+    return record == nullptr || record->term.primary == core_.catalog.self() ||
+           core_.mesh.reachable(record->term.primary);
+  };
   // An agent that has just started gets a moment to find the primary, but a machine that is off must not cost 10 s.
-  const bool ours = primary == core_.catalog.self();
+  Mark newest;
   Outcome silence = Error(Failure::unreachable, "");
-  if (ours || wait(reporter_, 1s, [&] { return core_.mesh.reachable(primary); }))
-    silence = attempt([&] { sibling<BlockApi>().await_newest_map(vm, reporter_); });
+  if (wait(reporter_, 1s, is_primary_in_reach))
+    silence = attempt([&] { newest = sibling<BlockApi>().await_newest_map(vm, reporter_); });
   if (silence && silence->failure() != Failure::unreachable) throw Error(*silence);
 
-  const CheckpointPtr offered = silence || ours ? nullptr : fetch_map(primary);
+  // The waiting may have brought news of another primary.
+  const Term term = sibling<VmApi>().record_of(vm).term;
+  const MachineId primary = term.primary;
+  CheckpointPtr offered = silence || primary == core_.catalog.self() ? nullptr : fetch_map(primary);
+  // If it has just handed the VM on, it offers only what it holds whole.
+  if (offered && newest.newer_than(offered->mark())) offered = nullptr;
   const Outcome obstacle = try_pin(offered ? offered : latest());
   if (!obstacle) {
     if (silence)
