@@ -13,6 +13,7 @@ namespace {
 
 // A cache may also evict what has just come.
 constexpr int kMaxFetches = 100;
+constexpr int kMaxTermsFollowed = 8;
 constexpr uint64_t kBatchBytes = 8 * kMiB;
 constexpr Duration kMapTimeout = 5min;
 
@@ -29,27 +30,41 @@ Mark BlockApi::checkpoint(VmId vm) const {
   return made->second;
 }
 
-Mark BlockApi::await_newest_map(VmId vm, Reporter& reporter) const {
-  const auto checkpoint_on = [&](MachineId primary) {
-    if (primary == core_.catalog.self()) return checkpoint(vm);
-    wire::Message message;
-    message.mutable_freshen()->set_vm(number(vm));
-    return decode(sibling<FleetApi>().request(primary, message, reporter, kCheckpointTimeout).mark());
-  };
-  // A machine that has handed the VM on answers too, and this one may learn of that only as it asks.
-  Mark mark;
-  Term asked;
-  do {
-    asked = sibling<VmApi>().record_of(vm).term;
-    mark = checkpoint_on(asked.primary);
-  } while (sibling<VmApi>().record_of(vm).term.rank != asked.rank);
+// A machine that has handed the VM on answers too, and this one may learn of that only as it asks.
+void BlockApi::under_one_term(VmId vm, const std::function<void(const Term&)>& work) const {
+  for (int round = 0; round < kMaxTermsFollowed; ++round) {
+    const Term term = sibling<VmApi>().record_of(vm).term;
+    const Outcome error = attempt([&] { work(term); });
+    if (error && error->failure() != Failure::unreachable) throw Error(*error);
+    if (sibling<VmApi>().record_of(vm).term != term) continue;
+    if (error) throw Error(*error);
+    return;
+  }
+  fail(Failure::in_use, "{} keeps moving from one machine to another. Try again when it has settled.",
+       sibling<VmApi>().name_of(vm));
+}
+
+Mark BlockApi::await_map_of(VmId vm, const Term& term, Reporter& reporter) const {
+  wire::Message message;
+  message.mutable_freshen()->set_vm(number(vm));
+  Mark mark = term.primary == core_.catalog.self()
+                  ? checkpoint(vm)
+                  : decode(sibling<FleetApi>().request(term.primary, message, reporter, kCheckpointTimeout).mark());
+  if (sibling<VmApi>().record_of(vm).term != term)
+    fail(Failure::unreachable, "{} has moved on. Try again.", sibling<VmApi>().name_of(vm));
   // A primary that was handed the VM a moment ago may not have the newest map itself.
   loop_.call([&] {
     for (const Report* report : core_.fetcher.reports(vm)) {
-      if (report->latest.belongs_to(asked) && report->latest.newer_than(mark)) mark = report->latest;
+      if (report->latest.belongs_to(term) && report->latest.newer_than(mark)) mark = report->latest;
     }
   });
   await_map(vm, mark);
+  return mark;
+}
+
+Mark BlockApi::await_newest_map(VmId vm, Reporter& reporter) const {
+  Mark mark;
+  under_one_term(vm, [&](const Term& term) { mark = await_map_of(vm, term, reporter); });
   return mark;
 }
 

@@ -15,7 +15,13 @@ class BlockApi : public CoreApi {
 
   // Returns when all that is written here so far is a durable checkpoint.
   Mark checkpoint(VmId vm) const;
-  // Has the primary make a checkpoint of all that is written so far, and returns when its map, or a newer one, is here.
+  // Calls `work` with the VM's term. If another term is heard of meanwhile, it calls it again with that one, unless it
+  // has failed for any reason but a machine out of reach.
+  void under_one_term(VmId vm, const std::function<void(const Term&)>& work) const;
+  // Has the term's primary make a checkpoint of all that is written so far, and returns when its map, or a newer one,
+  // is here. Call it within under_one_term().
+  Mark await_map_of(VmId vm, const Term& term, Reporter& reporter) const;
+  // Does the same with whichever machine is primary.
   Mark await_newest_map(VmId vm, Reporter& reporter) const;
   // Does the same, and returns the latest checkpoint.
   CheckpointPtr fresh_checkpoint(VmId vm, Reporter& reporter) const;

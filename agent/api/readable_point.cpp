@@ -18,7 +18,10 @@ constexpr Duration kPointTimeout = 5min;
 ReadablePoint::ReadablePoint(const CoreApi& api, VmId vm, const std::string& name, Reporter& reporter, bool insist)
     : CoreApi(api), reporter_(reporter), vm_(vm), insist_(insist) {
   sibling<FleetApi>().probe(reporter);
-  const Outcome error = attempt([&] { name.empty() ? take_newest() : take_named(name); });
+  const Outcome error = attempt([&] {
+    if (!name.empty()) return take_named(name);
+    sibling<BlockApi>().under_one_term(vm, [&](const Term& term) { take_newest(term); });
+  });
   if (!error) return;
   release();
   throw Error(*error);
@@ -48,29 +51,25 @@ void ReadablePoint::take_named(const std::string& name) {
   sibling<HistoryApi>().note_branch_seen(vm_, name);
 }
 
-void ReadablePoint::take_newest() {
+void ReadablePoint::take_newest(const Term& term) {
+  caveat_.clear();
+  outdated_ = false;
   const VmId vm = vm_;
+  const MachineId primary = term.primary;
   const auto latest = [&] {
     return loop_.call([&] {
       const Replica& replica = core_.replication.at(vm).replica;
       return replica.is_on_main(mark_of(replica.latest().checkpoint())) ? replica.latest().checkpoint() : nullptr;
     });
   };
-  const auto is_primary_in_reach = [&] {
-    const VmRecord* record = core_.catalog.vm(vm);
-    return record == nullptr || record->term.primary == core_.catalog.self() ||
-           core_.mesh.reachable(record->term.primary);
-  };
+  const auto is_primary_in_reach = [&] { return primary == core_.catalog.self() || core_.mesh.reachable(primary); };
   // An agent that has just started gets a moment to find the primary, but a machine that is off must not cost 10 s.
   Mark newest;
   Outcome silence = Error(Failure::unreachable, "");
   if (wait(reporter_, 1s, is_primary_in_reach))
-    silence = attempt([&] { newest = sibling<BlockApi>().await_newest_map(vm, reporter_); });
+    silence = attempt([&] { newest = sibling<BlockApi>().await_map_of(vm, term, reporter_); });
   if (silence && silence->failure() != Failure::unreachable) throw Error(*silence);
 
-  // The waiting may have brought news of another primary.
-  const Term term = sibling<VmApi>().record_of(vm).term;
-  const MachineId primary = term.primary;
   CheckpointPtr offered = silence || primary == core_.catalog.self() ? nullptr : fetch_map(primary);
   // If it has just handed the VM on, it offers only what it holds whole.
   if (offered && newest.newer_than(offered->mark())) offered = nullptr;

@@ -24,7 +24,7 @@ class ReadablePoint : private CoreApi {
 
  private:
   void take_named(const std::string& name);
-  void take_newest();
+  void take_newest(const Term& term);
   Outcome try_pin(const CheckpointPtr& checkpoint);
   CheckpointPtr fetch_map(MachineId holder, const CheckpointId& label = {});
   void release();
