@@ -87,9 +87,9 @@ compile() {
   # After an upgrade of the system, its new headers and libraries may bear older dates than what was built before.
   if [[ -e $folder/build.ninja && -e $folder/system && $(<"$folder/system") != "$(this_system)" ]]; then
     ninja -C "$folder" -t clean >/dev/null
-    rm "$folder/meson-private/coredata.dat" "$folder/build.ninja"
+    rm "$folder/meson-private/coredata.dat" "$folder/build.ninja" "$folder/system"
   fi
   [[ -e $folder/build.ninja ]] || meson setup "$folder" >/dev/null
-  this_system >"$folder/system"
-  ninja -j "$(nproc)" -C "$folder" "$@"
+  [[ -e $folder/system ]] || this_system >"$folder/system"
+  flock "$folder" ninja -j "$(nproc)" -C "$folder" "$@"
 }
