@@ -22,6 +22,7 @@ namespace {
 constexpr Duration kAbilitiesLifetime = 1min;
 constexpr size_t kMaxKnownModels = 1024;
 constexpr uint64_t kMaxLogSize = 16 * kMiB;
+constexpr int kMaxLaunches = 4;
 
 std::string uuid_of(virDomain* domain) {
   std::array<char, VIR_UUID_STRING_BUFLEN> text{};
@@ -101,6 +102,18 @@ std::string contents_of(const std::string& path) {
   std::string text;
   attempt([&] { text = read_whole_file(path, kMaxLogSize); });
   return text;
+}
+
+// libvirt 11 starts a dbus-daemon for a D-Bus display, and connects as soon as its socket exists, which may be before
+// it listens. That says nothing about the domain, and QEMU has not run yet, so `launch` is called again. Returns
+// whether it has worked. The program's name is the part of the message that no translation changes.
+bool launch_despite_late_bus(const std::function<bool()>& launch) {
+  for (int launches = 1; !launch(); ++launches) {
+    const bool was_bus_late = virGetLastErrorCode() == VIR_ERR_OPERATION_FAILED &&
+                              std::string_view(virGetLastErrorMessage()).find("dbus-daemon") != std::string_view::npos;
+    if (!was_bus_late || launches == kMaxLaunches) return false;
+  }
+  return true;
 }
 
 }  // namespace
@@ -271,7 +284,11 @@ std::optional<Guest> Hypervisor::find_named(const std::string& name) {
 }
 
 Guest Hypervisor::start(const std::string& xml) {
-  DomainPtr domain(virDomainCreateXML(connection()->get(), xml.c_str(), 0));
+  DomainPtr domain;
+  launch_despite_late_bus([&] {
+    domain.reset(virDomainCreateXML(connection()->get(), xml.c_str(), 0));
+    return domain != nullptr;
+  });
   const std::string_view reason = domain ? "" : virGetLastErrorMessage();
   if (!domain && (virGetLastErrorCode() == VIR_ERR_CPU_INCOMPATIBLE ||
                   reason.find("CPU doesn't match") != std::string_view::npos)) {
@@ -286,7 +303,10 @@ void Hypervisor::restore(const std::string& file, const std::string& xml) {
   pugi::xml_document document;
   const std::string log = session_log_of(xml::parse(document, xml, "domain").child_value("name"));
   const std::string earlier = contents_of(log);
-  if (virDomainRestoreFlags(connection()->get(), file.c_str(), nullptr, VIR_DOMAIN_SAVE_PAUSED) == 0) return;
+  const auto launch = [&] {
+    return virDomainRestoreFlags(connection()->get(), file.c_str(), nullptr, VIR_DOMAIN_SAVE_PAUSED) == 0;
+  };
+  if (launch_despite_late_bus(launch)) return;
   std::string cause = virGetLastErrorMessage();
   // If QEMU exits between two of libvirt's calls, libvirt says only that it is not running.
   const std::string now = contents_of(log);

@@ -147,6 +147,45 @@ def test_what_only_a_start_shows_is_left_out_and_no_more(fleet, home):
     assert dump(home).find("devices/graphics[@type='dbus']") is not None
 
 
+# As many starts as the file `late` says get no further than a socket that is bound and does not listen.
+LATE_BUS = """#!/usr/bin/python3
+import os, pathlib, re, signal, socket, sys
+late = pathlib.Path(__file__).with_name("late")
+if late.read_text() == "0":
+    os.execv("/usr/bin/dbus-daemon", sys.argv)
+late.write_text(str(int(late.read_text()) - 1))
+config = pathlib.Path(sys.argv[1].removeprefix("--config-file=")).read_text()
+bus = socket.socket(socket.AF_UNIX)
+bus.bind(re.search("unix:path=([^<]*)", config)[1])
+signal.pause()
+"""
+
+
+def test_a_start_is_tried_again_if_libvirt_calls_its_bus_too_early(fleet, home):
+    fleet.file("bin/dbus-daemon", LATE_BUS).chmod(0o755)
+    home.env["PATH"] = f"{fleet.programs}:{home.env['PATH']}"
+    start_libvirt(home)
+    if "daemon: 9.0" in virsh(home, "version", "--daemon"):
+        pytest.skip("this libvirt does not connect to the bus; the run on Debian 13 has one that does")
+    devices = f"""<graphics type='dbus'/>
+        <sound model='ich6'><audio id='1'/></sound><audio id='1' type='file' path='{home.folder}/sound.wav'/>"""
+    home("import", "desk", "--xml", bare_domain(fleet, devices=devices))
+
+    late = fleet.file("bin/late", "1")
+    assert "sound" not in home.vmctl("resume", "desk").stderr
+    assert late.read_text() == "0"
+    home("suspend", "desk")
+
+    late.write_text("100")
+    refusal = home.refusal(1, "resume", "desk")
+    assert "dbus-daemon" in refusal and "Its saved memory is kept" in refusal
+
+    late.write_text("2")
+    assert home("resume", "desk")["state"] == "running"
+    assert late.read_text() == "0"
+    assert dump(home).find("devices/graphics[@type='dbus']") is not None
+
+
 @pytest.mark.skipif(any(Path("/usr/lib").glob("*/qemu/ui-sdl.so")), reason="this QEMU has SDL, and would open a window")
 def test_sdl_is_replaced_where_qemu_lacks_its_module(fleet, home):
     start_libvirt(home)
