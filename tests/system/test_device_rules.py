@@ -179,6 +179,7 @@ def test_a_start_is_tried_again_if_libvirt_calls_its_bus_too_early(fleet, home):
     late.write_text("100")
     refusal = home.refusal(1, "resume", "desk")
     assert "dbus-daemon" in refusal and "Its saved memory is kept" in refusal
+    assert home("status", "desk")["state"] == "suspended"
 
     late.write_text("2")
     assert home("resume", "desk")["state"] == "running"
