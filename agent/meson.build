@@ -1,3 +1,4 @@
+subdir('object_stores')
 subdir('store')
 
 # All that the simulation runs too.
@@ -25,7 +26,7 @@ agent_core = declare_dependency(dependencies: [common, policies], link_with: sta
   dependencies: [common, policies]))
 
 # All that needs the real world.
-agent_host = declare_dependency(dependencies: agent_core, link_with: static_library('agent_host',
+agent_host = declare_dependency(dependencies: agent_core, link_with: static_library('agent_host', object_store_sources,
   files(
     'control/blocks.cpp', 'control/call.cpp', 'control/copy_in.cpp', 'control/create_commands.cpp',
     'control/delete_commands.cpp', 'control/describe.cpp', 'control/disk_commands.cpp', 'control/doctor.cpp',
@@ -49,6 +50,7 @@ agent_host = declare_dependency(dependencies: agent_core, link_with: static_libr
     'images/archive.cpp', 'images/disk_survey.cpp', 'images/file_bytes.cpp', 'images/image.cpp',
     'images/image_file.cpp', 'images/locked_file.cpp',
   ),
-  dependencies: [agent_core, json, libnbd, pugixml, systemd, dependency('libacl'), dependency('libarchive'),
+  dependencies: [agent_core, json, libnbd, pugixml, systemd, object_store_dependencies, dependency('libacl'),
+    dependency('libarchive'),
     dependency('libvirt'), dependency('libvirt-qemu'), dependency('zlib')], override_options: cold))
 agent_main = files('main.cpp')

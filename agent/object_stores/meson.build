@@ -1,0 +1,2 @@
+object_store_sources = files()
+object_store_dependencies = []
