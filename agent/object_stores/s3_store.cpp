@@ -106,7 +106,8 @@ class S3Store final : public ObjectStore {
 
   static std::vector<ListedObject> without_repeats(std::vector<ListedObject> objects) {
     std::ranges::sort(objects, {}, &ListedObject::name);
-    objects.erase(std::ranges::unique(objects, {}, &ListedObject::name).begin(), objects.end());
+    const auto same = [](const ListedObject& one, const ListedObject& other) { return one.name == other.name; };
+    objects.erase(std::unique(objects.begin(), objects.end(), same), objects.end());
     return objects;
   }
 
