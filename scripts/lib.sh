@@ -74,6 +74,13 @@ need_guest_tests() {
   grep -qx 'VERSION_ID="12"' /etc/os-release || need libvirt-daemon-driver-network libvirt-daemon-driver-storage qemu-system-modules-spice
 }
 
+# For the S3 servers of tests/support/buckets.py, and the proxy in front of them.
+need_buckets() {
+  need openssl python3 python3-libnbd
+  # Ceph is downloaded by name, which takes fresh package lists.
+  [[ -e build/buckets/ceph-$(this_system)/complete ]] || ! has_apt || as_root apt-get -qq update
+}
+
 # Such as debian13.
 this_system() {
   # shellcheck source=/dev/null
