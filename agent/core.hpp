@@ -16,6 +16,7 @@
 #include "agent/upkeep/scrub.hpp"
 #include "agent/upkeep/store_upkeep.hpp"
 #include "agent/upkeep/trash.hpp"
+#include "agent/vault_links/source.hpp"
 #include "common/fleet/identity.hpp"
 #include "common/link/gossip.hpp"
 
@@ -31,8 +32,8 @@ struct CoreLimits {
 Schema agent_schema();
 
 struct Core {
-  Core(Loop& loop, FileSystem& files, Transport& transport, const std::string& data_directory, const Identity& identity,
-       Config initial_config, const CoreLimits& limits = {});
+  Core(SharedLoop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
+       const Identity& identity, Config initial_config, const CoreLimits& limits = {}, VaultHost* vault_host = nullptr);
 
   Config config;
   Reserve reserve;
@@ -50,13 +51,17 @@ struct Core {
   BlockServer block_server;
   MapExchange maps;
   PeerSource peers;
+  Vaults vaults;
+  VaultSource vault_source;
   Fetcher fetcher;
   Replication replication;
+  VaultUploads vault_uploads;
   BlockLocator locator;
   Deliveries deliveries;
   StoreUpkeep upkeep;
   Runs runs;
   Views views;
+  Parking parking;
   Handover handover;
   Phases phases;
   Takeover takeover;

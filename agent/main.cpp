@@ -8,6 +8,7 @@
 #include "agent/laptop/laptop.hpp"
 #include "agent/links/tunnels.hpp"
 #include "agent/nbd/connection.hpp"
+#include "agent/vault_links/real_host.hpp"
 #include "common/fleet/advertiser.hpp"
 #include "common/link/zmq_transport.hpp"
 #include "common/log.hpp"
@@ -36,7 +37,8 @@ class Shutdown {
 
  private:
   void check() {
-    if (!core_.gossip.is_acknowledged() && loop_.now() < deadline_) return timer_.after(5ms);
+    const bool is_known = core_.gossip.is_acknowledged() && !core_.vaults.have_news();
+    if (!is_known && loop_.now() < deadline_) return timer_.after(5ms);
     core_.mesh.routes().leave();
     loop_.stop();
   }
@@ -72,7 +74,8 @@ void serve(Daemon& daemon) {
   EventLoop loop;
   const auto transport =
       make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::socket_in(paths.run)});
-  Core core(loop, real_file_system(), *transport, paths.data, identity, config);
+  RealVaultHost vault_host;
+  Core core(loop, real_file_system(), *transport, paths.data, identity, config, {}, &vault_host);
   core.scrub.pass_began.connect([&] { Identity::load(paths.agent_identity()); });
   const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);
   const Tunnels tunnels(loop, core.catalog, core.mesh, paths.run);
@@ -116,6 +119,7 @@ void serve(Daemon& daemon) {
     });
     if (error) loop.stop();
     loop.run();
+    vault_host.stop();
     core.channels.break_all();
     access.close();
     if (error) throw Error(*error);

@@ -132,6 +132,31 @@ std::string hex(ByteView bytes) {
   return result;
 }
 
+constexpr std::string_view kBase32Digits = "abcdefghijklmnopqrstuvwxyz234567";
+
+std::string to_base32(std::string_view bytes) {
+  std::string text;
+  uint32_t bits = 0;
+  unsigned count = 0;
+  for (const uint8_t byte : bytes_of(bytes)) {
+    bits = bits << 8 | byte;
+    for (count += 8; count >= 5; count -= 5) text += kBase32Digits[bits >> (count - 5) & 31];
+  }
+  if (count > 0) text += kBase32Digits[bits << (5 - count) & 31];
+  return text;
+}
+
+std::string from_base32(std::string_view text) {
+  std::string bytes;
+  uint32_t bits = 0;
+  unsigned count = 0;
+  for (const char c : text) {
+    bits = bits << 5 | (kBase32Digits.find(c) & 31);
+    for (count += 5; count >= 8; count -= 8) bytes += static_cast<char>(bits >> (count - 8));
+  }
+  return bytes;
+}
+
 std::string percent_encoded(std::string_view text) {
   std::string result;
   for (const char c : text) {

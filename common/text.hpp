@@ -34,6 +34,10 @@ std::string_view trimmed(std::string_view text);
 std::string joined(const std::vector<std::string>& words, std::string_view separator = ", ");
 // Returns two lower-case hexadecimal digits for each byte.
 std::string hex(ByteView bytes);
+// These convert to and from base 32, in lower case with no padding. Wrong characters give wrong bytes, which the caller
+// finds by encoding them again.
+std::string to_base32(std::string_view bytes);
+std::string from_base32(std::string_view text);
 // These add and remove a URI's %XX escapes. Encoding keeps '/'. Decoding keeps %00 and malformed escapes as they are.
 std::string percent_encoded(std::string_view text);
 std::string percent_decoded(std::string_view text);

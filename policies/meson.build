@@ -1,3 +1,4 @@
 policies = declare_dependency(dependencies: common, link_with: static_library('policies',
-  files('holders.cpp', 'link_kind.cpp', 'pacer.cpp', 'read_ahead.cpp', 'retention.cpp', 'schedule.cpp'),
+  files('backups.cpp', 'holders.cpp', 'link_kind.cpp', 'pacer.cpp', 'read_ahead.cpp',
+    'retention.cpp', 'schedule.cpp'),
   dependencies: common))

@@ -10,6 +10,7 @@
 #include "vmctl/machine.hpp"
 #include "vmctl/pictures.hpp"
 #include "vmctl/reports.hpp"
+#include "vmctl/vaults.hpp"
 
 namespace vmroam {
 namespace {
@@ -93,6 +94,11 @@ std::vector<Parameter> operator+(std::vector<Parameter> left, const std::vector<
   return left;
 }
 
+Parameter endpoint_option() {
+  return {"--endpoint", Type::text, "The URL of the bucket's provider (default: Amazon's)"};
+}
+Parameter region_option() { return {"--region", Type::text, "The bucket's region (default: us-east-1)"}; }
+
 std::vector<Command> machine_commands() {
   const std::vector<Parameter> identity = {
       {"--name", Type::text, "This machine's name in the fleet (default: its host name)"},
@@ -112,14 +118,18 @@ std::vector<Command> machine_commands() {
        invite},
       {"join", "Join a fleet, and start the agent here", "vmctl join vmroam1-... --name work",
        std::vector<Parameter>{
-           {"token", Type::text, "From 'vmctl invite'; - reads it from standard input", true},
+           {"token", Type::text, "From 'vmctl invite'; - reads it from standard input"},
+           {"--vault", Type::text,
+            "In place of a token: the bucket or folder of a vault, whose recovery code is read from standard input"},
+           endpoint_option(),
+           region_option(),
            {"--again", Type::flag,
             "As a new member that keeps its blocks, if this machine was removed or is a copy of another"}} +
            identity,
        say("{name} has joined the fleet."), join_fleet},
       {"up", "Start this machine's daemons", "vmctl up", {}, say("{name} is up."), bring_up},
       {"down",
-       "Send what other machines lack, hand them idle VMs, and stop the daemons",
+       "Send what other machines and vaults lack, hand them idle VMs, and stop the daemons",
        "vmctl down",
        {{"--force", Type::flag, "At once, even while a guest or client is connected; that waits until 'vmctl up'"}},
        say("This machine is down."),
@@ -173,8 +183,8 @@ std::vector<Command> machine_commands() {
 
 std::vector<Command> vm_commands() {
   const Parameter vm{"vm", Type::text, "The VM", true};
-  const Parameter vm_at{"vm", Type::text, "The VM, or VM@POINT for a snapshot, a branch or an automatic checkpoint",
-                        true};
+  const Parameter vm_at{"vm", Type::text,
+                        "The VM, or VM@POINT for a snapshot, a branch, a backup or an automatic checkpoint", true};
   const Parameter force{"--force", Type::flag,
                         "Take it from a machine that is out of reach, at the newest complete checkpoint"};
   const Parameter disk{"--disk", Type::text, "Which disk (default: the first)"};
@@ -252,9 +262,9 @@ std::vector<Command> vm_commands() {
        {vm, {"--force", Type::flag, "Even if a client is connected"}},
        say("{name} is detached.")},
       {"sync",
-       "Wait until a machine has all that is written so far",
+       "Wait until a machine or a vault has all that is written so far",
        "vmctl sync desk --to nas",
-       {vm, {"--to", Type::text, "That machine (default: this one)"}},
+       {vm, {"--to", Type::text, "That machine or vault (default: this one)"}},
        say("{machine} has all of {name}.")},
       {"set",
        "Change a VM's settings",
@@ -315,9 +325,10 @@ std::vector<Command> vm_commands() {
         {"--now", Type::flag, "Free its space at once; it cannot be had back"}},
        delete_text},
       {"undelete",
-       "Bring back a VM that was deleted in the last 7 days",
+       "Bring back a VM that was deleted in the last 7 days, or that a vault has backups of",
        "vmctl undelete desk",
-       {vm, {"--as", Type::text, "Under this name"}},
+       {{"vm", Type::text, "The VM, or VM@POINT for one of its backups", true},
+        {"--as", Type::text, "Under this name"}},
        say("{name} is back. Run it: vmctl resume {name}")},
       {"list", "List the VMs", "vmctl list", {}, list_text},
       {"status",
@@ -341,7 +352,8 @@ std::vector<Command> vm_commands() {
 
 std::vector<Command> history_commands() {
   const Parameter vm{"vm", Type::text, "The VM", true};
-  const Parameter snapshot{"name", Type::text, "The snapshot, or an automatic checkpoint", true};
+  const Parameter snapshot{"name", Type::text, "The snapshot, or an automatic checkpoint; to restore, also a backup",
+                           true};
   const Parameter branch{"name", Type::text, "The branch, if there are several"};
   return {
       {"snapshot create",
@@ -350,7 +362,7 @@ std::vector<Command> history_commands() {
        {vm, {"name", Type::text, "Its name (default: the time)"}},
        say("Created snapshot {snapshot} of {name}.")},
       {"snapshot list",
-       "List a VM's snapshots, and this machine's automatic checkpoints",
+       "List a VM's snapshots and backups, and this machine's automatic checkpoints",
        "vmctl snapshot list desk",
        {vm},
        labels_text},
@@ -378,6 +390,61 @@ std::vector<Command> history_commands() {
   };
 }
 
+std::vector<Command> vault_commands() {
+  const Parameter vault{"name", Type::text, "The vault", true};
+  return {
+      {"vault add",
+       "Make an encrypted vault in a bucket or a folder, for backups and for PCs that are never on together",
+       "vmctl vault add usb /media/me/stick/vmroam",
+       {vault,
+        {"location", Type::text,
+         "A folder, or s3://BUCKET/PREFIX with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or a prompt", true},
+        endpoint_option(),
+        region_option()},
+       vault_added_text,
+       add_vault},
+      {"vault list",
+       "Show each vault's size, its requests, and how current it is",
+       "vmctl vault list",
+       {},
+       vaults_text},
+      {"vault set",
+       "Change a vault's settings",
+       "vmctl vault set cloud --keep 7d,4w,6m",
+       {vault,
+        {"--path", Type::path, "Where its folder is on this machine"},
+        {"--limit", Type::text,
+         "The most background data each way from this machine, like 2M or 20Mbit; none lifts it"},
+        {"--keep", Type::text,
+         "For how many hours, days, weeks, months and years a backup stays (default: 24h,7d,4w,6m)"},
+        {"--parking", Type::text, "yes, or no for a store that does not show each write at once"},
+        {"--credentials", Type::flag, "Take new ones for all machines, from the environment or a prompt"}},
+       vault_text,
+       set_vault},
+      {"vault check",
+       "Read all of a vault, and verify it",
+       "vmctl vault check cloud",
+       {vault, {"--discard", Type::flag, "Delete the objects that cannot be read"}},
+       vault_check_text},
+      {"vault collect",
+       "Free the space of what a vault no longer keeps, as the agents do by themselves",
+       "vmctl vault collect cloud",
+       {vault, {"--now", Type::flag, "Delete it at once, and not after a day"}},
+       vault_collect_text},
+      {"vault forget",
+       "Delete the backups of a deleted VM from a vault",
+       "vmctl vault forget cloud desk",
+       {vault, {"vm", Type::text, "The deleted VM", true}},
+       say("{name} has no backups of {forgotten} any more. 'vmctl vault collect {name} --now' frees their space at "
+           "once.")},
+      {"vault remove",
+       "Stop using a vault, on all machines",
+       "vmctl vault remove cloud",
+       {vault},
+       say("{removed} has been removed. Its files are still in {location}, for you to delete.")},
+  };
+}
+
 }  // namespace
 
 std::string Parameter::key() const {
@@ -389,7 +456,7 @@ std::string Parameter::key() const {
 const std::vector<Command>& all_commands() {
   static const std::vector<Command> commands = [] {
     std::vector<Command> all = machine_commands();
-    for (const std::vector<Command>& more : {vm_commands(), history_commands()})
+    for (const std::vector<Command>& more : {vm_commands(), history_commands(), vault_commands()})
       all.insert(all.end(), more.begin(), more.end());
     return all;
   }();

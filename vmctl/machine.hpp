@@ -8,7 +8,7 @@ namespace vmroam {
 
 // `vmctl init` makes the keys of an agent and a directory, and starts both. It undoes all that if it fails.
 Json init_fleet(const Paths& paths, Terminal& terminal, const Json& arguments);
-// `vmctl join` makes a key, redeems the token, and starts the agent.
+// `vmctl join` makes a key, redeems the token or opens the vault, and starts the agent.
 Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments);
 // `vmctl directory found` starts a new, empty directory here. The agent must be running.
 Json found_directory(const Paths& paths, Terminal& terminal, const Json& arguments);

@@ -71,8 +71,13 @@ std::vector<std::string> values_for(const Paths& paths, const Command& command, 
   const std::string key = parameter.key();
   if (key == "vm" && command.name != "create" && command.name != "import")
     return names_from(paths, "list", Json::object(), "vms");
-  if (key == "to" || (key == "name" && command.name.starts_with("peer ")))
-    return names_from(paths, "peers", Json::object(), "peers");
+  if (key == "name" && command.name.starts_with("peer ")) return names_from(paths, "peers", Json::object(), "peers");
+  if (key == "to" || (key == "name" && command.name.starts_with("vault ") && command.name != "vault add")) {
+    std::vector<std::string> names = names_from(paths, "vault list", Json::object(), "vaults");
+    if (key == "to") std::ranges::move(names_from(paths, "peers", Json::object(), "peers"), std::back_inserter(names));
+    return names;
+  }
+  if (key == "parking") return {"yes", "no"};
   if (key == "name" && command.name.starts_with("branch "))
     return names_from(paths, "branch list", {{"vm", vm}}, "branches");
   if (key == "name" && command.name.starts_with("snapshot ") && command.name != "snapshot create")

@@ -14,6 +14,7 @@
 #include "common/wire/messages.pb.h"
 #include "vmctl/machine.hpp"
 #include "vmctl/service.hpp"
+#include "vmctl/vaults.hpp"
 
 namespace vmroam {
 namespace {
@@ -51,8 +52,9 @@ class Setup {
     attempt([&] {
       Service::agent(paths_).retire();
       Service::directory(paths_).retire();
-      for (const char* name : {"identity", "identity.copy", "agent.db", "agent.db-wal", "agent.db.copy",
-                               "agent.db.copy-wal", "store", "directory"})
+      for (const char* name :
+           {"identity", "identity.copy", "agent.db", "agent.db-wal", "agent.db.copy", "agent.db.copy-wal", "store",
+            "directory", "vaults", "vaults.db", "vaults.db-wal", "vaults.db.copy", "vaults.db.copy-wal"})
         fs::remove_all(fs::path(paths_.data) / name);
       old_config_ ? replace_whole_file(paths_.config_file(), *old_config_)
                   : real_file_system().remove(paths_.config_file());
@@ -184,6 +186,33 @@ Json join_again(const Paths& paths, Terminal& terminal, const Json& arguments, c
   return result;
 }
 
+// A machine that is in the fleet already only learns of the vault.
+Json join_by_vault(const Paths& paths, Terminal& terminal, const Json& arguments) {
+  if (arguments.contains("token") || arguments.contains("again"))
+    fail(Failure::usage,
+         "--vault goes with neither a token nor --again. Its recovery code is read from standard input.");
+  Json request = vault_address(arguments["vault"], arguments);
+  request["code"] = read_recovery_code();
+  request["is_new"] = !Identity::exists(paths.agent_identity());
+  if (request["is_new"] == false) {
+    if (arguments.contains("name") || arguments.contains("listen") || arguments.contains("advertise"))
+      fail(Failure::usage,
+           "this machine is in a fleet already, and keeps its name and address. Leave those options out.");
+    bring_up(paths, terminal, Json::object());
+    return ask_agent(paths, terminal, "vault join", request);
+  }
+  Setup setup(paths);
+  ConfigFile file(paths.config_file());
+  const Identity identity = prepare_agent(file, arguments);
+  file.save();
+  identity.save(paths.agent_identity());
+  bring_up(paths, terminal, Json::object());
+  Json result = ask_agent(paths, terminal, "vault join", request);
+  setup.keep();
+  result["listen"] = file.get("listen");
+  return result;
+}
+
 }  // namespace
 
 Json init_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
@@ -205,6 +234,12 @@ Json init_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
 }
 
 Json join_fleet(const Paths& paths, Terminal& terminal, const Json& arguments) {
+  if (arguments.contains("vault")) return join_by_vault(paths, terminal, arguments);
+  if (!arguments.contains("token") || arguments.contains("endpoint") || arguments.contains("region")) {
+    fail(Failure::usage,
+         "give a token from 'vmctl invite', or --vault. For example: vmctl join vmroam1-... --name work\n"
+         "'vmctl join --help' says more.");
+  }
   std::string text = arguments.at("token");
   if (text == "-") text = read_to_end(STDIN_FILENO, "standard input", 64 * kKiB);
   const Token token = Token::parse(text);

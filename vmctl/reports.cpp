@@ -84,7 +84,8 @@ std::string fill_bar(const Json& replica, uint64_t data_bytes) {
 
 std::string vm_text(const Json& vm) {
   std::string out =
-      fmt::format("{}: {} on {}{}, {} of data\n", text(vm, "name"), text(vm, "state"), text(vm, "primary"),
+      fmt::format("{}: {}{} on {}{}, {} of data\n", text(vm, "name"), text(vm, "state"),
+                  vm.value("parked", false) ? " and parked" : "", text(vm, "primary"),
                   vm.at("primary_reachable").get<bool>() ? "" : " (out of reach)", size(vm, "data_bytes"));
   const Json maybe_taken_by = vm.value("maybe_taken_by", Json::array());
   const bool knows_newest = vm.at("primary_reachable").get<bool>() && maybe_taken_by.empty();
@@ -242,7 +243,9 @@ std::string labels_text(const Json& result) {
   for (const Json& label : labels)
     table.add({text(label, "name"), time(label), text(label, "machine"), names(label.at("holders"))});
   for (const Json& label : automatic) table.add({text(label, "name"), time(label), "", "this machine, for a while"});
-  return labels.empty() && automatic.empty()
+  const Json backups = result.value("backups", Json::array());
+  for (const Json& backup : backups) table.add({text(backup, "name"), time(backup), "", names(backup.at("holders"))});
+  return labels.empty() && automatic.empty() && backups.empty()
              ? fmt::format("{} has no {}.\n", text(result, "name"), branches ? "branches" : "snapshots")
              : table.text();
 }

@@ -2,6 +2,7 @@
 
 #include "agent/api/fleet_api.hpp"
 #include "agent/api/status_api.hpp"
+#include "agent/api/vault_api.hpp"
 #include "agent/api/vm_api.hpp"
 #include "agent/core.hpp"
 #include "common/units.hpp"
@@ -44,12 +45,39 @@ void BlockApi::under_one_term(VmId vm, const std::function<void(const Term&)>& w
        sibling<VmApi>().name_of(vm));
 }
 
+// A claim comes before its winner's records, and is the first sign that the VM may have gone on.
+Mark BlockApi::parked_mark(VmId vm, const Term& term, Reporter& reporter) const {
+  sibling<VaultApi>().hear(reporter, kMapTimeout);
+  return loop_.call([&] {
+    const VaultLink* link = core_.parking.vault_of(vm);
+    if (link == nullptr || core_.catalog.vm(vm)->term != term) return Mark();
+    if (!link->is_in_reach()) throw core_.parking.vault_is_away(vm);
+    if (const MachineId claimer = core_.parking.claimer_of(vm); claimer != MachineId::none) {
+      fail(Failure::unreachable, "{0} has claimed {1} from the vault {2}, and may have newer work. Switch {0} on.",
+           core_.catalog.name_of(claimer), core_.catalog.name_of(vm), link->name());
+    }
+    const Mark ours = mark_of(core_.replication.at(vm).replica.latest().checkpoint());
+    const HeldPoint* parked = link->held(vm, term.base);
+    if (parked == nullptr && ours.id != term.base)
+      fail(Failure::unreachable, "{} has lost the last state of the VM. Switch on the machine that ran it last.",
+           link->name());
+    return parked != nullptr ? parked->mark : ours;
+  });
+}
+
 Mark BlockApi::await_map_of(VmId vm, const Term& term, Reporter& reporter) const {
   wire::Message message;
   message.mutable_freshen()->set_vm(number(vm));
-  Mark mark = term.primary == core_.catalog.self()
-                  ? checkpoint(vm)
-                  : decode(sibling<FleetApi>().request(term.primary, message, reporter, kCheckpointTimeout).mark());
+  Mark mark;
+  if (term.primary == core_.catalog.self()) {
+    mark = checkpoint(vm);
+  } else if (loop_.call([&] { return core_.vaults.find(term.primary) != nullptr; })) {
+    mark = parked_mark(vm, term, reporter);
+  } else {
+    if (!sibling<FleetApi>().is_in_reach(term.primary)) sibling<VaultApi>().hear(reporter);
+    if (sibling<VmApi>().record_of(vm).term == term)
+      mark = decode(sibling<FleetApi>().request(term.primary, message, reporter, kCheckpointTimeout).mark());
+  }
   if (sibling<VmApi>().record_of(vm).term != term)
     fail(Failure::unreachable, "{} has moved on. Try again.", sibling<VmApi>().name_of(vm));
   // A primary that was handed the VM a moment ago may not have the newest map itself.

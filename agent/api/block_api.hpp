@@ -43,6 +43,7 @@ class BlockApi : public CoreApi {
   uint64_t sync(VmId vm, MachineId machine, Reporter& reporter) const;
 
  private:
+  Mark parked_mark(VmId vm, const Term& term, Reporter& reporter) const;
   uint64_t bytes_to_sync(VmId vm, MachineId machine, Instant& last_unblocked) const;
 };
 

@@ -92,6 +92,7 @@ void FleetApi::await_first_contact(bool needs_directory, Reporter& reporter) con
   if (needs_directory && !wait(reporter, kReachTimeout, has_directory))
     reporter.notice("the directory does not answer yet. 'vmctl status' shows when it does.");
   wait(reporter, kFirstContact, [&] { return std::ranges::all_of(catalog.members(), heard); });
+  wait(reporter, kReachTimeout, [&] { return std::ranges::all_of(core_.vaults.all(), &VaultLink::has_looked); });
   spread_changes(reporter);
   wait(reporter, kFirstContact, [&] {
     return std::ranges::all_of(catalog.vms(), [&](const VmRecord* record) {

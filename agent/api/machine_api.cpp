@@ -123,7 +123,7 @@ void MachineApi::park_all(Instant deadline) const {
 
 void MachineApi::spread_records(Instant deadline) const {
   loop_.call([&] { core_.gossip.send_now(); });
-  loop_.wait_until([&] { return core_.gossip.is_acknowledged(); }, deadline);
+  loop_.wait_until([&] { return core_.gossip.is_acknowledged() && !core_.vaults.have_news(); }, deadline);
 }
 
 void MachineApi::wake() const {
@@ -131,6 +131,7 @@ void MachineApi::wake() const {
     core_.handover.stay();
     core_.last_heard.note_sleep();
     core_.mesh.routes().probe();
+    core_.vaults.refresh();
   });
 }
 

@@ -43,7 +43,7 @@ class MachineApi : public CoreApi {
   void end_final_sync(Instant deadline) const;
   // Parks every VM that can be parked, and takes no more until wake().
   void park_all(Instant deadline) const;
-  // Waits until the members in reach have heard of our records' last changes.
+  // Waits until the members and the vaults in reach have heard of our records' last changes.
   void spread_records(Instant deadline) const;
   // Takes VMs again after a sleep, and asks the others what has happened meanwhile.
   void wake() const;

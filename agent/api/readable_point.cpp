@@ -3,6 +3,7 @@
 #include "agent/api/block_api.hpp"
 #include "agent/api/fleet_api.hpp"
 #include "agent/api/history_api.hpp"
+#include "agent/api/vault_api.hpp"
 #include "agent/api/vm_api.hpp"
 #include "agent/core.hpp"
 #include "common/text.hpp"
@@ -18,6 +19,7 @@ constexpr Duration kPointTimeout = 5min;
 ReadablePoint::ReadablePoint(const CoreApi& api, VmId vm, const std::string& name, Reporter& reporter, bool insist)
     : CoreApi(api), reporter_(reporter), vm_(vm), insist_(insist) {
   sibling<FleetApi>().probe(reporter);
+  sibling<VaultApi>().hear(reporter);
   const Outcome error = attempt([&] {
     if (!name.empty()) return take_named(name);
     sibling<BlockApi>().under_one_term(vm, [&](const Term& term) { take_newest(term); });
@@ -35,6 +37,9 @@ void ReadablePoint::take_named(const std::string& name) {
   }
   for (const auto& [known, checkpoint] : sibling<HistoryApi>().automatic(vm_)) {
     if (names.emplace_back(known) == name && !wanted) wanted = checkpoint->mark();
+  }
+  for (const Backup& backup : sibling<VaultApi>().backups(vm_)) {
+    if (names.emplace_back(backup.name) == name && !wanted) wanted = backup.point.mark;
   }
   if (!wanted) {
     const std::string vm = sibling<VmApi>().name_of(vm_);
@@ -62,7 +67,9 @@ void ReadablePoint::take_newest(const Term& term) {
       return replica.is_on_main(mark_of(replica.latest().checkpoint())) ? replica.latest().checkpoint() : nullptr;
     });
   };
-  const auto is_primary_in_reach = [&] { return primary == core_.catalog.self() || core_.mesh.reachable(primary); };
+  const auto is_primary_in_reach = [&] {
+    return primary == core_.catalog.self() || core_.mesh.reachable(primary) || core_.vaults.find(primary) != nullptr;
+  };
   // An agent that has just started gets a moment to find the primary, but a machine that is off must not cost 10 s.
   Mark newest;
   Outcome silence = Error(Failure::unreachable, "");

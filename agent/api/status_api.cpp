@@ -21,6 +21,13 @@ LiveState live_state_of(Core& core, const BlockLocations& vm) {
   live.awaited = replicated.misses.awaited();
   for (const Holder& holder : fetcher.holders()) live.receiving += fetcher.bytes_per_second(holder.id);
   for (const Member& machine : vm.machines) live.sending[machine.id] = core.block_server.bytes_per_second(machine.id);
+  for (const BlockLocations::Vault& vault : vm.vaults) {
+    live.sending[vault.id] = core.vault_uploads.bytes_per_second(vault.id, vm.record.id);
+    const VaultLink& link = *core.vaults.find(vault.id);
+    const Outcome failure = core.vault_uploads.failure(link, vm.record.id);
+    if (const std::vector<std::string> warnings = link.warnings(); failure || !warnings.empty())
+      live.vault_troubles[vault.id] = failure ? failure->what() : warnings.front();
+  }
   live.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
   if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))
     live.trouble = fmt::format("{} To go on: vmctl resume {} --force", loss->what(), vm.name);

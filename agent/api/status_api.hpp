@@ -15,6 +15,7 @@ struct LiveState {
   std::set<MachineId> awaited;  // those machines
   double receiving = 0;         // in bytes per second, of all VMs
   std::map<MachineId, double> sending;
+  std::map<MachineId, std::string> vault_troubles;
   std::string trouble;  // the gravest thing that is wrong, with its remedy; or ""
 };
 

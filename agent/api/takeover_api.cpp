@@ -34,7 +34,9 @@ std::string describe_plan(const Core& core, VmId vm, const Takeover::Plan& plan,
     text += plan.leaves_memory ? ". Going on from it leaves behind the saved memory." : ".";
   }
   const MachineId primary = core.catalog.vm(vm)->term.primary;
-  if (primary != core.catalog.self() && !core.mesh.reachable(primary)) {
+  if (core.parking.vault_of(vm) != nullptr) {
+    text += " Another machine may have taken it from the vault since, and have newer work.";
+  } else if (primary != core.catalog.self() && !core.mesh.reachable(primary)) {
     text += fmt::format(" {} {}, and may have newer work that is not known here.", core.catalog.name_of(primary),
                         core.last_heard.text(primary));
   }
@@ -84,11 +86,7 @@ void TakeoverApi::take_over(VmId vm, Reporter& reporter) const {
 
 void TakeoverApi::go_on_from_work_ahead(VmId vm, Reporter& reporter) const {
   const std::optional<LabelId> branch = loop_.call([&]() -> std::optional<LabelId> {
-    const VmRecord* record = core_.catalog.vm(vm);
-    if (record == nullptr ||
-        (record->term.primary != core_.catalog.self() && !core_.mesh.reachable(record->term.primary)))
-      return std::nullopt;
-    return core_.fast_forward.branch_ahead(vm);
+    return core_.handover.is_primary_in_reach(vm) ? core_.fast_forward.branch_ahead(vm) : std::nullopt;
   });
   const CheckpointPtr tip = branch ? core_.store.pinned(vm, label_pin(*branch)) : nullptr;
   if (!tip) return;

@@ -2,6 +2,7 @@
 
 #include "agent/api/block_api.hpp"
 #include "agent/api/fleet_api.hpp"
+#include "agent/api/vault_api.hpp"
 #include "agent/core.hpp"
 #include "common/wire/messages.pb.h"
 
@@ -43,6 +44,11 @@ VmId VmApi::find(const std::string& name) const {
 
 std::string VmApi::name_of(VmId vm) const {
   return loop_.call([&] { return core_.catalog.name_of(vm); });
+}
+
+std::optional<std::string> VmApi::last_name_of(VmId vm) const {
+  return loop_.call(
+      [&] { return core_.catalog.was_deleted(vm) ? std::optional(core_.catalog.last_name_of(vm)) : std::nullopt; });
 }
 
 VmRecord VmApi::record_of(VmId vm) const {
@@ -92,6 +98,7 @@ void VmApi::ask_primary(VmId vm, const wire::Message& message, Duration timeout,
 
 void VmApi::amend(VmId vm, const wire::Amend& change, Reporter& reporter) const {
   const wire::Message message = amend_message(vm, change);
+  sibling<VaultApi>().unpark(vm);
   if (record_of(vm).term.primary != core_.catalog.self()) {
     ask_primary(vm, message, BlockApi::kCheckpointTimeout, reporter);
   } else {

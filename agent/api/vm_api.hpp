@@ -16,6 +16,8 @@ class VmApi : public CoreApi {
   VmId find(const std::string& name) const;
   // Returns the VM's name, which no other has. It also works for one that has been deleted.
   std::string name_of(VmId vm) const;
+  // Returns the name that a deleted VM had, or nothing if it is not known to be deleted.
+  std::optional<std::string> last_name_of(VmId vm) const;
   VmRecord record_of(VmId vm) const;
 
   // Throws unless a VM could be given this name.

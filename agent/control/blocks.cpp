@@ -1,4 +1,5 @@
 // `vmctl blocks`: who wrote and who holds each part of a disk.
+#include <bitset>
 #include <nlohmann/json.hpp>
 
 #include "agent/control/commands.hpp"
@@ -8,22 +9,24 @@
 namespace vmroam::commands {
 namespace {
 
-// Which machines hold a range: bit N stands for the Nth.
-using HolderBits = uint64_t;
+// Which replicas hold a range: bit N stands for the Nth.
+constexpr size_t kMaxHolders = kMaxMachines + kMaxVaults;
+using HolderBits = std::bitset<kMaxHolders>;
 
 // Calls `visit` with each stretch of `extent` whose holders are the same.
 template <class Visit>
-void split_by_holders(const BlockLocations& vm, const Holders& holders, const Extent& extent, Visit&& visit) {
+void split_by_holders(const BlockLocations& vm, const std::vector<MachineId>& replicas, const Holders& holders,
+                      const Extent& extent, Visit&& visit) {
   std::map<Sector, HolderBits> flips{{extent.range.end, 0}};
-  for (size_t index = 0; index < std::min(vm.machines.size(), kMaxMachines); ++index) {
+  for (size_t index = 0; index < std::min(replicas.size(), kMaxHolders); ++index) {
     const auto held = [&](SectorRange range) {
-      flips[range.start] ^= HolderBits{1} << index;
-      flips[range.end] ^= HolderBits{1} << index;
+      flips[range.start].flip(index);
+      flips[range.end].flip(index);
     };
-    if (vm.machines[index].id == vm.self) {
+    if (replicas[index] == vm.self) {
       vm.missing.visit_gaps(extent.range, {}, held);
     } else {
-      holders.visit_held(vm.machines[index].id, {extent.value, extent.range}, held);
+      holders.visit_held(replicas[index], {extent.value, extent.range}, held);
     }
   }
   Sector start = extent.range.start;
@@ -53,10 +56,11 @@ Json blocks(Call& call) {
   };
   std::vector<Stretch> stretches;
   const Holders holders = vm.holders();
+  const std::vector<MachineId> replicas = vm.replicas();
   vm.current->map.visit({base + offset / kSectorBytes, end > offset ? base + sectors_for(end) : 0},
                         [&](const Extent& extent) {
                           if (!has_data(extent.value)) return;
-                          split_by_holders(vm, holders, extent, [&](SectorRange range, HolderBits bits) {
+                          split_by_holders(vm, replicas, holders, extent, [&](SectorRange range, HolderBits bits) {
                             const MachineId owner = extent.value.writer.machine;
                             if (!stretches.empty() && stretches.back().range.end == range.start &&
                                 stretches.back().owner == owner && stretches.back().holders == bits) {
@@ -74,11 +78,11 @@ Json blocks(Call& call) {
                  {"machine", vm.name_of(vm.self)},
                  {"machines", Json::array()},
                  {"ranges", Json::array()}};
-  for (const Member& machine : vm.machines) result["machines"].push_back(machine.name);
+  for (const MachineId replica : replicas) result["machines"].push_back(vm.name_of(replica));
   for (const Stretch& stretch : stretches) {
     Json names = Json::array();
-    for (size_t index = 0; index < std::min(vm.machines.size(), kMaxMachines); ++index) {
-      if ((stretch.holders >> index & 1) != 0) names.push_back(vm.machines[index].name);
+    for (size_t index = 0; index < std::min(replicas.size(), kMaxHolders); ++index) {
+      if (stretch.holders[index]) names.push_back(vm.name_of(replicas[index]));
     }
     result["ranges"].push_back({{"offset", (stretch.range.start - base) * kSectorBytes},
                                 {"length", stretch.range.bytes()},

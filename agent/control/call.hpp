@@ -6,6 +6,8 @@
 #include "agent/api/disk_api.hpp"
 #include "agent/api/status_api.hpp"
 #include "agent/api/takeover_api.hpp"
+#include "agent/api/vault_api.hpp"
+#include "agent/api/vault_setup_api.hpp"
 #include "agent/guests/guests.hpp"
 #include "agent/guests/warmer.hpp"
 #include "common/link/control_protocol.hpp"
@@ -36,6 +38,8 @@ struct CommandParts {
   HistoryApi history{api};
   TakeoverApi takeovers{api};
   StatusApi status{api};
+  VaultApi vaults{api};
+  VaultSetupApi vault_setup{api};
 };
 
 class Call final : public Reporter, public CommandParts {
@@ -65,9 +69,12 @@ class Call final : public Reporter, public CommandParts {
   // Asks about what only --force allows, and returns the answer. --yes is none, and with no terminal it is declined.
   bool offer(const std::string& question);
 
-  // Waits a few seconds at most until the members in reach know all that we do. A command that changes anything calls
-  // it last.
-  void spread_changes(VmId vm = VmId::none) { fleet.spread_changes(*this, vm); }
+  // Waits a few seconds at most until the members in reach know all that we do, and the vaults have our records. A
+  // command that changes anything calls it last.
+  void spread_changes(VmId vm = VmId::none) {
+    fleet.spread_changes(*this, vm);
+    vaults.tell(*this);
+  }
 
  private:
   JsonLines& client_;

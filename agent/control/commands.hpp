@@ -18,6 +18,17 @@ Json peers(Call& call);
 Json peer_set(Call& call);
 Json peer_remove(Call& call);
 
+// vault_commands.cpp
+Json vault_add(Call& call);
+Json vault_list(Call& call);
+Json vault_set(Call& call);
+Json vault_check(Call& call);
+Json vault_collect(Call& call);
+Json vault_forget(Call& call);
+Json vault_remove(Call& call);
+// This one is a step of `join --vault`.
+Json vault_join(Call& call);
+
 // down.cpp
 Json down(Call& call);
 

@@ -16,8 +16,8 @@ Json describe_labels(const BlockLocations& vm, bool branches) {
   for (const auto& [id, label] : vm.record.live_labels()) {
     if (label.is_branch != branches) continue;
     Json holders = Json::array();
-    for (const Member& machine : vm.machines) {
-      if (label.holders.contains(machine.id)) holders.push_back(machine.name);
+    for (const MachineId replica : vm.replicas()) {
+      if (label.holders.contains(replica)) holders.push_back(vm.name_of(replica));
     }
     list.push_back({{"name", label.name},
                     {"time", format_time(label.mark.time)},

@@ -218,6 +218,24 @@ void compare_with(const Member& peer, const std::optional<HostProfile>& ours, Do
   }
 }
 
+void check_vault(const VaultState& vault, DoctorReport& report) {
+  const std::string name = "vault " + vault.name;
+  if (!vault.is_in_reach && vault.address.is_folder()) {
+    report.warning(name, "it is out of reach, so it gets no backups.", vault.trouble);
+  } else if (!vault.is_in_reach || !vault.trouble.empty()) {
+    report.problem(name, vault.is_in_reach ? "it takes no writes." : "it is out of reach.",
+                   vault.trouble.empty() ? "It has not answered yet. Try again." : vault.trouble);
+  } else {
+    report.fine(name, fmt::format("it is in reach, and holds {}.", format_size(vault.size_bytes)));
+  }
+  for (const std::string& warning : vault.warnings) report.warning(name, warning, "vmctl vault check " + vault.name);
+  if (vault.strangers.empty()) return;
+  report.warning(
+      name, fmt::format("{} has never used it, and cannot resume a VM from there.", joined(vault.strangers, " and ")),
+      "Upgrade vmroam there if it is older. Then switch it on beside this machine, or run 'vmctl join "
+      "--vault' there.");
+}
+
 }  // namespace
 
 Json doctor(Call& call) {
@@ -238,6 +256,8 @@ Json doctor(Call& call) {
   const std::vector<Contact> contacts = call.fleet.contacts();
   std::map<MachineId, PortProbes> probes;
   for (const Contact& contact : contacts) probes[contact.member.id] = probe_ports(contact);
+  call.vaults.hear(call);
+  for (const VaultState& vault : call.vaults.all()) check_vault(vault, report);
   if (contacts.empty() || !contacts.front().member.is_directory())
     report.problem("directory", "the fleet has none, so no machine can join.", "vmctl directory found");
   for (const Contact& contact : contacts) {

@@ -13,6 +13,7 @@ Json down(Call& call) {
     for (const VmId vm : call.runs.guests()) call.guests.refresh(vm);
     call.machine.require_unused(", or add --force");
     call.machine.deliver_all(call);
+    call.vaults.deliver_all(call);
     call.machine.require_unused(", or add --force");
   }
   call.machine.park_all(real_now() + 30s);

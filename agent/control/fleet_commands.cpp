@@ -128,6 +128,7 @@ Json peer_set(Call& call) {
 Json peer_remove(Call& call) {
   const MachineId peer = other_machine(call);
   const std::string name = call.fleet.name_of(peer);
+  call.vaults.hear(call);  // its last records count for nothing afterwards
   std::vector<std::string> warnings;
   std::vector<VmId> to_take;
   for (const BlockLocations& vm : call.status.locate_all()) {
@@ -148,6 +149,13 @@ Json peer_remove(Call& call) {
   }
   call.fleet.remove(peer);
   call.spread_changes();
+  for (const VaultState& vault : call.vaults.all()) {
+    if (vault.address.is_folder()) continue;
+    call.notice(
+        fmt::format("{0} cannot read what goes into {1} from now on, but can still read the rest and delete it all. "
+                    "Revoke the bucket's credentials, and give new ones: vmctl vault set {1} --credentials",
+                    name, vault.name));
+  }
   return {{"removed", name}};
 }
 

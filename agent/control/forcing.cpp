@@ -5,6 +5,9 @@
 namespace vmroam {
 namespace {
 
+// A VM that is ours must start soon, even if a vault is silent.
+constexpr Duration kNewsFromVaults = 3s;
+
 void go_on_from_work_ahead(Call& call, VmId vm) {
   const Outcome error = attempt([&] { call.takeovers.go_on_from_work_ahead(vm, call); });
   // If it is in use, the command has its own answer to that.
@@ -42,6 +45,7 @@ void take_over_if_need_be(Call& call, VmId vm, const Task& work) {
 }  // namespace
 
 void with_takeover(Call& call, VmId vm, const Task& work) {
+  call.vaults.hear(call, kNewsFromVaults);
   const VmRecord before = call.vms.record_of(vm);
   go_on_from_work_ahead(call, vm);
   take_over_if_need_be(call, vm, work);

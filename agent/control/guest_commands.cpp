@@ -29,6 +29,7 @@ void stop_wherever(Call& call, VmId vm, bool force) {
   message.mutable_stop()->set_vm(number(vm));
   message.mutable_stop()->set_force(force);
   for (const Instant deadline = real_now() + kShutdownTimeout; real_now() < deadline;) {
+    if (call.vaults.is_parked(vm) && !call.runs.run_of(vm)) return;
     const MachineId primary = call.vms.record_of(vm).term.primary;
     // A guest that is stuck in a move can be here though the VM is not.
     const bool stuck_here = force && primary != call.fleet.self() && call.runs.run_of(vm);
@@ -120,7 +121,10 @@ Json resume(Call& call) {
 Json suspend(Call& call) {
   const VmId vm = call.vm();
   const MachineId primary = call.vms.record_of(vm).term.primary;
-  if (primary == call.fleet.self()) {
+  if (call.vaults.is_parked(vm)) {
+    if (!has_saved_memory(call.blocks.fresh_checkpoint(vm, call)->layout()))
+      fail("{0} is not running. Start it: vmctl resume {0}", call.vms.name_of(vm));
+  } else if (primary == call.fleet.self()) {
     const std::string failure = call.runs.run_of(vm) ? call.restore_trial.run(RestoreTrial::Repeat::if_failed) : "";
     if (!failure.empty()) call.confirm(failure + " Only another machine could bring the guest's open windows back.");
     call.guests.suspend(vm, call);

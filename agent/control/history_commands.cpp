@@ -48,6 +48,17 @@ Json delete_label(Call& call, VmId vm, bool is_branch) {
   return {{"name", call.vms.name_of(vm)}, {"deleted", label.name}};
 }
 
+Json describe_backups(const std::vector<Backup>& backups) {
+  Json listed = Json::array();
+  for (const Backup& backup : backups) {
+    if (listed.empty() || listed.back()["name"] != backup.name)
+      listed.push_back(
+          {{"name", backup.name}, {"time", format_time(backup.point.mark.time)}, {"holders", Json::array()}});
+    listed.back()["holders"].push_back(backup.vault_name);
+  }
+  return listed;
+}
+
 // Returns the name under which what the VM was is kept.
 std::string rewind(Call& call, VmId vm, const std::string& to, bool keep_as_branch) {
   const ChosenPoint point(call, vm, to);
@@ -70,6 +81,7 @@ Json snapshot_create(Call& call) {
   if (name.starts_with(kAutomaticPrefix))
     fail(Failure::usage, "names that begin with 'auto-' are for automatic checkpoints. Choose another.");
   const LabelId id = call.history.new_label_id();
+  call.vaults.unpark(vm);
   if (call.vms.record_of(vm).term.primary == call.fleet.self()) {
     call.guests.snapshot(vm, id, name, call);
   } else {
@@ -85,19 +97,31 @@ Json snapshot_create(Call& call) {
 }
 
 Json snapshot_list(Call& call) {
+  call.vaults.hear(call);
+  if (const std::string name = call.text("vm"); call.vms.find(name) == VmId::none) {
+    if (const std::vector<Backup> backups = call.vaults.backups_of_deleted(name); !backups.empty())
+      return {{"name", name},
+              {"snapshots", Json::array()},
+              {"automatic", Json::array()},
+              {"backups", describe_backups(backups)}};
+  }
   const VmId vm = call.vm();
   const BlockLocations where = call.status.locate(vm);
   Json automatic = Json::array();
   for (const auto& [name, checkpoint] : call.history.automatic(vm)) {
     automatic.push_back({{"name", name}, {"time", format_time(checkpoint->time)}});
   }
-  return {{"name", where.name}, {"snapshots", describe_labels(where, false)}, {"automatic", automatic}};
+  return {{"name", where.name},
+          {"snapshots", describe_labels(where, false)},
+          {"automatic", automatic},
+          {"backups", describe_backups(call.vaults.backups(vm))}};
 }
 
 Json snapshot_restore(Call& call) {
   const VmId vm = call.vm();
-  const std::string name =
-      call.text("name").starts_with(kAutomaticPrefix) ? call.text("name") : chosen_label(call, vm, false).second.name;
+  const bool is_no_label = call.text("name").starts_with(kAutomaticPrefix) ||
+                           std::ranges::count(call.vaults.backups(vm), call.text("name"), &Backup::name) != 0;
+  const std::string name = is_no_label ? call.text("name") : chosen_label(call, vm, false).second.name;
   const std::string kept = rewind(call, vm, name, false);
   call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}, {"restored", name}, {"undo", kept}};

@@ -60,6 +60,14 @@ Json run(const CommandParts& parts, JsonLines& client, const Json& request) {
       {"branch list", branch_list},
       {"branch adopt", branch_adopt},
       {"branch delete", branch_delete},
+      {"vault add", vault_add},
+      {"vault join", vault_join},
+      {"vault list", vault_list},
+      {"vault set", vault_set},
+      {"vault check", vault_check},
+      {"vault collect", vault_collect},
+      {"vault forget", vault_forget},
+      {"vault remove", vault_remove},
   };
   const auto command = kCommands.find(request.value("command", ""));
   if (request.value("version", Json(0U)) > Json(kControlVersion) || command == kCommands.end()) {

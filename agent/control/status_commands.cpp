@@ -41,6 +41,8 @@ Json describe_replica(const BlockLocations& vm, const LiveState& live, const std
       {"lag_seconds", complete ? Json(current ? 0 : std::max<int64_t>(0, (now - complete.time) / 1s)) : Json()},
       {"reachable", vm.reachable.contains(machine)},
       {"may_have_newer_work", machine == vm.record.term.primary && !vm.reachable.contains(machine)}};
+  if (vm.is_vault(machine)) replica["vault"] = true;
+  if (live.vault_troubles.contains(machine)) replica["trouble"] = live.vault_troubles.at(machine);
   add_last_heard(replica, vm.last_heard.at(machine), now);
   const bool is_stuck = report != nullptr && !report->trouble.empty() && machine != vm.self;
   if (is_stuck) replica["trouble"] = report->trouble;
@@ -86,6 +88,7 @@ Json describe(Call& call, const BlockLocations& vm) {
                  {"state", state_name(live.activity, vm.current)},
                  {"primary", vm.name_of(vm.record.term.primary)},
                  {"primary_reachable", vm.reachable.contains(vm.record.term.primary)},
+                 {"parked", vm.is_vault(vm.record.term.primary)},
                  {"data_bytes", vm.current ? data_bytes(vm.current->map) : 0},
                  {"missing_bytes", missing},
                  {"partial", vm.is_cache(vm.self)},
@@ -114,8 +117,8 @@ Json describe(Call& call, const BlockLocations& vm) {
       result["disks"].push_back({{"name", volume.name}, {"size_bytes", volume.size_bytes}});
   }
   const std::map<MachineId, WallTime> warmed = call.warmer.warmed(vm.record.id);
-  for (const Member& machine : vm.machines)
-    result["replicas"].push_back(describe_replica(vm, live, warmed, machine.id, real_wall_time()));
+  for (const MachineId replica : vm.replicas())
+    result["replicas"].push_back(describe_replica(vm, live, warmed, replica, real_wall_time()));
   return result;
 }
 

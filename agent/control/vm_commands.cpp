@@ -78,9 +78,10 @@ Json detach(Call& call) {
 
 Json sync(Call& call) {
   const VmId vm = call.vm();
-  const MachineId machine = call.has("to") ? call.peer("to") : call.fleet.self();
+  const MachineId vault = call.vaults.find(call.text("to"));
+  const MachineId machine = vault != MachineId::none ? vault : call.has("to") ? call.peer("to") : call.fleet.self();
   call.blocks.require_full_replica(machine);
-  const uint64_t total = call.blocks.sync(vm, machine, call);
+  const uint64_t total = machine == vault ? call.vaults.sync(vm, vault, call) : call.blocks.sync(vm, machine, call);
   tell_of_diverted(call, call.store.current(vm));
   call.spread_changes(vm);
   return {{"name", call.vms.name_of(vm)}, {"machine", call.fleet.name_of(machine)}, {"synced_bytes", total}};

@@ -18,6 +18,9 @@ constexpr Duration kBusRetry = 1min;
 constexpr Duration kLongestBeforeSleep = 10s;
 constexpr Duration kLongestBeforeShutdown = 1min;
 constexpr Duration kTimeToPark = 1500ms;
+// For the network to come back after a sleep.
+constexpr Duration kLongestAfterSleep = 2min;
+constexpr Duration kWakeRetry = 2s;
 // For libvirt to begin its first save, or its next.
 constexpr Duration kLibvirtsHeadStart = 3s;
 
@@ -27,6 +30,7 @@ Laptop::Laptop(const CoreApi& api, Guests& guests, Hypervisor& hypervisor, const
     : machine_(api),
       runs_(api),
       vms_(api),
+      blocks_(api),
       guests_(guests),
       hypervisor_(hypervisor),
       access_(access),
@@ -60,13 +64,15 @@ void Laptop::follow_bus() {
     machine_.set_state(bus.machine_state());
     // logind asks polkit, which may take longer to start than we wait for an answer.
     gap = delay.empty() ? std::min(2 * gap, kPowerLookGap) : kPowerLookGap;
-    for (const SystemBus::Event event : bus.wait(stop_.get(), gap)) {
+    if (!going_since_) wake_guests();
+    for (const SystemBus::Event event : bus.wait(stop_.get(), suspended_.empty() ? gap : kWakeRetry)) {
       if (event == SystemBus::Event::awake) {
         wake();
         continue;
       }
       const bool for_good = event == SystemBus::Event::shutdown;
-      go_down(for_good, std::min(bus.longest_delay(), for_good ? kLongestBeforeShutdown : kLongestBeforeSleep));
+      const bool ends_guests = for_good || machine_.config().suspend_on_sleep;
+      go_down(for_good, std::min(bus.longest_delay(), ends_guests ? kLongestBeforeShutdown : kLongestBeforeSleep));
       delay.clear();
     }
   }
@@ -79,6 +85,7 @@ void Laptop::go_down(bool for_good, Duration timeout) {
   machine_.prepare_to_leave();
   machine_.begin_final_sync();
   if (for_good) end_guests(deadline - kTimeToPark);
+  if (!for_good && machine_.config().suspend_on_sleep) suspend_guests();
   machine_.end_final_sync(deadline - kTimeToPark);
   machine_.park_all(deadline);
   machine_.spread_records(deadline);
@@ -126,6 +133,34 @@ void Laptop::end_guests(Instant deadline) {
   machine_.begin_final_sync();
 }
 
+// A guest that cannot be saved sleeps with its machine.
+void Laptop::suspend_guests() {
+  LogReporter reporter;
+  for (const VmId vm : runs_.guests()) {
+    const Outcome error = attempt([&] {
+      guests_.suspend(vm, reporter);
+      suspended_[vm] = blocks_.checkpoint(vm).id;
+    });
+    if (error) log::warning("{} could not be suspended for the sleep: {}", vms_.name_of(vm), error->what());
+    machine_.begin_final_sync();
+  }
+}
+
+// A VM that has run elsewhere meanwhile stays there.
+void Laptop::wake_guests() {
+  LogReporter reporter;
+  std::erase_if(suspended_, [&](const auto& entry) {
+    const VmId vm = entry.first;
+    const Outcome error = attempt([&] {
+      if (blocks_.await_newest_map(vm, reporter).id == entry.second && runs_.host_of_guest(vm) == MachineId::none)
+        guests_.start(vm, Guests::GiveUp::nothing, reporter);
+    });
+    if (error && error->failure() == Failure::unreachable && real_now() - woke_at_ < kLongestAfterSleep) return false;
+    if (error) log::warning("{} stays suspended after the sleep: {}", vms_.name_of(vm), error->what());
+    return true;
+  });
+}
+
 // The word that we are awake is lost if logind or the bus restarts.
 void Laptop::wake_if_overdue() {
   if (going_since_ && real_now() - *going_since_ > 3 * kLongestBeforeShutdown) wake();
@@ -134,6 +169,7 @@ void Laptop::wake_if_overdue() {
 // The first peer that answers says whether a VM has been taken over meanwhile.
 void Laptop::wake() {
   going_since_.reset();
+  woke_at_ = real_now();
   machine_.wake();
   guests_.look_again();
 }

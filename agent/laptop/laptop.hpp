@@ -23,17 +23,22 @@ class Laptop {
   void let_libvirt_save(Instant deadline);
   bool end_guest(VmId vm, bool is_last_try);
   void end_guests(Instant deadline);
+  void suspend_guests();
+  void wake_guests();
   void wake_if_overdue();
   void wake();
 
   const MachineApi machine_;
   const RunApi runs_;
   const VmApi vms_;
+  const BlockApi blocks_;
   Guests& guests_;
   Hypervisor& hypervisor_;
   const QemuAccess& access_;
   const Descriptor stop_;
   std::optional<Instant> going_since_;
+  std::map<VmId, CheckpointId> suspended_;  // for the sleep, with the checkpoint that each ended with
+  Instant woke_at_;
   std::thread thread_;
 };
 

@@ -13,7 +13,8 @@ constexpr Duration kSyncRequestGap = 1s;
 }  // namespace
 
 FinalSync::FinalSync(Loop& loop, const Catalog& catalog, Mesh& mesh, Gossip& gossip, const Links& links,
-                     const Store& store, Replication& replication, Handover& handover)
+                     const Store& store, Replication& replication, Handover& handover, Vaults& vaults,
+                     VaultUploads& uploads)
     : loop_(loop),
       catalog_(catalog),
       mesh_(mesh),
@@ -22,6 +23,8 @@ FinalSync::FinalSync(Loop& loop, const Catalog& catalog, Mesh& mesh, Gossip& gos
       store_(store),
       replication_(replication),
       handover_(handover),
+      vaults_(vaults),
+      uploads_(uploads),
       timer_(loop, [this] { step(); }) {}
 
 std::vector<MachineId> FinalSync::peers_to_ask(VmId vm, const Mark& goal) const {
@@ -36,6 +39,8 @@ std::vector<MachineId> FinalSync::peers_to_ask(VmId vm, const Mark& goal) const 
 
 bool FinalSync::is_only_here(VmId vm) const {
   const Mark latest = mark_of(replication_.at(vm).replica.latest().checkpoint());
+  const auto has_it = [&](const VaultLink* link) { return uploads_.has_all(*link, vm, latest); };
+  if (!store_.is_dirty(vm) && std::ranges::any_of(vaults_.all(), has_it)) return false;
   return store_.is_dirty(vm) || std::ranges::none_of(catalog_.reports(vm), [&](const Report* report) {
            return report->machine != catalog_.self() && !catalog_.is_cache(report->machine) &&
                   !latest.newer_than(report->complete);
@@ -43,12 +48,14 @@ bool FinalSync::is_only_here(VmId vm) const {
 }
 
 void FinalSync::send() {
+  vaults_.refresh();
   for (const VmRecord* record : catalog_.vms()) {
     if (record->term.primary != catalog_.self()) continue;
     Replica& replica = replication_.at(record->id).replica;
     const std::shared_ptr<PendingVm> pending =
         pending_.try_emplace(record->id, std::make_shared<PendingVm>()).first->second;
     ++pending->checkpoints_awaited;
+    pending->began = loop_.now();
     replica.checkpoint([pending](const Outcome& error, const Mark& mark) {
       --pending->checkpoints_awaited;
       if (error) return log::warning("{}", error->what());
@@ -68,9 +75,13 @@ void FinalSync::step() {
 
 bool FinalSync::pursue(VmId vm, const std::shared_ptr<PendingVm>& pending) {
   const VmRecord* record = catalog_.vm(vm);
-  if (record == nullptr || record->term.primary != catalog_.self()) return true;
-  if (pending->checkpoints_awaited != 0 || pending->is_parking) return false;
-  if (pending->was_offered) return true;
+  if (record == nullptr) return true;
+  if (record->term.primary != catalog_.self()) return !vaults_.have_news();
+  if (pending->checkpoints_awaited != 0) return false;
+  const bool is_uploading = uploads_.deliver(vm, pending->began);
+  if (std::exchange(pending->awaits_vault, is_uploading) && !is_uploading) pending->was_offered = false;
+  if (pending->is_parking) return false;
+  if (pending->was_offered) return !is_uploading;
 
   const std::vector<MachineId> peers = peers_to_ask(vm, pending->goal);
   if (peers.empty()) {

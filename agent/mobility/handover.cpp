@@ -14,6 +14,8 @@ constexpr Duration kRetryDelay = 100ms;
 constexpr Duration kLongestWait = 5min;
 // For word that a reservation has ended to reach an agent that has just started.
 constexpr Duration kNewsTimeout = 1s;
+// For a vault to say that a VM which seems to be ours has been taken over.
+constexpr Duration kVaultNewsTimeout = 2s;
 constexpr Duration kParkTimeout = 3s;
 
 Error wanted_on(const Catalog& catalog, VmId vm, MachineId machine) {
@@ -25,7 +27,7 @@ Error wanted_on(const Catalog& catalog, VmId vm, MachineId machine) {
 }  // namespace
 
 Handover::Handover(Loop& loop, Catalog& catalog, Mesh& mesh, const Links& links, Store& store, Replication& replication,
-                   Runs& runs)
+                   Runs& runs, Vaults& vaults, Parking& parking)
     : loop_(loop),
       catalog_(catalog),
       mesh_(mesh),
@@ -33,6 +35,8 @@ Handover::Handover(Loop& loop, Catalog& catalog, Mesh& mesh, const Links& links,
       store_(store),
       replication_(replication),
       runs_(runs),
+      vaults_(vaults),
+      parking_(parking),
       timer_(loop_, [this] { step(); }) {
   const auto wake = [this](auto&&...) {
     if (!acquisitions_.empty()) timer_.soon();
@@ -41,6 +45,7 @@ Handover::Handover(Loop& loop, Catalog& catalog, Mesh& mesh, const Links& links,
   mesh_.session_changed.connect(wake);
   mesh_.routes().measured.connect(wake);
   replication.changed.connect(wake);
+  vaults.settled.connect(wake);
   mesh_.handle(wire::Message::kHandover, [this](const Incoming& incoming) { give(incoming); });
   mesh_.handle(wire::Message::kPark, [this](const Incoming& incoming) { take_parked(incoming); });
 }
@@ -50,6 +55,7 @@ void Handover::acquire(VmId vm, const Conditions& conditions, Task then, Done do
   acquisitions_.push_back(std::make_shared<Acquisition>(
       Acquisition{vm, conditions, std::move(then), std::move(done), now, now, {}, false, {}}));
   mesh_.routes().probe();
+  vaults_.refresh();
   timer_.soon();
 }
 
@@ -95,6 +101,14 @@ Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
           "the list of what last changed in {} has not arrived. Switch on the machine that ran it last, and try again.",
           name));
 
+  if (vaults_.are_looking_since(acquisition->began) && acquisition->conditions.switch_id == 0 &&
+      !mesh_.reachable(record->term.primary) &&
+      (record->term.primary != catalog_.self() || loop_.now() - acquisition->began < kVaultNewsTimeout)) {
+    const VaultLink* parked_on = parking_.vault_of(acquisition->vm);
+    if (parked_on == nullptr || parked_on->is_looking_since(acquisition->began))
+      return Error(Failure::failed, "a vault is slow to answer. 'vmctl vault list' says more.");
+  }
+  if (parking_.vault_of(acquisition->vm) != nullptr) return claim(*acquisition, no_map);
   if (record->term.primary == catalog_.self()) {
     if (giving_.contains(acquisition->vm))
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));
@@ -115,7 +129,25 @@ Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
   return Error(Failure::failed, fmt::format("{} has not finished handing {} over. Try again.", primary, name));
 }
 
+// As with a machine, we look before we ask, so that a VM that cannot run here stays where another can take it.
+Outcome Handover::claim(const Acquisition& acquisition, const Error& no_map) {
+  if (!parking_.vault_of(acquisition.vm)->is_in_reach()) throw parking_.vault_is_away(acquisition.vm);
+  if (acquisition.conditions.blocks == Blocks::must_be_in_reach &&
+      !replication_.at(acquisition.vm).replica.is_current())
+    return no_map;
+  if (Outcome obstacle = check_blocks(acquisition, MachineId::none)) return obstacle;
+  parking_.claim(acquisition.vm, acquisition.began);
+  return Error(Failure::failed, "the vault has not answered the claim yet. Try again.");
+}
+
+bool Handover::is_primary_in_reach(VmId vm) const {
+  const VmRecord* record = catalog_.vm(vm);
+  return record != nullptr &&
+         (record->term.primary == catalog_.self() || mesh_.reachable(record->term.primary) || parking_.can_claim(vm));
+}
+
 Error Handover::primary_is_away(VmId vm) const {
+  if (parking_.vault_of(vm) != nullptr) return parking_.vault_is_away(vm);
   const VmRecord* record = catalog_.vm(vm);
   if (record == nullptr) return {Failure::failed, "the VM has been deleted."};
   const std::string primary = catalog_.name_of(record->term.primary);
@@ -257,11 +289,21 @@ void Handover::park_all(Task done) {
   count_down();
 }
 
-void Handover::park(VmId vm, const Task& done) {
+bool Handover::is_free_to_park(VmId vm) const {
   const VmRecord* record = catalog_.vm(vm);
-  if (record == nullptr || record->term.primary != catalog_.self() || record->term.store_lost ||
-      record->is_reserved() || runs_.is_in_use(vm) || store_.is_dirty(vm))
-    return done();
+  return record != nullptr && record->term.primary == catalog_.self() && !record->term.store_lost &&
+         !record->is_reserved() && !runs_.is_in_use(vm) && !store_.is_dirty(vm);
+}
+
+void Handover::park(VmId vm, const Task& done) {
+  if (!is_free_to_park(vm)) return done();
+  const Task try_vaults = [this, vm, done] {
+    const auto is_free = [this, vm] {
+      const auto wants_it = [&](const auto& acquisition) { return acquisition->vm == vm; };
+      return is_free_to_park(vm) && !is_giving(vm) && std::ranges::none_of(acquisitions_, wants_it);
+    };
+    parking_.park(vm, is_free, done);
+  };
   std::vector<const Report*> others = catalog_.reports(vm);
   std::erase_if(others, [&](const Report* report) {
     return report->machine == catalog_.self() || catalog_.is_cache(report->machine);
@@ -270,7 +312,7 @@ void Handover::park(VmId vm, const Task& done) {
   offer(vm,
         successors(mark_of(replication_.at(vm).replica.latest().checkpoint()), others, links_.neighbours(vm),
                    directory != nullptr ? directory->directory_on : MachineId::none),
-        done);
+        try_vaults);
 }
 
 void Handover::offer(VmId vm, std::vector<MachineId> successors, const Task& done) {

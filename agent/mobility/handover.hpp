@@ -11,7 +11,7 @@
 
 #include <list>
 
-#include "agent/mobility/runs.hpp"
+#include "agent/mobility/parking.hpp"
 
 namespace vmroam {
 
@@ -34,13 +34,15 @@ class Handover {
   };
 
   Handover(Loop& loop, Catalog& catalog, Mesh& mesh, const Links& links, Store& store, Replication& replication,
-           Runs& runs);
+           Runs& runs, Vaults& vaults, Parking& parking);
 
   // Makes this machine the current primary, and calls `then` before anyone can take that away. `done` gets what became
   // of both, exactly once.
   void acquire(VmId vm, const Conditions& conditions, Task then, Done done);
   // True if an error of acquire() shows that the VM has not been, and will not be, given to us under those conditions.
   static bool is_final(const Error& error) { return error.system_error() == ECANCELED; }
+  // Returns whether the VM's primary is this machine, one in reach, or a vault from which it can be claimed.
+  bool is_primary_in_reach(VmId vm) const;
   // Returns the error that says that the VM's primary does not answer, and what the user can do.
   Error primary_is_away(VmId vm) const;
   // Throws if the VM is reserved for a machine other than `asker`.
@@ -50,7 +52,7 @@ class Handover {
   // Returns a VM that came by a live switch, and has not been written here, to the machine that still has its guest.
   void hand_back(VmId vm, MachineId source);
 
-  // Hands the VM, if it is idle and complete elsewhere, to a machine in reach.
+  // Hands the VM, if it is idle and complete elsewhere, to a machine in reach, or else to a vault.
   void park(VmId vm, const Task& done);
   // Parks every VM, and takes no more.
   void park_all(Task done);
@@ -85,10 +87,12 @@ class Handover {
   void step();
   // Returns why it must go on waiting, or nothing if it is fulfilled.
   Outcome pursue(const std::shared_ptr<Acquisition>& acquisition);
+  Outcome claim(const Acquisition& acquisition, const Error& no_map);
   Outcome check_blocks(const Acquisition& acquisition, MachineId asked) const;
   void ask(const std::shared_ptr<Acquisition>& acquisition, const Term& term);
   void give(const Incoming& incoming);
   void finish_giving(const Asker& asker, VmId vm, const TermRank& rank, const CheckpointId& last, uint64_t switch_id);
+  bool is_free_to_park(VmId vm) const;
   void take_parked(const Incoming& incoming);
   void offer(VmId vm, std::vector<MachineId> successors, const Task& done);
 
@@ -99,6 +103,8 @@ class Handover {
   Store& store_;
   Replication& replication_;
   Runs& runs_;
+  Vaults& vaults_;
+  Parking& parking_;
   std::list<std::shared_ptr<Acquisition>> acquisitions_;
   std::map<VmId, MachineId> giving_;
   Availability availability_ = Availability::staying;

@@ -31,16 +31,21 @@ struct Takeover::Attempt {
   bool lacks_memory = false;
 };
 
-Takeover::Takeover(Catalog& catalog, const Mesh& mesh, Fetcher& fetcher, Store& store, Replication& replication,
+Takeover::Takeover(Catalog& catalog, const Handover& handover, Fetcher& fetcher, Store& store, Replication& replication,
                    Views& views)
-    : catalog_(catalog), mesh_(mesh), fetcher_(fetcher), store_(store), replication_(replication), views_(views) {}
+    : catalog_(catalog),
+      handover_(handover),
+      fetcher_(fetcher),
+      store_(store),
+      replication_(replication),
+      views_(views) {}
 
 bool Takeover::is_needed(VmId vm) const {
   const VmRecord* record = catalog_.vm(vm);
   const Replica& replica = replication_.at(vm).replica;
   const MissingBlocks& latest = replica.latest();
   return record == nullptr || record->term.store_lost || !(replica.is_current() || replica.is_map_coming()) ||
-         (record->term.primary != catalog_.self() && !mesh_.reachable(record->term.primary)) || !latest.checkpoint() ||
+         !handover_.is_primary_in_reach(vm) || !latest.checkpoint() ||
          replication_.out_of_reach(vm, latest.without_damage(store_));
 }
 

@@ -6,6 +6,7 @@
 // Reports only suggest which that is. It counts once the holders of its blocks have promised to keep them.
 #pragma once
 
+#include "agent/mobility/handover.hpp"
 #include "agent/mobility/views.hpp"
 
 namespace vmroam {
@@ -22,7 +23,8 @@ class Takeover {
     bool lacks_memory = false;       // the base's own, which is out of reach, so that only its disks can be used
   };
 
-  Takeover(Catalog& catalog, const Mesh& mesh, Fetcher& fetcher, Store& store, Replication& replication, Views& views);
+  Takeover(Catalog& catalog, const Handover& handover, Fetcher& fetcher, Store& store, Replication& replication,
+           Views& views);
 
   // True unless the VM's primary, its newest map and all its blocks are in reach, so that a handover would do.
   bool is_needed(VmId vm) const;
@@ -46,7 +48,7 @@ class Takeover {
   void begin_term(VmId vm, const TermRank& overruled, const CheckpointPtr& base);
 
   Catalog& catalog_;
-  const Mesh& mesh_;
+  const Handover& handover_;
   Fetcher& fetcher_;
   Store& store_;
   Replication& replication_;

@@ -226,6 +226,10 @@ Outcome Replication::out_of_reach(VmId vm, const MissingBlocks& missing_blocks, 
     if (label.mark.id == missing_blocks.checkpoint()->id && std::ranges::any_of(catalog.holders(vm, id), answers))
       return std::nullopt;
   }
+  const auto has_it = [&](MachineId holder) {
+    return services_.fetcher.has_all_of(holder, vm, missing_blocks.checkpoint()->id);
+  };
+  if (std::ranges::any_of(in_reach, has_it)) return std::nullopt;
   const Holders holders(*missing_blocks.checkpoint(), services_.fetcher.reports(vm));
   if (catalog.member(asked) != nullptr && std::ranges::count(in_reach, asked) == 0) in_reach.push_back(asked);
   ExtentMap wanted = missing_blocks.missing();
@@ -235,13 +239,17 @@ Outcome Replication::out_of_reach(VmId vm, const MissingBlocks& missing_blocks, 
   if (bytes == 0) return std::nullopt;
   std::vector<std::string> needed;
   std::vector<std::string> possible;
+  bool needs_machine = false;
   for (const Holder& holder : services_.fetcher.holders()) {
     if (std::ranges::count(in_reach, holder.id) != 0) continue;
     const Member* machine = catalog.member(holder.id);
     if (machine != nullptr && unreported_before(services_, vm, *missing_blocks.checkpoint(), *machine) != 0)
       possible.push_back(holder.name);
     in_reach.push_back(holder.id);
-    if (holders.bytes_not_held(in_reach, wanted) < bytes) needed.push_back(holder.name);
+    if (has_it(holder.id) || holders.bytes_not_held(in_reach, wanted) < bytes) {
+      needed.push_back(holder.name);
+      needs_machine = needs_machine || machine != nullptr;
+    }
     in_reach.pop_back();
   }
   const std::string what = fmt::format("{} of {}", format_size(bytes), catalog.name_of(vm));
@@ -255,8 +263,8 @@ Outcome Replication::out_of_reach(VmId vm, const MissingBlocks& missing_blocks, 
         Failure::unreachable,
         fmt::format("no machine of the fleet has {}. It was on one that has been removed or lost its disk.", what));
   return Error(Failure::unreachable,
-               fmt::format("{} is only on {}, out of reach. Switch it on, or run 'vmctl up' there.", what,
-                           joined(needed, " and ")));
+               fmt::format("{} is only on {}, out of reach. {}", what, joined(needed, " and "),
+                           needs_machine ? "Switch it on, or run 'vmctl up' there." : "'vmctl vault list' says why."));
 }
 
 }  // namespace vmroam

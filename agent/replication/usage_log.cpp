@@ -95,17 +95,26 @@ void UsageLog::save_run() {
 
 void UsageLog::keep(Usage usage) {
   usage_ = std::move(usage);
-  wire::Usage stored;
-  encode_usage(usage_, &stored);
   const Outcome error = attempt([&] {
     services_.database.transaction(Database::Commit::lazy, [&] {
-      services_.database.execute("INSERT OR REPLACE INTO usage VALUES (?, ?)", number(replica_.vm()),
-                                 stored.SerializeAsString());
+      services_.database.execute("INSERT OR REPLACE INTO usage VALUES (?, ?)", number(replica_.vm()), encoded());
     });
   });
   if (error) log::debug("{}", error->what());
   replica_.announce(&Report::usage_stamp, usage_.stamp);
   changed();
+}
+
+std::string UsageLog::encoded() const {
+  wire::Usage stored;
+  encode_usage(usage_, &stored);
+  return stored.SerializeAsString();
+}
+
+void UsageLog::take_if_newer(std::string_view bytes) {
+  attempt([&] {
+    if (const auto heard = parse<wire::Usage>(bytes, "usage"); heard.stamp() > usage_.stamp) keep(decode_usage(heard));
+  });
 }
 
 void UsageLog::erase() {

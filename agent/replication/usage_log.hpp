@@ -33,6 +33,9 @@ class UsageLog {
   void save_run();
   // Sends the saved usage to a peer that has asked for it.
   void answer(const Asker& asker) const;
+  // These pass it through a vault, as the bytes of a message. What is malformed is ignored.
+  std::string encoded() const;
+  void take_if_newer(std::string_view bytes);
   // Deletes the VM's row from the database.
   void erase();
 

@@ -37,18 +37,45 @@ BlockLocations BlockLocator::locate(const VmRecord& record) const {
     }
   }
   for (auto& [id, label] : result.record.labels) label.holders = catalog_.holders(record.id, id);
+  add_vaults(result);
   const Pins pins = store_.pins(record.id);
   for (const auto& [id, label] : result.record.live_labels()) {
-    const auto has_it = [&holders = label.holders](const Member& machine) {
-      return machine.is_cache || holders.contains(machine.id);
+    const auto has_it = [&result, &holders = label.holders](MachineId replica) {
+      return result.is_cache(replica) || holders.contains(replica);
     };
     const CheckpointPtr pinned = store_.pinned(record.id, label_pin(id));
-    if (pinned && result.current && !std::ranges::all_of(result.machines, has_it))
+    if (pinned && result.current && !std::ranges::all_of(result.replicas(), has_it))
       result.label_data.push_back({label, pinned, {}, {}});
     if (label.is_branch && mark_of(pinned).id != label.mark.id && !other_tips(pins, id, label).empty())
       result.unseen_branches.push_back(label);
   }
   return result;
+}
+
+void BlockLocator::add_vaults(BlockLocations& vm) const {
+  if (const VaultLink* parked_on = vaults_.find(vm.record.term.primary)) vm.names[parked_on->id()] = parked_on->name();
+  for (VaultLink* link : vaults_.all()) {
+    const auto is_user = [&](const Member& machine) { return machine.id != vm.self && link->is_used_by(machine.id); };
+    std::string obstacle = obstacle_to_parking(catalog_, *link);
+    if (obstacle.empty() && link->trouble()) obstacle = fmt::format("{} cannot be written now", link->name());
+    if (obstacle.empty() && std::ranges::none_of(vm.machines, is_user))
+      obstacle = fmt::format("no other machine has used {} yet", link->name());
+    vm.vaults.push_back({link->id(), obstacle, link->has_news()});
+    if (link->is_in_reach()) vm.reachable.insert(link->id());
+    const WallTime heard = link->local().heard;
+    vm.last_heard[link->id()] = heard != WallTime() ? std::optional(heard) : std::nullopt;
+    for (auto& [id, label] : vm.record.labels) {
+      if (const HeldPoint* point = link->held(vm.record.id, label.mark.id); point != nullptr && point->is_safe)
+        label.holders.insert(link->id());
+    }
+  }
+}
+
+std::vector<MachineId> BlockLocations::replicas() const {
+  std::vector<MachineId> ids;
+  std::ranges::transform(machines, std::back_inserter(ids), &Member::id);
+  std::ranges::transform(vaults, std::back_inserter(ids), &Vault::id);
+  return ids;
 }
 
 void BlockLocations::find_label_data(const Store& store) {
@@ -142,8 +169,8 @@ Mark BlockLocations::complete_on(MachineId machine) const {
 
 bool BlockLocations::is_current_on(MachineId machine) const {
   const MachineId primary = record.term.primary;
-  return current && has_newest_map && !is_cache(machine) &&
-         (machine == primary ? reachable.contains(primary) : complete_on(machine).id == current->id) &&
+  return current && has_newest_map && !is_cache(machine) && (machine != primary || reachable.contains(primary)) &&
+         ((machine == primary && !is_vault(machine)) || complete_on(machine).id == current->id) &&
          bytes_missing_on(machine) == 0 &&
          (machine == self || holders(Holders::OwnWork::reported).bytes_not_held({machine}, current->map) == 0);
 }
@@ -166,10 +193,8 @@ uint64_t BlockLocations::bytes_here_and_not_on(const std::vector<MachineId>& oth
 // A cache never counts as a copy.
 uint64_t BlockLocations::bytes_only_on(MachineId machine) const {
   if (!current) return 0;
-  std::vector<MachineId> others;
-  for (const Member& member : machines) {
-    if (member.id != machine && member.id != self && !member.is_cache) others.push_back(member.id);
-  }
+  std::vector<MachineId> others = replicas();
+  std::erase_if(others, [&](MachineId other) { return other == machine || other == self || is_cache(other); });
   PieceSet of_labels;
   for (const LabelData& named : label_data) {
     if (std::ranges::any_of(others, [&](MachineId other) { return named.label.holders.contains(other); })) continue;

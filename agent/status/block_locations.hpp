@@ -3,6 +3,7 @@
 
 #include "agent/links/last_heard.hpp"
 #include "agent/replication/replication.hpp"
+#include "agent/vault_links/vaults.hpp"
 #include "policies/holders.hpp"
 
 namespace vmroam {
@@ -15,6 +16,13 @@ struct BlockLocations {
   std::string name;
   MachineId self = MachineId::none;
   std::vector<Member> machines;
+  // A vault is a copy like a full replica. It is in `names`, `reachable`, `reports`, `last_heard` and labels' holders.
+  struct Vault {
+    MachineId id = MachineId::none;
+    std::string obstacle;   // why another machine could not resume the VM from there once it is whole; or ""
+    bool has_news = false;  // it lacks records of ours
+  };
+  std::vector<Vault> vaults;
   std::map<MachineId, std::string> names;  // of removed machines and other holders too
   std::set<MachineId> reachable;
   std::vector<Report> reports;
@@ -38,6 +46,9 @@ struct BlockLocations {
   // The branches whose map has not come, so that nobody knows whether they grew out of what we keep in their name.
   std::vector<Label> unseen_branches;
 
+  // Returns the machines, and then the vaults.
+  std::vector<MachineId> replicas() const;
+  bool is_vault(MachineId id) const { return std::ranges::count(vaults, id, &Vault::id) != 0; }
   // Returns who holds which version. The result refers to this object.
   Holders holders(Holders::OwnWork own_work = Holders::OwnWork::all) const;
   // These three return a machine's report or null, its name, and whether it is a cache.
@@ -60,24 +71,28 @@ struct BlockLocations {
 class BlockLocator {
  public:
   BlockLocator(const Catalog& catalog, const Mesh& mesh, const LastHeard& last_heard, const Store& store,
-               const Fetcher& fetcher, Replication& replication)
+               const Fetcher& fetcher, Replication& replication, const Vaults& vaults)
       : catalog_(catalog),
         mesh_(mesh),
         last_heard_(last_heard),
         store_(store),
         fetcher_(fetcher),
-        replication_(replication) {}
+        replication_(replication),
+        vaults_(vaults) {}
 
   // Returns a copy for one VM, which is whole only after its find_label_data().
   BlockLocations locate(const VmRecord& record) const;
 
  private:
+  void add_vaults(BlockLocations& vm) const;
+
   const Catalog& catalog_;
   const Mesh& mesh_;
   const LastHeard& last_heard_;
   const Store& store_;
   const Fetcher& fetcher_;
   Replication& replication_;
+  const Vaults& vaults_;
 };
 
 // Returns the data of `checkpoint` that `other` does not share.

@@ -5,12 +5,10 @@
 namespace vmroam {
 namespace {
 
-// Those in reach first.
+// Those in reach first. Vaults count too.
 std::vector<MachineId> other_full_replicas(const BlockLocations& vm) {
-  std::vector<MachineId> ids;
-  for (const Member& machine : vm.machines) {
-    if (machine.id != vm.self && !machine.is_cache) ids.push_back(machine.id);
-  }
+  std::vector<MachineId> ids = vm.replicas();
+  std::erase_if(ids, [&](MachineId id) { return id == vm.self || vm.is_cache(id); });
   std::ranges::stable_sort(ids, {}, [&](MachineId id) { return !vm.reachable.contains(id); });
   return ids;
 }
@@ -19,6 +17,8 @@ std::string how_to_copy(const BlockLocations& vm) {
   const std::vector<MachineId> others = other_full_replicas(vm);
   if (others.empty()) return "No other machine keeps a full replica; 'vmctl invite' lets one join.";
   const std::string name = vm.name_of(others.front());
+  if (vm.is_vault(others.front()) && !vm.reachable.contains(others.front()))
+    return fmt::format("The vault {} is out of reach; 'vmctl vault list' says why.", name);
   return fmt::format("{}: vmctl sync {} --to {}",
                      vm.reachable.contains(others.front()) ? "To send it" : fmt::format("Switch {} on, and then", name),
                      vm.name, name);
@@ -37,10 +37,19 @@ bool are_maps_elsewhere(const BlockLocations& vm) {
   };
   const auto has_current = [&](MachineId machine) {
     const Report* report = vm.report(machine);
+    // A vault gets a map before its blocks, and cannot use one without the other.
+    if (vm.is_vault(machine) && vm.current->mark().newer_than(vm.complete_on(machine))) return false;
     return report != nullptr && has_map(*report, vm.current->mark(), vm.record.term);
   };
   return !vm.current || (std::ranges::none_of(vm.label_data, is_only_here) &&
                          std::ranges::any_of(other_full_replicas(vm), has_current));
+}
+
+// Returns a sentence with a space before it, or "".
+std::string why_not_parked(const BlockLocations& vm) {
+  const auto is_able = [](const BlockLocations::Vault& vault) { return vault.obstacle.empty(); };
+  if (vm.vaults.empty() || std::ranges::any_of(vm.vaults, is_able)) return "";
+  return fmt::format(" A vault is of no help, since {}.", vm.vaults.front().obstacle);
 }
 
 // Returns the danger to a VM that is in use on another machine, and reads blocks from this one; or "".
@@ -108,10 +117,18 @@ std::vector<std::string> consequences_of_going_down(const BlockLocations& vm, Ac
                     "'vmctl up' ends that.",
                     vm.name, vm.name_of(primary)));
   }
-  if (vm.machines.size() == 1) return sentences;
-  if (primary == vm.self)
+  if (vm.replicas().size() == 1) return sentences;
+  if (primary == vm.self && vm.machines.size() > 1) {
+    sentences.push_back(fmt::format("{} stays with this machine, so the others need this one on to resume it.{}",
+                                    vm.name, why_not_parked(vm)));
+  }
+  for (const BlockLocations::Vault& vault : vm.vaults) {
+    if (vault.id != primary || !vault.has_news) continue;
     sentences.push_back(
-        fmt::format("{} stays with this machine, so the others need this one on to resume it.", vm.name));
+        fmt::format("{0} is parked on {1}, but {1} could not be told. So the others need this machine on "
+                    "once more to resume it.",
+                    vm.name, vm.name_of(primary)));
+  }
   if (const uint64_t bytes = vm.bytes_only_on(vm.self); bytes != 0)
     sentences.push_back(fmt::format("{} of {} exists only on this machine.", format_size(bytes), vm.name));
   return sentences;
@@ -123,7 +140,9 @@ std::string need_to_resume(const BlockLocations& vm, bool is_used_here) {
     if (machine.id != vm.self) others.push_back(machine.id);
   }
   if (vm.record.term.primary != vm.self) {
-    const uint64_t bytes = vm.bytes_here_and_not_on(others);
+    std::vector<MachineId> holders = vm.replicas();
+    std::erase(holders, vm.self);
+    const uint64_t bytes = vm.bytes_here_and_not_on(holders);
     return bytes == 0
                ? ""
                : fmt::format("{} of {} is on no other machine. {}", format_size(bytes), vm.name, how_to_copy(vm));
@@ -132,16 +151,27 @@ std::string need_to_resume(const BlockLocations& vm, bool is_used_here) {
     return fmt::format("{0} is reserved for this machine. To end that: vmctl online {0}", vm.name);
   if (is_used_here) return fmt::format("{} is in use here.", vm.name);
   if (others.empty()) return fmt::format("{} is on no other machine. {}", vm.name, how_to_copy(vm));
-  if (vm.reachable.size() == 1) {
+  std::vector<BlockLocations::Vault> vaults = vm.vaults;
+  std::erase_if(vaults, [&](const auto& vault) { return !vault.obstacle.empty() || !vm.reachable.contains(vault.id); });
+  const auto is_whole_in = [&](const auto& vault) {
+    return vm.current && vm.complete_on(vault.id).id == vm.current->id;
+  };
+  if (std::ranges::any_of(vaults, is_whole_in)) return "";
+  if (std::ranges::none_of(others, [&](MachineId machine) { return vm.reachable.contains(machine); })) {
+    if (!vaults.empty())
+      return fmt::format("{1} has not all of {0} yet. To send it: vmctl sync {0} --to {1}", vm.name,
+                         vm.name_of(vaults.front().id));
     return fmt::format(
-        "{0} stays with this machine, since no other is in reach to hand it to. Switch {1} on before this one goes "
-        "off, or "
-        "later type there: vmctl resume {0} --force",
-        vm.name, vm.name_of(others.front()));
+               "{0} stays with this machine, since no other is in reach to hand it to. Switch {1} on before this one "
+               "goes "
+               "off, or "
+               "later type there: vmctl resume {0} --force",
+               vm.name, vm.name_of(others.front())) +
+           (vm.vaults.empty() ? "" : "\n " + why_not_parked(vm));
   }
   const bool is_complete_elsewhere = std::ranges::any_of(other_full_replicas(vm), [&](MachineId machine) {
     const Report* report = vm.report(machine);
-    return vm.current && report != nullptr && report->complete.id == vm.current->id;
+    return vm.current && !vm.is_vault(machine) && report != nullptr && report->complete.id == vm.current->id;
   });
   return is_complete_elsewhere ? "" : fmt::format("No other machine has all of {} yet. {}", vm.name, how_to_copy(vm));
 }

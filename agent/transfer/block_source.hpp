@@ -1,5 +1,6 @@
-// The interface between replication and one kind of place that holds blocks. PeerSource is the one for other agents.
-// A source lives on the loop. docs/architecture.md says how to add one, and what then uses it.
+// The interface between replication and one kind of place that holds blocks. PeerSource is the one for other agents,
+// and VaultSource that for vaults. A source lives on the loop. docs/architecture.md says how to add one, and what then
+// uses it.
 //
 // One source may stand for several holders. A holder that is no machine takes a random MachineId, as a machine does,
 // and says what it holds with a Report. Of that, `latest` names its newest map, and `complete` its newest checkpoint of
@@ -75,6 +76,8 @@ class BlockSource {
   virtual const Report* newest_map(VmId vm, const Mark& have) const = 0;
   // Returns what the way to a holder is like now.
   virtual HolderLink link_to(MachineId holder) const = 0;
+  // Returns whether a holder is known to have all of a checkpoint that its report need not name, such as a backup.
+  virtual bool has_all_of(MachineId /*holder*/, VmId /*vm*/, const CheckpointId& /*checkpoint*/) const { return false; }
 
   // Puts what the holder has of exactly these versions into the store, with Store::fill(). It must have checked that
   // data, and must offload what may block. It calls `done` once, later, and also when the holder stays silent.

@@ -28,6 +28,10 @@ class Fetcher {
   std::vector<MachineId> holders_heard_since(Instant since) const;
   // Returns what the holders of all sources are known to have of the VM, whether they are in reach or not.
   std::vector<const Report*> reports(VmId vm) const;
+  // Returns whether a holder is known to have all of a checkpoint, as BlockSource::has_all_of() describes.
+  bool has_all_of(MachineId holder, VmId vm, const CheckpointId& checkpoint) const {
+    return source_of(holder).has_all_of(holder, vm, checkpoint);
+  }
   // Returns the holder in reach that has the newest map of the main history, or none if no map is newer than `have`.
   MachineId best_to_follow(VmId vm, const Mark& have) const;
 

@@ -72,6 +72,7 @@ const std::map<std::string, Setting>& settings() {
         [](Config& c, Value v) {
           c.history_bytes = lowercase(trimmed(v)) == "auto" ? std::nullopt : std::optional(parse_size(v));
         }}},
+      {"suspend_on_sleep", {"false", [](Config& c, Value v) { c.suspend_on_sleep = parse_switch(v); }}},
       {"warm_memory", {"true", [](Config& c, Value v) { c.warm_memory = parse_switch(v); }}},
       {"memory_cache", {"4G", [](Config& c, Value v) { c.memory_cache_bytes = parse_size(v); }}},
   };

@@ -24,6 +24,7 @@ struct Config {
   Duration scrub_every = 0s;              // 0 means never.
   std::optional<uint64_t> history_bytes;  // It is for each VM. If unset, the free space decides.
   bool warm_memory = false;
+  bool suspend_on_sleep = false;
   uint64_t memory_cache_bytes = 0;
   std::vector<std::string> warnings;  // They name the lines of the file that are not in effect.
 

@@ -66,6 +66,7 @@ void Catalog::merge(const Member& member, MachineId source) {
     const Member& known = found->second;
     merged = known;
     merged.removed = known.removed || member.removed;
+    if (!known.signing_key) merged.signing_key = member.signing_key;
     if (member.stamp > known.stamp && member.id == self_ && source != MachineId::none) {
       merged.stamp = member.stamp + 1;  // we have forgotten what we once said; outdo it
     } else if (member.stamp > known.stamp) {
@@ -272,9 +273,18 @@ std::vector<const VmRecord*> Catalog::deleted_vms() const {
   return result;
 }
 
+std::set<MachineId> Catalog::removed_machines() const {
+  std::set<MachineId> result;
+  for (const auto& [id, member] : members_) {
+    if (member.removed && !member.is_directory()) result.insert(id);
+  }
+  return result;
+}
+
 std::string Catalog::name_of(MachineId id) const {
   const auto found = members_.find(id);
-  return found == members_.end() ? fmt::format("machine-{:08x}", number(id)) : found->second.name;
+  if (found != members_.end()) return found->second.name;
+  return vault_names_.contains(id) ? vault_names_.at(id) : fmt::format("machine-{:08x}", number(id));
 }
 
 std::string Catalog::name_of(VmId id) const {

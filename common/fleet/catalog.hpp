@@ -85,10 +85,16 @@ class Catalog {
   std::vector<const VmRecord*> deleted_vms() const;
   // Returns whether it is a member, or ever was.
   bool knows(MachineId id) const { return members_.contains(id); }
-  // Returns a member's name, or one made of its id if it is unknown.
+  // Returns the machines that have been removed, leaving out directories.
+  std::set<MachineId> removed_machines() const;
+  // Returns a member's or a vault's name, or one made of its id if it is unknown.
   std::string name_of(MachineId id) const;
+  // Notes the name of a vault, which a term can name as its primary. Its record is kept elsewhere.
+  void name_vault(MachineId id, const std::string& name) { vault_names_[id] = name; }
   // Returns a known VM's name. It is unique, also if two machines that were apart each made a VM of the same name.
   std::string name_of(VmId id) const;
+  // Returns the name that a VM has, or had when it was deleted. It must be known.
+  const std::string& last_name_of(VmId id) const { return vms_.at(id).name; }
   // Throws unless the name is valid and no VM has it.
   void require_free_name(const std::string& name) const;
   // Renames a VM. Throws unless the name is free.
@@ -116,6 +122,7 @@ class Catalog {
   const MachineId self_;
   uint64_t last_label_id_;
   std::map<MachineId, Member> members_;
+  std::map<MachineId, std::string> vault_names_;
   std::map<VmId, VmRecord> vms_;
   std::map<std::pair<VmId, MachineId>, Report> reports_;
   std::set<std::pair<VmId, MachineId>> unsaved_;

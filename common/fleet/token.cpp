@@ -13,35 +13,10 @@ namespace {
 
 constexpr std::string_view kPrefix = "vmroam";
 constexpr unsigned kTokenVersion = 1;
-constexpr std::string_view kAlphabet = "abcdefghijklmnopqrstuvwxyz234567";
 constexpr size_t kCheckBytes = 4;
 
 std::string check_of(std::string_view body) {
   return std::string(text_of(digest(bytes_of(body))).substr(0, kCheckBytes));
-}
-
-std::string to_base32(std::string_view bytes) {
-  std::string text;
-  uint32_t bits = 0;
-  unsigned count = 0;
-  for (const uint8_t byte : bytes_of(bytes)) {
-    bits = bits << 8 | byte;
-    for (count += 8; count >= 5; count -= 5) text += kAlphabet[bits >> (count - 5) & 31];
-  }
-  if (count > 0) text += kAlphabet[bits << (5 - count) & 31];
-  return text;
-}
-
-// Wrong characters give wrong bytes, which the caller finds by encoding them again.
-std::string from_base32(std::string_view text) {
-  std::string bytes;
-  uint32_t bits = 0;
-  unsigned count = 0;
-  for (const char c : text) {
-    bits = bits << 5 | (kAlphabet.find(c) & 31);
-    for (count += 5; count >= 8; count -= 8) bytes += static_cast<char>(bits >> (count - 8));
-  }
-  return bytes;
 }
 
 [[noreturn]] void mistyped() {

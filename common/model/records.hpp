@@ -61,6 +61,8 @@ struct Member {
   std::optional<HostProfile> host = std::nullopt;  // It is set once the agent has reached libvirt.
   bool is_cache = false;                           // A cache may drop blocks, and never counts as a copy.
   std::string version{};                           // This is the release of its vmroam.
+  // It signs what it writes to a vault with this. It is set once, when the machine first hears of a vault.
+  std::optional<PublicKey> signing_key = std::nullopt;
 
   bool operator==(const Member&) const = default;
   bool is_directory() const { return directory_on != MachineId::none; }

@@ -26,11 +26,6 @@ void require(bool holds, const char* what) {
 
 int64_t milliseconds_of(WallTime time) { return time.time_since_epoch().count(); }
 
-WallTime decode_time(int64_t milliseconds) {
-  constexpr int64_t kYear2200 = 7'258'118'400'000;
-  return WallTime(std::chrono::milliseconds(std::clamp<int64_t>(milliseconds, 0, kYear2200)));
-}
-
 void encode_ranges(const std::vector<SectorRange>& ranges, wire::Ranges* out) {
   Sector end = 0;
   for (const SectorRange& range : ranges) {
@@ -67,6 +62,11 @@ HostCpu decode_cpu(const wire::HostCpu& in) {
 }
 
 }  // namespace
+
+WallTime decode_time(int64_t milliseconds) {
+  constexpr int64_t kYear2200 = 7'258'118'400'000;
+  return WallTime(std::chrono::milliseconds(std::clamp<int64_t>(milliseconds, 0, kYear2200)));
+}
 
 void encode(const Error& value, wire::Failure* out) {
   out->set_status(static_cast<uint32_t>(value.failure()));
@@ -214,6 +214,7 @@ void encode(const Member& value, wire::Member* out) {
   out->set_directory_on(number(value.directory_on));
   out->set_is_cache(value.is_cache);
   out->set_version(value.version);
+  if (value.signing_key) out->set_signing_key(std::string(text_of(*value.signing_key)));
   if (!value.host) return;
   out->mutable_host()->set_kvm(value.host->kvm);
   out->mutable_host()->set_cpu(value.host->cpu);
@@ -236,6 +237,7 @@ Member decode(const wire::Member& in) {
   member.directory_on = MachineId{in.directory_on()};
   member.is_cache = in.is_cache();
   member.version = printable(in.version().substr(0, kMaxNameLength));
+  if (!in.signing_key().empty()) member.signing_key = decode_key(in.signing_key());
   require(in.host().ByteSizeLong() <= 24 * kKiB, "member");
   const auto& types = in.host().machine_types();
   if (in.has_host()) member.host = {in.host().kvm(), in.host().cpu(), {types.begin(), types.end()}};

@@ -51,6 +51,7 @@ Member decode(const wire::Member& in);
 VmRecord decode(const wire::Vm& in);
 Report decode(const wire::Report& in);
 PublicKey decode_key(std::string_view bytes);
+WallTime decode_time(int64_t milliseconds);
 
 // Encodes a list of pieces one at a time, for a list that is too long to make first.
 class ExtentEncoder {

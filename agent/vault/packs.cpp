@@ -1,0 +1,166 @@
+#include "agent/vault/packs.hpp"
+
+#include "agent/vault/vault.pb.h"
+#include "common/wire/codec.hpp"
+
+namespace vmroam::vault {
+namespace {
+
+// However well it compresses, a pack holds only so many times its size.
+constexpr uint64_t kMaxCompression = 4;
+constexpr uint64_t kMaxPackBytes = 128 * kMiB;
+constexpr uint64_t kUsualIndexBytes = 32 * kKiB;
+
+[[noreturn]] void fail_malformed_index(ObjectId pack) {
+  fail_damaged("the index of {} is damaged", ObjectName{Kind::pack, pack}.path());
+}
+
+}  // namespace
+
+Pack::Frame Pack::frame(uint32_t index) const {
+  const auto [offset, sector] = index == 0 ? std::pair(0U, 0U) : ends.at(index - 1);
+  return {offset, ends.at(index).first, sector, ends.at(index).second};
+}
+
+uint32_t Pack::frame_with(uint32_t sector) const {
+  return static_cast<uint32_t>(std::ranges::upper_bound(ends, sector, {}, &std::pair<uint32_t, uint32_t>::second) -
+                               ends.begin());
+}
+
+std::pair<PackPtr, std::vector<Piece>> PackIndex::decode() const {
+  const auto stored = parse<wire::PackIndex>(bytes, "the index of a pack");
+  Pack decoded{ObjectId{stored.pack()}, KeyId{stored.key()}, pack_bytes, {}};
+  if (decoded.id != pack || stored.frame_bytes().empty() || stored.frame_bytes_size() != stored.frame_sectors_size())
+    fail_malformed_index(pack);
+  uint64_t offset = 0;
+  uint64_t data = 0;
+  for (int index = 0; index < stored.frame_bytes_size(); ++index) {
+    const uint64_t frame_data = stored.frame_sectors(index) * kSectorBytes;
+    offset += stored.frame_bytes(index);
+    data += frame_data;
+    if (frame_data == 0 || frame_data > kFrameBytes || stored.frame_bytes(index) == 0 || offset >= pack_bytes ||
+        std::max(pack_bytes, data) > kMaxPackBytes)
+      fail_malformed_index(pack);
+    decoded.ends.emplace_back(static_cast<uint32_t>(offset), static_cast<uint32_t>(data / kSectorBytes));
+  }
+  std::vector<Piece> pieces;
+  const auto is_sound = [&](const Piece& piece) { return has_data(piece.version) && piece.range.bytes() <= data; };
+  if (attempt([&] { pieces = vmroam::decode(stored.pieces()); }) || !std::ranges::all_of(pieces, is_sound) ||
+      bytes_in(pieces) != data)
+    fail_malformed_index(pack);
+  return {std::make_shared<const Pack>(std::move(decoded)), std::move(pieces)};
+}
+
+std::string encode_indexes(const std::vector<PackIndex>& indexes) {
+  wire::PackIndexes stored;
+  for (const PackIndex& index : indexes) {
+    wire::PackIndexes::Copy& copy = *stored.add_copies();
+    copy.set_pack(number(index.pack));
+    copy.set_size_bytes(index.pack_bytes);
+    copy.set_index(index.bytes);
+  }
+  return stored.SerializeAsString();
+}
+
+std::vector<PackIndex> decode_indexes(std::string_view bytes) {
+  auto stored = parse<wire::PackIndexes>(bytes, "an index");
+  std::vector<PackIndex> indexes;
+  for (wire::PackIndexes::Copy& copy : *stored.mutable_copies())
+    indexes.push_back({ObjectId{copy.pack()}, copy.size_bytes(), std::move(*copy.mutable_index())});
+  return indexes;
+}
+
+std::optional<PackIndex> read_own_index(Objects& objects, ObjectId pack, uint64_t size_bytes) {
+  const ObjectName name{Kind::pack, pack};
+  uint32_t length = 0;
+  if (size_bytes <= sizeof length || size_bytes > kMaxPackBytes) fail_malformed_index(pack);
+  for (uint64_t wanted = std::min(size_bytes, kUsualIndexBytes);; wanted = length + sizeof length) {
+    const std::optional<Bytes> tail = objects.get(name, size_bytes - wanted, wanted);
+    if (!tail) return std::nullopt;
+    if (tail->size() != wanted) fail_malformed_index(pack);
+    const bool is_second_try = length != 0;
+    copy_bytes(ByteView(*tail).last(sizeof length), writable_memory_of(length));
+    if (length + sizeof length <= wanted)
+      return PackIndex{pack, size_bytes,
+                       objects.open(name, ByteView(*tail).last(length + sizeof length).first(length))};
+    if (is_second_try || length + sizeof length > size_bytes) fail_malformed_index(pack);
+  }
+}
+
+std::optional<std::vector<Bytes>> read_frames(Objects& objects, const Pack& pack, uint32_t first, uint32_t count) {
+  const uint32_t start = pack.frame(first).offset;
+  const std::optional<Bytes> sealed = objects.get(pack.name(), start, pack.frame(first + count - 1).end_offset - start);
+  if (!sealed) return std::nullopt;
+  std::vector<Bytes> frames;
+  for (uint32_t index = first; index < first + count; ++index) {
+    const Pack::Frame frame = pack.frame(index);
+    Bytes& data = frames.emplace_back(frame.data_bytes());
+    if (frame.end_offset - start > sealed->size() ||
+        !objects.open_frame(pack.id, index, pack.key,
+                            ByteView(*sealed).subspan(frame.offset - start, frame.end_offset - frame.offset), data))
+      data.clear();
+  }
+  return frames;
+}
+
+void PackWriter::add(Piece piece, ByteView data) {
+  while (!data.empty()) {
+    const ByteView part = data.first(std::min<size_t>(data.size(), limits_.frame_bytes - frame_.size()));
+    const Sector end = piece.range.start + part.size() / kSectorBytes;
+    append_piece(pieces_, {piece.version, {piece.range.start, end}});
+    frame_.insert(frame_.end(), part.begin(), part.end());
+    piece.range.start = end;
+    data = data.subspan(part.size());
+    if (frame_.size() < limits_.frame_bytes) continue;
+    end_frame();
+    if (sealed_.size() >= limits_.pack_bytes || pack_.sectors() * kSectorBytes >= kMaxCompression * limits_.pack_bytes)
+      end_pack();
+  }
+}
+
+void PackWriter::end_frame() {
+  if (frame_.empty()) return;
+  if (pack_.ends.empty()) {
+    pack_ = {objects_.new_name(Kind::pack).id, objects_.writing_key(), 0, {}};
+    sealed_.reserve(limits_.pack_bytes + limits_.pack_bytes / 8);
+  }
+  objects_.seal_frame(pack_.id, pack_.frames(), pack_.key, frame_, sealed_);
+  const uint64_t sectors = (pack_.ends.empty() ? 0 : pack_.sectors()) + frame_.size() / kSectorBytes;
+  pack_.ends.emplace_back(static_cast<uint32_t>(sealed_.size()), static_cast<uint32_t>(sectors));
+  frame_.clear();
+}
+
+void PackWriter::end_pack() {
+  if (pack_.ends.empty()) return;
+  wire::PackIndex stored;
+  stored.set_pack(number(pack_.id));
+  stored.set_key(number(pack_.key));
+  for (uint32_t index = 0; index < pack_.frames(); ++index) {
+    const Pack::Frame frame = pack_.frame(index);
+    stored.add_frame_bytes(frame.end_offset - frame.offset);
+    stored.add_frame_sectors(frame.end_sector - frame.sector);
+  }
+  encode(std::exchange(pieces_, {}), stored.mutable_pieces());
+  std::string index = stored.SerializeAsString();
+  const Bytes sealed_index = objects_.seal(pack_.name(), index);
+  const auto length = static_cast<uint32_t>(sealed_index.size());
+  for (const ByteView part : {ByteView(sealed_index), memory_of(length)})
+    sealed_.insert(sealed_.end(), part.begin(), part.end());
+  objects_.put(pack_.name(), sealed_);
+  indexes_.push_back({pack_.id, sealed_.size(), std::move(index)});
+  sealed_.clear();
+  pack_ = {};
+}
+
+std::optional<ObjectName> PackWriter::write_index() {
+  if (indexes_.empty()) return std::nullopt;
+  return objects_.write(Kind::index, encode_indexes(std::exchange(indexes_, {})));
+}
+
+std::optional<ObjectName> PackWriter::finish() {
+  end_frame();
+  end_pack();
+  return write_index();
+}
+
+}  // namespace vmroam::vault

@@ -1,0 +1,87 @@
+// Packs, which hold a vault's blocks: frames that can each be read alone, and then an index of them. Calls block.
+#pragma once
+
+#include "agent/vault/objects.hpp"
+
+namespace vmroam::vault {
+
+constexpr uint64_t kFrameBytes = 64 * kKiB;
+
+// The sizes at which a pack is full, and other work is split. Tests make them smaller.
+struct PackLimits {
+  uint64_t frame_bytes = kFrameBytes;
+  uint64_t pack_bytes = 16 * kMiB;
+  size_t loose_objects = 32;  // So many small indexes, or small packs, are merged.
+};
+
+// Where a pack's frames lie. Its "sectors" count through the data of all frames.
+struct Pack {
+  struct Frame {
+    uint32_t offset = 0, end_offset = 0;
+    uint32_t sector = 0, end_sector = 0;
+
+    uint64_t data_bytes() const { return uint64_t{end_sector - sector} * kSectorBytes; }
+  };
+
+  ObjectId id = ObjectId::none;
+  KeyId key = KeyId::none;
+  uint64_t size_bytes = 0;
+  // For each frame, the offset and the sector after it.
+  std::vector<std::pair<uint32_t, uint32_t>> ends;
+
+  ObjectName name() const { return {Kind::pack, id}; }
+  uint32_t frames() const { return static_cast<uint32_t>(ends.size()); }
+  uint32_t sectors() const { return ends.back().second; }
+  Frame frame(uint32_t index) const;
+  uint32_t frame_with(uint32_t sector) const;
+};
+
+using PackPtr = std::shared_ptr<const Pack>;
+
+// A pack's index, as it is stored.
+struct PackIndex {
+  ObjectId pack = ObjectId::none;
+  uint64_t pack_bytes = 0;
+  std::string bytes;
+
+  // Returns the pack, and its pieces in the order of their data. Throws if it is malformed.
+  std::pair<PackPtr, std::vector<Piece>> decode() const;
+};
+
+// These convert the contents of an `index` object.
+std::string encode_indexes(const std::vector<PackIndex>& indexes);
+std::vector<PackIndex> decode_indexes(std::string_view bytes);
+
+// Reads the index at the end of a pack of that size, or returns nothing if the pack has gone. Throws if it is damaged.
+std::optional<PackIndex> read_own_index(Objects& objects, ObjectId pack, uint64_t size_bytes);
+
+// Reads `count` frames with one request, and returns the data of each, which is empty if it is damaged. Returns nothing
+// if the pack has gone.
+std::optional<std::vector<Bytes>> read_frames(Objects& objects, const Pack& pack, uint32_t first, uint32_t count);
+
+// Gathers pieces into packs, and stores each when it is full.
+class PackWriter {
+ public:
+  PackWriter(Objects& objects, const PackLimits& limits) : objects_(objects), limits_(limits) {}
+
+  void add(Piece piece, ByteView data);
+  // Returns how many packs have been stored that no index has yet.
+  size_t unindexed_packs() const { return indexes_.size(); }
+  // Stores an index of those, and returns its name, or nothing if there are none.
+  std::optional<ObjectName> write_index();
+  // Stores the last pack, and then does the same.
+  std::optional<ObjectName> finish();
+
+ private:
+  void end_frame();
+  void end_pack();
+
+  Objects& objects_;
+  const PackLimits limits_;
+  Pack pack_;
+  Bytes frame_, sealed_;
+  std::vector<Piece> pieces_;
+  std::vector<PackIndex> indexes_;
+};
+
+}  // namespace vmroam::vault

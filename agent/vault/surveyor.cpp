@@ -1,0 +1,272 @@
+#include "agent/vault/surveyor.hpp"
+
+#include "policies/holders.hpp"
+
+namespace vmroam::vault {
+namespace {
+
+// A list of packs costs as much as a dozen gets.
+constexpr size_t kMaxPacksProbed = 8;
+
+class Surveyor {
+ public:
+  Surveyor(Objects& objects, Survey survey) : objects_(objects), survey_(std::move(survey)) {}
+
+  SurveyPtr follow(const Listing& log, bool is_thorough) {
+    is_thorough_ = is_thorough;
+    if (is_thorough_ || std::exchange(survey_.key_count, objects_.key_count()) != survey_.key_count) {
+      is_thorough_ = is_thorough_ || !survey_.unreadable.empty();
+      survey_.key_count = objects_.key_count();
+      for (const auto& [name, error] : std::exchange(survey_.unreadable, {})) survey_.log.erase(name);
+    }
+    const Listing before = std::exchange(survey_.log, log);
+    for (const auto& [name, size_bytes] : before) {
+      if (!log.contains(name) || log.at(name) != size_bytes) forget(name);
+    }
+    for (const auto& [name, size_bytes] : log) {
+      if (!before.contains(name) || before.at(name) != size_bytes) read(name);
+    }
+    survey_.doomed.clear();
+    for (const auto& [id, notice] : survey_.notices) survey_.doomed.insert(notice.doomed.begin(), notice.doomed.end());
+    if (is_thorough_ || has_lost_an_index() || !add_new_packs()) locate_all();
+    return finish();
+  }
+
+  SurveyPtr doom(const std::set<ObjectName>& doomed) {
+    survey_.doomed.insert(doomed.begin(), doomed.end());
+    for (SurveyedPack& each : survey_.packs) each.is_doomed = survey_.doomed.contains(each.pack->name());
+    judges_all_ = true;
+    return finish();
+  }
+
+ private:
+  // Runs `work`, and notes the object as unreadable if what it holds is to blame for a failure.
+  bool can_read(const ObjectName& name, const Task& work) {
+    const Outcome error = attempt(work);
+    if (error && !is_about_contents(*error)) throw Error(*error);
+    if (error) survey_.unreadable.insert_or_assign(name, *error);
+    return !error;
+  }
+
+  void forget(const ObjectName& name) {
+    survey_.unreadable.erase(name);
+    if (name.kind == Kind::claim) survey_.claims.erase(name.id);
+    if (name.kind == Kind::notice && survey_.notices.erase(name.id) != 0) is_thorough_ = true;
+    if (const auto index = survey_.indexes.find(name.id); name.kind == Kind::index && index != survey_.indexes.end()) {
+      of_lost_indexes_.insert(index->second.begin(), index->second.end());
+      survey_.indexes.erase(index);
+    }
+    if (const auto point = survey_.points.find(name.id);
+        name.kind == Kind::checkpoint && point != survey_.points.end()) {
+      judges_all_ = judges_all_ || point->second.is_lasting;
+      survey_.points.erase(point);
+    }
+  }
+
+  void read(const ObjectName& name) {
+    if (name.kind == Kind::entry || name.kind == Kind::vault) return;
+    // Packs are deleted only under a notice, and another notice takes its place.
+    is_thorough_ = is_thorough_ || name.kind == Kind::notice;
+    const bool is_readable = can_read(name, [&] {
+      const std::optional<std::string> bytes = objects_.read(name, survey_.log.at(name));
+      if (!bytes) {
+        survey_.log.erase(name);
+        is_thorough_ = is_thorough_ || name.kind == Kind::index;
+      } else if (name.kind == Kind::checkpoint) {
+        survey_.points[name.id] = {decode_point(*bytes, [](const Piece&) {}), name};
+        new_points_.insert(name.id);
+      } else if (name.kind == Kind::claim) {
+        survey_.claims[name.id] = Claim::decode(*bytes);
+      } else if (name.kind == Kind::notice) {
+        survey_.notices[name.id] = Notice::decode(*bytes);
+      } else {
+        std::vector<PackIndex> indexes = decode_indexes(*bytes);
+        std::vector<ObjectId>& packs = survey_.indexes[name.id];
+        std::ranges::transform(indexes, std::back_inserter(packs), &PackIndex::pack);
+        if (!is_thorough_) std::ranges::move(indexes, std::back_inserter(new_indexes_));
+      }
+    });
+    is_thorough_ = is_thorough_ || (!is_readable && name.kind == Kind::index);
+  }
+
+  std::set<ObjectId> known_packs() const {
+    std::set<ObjectId> ids;
+    for (const SurveyedPack& each : survey_.packs) ids.insert(each.pack->id);
+    return ids;
+  }
+
+  // Merging indexes loses no pack, so this is a store that has gone back in time.
+  bool has_lost_an_index() {
+    if (of_lost_indexes_.empty()) return false;
+    for (const auto& [id, packs] : survey_.indexes) {
+      for (const ObjectId pack : packs) of_lost_indexes_.erase(pack);
+    }
+    return std::ranges::any_of(survey_.packs,
+                               [&](const SurveyedPack& each) { return of_lost_indexes_.contains(each.pack->id); });
+  }
+
+  // An index may have been written long after its packs, by a machine that slept. So it proves nothing of them. Returns
+  // false if the packs should be listed.
+  bool add_new_packs() {
+    std::set<ObjectId> known = new_indexes_.empty() ? std::set<ObjectId>() : known_packs();
+    for (const PackIndex& index : new_indexes_)
+      std::erase_if(survey_.unindexed, [&](const PackIndex& loose) { return loose.pack == index.pack; });
+    std::erase_if(new_indexes_, [&](const PackIndex& index) { return !known.insert(index.pack).second; });
+    if (new_indexes_.size() > kMaxPacksProbed) return false;
+    return std::ranges::all_of(new_indexes_, [&](const PackIndex& index) {
+      const ObjectName name{Kind::pack, index.pack};
+      if (survey_.doomed.contains(name) || index.pack_bytes == 0) return false;
+      const std::optional<Bytes> last_byte = objects_.get(name, index.pack_bytes - 1, 1);
+      return last_byte && !last_byte->empty() && can_read(name, [&] { add_pack(index, index.pack_bytes); });
+    });
+  }
+
+  void locate_all() {
+    new_indexes_.clear();
+    survey_.packs.clear();
+    survey_.locations = {};
+    survey_.unindexed.clear();
+    std::erase_if(survey_.unreadable, [](const auto& entry) { return entry.first.kind == Kind::pack; });
+    judges_all_ = true;
+    Listing unplaced = objects_.list_packs();
+    for (const auto& [id, packs] : survey_.indexes) {
+      const ObjectName name{Kind::index, id};
+      can_read(name, [&] {
+        for (const PackIndex& index : decode_indexes(objects_.read(name, survey_.log.at(name)).value_or(""))) {
+          const auto listed = unplaced.find({Kind::pack, index.pack});
+          if (listed == unplaced.end()) continue;
+          add_pack(index, listed->second);
+          unplaced.erase(listed);
+        }
+      });
+    }
+    for (const auto& listed : unplaced) {
+      can_read(listed.first, [&] {
+        const std::optional<PackIndex> index = read_own_index(objects_, listed.first.id, listed.second);
+        if (!index) return;
+        add_pack(*index, listed.second);
+        survey_.unindexed.push_back(*index);
+      });
+    }
+  }
+
+  void add_pack(const PackIndex& index, uint64_t listed_bytes) {
+    const auto [pack, pieces] = index.decode();
+    std::set<uint32_t> damaged_frames;
+    for (const auto& [id, notice] : survey_.notices) {
+      if (const auto found = notice.damaged.find(pack->id); found != notice.damaged.end())
+        damaged_frames.insert(found->second.begin(), found->second.end());
+    }
+    for (uint32_t frame = pack->frames(); frame > 0 && pack->frame(frame - 1).end_offset > listed_bytes; --frame)
+      damaged_frames.insert(frame - 1);
+
+    Location location{static_cast<uint32_t>(survey_.packs.size()), 0};
+    SurveyedPack& added = survey_.packs.emplace_back(SurveyedPack{pack, survey_.doomed.contains(pack->name())});
+    for (Piece piece : pieces) {
+      while (!piece.range.empty()) {
+        const uint32_t frame = pack->frame_with(location.sector);
+        const Sector room = damaged_frames.empty() ? kAddressEnd : pack->frame(frame).end_sector - location.sector;
+        const Piece part{piece.version, piece.range.clipped_to({0, piece.range.start + room})};
+        damaged_frames.contains(frame) ? append_piece(added.damaged, part) : locate(part, location, added.is_doomed);
+        location = location.advanced(part.range.sectors());
+        piece.range.start = part.range.end;
+      }
+    }
+    has_new_blocks_ = true;
+  }
+
+  // The first copy stays, unless only the new one is safe.
+  void locate(const Piece& piece, Location location, bool is_doomed) {
+    std::vector<SectorRange> ranges;
+    const auto note = [&](SectorRange range) { ranges.push_back(range); };
+    is_doomed ? survey_.visit_missing(piece, note) : survey_.visit_unsafe(piece, note);
+    for (const SectorRange& range : ranges)
+      survey_.locations.assign(range, location.advanced(range.start - piece.range.start), piece.version);
+  }
+
+  SurveyPtr finish() {
+    std::vector<SurveyedPoint*> in_order;
+    survey_.points_by_key.clear();
+    for (auto& [id, point] : survey_.points) {
+      survey_.points_by_key.emplace(point.key(), id);
+      in_order.push_back(&point);
+    }
+    std::ranges::stable_sort(in_order, {},
+                             [](const SurveyedPoint* point) { return std::pair(point->vm, point->head.id.sequence); });
+    for (SurveyedPoint* point : in_order) {
+      const bool may_have_gained = !point->is_safe && (has_new_blocks_ || !new_points_.empty()) &&
+                                   !(point->is_whole() && survey_.doomed.contains(point->name));
+      if (judges_all_ || may_have_gained || new_points_.contains(point->name.id)) judge(*point);
+    }
+    survey_.size_bytes = 0;
+    for (const auto& [name, size_bytes] : survey_.log) survey_.size_bytes += size_bytes;
+    for (const SurveyedPack& each : survey_.packs) survey_.size_bytes += each.pack->size_bytes;
+    return std::make_shared<const Survey>(std::move(survey_));
+  }
+
+  // Its base must have been judged.
+  void judge(SurveyedPoint& point) {
+    point = {static_cast<const Point&>(point), point.name};
+    const SurveyedPoint* base = survey_.base_of(point);
+    if (point.base && (base == nullptr || !base->has_map)) return;
+    point.has_map = true;
+    ExtentMap missing;
+    ExtentMap unsafe;
+    const auto examine = [&](const Piece& piece) {
+      survey_.visit_unsafe(piece, [&](SectorRange range) {
+        unsafe.assign(range, piece.version);
+        survey_.visit_missing({piece.version, range}, [&](SectorRange gap) { missing.assign(gap, piece.version); });
+      });
+    };
+    const Outcome error = attempt([&] {
+      if (base == nullptr || base->is_safe) return survey_.visit_extents(objects_, point, examine);
+      last_loaded_ = survey_.load(objects_, point, {last_loaded_});
+      last_loaded_->map.visit_all([&](const Extent& extent) { examine({extent.value, extent.range}); });
+    });
+    if (error && !is_about_contents(*error) && error->system_error() != ENOENT) throw Error(*error);
+    if (error && is_about_contents(*error)) survey_.unreadable.insert_or_assign(point.name, *error);
+    point.has_map = !error;
+    point.has_safe_map = !error && !survey_.doomed.contains(point.name) && (base == nullptr || base->has_safe_map);
+    point.is_safe = point.has_safe_map && unsafe.empty();
+    point.missing_bytes = missing.bytes();
+    if (point.has_safe_map && !point.is_safe) point.have = largest_gaps(unsafe, kMaxReportedRanges);
+    if (!missing.empty()) note_damage(point, missing);
+  }
+
+  void note_damage(SurveyedPoint& point, const ExtentMap& missing) const {
+    RangeSet damaged;
+    for (const SurveyedPack& each : survey_.packs) {
+      for (const Piece& piece : used_by(missing, each.damaged)) damaged.assign(piece.range);
+    }
+    damaged.visit_all([&](const RangeSet::Entry& entry) {
+      point.damaged.push_back(entry.range);
+      return point.damaged.size() < kMaxReportedRanges;
+    });
+  }
+
+  Objects& objects_;
+  Survey survey_;
+  bool is_thorough_ = false;
+  bool judges_all_ = false;
+  bool has_new_blocks_ = false;
+  std::set<ObjectId> new_points_;
+  std::set<ObjectId> of_lost_indexes_;
+  std::vector<PackIndex> new_indexes_;
+  CheckpointPtr last_loaded_;
+};
+
+}  // namespace
+
+SurveyPtr resurvey(Objects& objects, const SurveyPtr& last, const Listing& log, Depth depth) {
+  const bool is_thorough = !last || depth == Depth::thorough;
+  if (!is_thorough && log == last->log && objects.key_count() == last->key_count) return last;
+  SurveyPtr survey = Surveyor(objects, last ? *last : Survey()).follow(log, is_thorough);
+  objects.keep_copies_of(survey->log);
+  return survey;
+}
+
+SurveyPtr with_doomed(Objects& objects, const Survey& survey, const std::set<ObjectName>& doomed) {
+  return Surveyor(objects, survey).doom(doomed);
+}
+
+}  // namespace vmroam::vault

@@ -1,0 +1,27 @@
+// Puts a checkpoint into a vault. It blocks.
+//
+// The point goes first, which tells collectors what is needed. Then go the blocks that no safe pack has. Only a survey
+// after that says that the point is safe: a collector that it does not show has yet to look, and will see the point.
+#pragma once
+
+#include "agent/store/store.hpp"
+#include "agent/vault/session.hpp"
+
+namespace vmroam::vault {
+
+struct Upload {
+  VmId vm = VmId::none;
+  std::string vm_name;
+  CheckpointPtr checkpoint;
+  bool is_lasting = false;
+};
+
+// Stores the point, unless one that will do is there. Returns its name if it did.
+std::optional<ObjectName> announce(Objects& objects, const Survey& survey, const Upload& upload);
+// Returns once the checkpoint is safe in the vault. Throws if it lacks blocks that are neither there nor in `store`.
+void upload(Session& session, Store& store, const Upload& upload);
+// Merges the small indexes if there are many, so that the list of `log` stays short. With `is_thorough` it also takes
+// in the packs that have no index, and leaves out those that have gone.
+void merge_indexes(Session& session, const Survey& survey, bool is_thorough);
+
+}  // namespace vmroam::vault

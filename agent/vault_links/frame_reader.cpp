@@ -1,0 +1,174 @@
+#include "agent/vault_links/frame_reader.hpp"
+
+#include "common/log.hpp"
+
+namespace vmroam {
+namespace {
+
+constexpr size_t kKeptFrames = 32 * kMiB / vault::kFrameBytes;
+constexpr Duration kFramesKeptFor = 1min;
+constexpr uint32_t kMaxSpanFrames = 16;
+constexpr size_t kSpansAtOnce = 8;
+
+}  // namespace
+
+struct FrameReader::Request {
+  struct Part {
+    Piece piece;
+    FrameKey frame;
+    uint32_t skip_sectors = 0;
+  };
+
+  BlockSource::Done done;
+  bool is_urgent = false;
+  std::vector<Part> parts{};
+  std::map<FrameKey, FramePtr> frames{};  // One that could not be had stays null.
+  size_t frames_awaited = 0;
+  FetchResult result{};
+};
+
+FrameReader::FrameReader(Loop& loop, Store& store, VaultLink& link)
+    : loop_(loop), store_(store), link_(link), timer_(loop, [this] { step(); }), idle_timer_(loop, [this] {
+        kept_.clear();
+        kept_order_.clear();
+      }) {}
+
+void FrameReader::fetch(const FetchRequest& wanted, BlockSource::Done done) {
+  const vault::SurveyPtr survey = link_.survey();
+  if (!link_.is_in_reach()) return loop_.post([done = std::move(done)] { done({{}, true, {}}); });
+  const auto request = std::make_shared<Request>(Request{std::move(done), wanted.priority != Priority::background});
+  std::map<FrameKey, vault::PackPtr> needed;
+  for (const Piece& piece : wanted.pieces) {
+    survey->locations.visit(piece.range, piece.version, [&](vault::Locations::Entry entry) {
+      const vault::PackPtr& pack = survey->packs[entry.value.pack].pack;
+      while (!entry.range.empty()) {
+        const FrameKey key{pack->id, pack->frame_with(entry.value.sector)};
+        const vault::Pack::Frame frame = pack->frame(key.second);
+        const SectorRange part = entry.range.clipped_to({0, entry.range.start + frame.end_sector - entry.value.sector});
+        request->parts.push_back({{piece.version, part}, key, entry.value.sector - frame.sector});
+        needed[key] = pack;
+        entry = entry.clipped_to({part.end, entry.range.end});
+      }
+    });
+  }
+  for (const auto& [key, pack] : needed) {
+    const auto kept = kept_.find(key);
+    request->frames[key] = kept != kept_.end() ? kept->second : nullptr;
+    if (kept == kept_.end()) await(request, pack, key.second, request->is_urgent);
+  }
+  if (request->frames_awaited == 0) finish(request);
+  step();
+}
+
+// A reader does not wait for a frame that is queued in the background.
+void FrameReader::await(const RequestPtr& request, const vault::PackPtr& pack, uint32_t frame, bool is_urgent) {
+  Awaited& awaited = awaited_[{pack->id, frame}];
+  awaited.requests.push_back(request);
+  ++request->frames_awaited;
+  if (awaited.requests.size() > 1 && (awaited.is_urgent || !is_urgent)) return;
+  awaited.is_urgent = is_urgent;
+  std::deque<Span>& queued = (is_urgent ? urgent_ : background_).queued;
+  if (!queued.empty() && queued.back().pack->id == pack->id && queued.back().first + queued.back().count == frame &&
+      queued.back().count < kMaxSpanFrames) {
+    ++queued.back().count;
+  } else {
+    queued.push_back({pack, frame, 1});
+  }
+}
+
+void FrameReader::step() {
+  while (!urgent_.queued.empty() && urgent_.running < kSpansAtOnce) start(urgent_);
+  while (!background_.queued.empty() && background_.running < kSpansAtOnce) {
+    if (const uint64_t limit = link_.local().limit_bytes_per_second; limit != 0) {
+      if (loop_.now() < next_background_) return timer_.at(next_background_);
+      const Span& span = background_.queued.front();
+      const uint32_t bytes =
+          span.pack->frame(span.first + span.count - 1).end_offset - span.pack->frame(span.first).offset;
+      next_background_ = loop_.now() + from_seconds(static_cast<double>(bytes) / static_cast<double>(limit));
+    }
+    start(background_);
+  }
+}
+
+void FrameReader::start(Lane& lane) {
+  const Span span = std::move(lane.queued.front());
+  lane.queued.pop_front();
+  ++lane.running;
+  const auto frames = std::make_shared<std::optional<std::vector<Bytes>>>();
+  const auto end = [this, &lane, span, frames](const Outcome& error) {
+    --lane.running;
+    timer_.soon();
+    if (error) link_.note_read_failure(*error);
+    // It has been copied into another pack, or the store has lost it.
+    if (!error && !*frames) link_.refresh(vault::Depth::thorough);
+    for (uint32_t index = 0; index < span.count; ++index) {
+      const bool is_damaged = *frames && (**frames)[index].empty();
+      if (is_damaged) confirm_damage({span.pack, span.first + index, 1});
+      arrive({span.pack->id, span.first + index},
+             *frames && !is_damaged ? std::make_shared<const Bytes>(std::move((**frames)[index])) : nullptr,
+             error.has_value());
+    }
+  };
+  if (!link_.is_in_reach()) return loop_.post([end] { end(Error(Failure::unreachable, "it is out of reach")); });
+  link_.run(
+      [span, frames](vault::Session& session) {
+        *frames = read_frames(session.objects(), *span.pack, span.first, span.count);
+      },
+      end);
+}
+
+void FrameReader::arrive(const FrameKey& key, const FramePtr& data, bool was_interrupted) {
+  if (data && kept_.emplace(key, data).second) kept_order_.push_back(key);
+  for (; kept_order_.size() > kKeptFrames; kept_order_.pop_front()) kept_.erase(kept_order_.front());
+  idle_timer_.cancel();
+  idle_timer_.after(kFramesKeptFor);
+  const auto awaited = awaited_.extract(key);
+  if (!awaited) return;
+  for (const RequestPtr& request : awaited.mapped().requests) {
+    request->frames[key] = data;
+    request->result.was_interrupted = request->result.was_interrupted || was_interrupted;
+    if (--request->frames_awaited == 0) finish(request);
+  }
+}
+
+void FrameReader::finish(const RequestPtr& request) {
+  const auto fill = [&store = store_, request] {
+    std::vector<Piece> pieces;
+    Bytes data;
+    for (const Request::Part& part : request->parts) {
+      const FramePtr& frame = request->frames.at(part.frame);
+      if (!frame) continue;
+      const ByteView bytes = ByteView(*frame).subspan(part.skip_sectors * kSectorBytes, part.piece.range.bytes());
+      data.insert(data.end(), bytes.begin(), bytes.end());
+      append_piece(pieces, part.piece);
+    }
+    if (!pieces.empty()) store.fill(pieces, data);
+    request->result.stored = std::move(pieces);
+  };
+  loop_.offload(request->is_urgent ? Loop::Urgency::urgent : Loop::Urgency::background, fill,
+                [request](const Outcome& error) {
+                  request->result.store_error = error;
+                  request->done(request->result);
+                });
+}
+
+// A notice makes the vault no holder of that frame, for every machine, and so whoever has its blocks sends them again.
+void FrameReader::confirm_damage(const Span& frame) {
+  if (std::exchange(is_confirming_, true)) return;
+  const auto confirm = [frame](vault::Session& session) {
+    vault::Objects& objects = session.objects();
+    const auto again = read_frames(objects, *frame.pack, 0, frame.pack->frames());
+    vault::Notice notice{objects.wall_time()};
+    for (uint32_t index = 0; again && index < again->size(); ++index) {
+      if ((*again)[index].empty()) notice.damaged[frame.pack->id].insert(index);
+    }
+    if (notice.damaged.empty()) return;
+    log::warning("{} of a vault is damaged, or has been changed", frame.pack->name().path());
+    session.look(objects.write(vault::Kind::notice, notice.encode()));
+  };
+  link_.run(confirm, [this](const Outcome& error) {
+    loop_.start_timer(loop_.now() + (error ? kFramesKeptFor : 0s), [this] { is_confirming_ = false; });
+  });
+}
+
+}  // namespace vmroam

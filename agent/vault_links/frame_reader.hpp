@@ -1,0 +1,66 @@
+// Gets pieces out of one vault's packs into the store. It lives on the loop.
+//
+// A frame holds more than most requests want, and its neighbours are asked for next. So requests share the frames that
+// are on their way, and the last ones are kept.
+#pragma once
+
+#include <deque>
+
+#include "agent/store/store.hpp"
+#include "agent/transfer/block_source.hpp"
+#include "agent/vault_links/link.hpp"
+
+namespace vmroam {
+
+class FrameReader {
+ public:
+  FrameReader(Loop& loop, Store& store, VaultLink& link);
+
+  // Does what BlockSource::fetch() describes.
+  void fetch(const FetchRequest& wanted, BlockSource::Done done);
+
+ private:
+  using FrameKey = std::pair<vault::ObjectId, uint32_t>;
+  using FramePtr = std::shared_ptr<const Bytes>;
+  struct Request;
+  using RequestPtr = std::shared_ptr<Request>;
+
+  // Frames that follow each other in a pack, and come with one request.
+  struct Span {
+    vault::PackPtr pack;
+    uint32_t first = 0;
+    uint32_t count = 0;
+  };
+
+  struct Awaited {
+    bool is_urgent = false;
+    std::vector<RequestPtr> requests;
+  };
+
+  // Background spans wait for the limit, and for each other.
+  struct Lane {
+    std::deque<Span> queued;
+    size_t running = 0;
+  };
+
+  void await(const RequestPtr& request, const vault::PackPtr& pack, uint32_t frame, bool is_urgent);
+  void step();
+  void start(Lane& lane);
+  void arrive(const FrameKey& key, const FramePtr& data, bool was_interrupted);
+  void finish(const RequestPtr& request);
+  void confirm_damage(const Span& frame);
+
+  Loop& loop_;
+  Store& store_;
+  VaultLink& link_;
+  std::map<FrameKey, Awaited> awaited_;
+  std::map<FrameKey, FramePtr> kept_;
+  std::deque<FrameKey> kept_order_;
+  Lane urgent_, background_;
+  Instant next_background_;
+  bool is_confirming_ = false;
+  Timer timer_;
+  Timer idle_timer_;
+};
+
+}  // namespace vmroam

@@ -1,0 +1,205 @@
+"""Stores that fail, lie or pry, and users who mistype."""
+
+import json
+import shutil
+
+import pytest
+
+from tests.support import buckets
+from tests.support.bucket_faults import Proxy
+from tests.support.data import noise
+from tests.support.fleet import ANY_PORT, MiB, until
+from tests.support.vaults import Place, commuters, in_bucket, in_folder, vault_of
+from tests.system.test_vault import create, in_vault, put, seen
+
+
+@pytest.fixture
+def stick(fleet):
+    return in_folder(fleet)
+
+
+def objects(place, kind):
+    return sorted(place.folder.glob(f"*/{kind}-*"), key=lambda file: file.stat().st_mtime_ns)
+
+
+def flip(file, offset):
+    data = bytearray(file.read_bytes())
+    data[offset] ^= 1
+    file.write_bytes(data)
+
+
+def test_the_store_learns_no_names_no_data_and_no_secret_goes_astray(fleet, home):
+    proxy = Proxy(fleet, buckets.radosgw(fleet), tls=True, keep_bodies=True)
+    place = in_bucket(proxy.bucket)
+    add = ["vault", "add", "safe", place.location, *place.options]
+    assert "certificate" in place.refusal(home, 1, *add)
+    home("down")
+    home.env["SSL_CERT_FILE"] = str(proxy.certificate)
+    home("up")
+    place.add(home)
+    create(home, b"my private letter" * 4096 + bytes(MiB - 17 * 4096))
+    home("snapshot", "create", "desk", "before-the-audit")
+    home("sync", "desk", "--to", "safe")
+
+    sent = b"".join(request.path.encode() + request.body for request in proxy.seen)
+    secret = place.env["AWS_SECRET_ACCESS_KEY"]
+    for word in ["private letter", "desk", "home", "before-the-audit", "<domain", secret, place.code]:
+        assert word.encode() not in sent, word
+    shown = json.dumps([home("status"), home("vault", "list"), home.ask("doctor")]) + home.log()
+    assert not any(word in shown for word in [*place.env.values(), place.code])
+
+
+def test_a_bucket_that_refuses_says_why_and_nothing_is_lost(fleet, home):
+    proxy = Proxy(fleet, buckets.radosgw(fleet))
+    place = in_bucket(proxy.bucket)
+    add = ["vault", "add", "safe", place.location, *place.options]
+    assert "AWS_ACCESS_KEY_ID" in home.refusal(2, *add)
+    wrong = Place(place.location, place.options, {**place.env, "AWS_SECRET_ACCESS_KEY": "wrong"})
+    assert "credentials" in wrong.refusal(home, 1, *add)
+    assert "bucket" in place.refusal(home, 1, "vault", "add", "safe", "s3://absent/pc", *place.options)
+    with proxy.failing("read_only"):
+        place.refusal(home, 1, *add)
+    assert home("vault", "list")["vaults"] == []
+
+    place.add(home)
+    assert "credentials" in wrong.refusal(home, 1, "vault", "set", "safe", "--credentials")
+    home("create", "desk", "--size", "64M")
+    for round, fault in enumerate(["full", "read_only"]):
+        with proxy.failing(fault):
+            put(home, noise(MiB, round))
+            refusal = home.refusal(1, "sync", "desk", "--to", "safe")
+            assert "the vault safe" in refusal and "NAME" not in refusal
+            assert in_vault(home)["trouble"] and not home("status")["safe_to_power_off"]
+        home("sync", "desk", "--to", "safe")
+    put(home, noise(MiB, 2))
+    proxy.inject("slow_down", times=2)
+    proxy.inject("drop", times=2, kinds=["put"])
+    home("sync", "desk", "--to", "safe")
+    assert "trouble" not in in_vault(home)
+    home("down")
+
+    with proxy.failing("read_only"):
+        new = place.join(fleet.stranger("new"))
+        put(new, b"", 0, "--force")
+        assert seen(new, MiB) == noise(MiB, 2)
+
+
+def test_mistakes_are_named_and_change_nothing(fleet, home, stick):
+    stick.add(home)
+    other = fleet.stranger("other")
+    other("init", "--name", "other", "--listen", ANY_PORT, "--directory-listen", ANY_PORT)
+    assert "holds a vault already" in other.refusal(1, "vault", "add", "mine", stick.location)
+    assert "another fleet" in stick.refusal(other, 1, "join", "--vault", stick.location)
+    theirs = in_folder(fleet, "theirs").add(other)
+    assert "holds another vault" in home.refusal(4, "vault", "set", "safe", "--path", theirs.location)
+    assert "own data folder" in home.refusal(2, "vault", "add", "inside", home.home / "data/vault")
+    assert "machine named home" in home.refusal(1, "vault", "add", "home", fleet.folder / "second")
+    assert "--endpoint" in home.refusal(2, "vault", "add", "web", "https://127.0.0.1/bucket")
+    assert "24h,7d" in home.refusal(2, "vault", "set", "safe", "--keep", "a week")
+    assert "Did you mean 'safe'" in home.refusal(1, "vault", "check", "save")
+
+    new = fleet.stranger("new")
+    slip = stick.code[:-1] + ("a" if stick.code[-1] != "a" else "b")
+    for code, words in [(slip, "mistyped"), ("", "mistyped"), (theirs.code, "not that of this vault")]:
+        assert words in Place(stick.location, code=code).refusal(new, 1, *stick.join_words(new))
+        assert not new.home.exists() or list(new.home.iterdir()) == []
+    assert "--name" in stick.refusal(new, 2, *stick.join_words(home))
+    Place(stick.location, code=f"\ufeff “{stick.code.upper().replace('-', ' – ').replace('O', '0')}”\r\n").join(new)
+
+
+def test_a_folder_that_syncthing_copies_is_not_parked_on(fleet, stick):
+    (stick.folder.parent / ".stfolder").mkdir()
+    home, _ = commuters(fleet, stick)
+    create(home, noise(MiB))
+    assert "parking on safe is switched off" in home.vmctl("down").stderr
+
+
+def test_a_changed_block_is_never_served_and_is_uploaded_again(fleet, stick):
+    home, work = commuters(fleet, stick)
+    create(home, noise(2 * MiB))
+    home("sync", "desk", "--to", "safe")
+    (pack,) = objects(stick, "pack")
+    flip(pack, MiB)
+    checked = json.loads(home.vmctl("vault", "check", "safe", "--json", status=1).stdout)
+    assert checked["damaged_bytes"] == 64 * 1024
+    until(lambda: len(objects(stick, "pack")) == 2 and in_vault(home)["current"], "it is mended")
+    home("down")
+
+    flip(pack, 100)
+    work("up")
+    work("attach", "desk", "--force")
+    until(lambda: work("status", "desk")["lost_bytes"] == 0 and "damaged" in in_vault(work).get("trouble", ""), "found")
+    until(lambda: work("status", "desk")["missing_bytes"] == 64 * 1024, "the rest has come")
+    work("down")
+    home("up")
+    until(lambda: len(objects(stick, "pack")) == 3, "home has sent it again")
+    home("down")
+    work("up")
+    assert seen(work, 2 * MiB) == noise(2 * MiB)
+
+
+def test_swapped_and_damaged_objects_are_noticed(fleet, home, stick):
+    stick.add(home)
+    create(home, noise(MiB))
+    home("sync", "desk", "--to", "safe")
+    put(home, noise(MiB, 1))
+    home("sync", "desk", "--to", "safe")
+    older, newer = objects(stick, "checkpoint")[-2:]
+    newer.write_bytes(older.read_bytes())
+    stranger = newer.with_name("entry-00000000000000ff")
+    shutil.copy(objects(stick, "entry")[-1], stranger)
+    fleet.give(stranger)
+
+    checked = json.loads(home.vmctl("vault", "check", "safe", "--json", status=1).stdout)
+    assert checked["mended"] == [f"log/{newer.name}"]
+    assert checked["unreadable"] == [f"log/{stranger.name} is damaged, or has been changed"]
+    assert "vault check safe" in home.refusal(1, "vault", "collect", "safe")
+    home("vault", "check", "safe", "--discard", "--yes")
+    home("down")
+    assert seen(stick.join(fleet.stranger("new")), MiB) == noise(MiB, 1)
+
+
+def test_a_store_that_is_rolled_back_is_noticed_and_filled_again(fleet, home, stick):
+    stick.add(home)
+    create(home, noise(MiB))
+    home("sync", "desk", "--to", "safe")
+    before = stick.folder.with_name("before")
+    home.run(["cp", "-a", stick.folder, before])
+    put(home, noise(MiB, 1))
+    home("snapshot", "create", "desk", "later")
+    home("down")
+    shutil.rmtree(stick.folder)
+    before.rename(stick.folder)
+
+    home("up")
+    assert "older state" in vault_of(home)["warnings"][0]
+    until(lambda: in_vault(home)["current"], "it has all again")
+    home("down")
+    assert seen(stick.join(fleet.stranger("new")), MiB, "desk@later") == noise(MiB, 1)
+
+
+def test_a_newer_format_is_refused(home, stick):
+    stick.add(home)
+    future = stick.folder / "log/checkpoint-0000000000000001"
+    future.write_bytes(b"VMRV\x02\xfd" + bytes(100))
+    assert "format version 2" in vault_of(home)["trouble"] and "Upgrade" in vault_of(home)["trouble"]
+
+
+def test_a_removed_machine_reads_nothing_new_and_adds_nothing(fleet, stick):
+    home, work = commuters(fleet, stick)
+    create(home, noise(MiB))
+    home("sync", "desk", "--to", "safe")
+    home("peer", "remove", "work", "--yes")
+    put(home, noise(MiB, 1))
+    home("down")
+
+    work("up")
+    assert "under a key that this machine lacks" in vault_of(work)["warnings"][0]
+    work("create", "planted", "--size", "1M")
+    assert not any(vm["name"] == "desk" and vm["data_bytes"] == 2 * MiB for vm in work("list")["vms"])
+    work("down")
+    home("up")
+    assert [vm["name"] for vm in home("list")["vms"]] == ["desk"]
+    home("down")
+    new = stick.join(fleet.stranger("new"))
+    assert [vm["name"] for vm in new("list")["vms"]] == ["desk"] and seen(new, MiB) == noise(MiB, 1)
