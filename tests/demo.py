@@ -1,14 +1,17 @@
-"""Carries a real Linux guest between three machines on loopback. scripts/demo runs it."""
+"""Carries a real Linux guest between three machines on loopback, and then between two that never meet. scripts/demo
+runs it."""
 
 import hashlib
 import shlex
+import shutil
 import signal
 import sys
 import time
 
 from tests.support.data import noise
 from tests.support.fleet import ANY_PORT, WAN, Fleet, Machine, MiB, Word, until
-from tests.support.guest import Console, domain_xml, make_disk, start_libvirt
+from tests.support.guest import Console, domain_xml, import_guest, make_disk, start_libvirt
+from tests.support.vaults import NOWHERE, in_folder
 
 ARCHIVE = noise(48 * MiB)
 
@@ -17,10 +20,10 @@ def say(text: str) -> None:
     print(f"\n# {text}", flush=True)
 
 
-def vmctl(machine: Machine, *words: Word) -> str:
+def vmctl(machine: Machine, *words: Word, stdin: str = "") -> str:
     shown = [str(word)[:20] + "..." if str(word).startswith("vmroam1-") else shlex.quote(str(word)) for word in words]
     print(f"{machine.name}$ vmctl {' '.join(shown)}", flush=True)
-    result = machine.vmctl(*words)
+    result = machine.vmctl(*words, stdin=stdin)
     lines = (result.stderr + result.stdout).splitlines()
     print("\n".join(lines if len(lines) <= 14 else [*lines[:12], f"... and {len(lines) - 12} more"]), flush=True)
     return result.stdout.strip()
@@ -89,16 +92,60 @@ def switch_to_laptop(fleet: Fleet, guest: Console, laptop: Machine) -> None:
     vmctl(laptop, "status", "desk")
 
 
+def commute(fleet: Fleet) -> None:
+    say("Two other PCs are never on together, and cannot reach each other. All that they share is a USB disk.")
+    home, work, new = [fleet.stranger(name) for name in ("home", "work", "new")]
+    start_libvirt(*fleet.machines)
+    usb = in_folder(fleet, "usb").location
+    vmctl(home, "init", "--name", "home", "--listen", ANY_PORT, "--directory-listen", ANY_PORT)
+    code = next(word for word in vmctl(home, "vault", "add", "usb", usb).split() if word.startswith("vault1-"))
+    vmctl(home, "down")
+    vmctl(work, "join", "--vault", usb, "--name", "work", "--listen", ANY_PORT, stdin=code)
+    work("peer", "set", "home", "--address", NOWHERE)
+    say("Work's background data is held to 1 MB/s, so that the guest runs before its disk has arrived.")
+    vmctl(work, "vault", "set", "usb", "--limit", "1M")
+    vmctl(work, "down")
+    home("up")
+    home("peer", "set", "work", "--address", NOWHERE)
+    import_guest(home, {"archive": ARCHIVE})
+
+    diary: list[str] = []
+    for number, day in enumerate(["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"]):
+        here = [home, work][number % 2]
+        say(f"{day}, at {here.name}. The guest keeps its diary in memory only.")
+        vmctl(here, "up")
+        vmctl(here, "resume", "desk")
+        if day == "Monday" and here("status", "desk")["missing_bytes"] == 0:
+            sys.exit("Some of the disk should still have been in the vault.")
+        diary.append(day)
+        in_guest(Console(here), f"echo -n '{day} ' >> /tmp/diary; cat /tmp/diary; echo", " ".join(diary))
+        vmctl(here, "suspend", "desk")
+        vmctl(here, "down")
+
+    say("Both PCs are destroyed. A new one has only the USB disk and the recovery code.")
+    for machine in (home, work):
+        shutil.rmtree(machine.home)
+    vmctl(new, "join", "--vault", usb, "--name", "new", "--listen", ANY_PORT, stdin=code)
+    vmctl(new, "resume", "desk")
+    guest = Console(new)
+    in_guest(guest, "cat /tmp/diary; echo", " ".join(diary))
+    in_guest(guest, "md5sum /mnt/archive", hashlib.md5(ARCHIVE).hexdigest())
+    vmctl(new, "vault", "list")
+    say("That is all. Cleaning up.")
+    vmctl(new, "stop", "desk")
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with Fleet() as fleet:
         home, work, laptop = pair_machines(fleet)
         boot_at_home(fleet, home)
         switch_to_laptop(fleet, resume_at_work(fleet, work), laptop)
-        say("That is all. Cleaning up.")
         vmctl(laptop, "stop", "desk")
         for machine in reversed(fleet.machines):
             vmctl(machine, "down")
+    with Fleet() as fleet:
+        commute(fleet)
 
 
 if __name__ == "__main__":

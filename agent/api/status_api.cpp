@@ -26,7 +26,9 @@ LiveState live_state_of(Core& core, const BlockLocations& vm) {
     const VaultLink& link = *core.vaults.find(vault.id);
     const Outcome failure = core.vault_uploads.failure(link, vm.record.id);
     if (const std::vector<std::string> warnings = link.warnings(); failure || !warnings.empty())
-      live.vault_troubles[vault.id] = failure ? failure->what() : warnings.front();
+      live.vault_troubles[vault.id] =
+          failure ? failure->what()
+                  : fmt::format("{} To look closer: vmctl vault check {}", warnings.front(), link.name());
   }
   live.trouble = vm.lost.empty() ? core.eviction.trouble() : describe_loss(vm);
   if (const Outcome loss = loss_of_store(core.catalog, vm.record.id))

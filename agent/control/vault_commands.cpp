@@ -224,9 +224,11 @@ Json vault_forget(Call& call) {
   const MachineId vault = chosen_vault(call);
   const std::string name = call.text("vm").substr(0, 100);
   call.vaults.hear(call);
+  const std::vector<VmId> live = call.vms.ids();
   std::set<VmId> vms;
   for (const HeldPoint& point : state_of_vault(call, vault).held) {
-    if (call.vms.last_name_of(point.vm) == name) vms.insert(point.vm);
+    if (std::ranges::count(live, point.vm) == 0 && call.vms.last_name_of(point.vm).value_or(point.vm_name) == name)
+      vms.insert(point.vm);
   }
   if (vms.empty()) {
     fail("{} has no backups of a deleted VM named '{}'. Those of a VM that exists go by 'vmctl vault set {} --keep'.",

@@ -1,5 +1,6 @@
 #include "agent/replication/vault_uploads.hpp"
 
+#include "agent/memory/saved_memory.hpp"
 #include "agent/vault/collection.hpp"
 #include "common/log.hpp"
 
@@ -148,7 +149,11 @@ CheckpointPtr VaultUploads::newest_to_offer(const VaultLink& link, const VmRecor
     }
     if (is_obtainable) newest = replica.durable_latest();
   }
-  return mark_of(newest).belongs_to(record.term) ? newest : nullptr;
+  // Memory that is still being saved would go as it is, and not as references.
+  const bool is_being_saved = newest && store_.has_head(record.id) &&
+                              newest->layout().find(VolumeKind::memory) != nullptr &&
+                              !has_saved_memory(newest->layout());
+  return mark_of(newest).belongs_to(record.term) && !is_being_saved ? newest : nullptr;
 }
 
 bool VaultUploads::has_checkpoint(const VaultLink& link, const VmRecord& record, const Mark& mark) const {
@@ -219,6 +224,14 @@ std::optional<vault::Upload> VaultUploads::due_upload(const VaultLink& link, con
 void VaultUploads::start(VaultLink& link, OfVault& state, const vault::Upload& upload) {
   const auto running = state.running = std::make_shared<Running>();
   running->upload = upload;
+  if (has_saved_memory(upload.checkpoint->layout())) {
+    const Usage usage = replication_.at(upload.vm).usage.so_far();
+    RangeSet used;
+    for (const auto* ranges : {&usage.boot, &usage.recent}) {
+      for (const SectorRange& range : *ranges) used.assign(range);
+    }
+    used.visit_all([&](const RangeSet::Entry& entry) { running->upload.used.push_back(entry.range); });
+  }
   running->began = loop_.now();
   const auto work = [running, &store = store_](vault::Session& session) {
     session.progress = [running](uint64_t done, uint64_t total) {

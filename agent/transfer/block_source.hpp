@@ -49,7 +49,8 @@ struct FetchResult {
   std::vector<Piece> stored;  // These parts of the request are now in the store.
   // The request was never sent, or its connection broke. So the holder may well have the rest.
   bool was_interrupted = false;
-  Outcome store_error;  // This says why sound data could not be written here.
+  Outcome store_error;               // This says why sound data could not be written here.
+  std::vector<Piece> also_stored{};  // These were not asked for, and were needed on the way.
 };
 
 class BlockSource {

@@ -105,7 +105,7 @@ void Fetcher::note_store_error(const Error& error) {
 
 void Fetcher::end(const FetchRequest& request, bool is_slow, const FetchResult& result) {
   if (result.store_error) note_store_error(*result.store_error);
-  const std::vector<Piece>& stored = result.stored;
+  std::vector<Piece> stored = result.stored;
   HolderState& state = holders_[request.holder];
   state.outstanding_bytes.at(rank_of(request.priority)) -= bytes_in(request.pieces);
   state.rate.add(loop_.now(), bytes_in(stored));
@@ -118,6 +118,7 @@ void Fetcher::end(const FetchRequest& request, bool is_slow, const FetchResult& 
     got.visit_gaps(piece.range, piece.version, [&](SectorRange gap) { state.refused.assign(gap, {}, piece.version); });
     refusal_timer_.at(state.refused_until);
   }
+  stored.insert(stored.end(), result.also_stored.begin(), result.also_stored.end());
   // A cache may have evicted some of it again already.
   const std::vector<Piece> gone = store_.absent(stored);
   PieceSet left = gone.empty() ? PieceSet() : set_of(stored);

@@ -1,5 +1,6 @@
 #include "agent/vault/collection.hpp"
 
+#include "agent/vault/pack_writer.hpp"
 #include "agent/vault/uploads.hpp"
 
 namespace vmroam::vault {
@@ -168,7 +169,7 @@ Rescue rescue(Session& session, const Survey& survey) {
     if (!to_copy.contains(entry.value.pack)) total += survey.packs[entry.value.pack].pack->size_bytes;
     to_copy[entry.value.pack].push_back(entry);
   });
-  PackWriter writer(session.objects(), session.limits());
+  PackWriter writer(session);
   uint64_t done = 0;
   for (auto& [index, located] : to_copy) {
     const Pack& pack = *survey.packs[index].pack;

@@ -3,4 +3,4 @@ vault_messages = custom_target(input: 'vault.proto', output: ['vault.pb.cc', 'va
     '@PLAINNAME@'])
 
 vault_sources = [vault_messages, files('checks.cpp', 'claims.cpp', 'collection.cpp', 'keys.cpp', 'objects.cpp',
-  'packs.cpp', 'points.cpp', 'retention.cpp', 'survey.cpp', 'surveyor.cpp', 'uploads.cpp')]
+  'pack_writer.cpp', 'packs.cpp', 'points.cpp', 'references.cpp', 'retention.cpp', 'survey.cpp', 'surveyor.cpp', 'uploads.cpp')]

@@ -59,29 +59,4 @@ std::optional<PackIndex> read_own_index(Objects& objects, ObjectId pack, uint64_
 // if the pack has gone.
 std::optional<std::vector<Bytes>> read_frames(Objects& objects, const Pack& pack, uint32_t first, uint32_t count);
 
-// Gathers pieces into packs, and stores each when it is full.
-class PackWriter {
- public:
-  PackWriter(Objects& objects, const PackLimits& limits) : objects_(objects), limits_(limits) {}
-
-  void add(Piece piece, ByteView data);
-  // Returns how many packs have been stored that no index has yet.
-  size_t unindexed_packs() const { return indexes_.size(); }
-  // Stores an index of those, and returns its name, or nothing if there are none.
-  std::optional<ObjectName> write_index();
-  // Stores the last pack, and then does the same.
-  std::optional<ObjectName> finish();
-
- private:
-  void end_frame();
-  void end_pack();
-
-  Objects& objects_;
-  const PackLimits limits_;
-  Pack pack_;
-  Bytes frame_, sealed_;
-  std::vector<Piece> pieces_;
-  std::vector<PackIndex> indexes_;
-};
-
 }  // namespace vmroam::vault

@@ -24,6 +24,10 @@ class Session {
   // Throws if it showed an entry that this machine cannot take in.
   virtual void require_all_entries() = 0;
   virtual void pause(Duration span) = 0;
+  // Stores an object on another thread. What it returns waits for that, and throws its error.
+  virtual Task begin_put(const ObjectName& name, Bytes sealed) = 0;
+  // Returns the secret that marks references.
+  virtual const PublicKey& reference_secret() const = 0;
 
   // Hears how far the work has come, in bytes of data. What it throws ends the work.
   std::function<void(uint64_t done, uint64_t total)> progress = [](uint64_t, uint64_t) {};

@@ -1,5 +1,7 @@
 #include "agent/vault/uploads.hpp"
 
+#include "agent/vault/pack_writer.hpp"
+#include "agent/vault/references.hpp"
 #include "common/units.hpp"
 
 namespace vmroam::vault {
@@ -26,8 +28,8 @@ std::optional<ObjectName> send_blocks(Session& session, Store& store, const Surv
   uint64_t total = 0;
   visit_needed(survey, upload, [&](const Piece& piece) { total += piece.range.bytes(); });
   uint64_t done = 0;
-  PackWriter writer(session.objects(), session.limits());
-  std::optional<ObjectName> written;
+  PackWriter writer(session);
+  ReferenceMaker references(session.reference_secret(), store, upload.checkpoint, upload.used);
   Bytes data;
   visit_needed(survey, upload, [&](const Piece& wanted) {
     session.progress(done, total);
@@ -35,8 +37,10 @@ std::optional<ObjectName> send_blocks(Session& session, Store& store, const Surv
     data.clear();
     size_t offset = 0;
     for (const Piece& piece : store.read_pieces({wanted}, data)) {
-      writer.add(piece, ByteView(data).subspan(offset, piece.range.bytes()));
-      offset += piece.range.bytes();
+      const ByteSpan bytes = ByteSpan(data).subspan(offset, piece.range.bytes());
+      references.replace_pages(piece, bytes);
+      writer.add(piece, bytes);
+      offset += bytes.size();
     }
     if (writer.unindexed_packs() >= kPacksPerIndex) merge_indexes(session, *session.look(writer.write_index()), false);
   });

@@ -14,6 +14,7 @@ struct Upload {
   std::string vm_name;
   CheckpointPtr checkpoint;
   bool is_lasting = false;
+  std::vector<SectorRange> used{};  // The guest's saved memory may have copies of these parts of its disks.
 };
 
 // Stores the point, unless one that will do is there. Returns its name if it did.

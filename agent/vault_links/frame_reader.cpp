@@ -1,5 +1,6 @@
 #include "agent/vault_links/frame_reader.hpp"
 
+#include "agent/vault/references.hpp"
 #include "common/log.hpp"
 
 namespace vmroam {
@@ -25,7 +26,42 @@ struct FrameReader::Request {
   std::map<FrameKey, FramePtr> frames{};  // One that could not be had stays null.
   size_t frames_awaited = 0;
   FetchResult result{};
+  std::vector<Piece> sources{};  // Its references stand for these, which are not here.
+  bool may_fetch_sources = true;
+
+  // Stores what has come, unless it should fetch sources first. It blocks.
+  void fill(Store& store, const PublicKey& reference_secret);
 };
+
+void FrameReader::Request::fill(Store& store, const PublicKey& reference_secret) {
+  std::vector<Piece> pieces;
+  Bytes data;
+  PieceSet absent;
+  const auto append = [&](const Piece& piece, ByteView bytes) {
+    data.insert(data.end(), bytes.begin(), bytes.end());
+    if (!bytes.empty()) append_piece(pieces, piece);
+  };
+  Bytes copy;
+  for (const Part& part : parts) {
+    const FramePtr& frame = frames.at(part.frame);
+    if (!frame) continue;
+    const auto& [version, range] = part.piece;
+    const ByteView bytes = ByteView(*frame).subspan(part.skip_sectors * kSectorBytes, range.bytes());
+    Sector next = range.start;
+    for (const auto& [piece, source] : vault::references_in(reference_secret, part.piece, bytes)) {
+      append({version, {next, piece.range.start}}, slice(bytes, range, {next, piece.range.start}));
+      next = piece.range.end;
+      copy.clear();
+      store.read_pieces({source}, copy);
+      copy.size() == source.range.bytes() ? append(piece, copy) : absent.assign(source.range, {}, source.version);
+    }
+    append({version, {next, range.end}}, slice(bytes, range, {next, range.end}));
+  }
+  if (std::exchange(may_fetch_sources, false)) sources = pieces_in(absent);
+  if (!sources.empty()) return;
+  if (!pieces.empty()) store.fill(pieces, data);
+  result.stored = std::move(pieces);
+}
 
 FrameReader::FrameReader(Loop& loop, Store& store, VaultLink& link)
     : loop_(loop), store_(store), link_(link), timer_(loop, [this] { step(); }), idle_timer_(loop, [this] {
@@ -33,10 +69,11 @@ FrameReader::FrameReader(Loop& loop, Store& store, VaultLink& link)
         kept_order_.clear();
       }) {}
 
-void FrameReader::fetch(const FetchRequest& wanted, BlockSource::Done done) {
+void FrameReader::begin(const FetchRequest& wanted, bool may_fetch_sources, BlockSource::Done done) {
   const vault::SurveyPtr survey = link_.survey();
   if (!link_.is_in_reach()) return loop_.post([done = std::move(done)] { done({{}, true, {}}); });
   const auto request = std::make_shared<Request>(Request{std::move(done), wanted.priority != Priority::background});
+  request->may_fetch_sources = may_fetch_sources;
   std::map<FrameKey, vault::PackPtr> needed;
   for (const Piece& piece : wanted.pieces) {
     survey->locations.visit(piece.range, piece.version, [&](vault::Locations::Entry entry) {
@@ -132,24 +169,24 @@ void FrameReader::arrive(const FrameKey& key, const FramePtr& data, bool was_int
 }
 
 void FrameReader::finish(const RequestPtr& request) {
-  const auto fill = [&store = store_, request] {
-    std::vector<Piece> pieces;
-    Bytes data;
-    for (const Request::Part& part : request->parts) {
-      const FramePtr& frame = request->frames.at(part.frame);
-      if (!frame) continue;
-      const ByteView bytes = ByteView(*frame).subspan(part.skip_sectors * kSectorBytes, part.piece.range.bytes());
-      data.insert(data.end(), bytes.begin(), bytes.end());
-      append_piece(pieces, part.piece);
-    }
-    if (!pieces.empty()) store.fill(pieces, data);
-    request->result.stored = std::move(pieces);
-  };
-  loop_.offload(request->is_urgent ? Loop::Urgency::urgent : Loop::Urgency::background, fill,
-                [request](const Outcome& error) {
-                  request->result.store_error = error;
-                  request->done(request->result);
-                });
+  loop_.offload(
+      request->is_urgent ? Loop::Urgency::urgent : Loop::Urgency::background,
+      [&store = store_, request, secret = link_.record().recovery_key] { request->fill(store, secret); },
+      [this, request](const Outcome& error) {
+        if (!error && !request->sources.empty()) return fetch_sources(request);
+        if (error) request->result.store_error = error;
+        request->done(request->result);
+      });
+}
+
+void FrameReader::fetch_sources(const RequestPtr& request) {
+  const Priority priority = request->is_urgent ? Priority::ahead : Priority::background;
+  begin({link_.id(), std::exchange(request->sources, {}), priority}, false, [this, request](const FetchResult& result) {
+    request->result.also_stored = result.stored;
+    request->result.store_error = result.store_error;
+    request->result.was_interrupted = request->result.was_interrupted || result.was_interrupted;
+    finish(request);
+  });
 }
 
 // A notice makes the vault no holder of that frame, for every machine, and so whoever has its blocks sends them again.

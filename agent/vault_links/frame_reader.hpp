@@ -17,7 +17,7 @@ class FrameReader {
   FrameReader(Loop& loop, Store& store, VaultLink& link);
 
   // Does what BlockSource::fetch() describes.
-  void fetch(const FetchRequest& wanted, BlockSource::Done done);
+  void fetch(const FetchRequest& wanted, BlockSource::Done done) { begin(wanted, true, std::move(done)); }
 
  private:
   using FrameKey = std::pair<vault::ObjectId, uint32_t>;
@@ -43,11 +43,13 @@ class FrameReader {
     size_t running = 0;
   };
 
+  void begin(const FetchRequest& wanted, bool may_fetch_sources, BlockSource::Done done);
   void await(const RequestPtr& request, const vault::PackPtr& pack, uint32_t frame, bool is_urgent);
   void step();
   void start(Lane& lane);
   void arrive(const FrameKey& key, const FramePtr& data, bool was_interrupted);
   void finish(const RequestPtr& request);
+  void fetch_sources(const RequestPtr& request);
   void confirm_damage(const Span& frame);
 
   Loop& loop_;

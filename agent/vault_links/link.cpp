@@ -24,7 +24,8 @@ constexpr Duration kRollbackMemory = 24h;
 
 class VaultLink::LinkSession final : public vault::Session {
  public:
-  explicit LinkSession(VaultLink& link) : link_(link), loop_(link.parts_.loop), objects_(link.objects_) {}
+  explicit LinkSession(VaultLink& link)
+      : link_(link), loop_(link.parts_.loop), objects_(link.objects_), reference_secret_(link.record().recovery_key) {}
 
   vault::Objects& objects() override { return *objects_; }
   const vault::PackLimits& limits() const override { return link_.parts_.host->limits; }
@@ -54,11 +55,23 @@ class VaultLink::LinkSession final : public vault::Session {
   void pause(Duration span) override {
     loop_.wait_until([] { return false; }, loop_.now() + span);
   }
+  Task begin_put(const vault::ObjectName& name, Bytes sealed) override {
+    const auto outcome = std::make_shared<std::optional<Outcome>>();
+    const auto put = [objects = objects_, name, bytes = std::make_shared<const Bytes>(std::move(sealed))](
+                         vault::Session&) { objects->put(name, *bytes); };
+    loop_.call([&] { link_.run(put, [outcome](const Outcome& error) { outcome->emplace(error); }); });
+    return [&loop = loop_, outcome] {
+      loop.wait_until([&] { return outcome->has_value(); }, kNever);
+      if (**outcome) throw Error(***outcome);
+    };
+  }
+  const PublicKey& reference_secret() const override { return reference_secret_; }
 
  private:
   VaultLink& link_;
   SharedLoop& loop_;
   const ObjectsPtr objects_;
+  const PublicKey reference_secret_;
 };
 
 VaultLink::VaultLink(VaultParts& parts, MachineId id)
@@ -98,18 +111,20 @@ void VaultLink::follow_record() {
 
 std::vector<std::string> VaultLink::warnings() const {
   std::vector<std::string> sentences;
+  std::map<vault::ObjectName, Error> unreadable = mailbox_.refused();
+  if (survey_) unreadable.insert(survey_->unreadable.begin(), survey_->unreadable.end());
+  std::erase_if(unreadable, [](const auto& entry) { return entry.first.kind == vault::Kind::pack; });
+  const auto lacks_key = [](const auto& entry) { return entry.second.system_error() == vault::kUnknownKey; };
+  if (std::ranges::any_of(unreadable, lacks_key))
+    return {"some of it is under a key that this machine lacks. This machine may have been removed from the fleet."};
   if (went_back_at_ != kNever && parts_.loop.now() - went_back_at_ < kRollbackMemory) {
     sentences.emplace_back(
         "it has shown an older state than before, so its store was rolled back or is slow to list. What it lacks is "
         "being sent again.");
   }
-  std::map<vault::ObjectName, Error> unreadable = mailbox_.refused();
-  if (survey_) unreadable.insert(survey_->unreadable.begin(), survey_->unreadable.end());
-  std::erase_if(unreadable, [](const auto& entry) { return entry.first.kind == vault::Kind::pack; });
-  if (!unreadable.empty())
-    sentences.push_back(fmt::format("{}. Run: vmctl vault check {}", unreadable.begin()->second.what(), name()));
+  if (!unreadable.empty()) sentences.push_back(fmt::format("{}.", unreadable.begin()->second.what()));
   if (std::ranges::any_of(local().held, [](const HeldPoint& point) { return !point.damaged.empty(); }))
-    sentences.push_back(fmt::format("some of its blocks are damaged. Run: vmctl vault check {}", name()));
+    sentences.emplace_back("some of its blocks are damaged.");
   return sentences;
 }
 

@@ -7,9 +7,11 @@ import subprocess
 import dbus
 import pytest
 
+from tests.support import buckets
 from tests.support.data import stamped
 from tests.support.fleet import LAN, WAN, MiB, Profile, is_listening, until
-from tests.support.guest import start_libvirt
+from tests.support.guest import start_libvirt, virsh
+from tests.support.vaults import commuters, in_bucket, in_folder, vault_of
 from tests.system.desktop import Desktop
 from tests.system.hosts import unsavable_device
 from tests.system.instants import begin, put, seen
@@ -241,3 +243,42 @@ def test_at_shutdown_a_guest_that_cannot_be_saved_is_shut_down_and_parked(fleet,
     assert (status["state"], status["primary"]) == ("stopped", "home")
     home("export", "desk", "desk.raw")
     assert home.run(["debugfs", "-R", "cat last", "desk.raw"]).stdout == "not-yet-synced\n"
+
+
+def test_a_metered_network_uploads_only_when_told(fleet, home):
+    in_bucket(buckets.radosgw(fleet)).add(home)
+    system = System(home)
+    system.set(NETWORKS, "Metered", dbus.UInt32(3))
+    until(lambda: vault_of(home)["metered"], "it knows")
+    begin(home)
+    assert "exists only on this machine" in home.vmctl("down").stderr
+    home("up")
+    home("sync", "desk", "--to", "safe")
+    assert home("status")["safe_to_power_off"]
+
+
+@pytest.mark.libvirt
+@pytest.mark.slow
+def test_a_guest_is_parked_on_the_vault_for_a_sleep_and_wakes_unless_it_was_taken(fleet):
+    laptop, work = commuters(fleet, in_folder(fleet))
+    system = System(laptop)
+    laptop.kill("directory")
+    laptop("config", "set", "suspend_on_sleep", "true")
+    start_libvirt(work)
+    start_libvirt(laptop, wrapper=("env", "DBUS_SYSTEM_BUS_ADDRESS=unix:path=/nowhere"))
+    desktop = Desktop(laptop)
+    system.announce("PrepareForSleep", True)
+    status = laptop("status", "desk")
+    assert (status["state"], status["primary"]) == ("suspended", "safe")
+    system.announce("PrepareForSleep", False)
+    desktop.runs_on(laptop)
+
+    system.announce("PrepareForSleep", True)
+    with laptop.frozen():
+        work("up")
+        work("resume", "desk")
+        desktop.runs_on(work)
+    system.announce("PrepareForSleep", False)
+    until(lambda: laptop("status", "desk")["primary"] == "work", "it has heard")
+    assert virsh(laptop, "list", "--name") == ""
+    desktop.finish(work)

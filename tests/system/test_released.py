@@ -7,6 +7,7 @@ import pytest
 from tests.support.data import noise
 from tests.support.fleet import ROOT, WAN, MiB, until
 from tests.support.guest import start_libvirt
+from tests.support.vaults import in_folder
 from tests.system.desktop import Desktop
 from tests.system.instants import begin, put, seen
 
@@ -42,6 +43,21 @@ def test_the_older_machine_gets_new_disks_and_keeps_the_old_name(mixed, release)
     assert f"old name on {older.name}" in newer.vmctl("rename", "desk", "office").stderr
     assert older("attach", "desk", "--disk", "vdb")["size_bytes"] == 2048 * MiB
     assert newer("status", "office")["primary"] == older.name
+
+
+def test_a_vault_backs_up_the_older_machine_and_takes_no_vm_from_it(fleet, mixed, release):
+    older, newer = sorted(mixed, key=lambda machine: machine.programs != release)
+    in_folder(fleet).add(newer)
+    begin(older)
+    newer("sync", "desk", "--to", "safe")
+    put(newer, 2)
+    older("down")
+    assert f"{older.name} has not heard of the vault yet, or needs a newer vmroam" in newer.vmctl("down").stderr
+    older("up")
+    assert "out of reach" in older.refusal(4, "attach", "desk")
+    newer("up")
+    put(older, 3)
+    assert seen(newer) == [3] and newer("branch", "list", "desk")["branches"] == []
 
 
 def test_disks_snapshots_and_clones_go_both_ways(fleet, mixed):

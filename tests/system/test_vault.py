@@ -134,9 +134,7 @@ def test_a_site_uploads_once(pair, stick):
     stick.add(home)
     until(lambda: vault_of(work)["not_used_by"] == [] == vault_of(home)["not_used_by"], "both use it")
     create(home, noise(8 * MiB))
-    until(
-        lambda: all(replica["current"] for replica in work("status", "desk")["replicas"]) or not vault_of(work), "all"
-    )
+    until(lambda: all(replica["current"] for replica in home("status", "desk")["replicas"]), "all have it")
     assert vault_of(work)["sent_bytes"] < 100 * KiB
     assert 8 * MiB < vault_of(home)["sent_bytes"] < 9 * MiB
 
@@ -183,7 +181,6 @@ def test_of_two_pcs_that_claim_at_once_one_wins(fleet, stick):
     create(home, noise(MiB))
     home("down")
     work("up")
-    work("peer", "set", "home", "--address", "127.0.0.1:9")
     home("up")
     keep_apart(home, work)
     attempts = [machine.begin("attach", "desk") for machine in (home, work)]

@@ -127,8 +127,7 @@ def test_a_changed_block_is_never_served_and_is_uploaded_again(fleet, stick):
 
     flip(pack, 100)
     work("up")
-    work("attach", "desk", "--force")
-    until(lambda: work("status", "desk")["lost_bytes"] == 0 and "damaged" in in_vault(work).get("trouble", ""), "found")
+    until(lambda: "damaged" in in_vault(work).get("trouble", ""), "work has found it")
     until(lambda: work("status", "desk")["missing_bytes"] == 64 * 1024, "the rest has come")
     work("down")
     home("up")
@@ -196,7 +195,7 @@ def test_a_removed_machine_reads_nothing_new_and_adds_nothing(fleet, stick):
     work("up")
     assert "under a key that this machine lacks" in vault_of(work)["warnings"][0]
     work("create", "planted", "--size", "1M")
-    assert not any(vm["name"] == "desk" and vm["data_bytes"] == 2 * MiB for vm in work("list")["vms"])
+    assert "desk" not in [vm["name"] for vm in work("list")["vms"]]
     work("down")
     home("up")
     assert [vm["name"] for vm in home("list")["vms"]] == ["desk"]

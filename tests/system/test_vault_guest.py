@@ -1,0 +1,51 @@
+"""A real guest, with its memory, passes between PCs through a vault."""
+
+import hashlib
+import shutil
+
+import pytest
+
+from tests.support.data import noise
+from tests.support.fleet import MiB
+from tests.support.guest import start_libvirt
+from tests.support.vaults import commuters, in_folder, vault_of
+from tests.system.desktop import Desktop
+
+pytestmark = pytest.mark.libvirt
+
+CACHED = noise(48 * MiB)
+
+
+@pytest.mark.parametrize("days", [pytest.param(2, marks=pytest.mark.slow), pytest.param(7, marks=pytest.mark.long)])
+def test_a_guest_commutes_with_its_memory_and_outlives_both_pcs(fleet, days):
+    stick = in_folder(fleet)
+    home, work = commuters(fleet, stick)
+    new = fleet.stranger("new")
+    start_libvirt(home, work, new)
+    desktop = Desktop(home, {"cached": CACHED, "unread": noise(16 * MiB, 1)})
+    desktop.shell("cat /mnt/cached > /dev/null")
+    home("sync", "desk", "--to", "safe")
+    before = vault_of(home)["sent_bytes"]
+    home("suspend", "desk")
+    home("sync", "desk", "--to", "safe")
+    assert vault_of(home)["sent_bytes"] - before < len(CACHED), "what the guest has cached is in the vault already"
+    home("down")
+
+    for day in range(1, days):
+        here = [home, work][day % 2]
+        here("up")
+        here("vault", "set", "safe", "--limit", "10K")
+        here("resume", "desk")
+        desktop.runs_on(here)
+        assert day > 1 or here("status", "desk")["missing_bytes"] > 8 * MiB
+        here("vault", "set", "safe", "--limit", "none")
+        here("suspend", "desk")
+        assert here.vmctl("down").stderr == ""
+
+    for machine in (home, work):
+        shutil.rmtree(machine.home)
+    stick.join(new)("resume", "desk")
+    desktop.runs_on(new)
+    assert hashlib.md5(CACHED).hexdigest() in desktop.shell("md5sum /mnt/cached")
+    desktop.finish(new)
+    assert new("branch", "list", "desk")["branches"] == []
