@@ -24,7 +24,8 @@ std::vector<Reference> references_in(const PublicKey& secret, const Piece& piece
 // Finds a checkpoint's pages of saved memory among its disks' blocks. One thread at a time uses it, and it blocks.
 class ReferenceMaker {
  public:
-  // It looks only at the ranges that the guest has `used`, so that it need not read a whole disk.
+  // It need not read a whole disk: it looks at the ranges that the guest has `used`, and goes on to their neighbours
+  // for as long as it finds pages there.
   ReferenceMaker(const PublicKey& secret, Store& store, CheckpointPtr checkpoint, std::vector<SectorRange> used)
       : secret_(secret), store_(store), checkpoint_(std::move(checkpoint)), used_(std::move(used)) {}
 
@@ -33,13 +34,18 @@ class ReferenceMaker {
 
  private:
   bool is_in(VolumeKind kind, SectorRange range) const;
-  void hash_used_blocks();
+  // Calls `visit` with the hash and the first sector of each whole block in `range` that is here.
+  void hash_blocks(SectorRange range, const std::function<void(uint64_t, Sector)>& visit);
+  // Returns the entry of a page with this hash, or null.
+  Sector* source_of(uint64_t hash);
+  void find_pages();
 
   const PublicKey secret_;
   Store& store_;
   const CheckpointPtr checkpoint_;
-  std::vector<SectorRange> used_;                    // It is emptied once they have been hashed.
-  std::vector<std::pair<uint64_t, Sector>> blocks_;  // These are sorted by their hashes.
+  std::vector<SectorRange> used_;  // It is emptied by the search.
+  // For each page's hash, in order, where a disk has a block with that hash, or kAddressEnd.
+  std::vector<std::pair<uint64_t, Sector>> pages_;
 };
 
 }  // namespace vmroam::vault

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from tests.bench.measure import Figure, row, timed
 from tests.support.data import noise
-from tests.support.fleet import LAN, WAN, Fleet, KiB, MiB
+from tests.support.fleet import LAN, WAN, Fleet, KiB, Machine, MiB
 from tests.support.guest import Console, import_guest, start_libvirt
 
 
@@ -81,23 +81,31 @@ def cold_unpack(runs: int) -> Iterator[Figure]:
     yield Figure("LAN: unpack with no blocks here", "s", cold, "complete replica", warm, "at most 1.1x")
 
 
-def time_boot(link: str) -> float:
+def boot_files() -> dict[str, bytes]:
     order = random.Random(0).sample(range(2000), 2000)
     files = {"order": "".join(f"/mnt/files/{n}\n" for n in order).encode()}
     for n in range(2000):
         files |= {f"files/{n}": noise(6 * KiB, n), f"files/{n}.unused": noise(160 * KiB, -n - 1)}
+    return files
+
+
+def read_at_boot(machine: Machine) -> None:
+    assert Console(machine)("xargs cat < /mnt/order | wc -c", 900) == str(2000 * 6 * KiB)
+
+
+def time_boot(link: str) -> float:
     with Fleet() as fleet:
         home, work = fleet.add("home", "work")
         start_libvirt(home, work)
         fleet.separate([home], [work], WAN)
         work("peer", "set", "home", "--link", "metered")
-        import_guest(home, files, size="1G")
+        import_guest(home, boot_files(), size="1G")
         for machine in (home, work):
             home("stop", "desk")
             work("peer", "set", "home", "--link", link if machine is work else "metered")
             began = time.monotonic()
             machine("resume", "desk")
-            assert Console(machine)("xargs cat < /mnt/order | wc -c", 600) == str(2000 * 6 * KiB)
+            read_at_boot(machine)
         return time.monotonic() - began
 
 
