@@ -1,10 +1,15 @@
 """Vaults, in a radosgw on loopback."""
 
 import dataclasses
+import json
+import os
 import random
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from xml.sax.saxutils import escape
 
 from tests.bench.guests import boot_files, read_at_boot
 from tests.bench.measure import Figure, row, settle, timed, wait_until_steady
@@ -14,7 +19,7 @@ from tests.support.bucket_faults import Proxy
 from tests.support.buckets import Bucket
 from tests.support.data import noise, write
 from tests.support.fleet import WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, is_listening, until
-from tests.support.guest import domain_xml, import_guest, start_libvirt, virsh
+from tests.support.guest import GUEST_AGENT_CHANNEL, domain_xml, import_guest, start_libvirt, virsh
 from tests.support.vaults import commuters, in_bucket, in_folder
 
 UNSHAPED = Profile(100e9, 0, 100)
@@ -237,3 +242,41 @@ def vault_million(runs: int) -> Iterator[Figure]:
         peaks["collects"] = home.memory_kib("VmHWM") / 1024
         for work, peak in peaks.items():
             yield Figure(f"a million extents: peak memory while it {work}", "MiB", [peak], "the bound", [200], "1x")
+
+
+def desktop_xml(fleet: Fleet, source: Path) -> str:
+    for name in ("disk.raw", "vmlinuz", "initrd"):
+        subprocess.run(["cp", "--sparse=always", source / name, fleet.folder / name], check=True)
+        fleet.give(fleet.folder / name)
+    return f"""<domain type='qemu'><name>desk</name><memory unit='GiB'>2</memory>
+      <os><type arch='x86_64' machine='pc'>hvm</type><kernel>{fleet.folder}/vmlinuz</kernel>
+        <initrd>{fleet.folder}/initrd</initrd><cmdline>{escape((source / "cmdline").read_text().strip())}</cmdline></os>
+      <features><acpi/></features>
+      <devices><disk type='file'><source file='{fleet.folder}/disk.raw'/><target dev='vda' bus='virtio'/></disk>
+        <video><model type='virtio'/></video><serial type='null'/>{GUEST_AGENT_CHANNEL}</devices></domain>"""
+
+
+@row
+def vault_desktop(runs: int) -> Iterator[Figure]:
+    """WAN: the desktop guest in $DESKTOP_GUEST after ten minutes of work, from suspend to safe to power off"""
+    if "DESKTOP_GUEST" not in os.environ:
+        print("vault-desktop is left out, since DESKTOP_GUEST is not set. See docs/performance.md.", file=sys.stderr)
+        return
+    with Fleet() as fleet:
+        bucket, link = behind_link(fleet, buckets.radosgw(fleet), UNSHAPED)
+        home, _ = commuters(fleet, in_bucket(bucket))
+        start_libvirt(home)
+        home("import", "desk", "--xml", fleet.file("desk.xml", desktop_xml(fleet, Path(os.environ["DESKTOP_GUEST"]))))
+        home("sync", "desk", "--to", "safe")
+        link.shape(WAN)
+        home("resume", "desk")
+        work = json.dumps({"execute": "guest-file-open", "arguments": {"path": "/tmp/working", "mode": "w"}})
+        until(lambda: "return" in virsh(home, "qemu-agent-command", "desk", work, status=None), "it has booted", 600)
+        time.sleep(600)
+        sent, began = link.sent(0), time.monotonic()
+        saving = timed(lambda: home("suspend", "desk"))
+        until(lambda: home.ask("status")["result"]["safe_to_power_off"], "it is safe", 900)
+        seconds = time.monotonic() - began
+        yield Figure("WAN: a desktop, suspend to safe to power off", "s", [seconds], "its suspend", [saving], "30 s")
+        state = [home("status", "desk")["data_bytes"] / 1e6]
+        yield Figure("the same: uploaded", "MB", [(link.sent(0) - sent) / 1e6], "its disk and memory", state)

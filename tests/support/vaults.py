@@ -1,6 +1,8 @@
 """Vaults for tests, benchmarks and the demo."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -57,6 +59,17 @@ def in_bucket(bucket: Bucket, prefix: str = "pc") -> Place:
 
 def vault_of(machine: Machine, name: str = "safe") -> Any:
     return next(vault for vault in machine("vault", "list")["vaults"] if vault["name"] == name)
+
+
+@contextlib.contextmanager
+def unplugged(place: Place) -> Iterator[None]:
+    """Its mount point stays, and is empty."""
+    away = place.folder.parent.with_name("away")
+    place.folder.rename(away)
+    try:
+        yield
+    finally:
+        away.rename(place.folder)
 
 
 def keep_apart(machine: Machine, *others: Machine) -> None:

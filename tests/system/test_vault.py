@@ -1,6 +1,5 @@
 """A VM's disk passes between PCs through a vault, which also keeps its backups."""
 
-import contextlib
 import shutil
 
 import pytest
@@ -8,7 +7,7 @@ import pytest
 from tests.support import buckets
 from tests.support.data import noise, read, write
 from tests.support.fleet import KiB, MiB, connected, until
-from tests.support.vaults import commuters, in_bucket, in_folder, keep_apart, vault_of
+from tests.support.vaults import commuters, in_bucket, in_folder, keep_apart, unplugged, vault_of
 
 DISK = 64 * MiB
 
@@ -29,17 +28,6 @@ def seen(machine, size, vm="desk"):
 def create(machine, data):
     machine("create", "desk", "--size", DISK)
     put(machine, data)
-
-
-@contextlib.contextmanager
-def unplugged(place):
-    """Its mount point stays, and is empty."""
-    away = place.folder.parent.with_name("away")
-    place.folder.rename(away)
-    try:
-        yield
-    finally:
-        away.rename(place.folder)
 
 
 def in_vault(machine):

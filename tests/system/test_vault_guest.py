@@ -8,7 +8,7 @@ import pytest
 from tests.support.data import noise
 from tests.support.fleet import MiB
 from tests.support.guest import start_libvirt
-from tests.support.vaults import commuters, in_folder, vault_of
+from tests.support.vaults import commuters, in_folder, unplugged, vault_of
 from tests.system.desktop import Desktop
 
 pytestmark = pytest.mark.libvirt
@@ -29,12 +29,15 @@ def test_a_guest_commutes_with_its_memory_and_outlives_both_pcs(fleet, days):
     home("suspend", "desk")
     home("sync", "desk", "--to", "safe")
     assert vault_of(home)["sent_bytes"] - before < len(CACHED), "what the guest has cached is in the vault already"
+    with unplugged(stick):
+        work("up")
+        work("vault", "set", "safe", "--limit", "10K")
+        work("down")
     home("down")
 
     for day in range(1, days):
         here = [home, work][day % 2]
         here("up")
-        here("vault", "set", "safe", "--limit", "10K")
         here("resume", "desk")
         desktop.runs_on(here)
         assert day > 1 or here("status", "desk")["missing_bytes"] > 8 * MiB
