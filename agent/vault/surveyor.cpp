@@ -28,7 +28,10 @@ class Surveyor {
     }
     survey_.doomed.clear();
     for (const auto& [id, notice] : survey_.notices) survey_.doomed.insert(notice.doomed.begin(), notice.doomed.end());
-    if (is_thorough_ || has_lost_an_index() || !add_new_packs()) locate_all();
+    const bool must_list = is_thorough_ || has_lost_an_index() || !add_new_packs();
+    if (must_list) locate_all();
+    judge_points();
+    if (!must_list && find_unindexed_packs()) judge_points();
     return finish();
   }
 
@@ -36,6 +39,7 @@ class Surveyor {
     survey_.doomed.insert(doomed.begin(), doomed.end());
     for (SurveyedPack& each : survey_.packs) each.is_doomed = survey_.doomed.contains(each.pack->name());
     judges_all_ = true;
+    judge_points();
     return finish();
   }
 
@@ -140,7 +144,23 @@ class Surveyor {
         }
       });
     }
-    for (const auto& listed : unplaced) {
+    add_unindexed(unplaced);
+  }
+
+  // An upload that is cut short leaves packs that no index names, and the next one counts on them. Returns whether a
+  // point may have gained blocks.
+  bool find_unindexed_packs() {
+    const auto lacks_blocks = [](const auto& entry) { return entry.second.has_safe_map && !entry.second.is_whole(); };
+    if (std::ranges::none_of(survey_.points, lacks_blocks)) return false;
+    Listing unplaced = objects_.list_packs();
+    for (const SurveyedPack& each : survey_.packs) unplaced.erase(each.pack->name());
+    for (const auto& [name, error] : survey_.unreadable) unplaced.erase(name);
+    add_unindexed(unplaced);
+    return !unplaced.empty();
+  }
+
+  void add_unindexed(const Listing& packs) {
+    for (const auto& listed : packs) {
       can_read(listed.first, [&] {
         const std::optional<PackIndex> index = read_own_index(objects_, listed.first.id, listed.second);
         if (!index) return;
@@ -184,7 +204,7 @@ class Surveyor {
       survey_.locations.assign(range, location.advanced(range.start - piece.range.start), piece.version);
   }
 
-  SurveyPtr finish() {
+  void judge_points() {
     std::vector<SurveyedPoint*> in_order;
     survey_.points_by_key.clear();
     for (auto& [id, point] : survey_.points) {
@@ -198,6 +218,9 @@ class Surveyor {
                                    !(point->is_whole() && survey_.doomed.contains(point->name));
       if (judges_all_ || may_have_gained || new_points_.contains(point->name.id)) judge(*point);
     }
+  }
+
+  SurveyPtr finish() {
     survey_.size_bytes = 0;
     for (const auto& [name, size_bytes] : survey_.log) survey_.size_bytes += size_bytes;
     for (const SurveyedPack& each : survey_.packs) survey_.size_bytes += each.pack->size_bytes;
