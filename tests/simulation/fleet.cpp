@@ -13,6 +13,15 @@ Identity identity_of(uint32_t number, const std::string& name) {
   return identity;
 }
 
+Identity machine_identity(uint32_t number, bool has_real_keys) {
+  Identity identity = identity_of(number, fmt::format("machine{}", number));
+  if (!has_real_keys) return identity;
+  const KeyPair keys = keys_from_seed(memory_of(number));
+  identity.self.key = keys.public_key;
+  identity.secret = keys.secret;
+  return identity;
+}
+
 }  // namespace
 
 Fleet::Fleet(uint64_t seed) : world(seed) {
@@ -24,7 +33,7 @@ void Fleet::found(uint32_t count) {
   Identity server = identity_of(kFirstDirectory, "directory");
   server.self.directory_on = MachineId{1};
   for (uint32_t number = 1; number <= count; ++number) {
-    Identity identity = identity_of(number, fmt::format("machine{}", number));
+    Identity identity = machine_identity(number, vault_host_of != nullptr);
     identity.introductions = {server.self};
     server.introductions.push_back(identity.self);
     machines.emplace_back(network, identity);
@@ -45,7 +54,7 @@ void Fleet::replace_directory(Machine& founder) {
 
 Identity Fleet::next_identity() {
   ++last_number;
-  Identity identity = identity_of(last_number, fmt::format("machine{}", last_number));
+  Identity identity = machine_identity(last_number, vault_host_of != nullptr);
   identity.introductions = {directory->identity.self};
   return identity;
 }
@@ -60,7 +69,7 @@ void Fleet::join_again(const Identity& identity, const MemoryFileSystem::Backup&
 void Fleet::start(Machine& machine) const {
   Config its = config;
   its.max_space_bytes = machine.id() == cache ? 64 * kKiB : 0;
-  machine.start(its, kSmall);
+  machine.start(its, kSmall, vault_host_of ? vault_host_of(machine.id()) : nullptr);
 }
 
 RepairResult Fleet::repair(Machine& machine) {
@@ -110,6 +119,11 @@ std::string Fleet::describe() const {
       all += fmt::format(" [{}: {} {}]", number(report->machine), text(report->latest), text(report->complete));
     for (const auto& [id, label] : record->labels)
       all += fmt::format(" {}={}*{}", label.name.substr(0, 10), text(label.mark), label.holders.size());
+    for (const VaultLink* link : machine->vaults.all()) {
+      all += fmt::format("\n    {}{}:", link->name(), link->is_in_reach() ? "" : ", out of reach");
+      for (const HeldPoint& point : link->local().held)
+        all += fmt::format(" {}{}", text(point.mark), point.is_safe ? "" : point.is_whole ? " (doomed)" : " (part)");
+    }
   }
   return all;
 }

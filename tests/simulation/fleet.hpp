@@ -41,6 +41,8 @@ struct Fleet {
   Network network{world};
   Config config;
   MachineId cache = MachineId::none;
+  // If it is set before found(), machines can use vaults, and have real keys.
+  std::function<VaultHost*(MachineId)> vault_host_of;
   std::optional<Node<Directory>> directory;
   std::list<Machine> machines;
   uint32_t last_number = 0;

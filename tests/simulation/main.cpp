@@ -1,4 +1,4 @@
-// simulate [FIRST_SEED [COUNT [disk|guest]]]: runs both scenarios for each seed, or only the one that is named.
+// simulate [FIRST_SEED [COUNT [disk|guest|vault]]]: runs all scenarios for each seed, or only the one that is named.
 #include <unistd.h>
 
 #include <csignal>
@@ -6,6 +6,7 @@
 
 #include "tests/simulation/guest_scenario.hpp"
 #include "tests/simulation/scenario.hpp"
+#include "tests/simulation/vault_scenario.hpp"
 
 namespace {
 
@@ -34,6 +35,7 @@ int main(int argc, char** argv) {
   const uint64_t first = argc > 1 ? std::strtoull(argv[1], nullptr, 10) : 1;
   const uint64_t count = argc > 2 ? std::strtoull(argv[2], nullptr, 10) : 1;
   const std::string_view only = argc > 3 ? argv[3] : "";
+  const auto runs = [&](std::string_view scenario) { return only.empty() || only == scenario; };
   setenv("VMROAM_LOG", "off", 0);
   for (const int signal : {SIGABRT, SIGSEGV}) std::ignore = std::signal(signal, name_the_seed);
   testing::Tally total;
@@ -41,8 +43,9 @@ int main(int argc, char** argv) {
   for (uint64_t seed = first; seed < first + count; ++seed) {
     last_words() = fmt::format("seed {}: it crashed\n", seed);
     const Outcome error = attempt([&] {
-      if (only != "disk") run<testing::GuestScenario>(seed, total);
-      if (only != "guest") run<testing::Scenario>(seed, total);
+      if (runs("guest")) run<testing::GuestScenario>(seed, total);
+      if (runs("disk")) run<testing::Scenario>(seed, total);
+      if (runs("vault")) run<testing::VaultScenario>(seed, total);
     });
     if (!error) continue;
     ++failed;
@@ -54,6 +57,9 @@ int main(int argc, char** argv) {
   // Many seeds that never met a miss or a power cut would prove nothing.
   const uint64_t of_disk = std::min({total["handovers"], total["reads that waited for a peer"], total["power cuts"]});
   const uint64_t of_guest = std::min({total["live switches"], total["restores of memory"], total["faults in a phase"]});
-  const bool idle = count >= 20 && ((only != "guest" && of_disk < count) || (only != "disk" && of_guest < count));
+  const uint64_t of_vault =
+      std::min({total["parkings on a vault"], total["reads that waited for a vault"], total["faults in a request"]});
+  const bool idle = count >= 20 && ((runs("disk") && of_disk < count) || (runs("guest") && of_guest < count) ||
+                                    (runs("vault") && of_vault < count));
   return failed != 0 || idle ? 1 : 0;
 }

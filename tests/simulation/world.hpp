@@ -55,6 +55,7 @@ class SimulatedLoop final : public SharedLoop {
   size_t thread_count() const { return threads_.size(); }
   // Ends all threads, by making each of their waits throw.
   void stop_threads();
+  bool is_stopping() const { return is_stopping_; }
 
   // Nothing of it runs until then.
   void sleep_until(Instant when) { asleep_until_ = std::max(asleep_until_, when); }
