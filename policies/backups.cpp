@@ -10,6 +10,7 @@ namespace vmroam {
 namespace {
 
 constexpr std::string_view kKeepUnits = "hdwmy";
+constexpr size_t kNewestKept = 8;
 // Each upload is four requests that a provider bills.
 constexpr Duration kUploadGap = 1min;
 constexpr Duration kUploadGapOnBattery = 5min;
@@ -57,7 +58,9 @@ std::string KeepRule::text() const {
 }
 
 std::set<WallTime> KeepRule::kept(const std::set<WallTime>& times) const {
-  std::set<WallTime> result;
+  // Or a guest that has just destroyed its disk would push out the sound backup of the same hour.
+  const size_t newest = *this == KeepRule{{}} ? 0 : std::min(kNewestKept, times.size());
+  std::set<WallTime> result(std::prev(times.end(), static_cast<ptrdiff_t>(newest)), times.end());
   for (size_t unit = 0; unit < counts.size(); ++unit) {
     std::set<int64_t> periods;
     for (auto time = times.rbegin(); time != times.rend() && periods.size() < counts.at(unit); ++time) {

@@ -11,7 +11,7 @@
 namespace vmroam {
 
 // For how many hours, days, weeks, months and years the newest backup of each stays. Only those that have a backup
-// count, so neither a long absence nor a wrong clock empties a vault.
+// count, so neither a long absence nor a wrong clock empties a vault. Unless all are 0, the newest few stay too.
 struct KeepRule {
   std::array<uint32_t, 5> counts{24, 7, 4, 6, 0};
 

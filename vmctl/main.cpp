@@ -9,6 +9,7 @@
 #include "vmctl/commands.hpp"
 #include "vmctl/manual.hpp"
 #include "vmctl/pictures.hpp"
+#include "vmctl/vaults.hpp"
 
 namespace vmroam {
 namespace {
@@ -199,6 +200,7 @@ bool serve_tools(const std::vector<std::string>& words) {
 
 int main(int argc, char** argv) {
   using namespace vmroam;
+  take_credentials_from_environment();
   bool json = false;
   int partial_failure = 0;
   const Outcome error = attempt([&] {

@@ -135,7 +135,11 @@ std::string vm_text(const Json& vm) {
 std::string power_off_text(const Json& result) {
   std::string dangers;
   std::string needs;
+  std::string parkings;
   for (const Json& vm : result["vms"]) {
+    if (vm.contains("can_park_on"))
+      parkings += fmt::format("  Leave {} in reach until then, so that {} can be parked there.\n",
+                              text(vm, "can_park_on"), text(vm, "name"));
     dangers += lines_of(vm.value("unsafe_because", Json::array()), "  ");
     if (vm.value("needed_because", Json()).is_string()) needs += fmt::format("  {}\n", text(vm, "needed_because"));
     if (!vm.at("safe_to_power_off").get<bool>() && !vm.contains("unsafe_because"))
@@ -143,7 +147,7 @@ std::string power_off_text(const Json& result) {
   }
   if (!dangers.empty()) return "Not safe to power off:\n" + dangers;
   if (!needs.empty()) return "Powering off loses nothing, but the other machines would need this one:\n" + needs;
-  return "Safe to power off.\n";
+  return "Safe to power off.\n" + parkings;
 }
 
 }  // namespace

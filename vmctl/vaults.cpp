@@ -15,6 +15,11 @@
 namespace vmroam {
 namespace {
 
+std::map<std::string, std::string>& taken_variables() {
+  static std::map<std::string, std::string> values;
+  return values;
+}
+
 termios& terminal_before() {
   static termios settings{};
   return settings;
@@ -43,8 +48,7 @@ std::string prompt_for(const char* what, bool is_shown) {
 }
 
 std::string credential(const char* variable, const char* what, bool is_shown) {
-  const char* set = std::getenv(variable);
-  std::string value(trimmed(set != nullptr ? set : ""));
+  std::string value(trimmed(taken_variables()[variable]));
   if (value.empty() && ::isatty(STDIN_FILENO) != 0) value = trimmed(prompt_for(what, is_shown));
   if (value.empty() || !is_utf8(value))
     fail(Failure::usage,
@@ -75,6 +79,13 @@ std::string currency_in_vault(const Json& vm, bool is_in_reach) {
 }
 
 }  // namespace
+
+void take_credentials_from_environment() {
+  for (const char* variable : {"AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"}) {
+    if (const char* value = std::getenv(variable)) taken_variables()[variable] = value;
+    ::unsetenv(variable);
+  }
+}
 
 Json vault_address(const std::string& location, const Json& given) {
   Json address = Json::object();

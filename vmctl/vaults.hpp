@@ -6,6 +6,8 @@
 
 namespace vmroam {
 
+// Takes a bucket's credentials out of the environment, so that no daemon inherits them. Call it first of all.
+void take_credentials_from_environment();
 // Returns the arguments for the agent that say where a vault is: its absolute `location`, `endpoint` and `region`, and
 // for a bucket the credentials, from the environment or a prompt.
 Json vault_address(const std::string& location, const Json& given);

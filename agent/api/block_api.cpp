@@ -47,7 +47,9 @@ void BlockApi::under_one_term(VmId vm, const std::function<void(const Term&)>& w
 
 // A claim comes before its winner's records, and is the first sign that the VM may have gone on.
 Mark BlockApi::parked_mark(VmId vm, const Term& term, Reporter& reporter) const {
-  sibling<VaultApi>().hear(reporter, kMapTimeout);
+  const Instant asked = loop_.now();
+  sibling<VaultApi>().hear(reporter);
+  wait(reporter, kMapTimeout, [&] { return !core_.vaults.find(term.primary)->is_looking_since(asked); });
   return loop_.call([&] {
     const VaultLink* link = core_.parking.vault_of(vm);
     if (link == nullptr || core_.catalog.vm(vm)->term != term) return Mark();

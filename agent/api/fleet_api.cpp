@@ -92,7 +92,10 @@ void FleetApi::await_first_contact(bool needs_directory, Reporter& reporter) con
   if (needs_directory && !wait(reporter, kReachTimeout, has_directory))
     reporter.notice("the directory does not answer yet. 'vmctl status' shows when it does.");
   wait(reporter, kFirstContact, [&] { return std::ranges::all_of(catalog.members(), heard); });
-  wait(reporter, kReachTimeout, [&] { return std::ranges::all_of(core_.vaults.all(), &VaultLink::has_looked); });
+  wait(reporter, kReachTimeout, [&] {
+    return std::ranges::all_of(core_.vaults.all(),
+                               [](const VaultLink* link) { return link->has_looked() || link->is_silent(); });
+  });
   spread_changes(reporter);
   wait(reporter, kFirstContact, [&] {
     return std::ranges::all_of(catalog.vms(), [&](const VmRecord* record) {

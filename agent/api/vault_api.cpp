@@ -12,7 +12,7 @@ namespace {
 constexpr Duration kTellingTimeout = 6s;
 constexpr Duration kLongestVaultDelivery = 10min;
 
-VaultState state_of(const Catalog& catalog, VaultLink& link) {
+VaultState state_of(const Catalog& catalog, const VaultLink& link) {
   const vault::Requests& requests = link.requests();
   const LocalVault& local = link.local();
   const StoreAddress& address = link.address();
@@ -22,8 +22,8 @@ VaultState state_of(const Catalog& catalog, VaultLink& link) {
                    .settings = link.record().settings,
                    .limit_bytes_per_second = local.limit_bytes_per_second,
                    .is_in_reach = link.is_in_reach(),
+                   .is_silent = link.is_silent(),
                    .is_metered = link.is_metered(),
-                   .has_news = link.has_news(),
                    .trouble = link.trouble() ? link.trouble()->what() : "",
                    .warnings = link.warnings(),
                    .obstacle_to_parking = obstacle_to_parking(catalog, link),
@@ -64,9 +64,16 @@ MachineId VaultApi::find(const std::string& name) const {
   });
 }
 
+Instant VaultApi::refresh(vault::Depth depth) const {
+  return loop_.call([&] {
+    const Instant asked = loop_.now();
+    core_.vaults.refresh(depth);
+    return asked;
+  });
+}
+
 void VaultApi::hear(Reporter& reporter, Duration timeout) const {
-  const Instant asked = loop_.now();
-  if (loop_.call([&] { return core_.vaults.refresh(), core_.vaults.all().empty(); })) return;
+  const Instant asked = refresh(vault::Depth::usual);
   wait(reporter, timeout, [&] { return !core_.vaults.are_looking_since(asked); });
 }
 
@@ -91,11 +98,13 @@ void VaultApi::unpark(VmId vm) const {
 
 uint64_t VaultApi::sync(VmId vm, MachineId vault, Reporter& reporter) const {
   const Instant began = loop_.now();
-  hear(reporter);
-  const Mark goal = sibling<BlockApi>().await_newest_map(vm, reporter);
   VaultLink& link = *loop_.call([&] { return core_.vaults.find(vault); });
+  const Mark goal = sibling<BlockApi>().await_newest_map(vm, reporter);
+  const Instant counted = refresh(vault::Depth::counted);
   VaultUploads& uploads = core_.vault_uploads;
-  const auto is_there = [&] { return uploads.has_all(link, vm, goal) && !link.has_news(); };
+  const auto is_there = [&] {
+    return link.has_answered_since(counted) && uploads.has_all(link, vm, goal) && !link.has_news();
+  };
   const uint64_t total = sibling<StatusApi>().locate(vm).bytes_missing_on(vault);
   for (Instant last_unblocked = loop_.now(); !loop_.call(is_there); wait(reporter, 250ms, is_there)) {
     const VaultUploads::Progress progress = loop_.call([&] {
@@ -119,8 +128,7 @@ uint64_t VaultApi::sync(VmId vm, MachineId vault, Reporter& reporter) const {
 }
 
 void VaultApi::deliver_all(Reporter& reporter) const {
-  const Instant began = loop_.now();
-  if (loop_.call([&] { return core_.vaults.refresh(), core_.vaults.all().empty(); })) return;
+  const Instant began = refresh(vault::Depth::counted);
   const auto is_owed = [&] {
     const auto deliver = [&](const VmRecord* record) { return core_.vault_uploads.deliver(record->id, began); };
     return std::ranges::count_if(core_.catalog.vms(), deliver) != 0;
@@ -155,7 +163,9 @@ std::vector<Backup> VaultApi::backups(VmId vm) const {
 
 std::vector<Backup> VaultApi::backups_of_deleted(const std::string& name) const {
   return backups_where([&](const HeldPoint& point) {
-    return core_.catalog.was_deleted(point.vm) && core_.catalog.last_name_of(point.vm) == name;
+    const Catalog& catalog = core_.catalog;
+    return catalog.vm(point.vm) == nullptr &&
+           (catalog.was_deleted(point.vm) ? catalog.last_name_of(point.vm) : point.vm_name) == name;
   });
 }
 

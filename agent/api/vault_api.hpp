@@ -15,8 +15,8 @@ struct VaultState {
   VaultSettings settings;
   uint64_t limit_bytes_per_second = 0;
   bool is_in_reach = false;
+  bool is_silent = false;
   bool is_metered = false;
-  bool has_news = false;
   std::string trouble;
   std::vector<std::string> warnings;
   std::string obstacle_to_parking;
@@ -61,7 +61,7 @@ class VaultApi : public CoreApi {
 
   // Returns the backups of a VM, oldest first. One that several vaults have is listed for each, those in reach first.
   std::vector<Backup> backups(VmId vm) const;
-  // Returns the same of the deleted VMs that had this name.
+  // Returns the same of the VMs of this name that were deleted, or whose records never arrived.
   std::vector<Backup> backups_of_deleted(const std::string& name) const;
   // Returns a backup's checkpoint, which nothing has pinned.
   CheckpointPtr load(const Backup& backup) const;
@@ -74,6 +74,8 @@ class VaultApi : public CoreApi {
   void forget(MachineId vault, VmId vm) const;
 
  private:
+  // Has the vaults looked at, and returns when that was asked for.
+  Instant refresh(vault::Depth depth) const;
   std::vector<Backup> backups_where(const std::function<bool(const HeldPoint&)>& is_wanted) const;
   // Runs `work` on this thread.
   void with_session(MachineId vault, const std::function<void(vault::Session&)>& work) const;

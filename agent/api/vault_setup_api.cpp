@@ -116,8 +116,20 @@ MachineId VaultSetupApi::add(const std::string& name, const StoreAddress& addres
     attempt([&] { objects.remove({vault::Kind::vault, vault::ObjectId{number(record.id)}}); });
     throw Error(*error);
   }
-  settle(record.id, reporter);
-  return record.id;
+  // A vault whose code has not reached the user would look like a backup, and be none.
+  const Outcome unheard = attempt([&] {
+    settle(record.id, reporter);
+    reporter.require_wanted();
+  });
+  if (!unheard) return record.id;
+  record.removed = true;
+  loop_.call([&] { core_.vaults.records().merge(record); });
+  attempt([&] {
+    for (const vault::Listing& listing : {objects.list_packs(), objects.list_log()}) {
+      for (const auto& [object, size_bytes] : listing) objects.remove(object);
+    }
+  });
+  throw Error(*unheard);
 }
 
 MachineId VaultSetupApi::join(const StoreAddress& address, const vault::RecoveryCode& code, bool is_new,
@@ -130,12 +142,14 @@ MachineId VaultSetupApi::join(const StoreAddress& address, const vault::Recovery
   vault::Requests requests;
   vault::Objects objects(store, address.location, ids.front(), loop_, requests, {});
   const std::vector<OpenedEntry> entries = open_with_code(objects, code);
+  bool was_removed = false;
   loop_.call([&] {
     Catalog& catalog = core_.catalog;
     MailParts& mail = core_.vaults.parts().mail;
-    const VaultRecord record = admitted_record(catalog, entries, ids.front(), is_new);
-    if (const VaultLink* known = core_.vaults.find(record.id); record.removed || (known && known->record().removed))
-      fail("that vault has been removed from the fleet. Join by another, or with a token from 'vmctl invite'.");
+    VaultRecord record = admitted_record(catalog, entries, ids.front(), is_new);
+    if (const VaultLink* known = core_.vaults.find(record.id)) record.merge_in(known->record());
+    was_removed = std::exchange(record.removed, false);
+    record.revivals += was_removed ? 1 : 0;
     catalog.publish_self([&](Member& self) { self.signing_key = mail.signer.public_key(); });
     LocalVault local = mail.records.local(record.id);
     local.address = address;
@@ -143,7 +157,9 @@ MachineId VaultSetupApi::join(const StoreAddress& address, const vault::Recovery
     local.voucher = voucher_for(*catalog.member(catalog.self()), code);
     mail.records.set_local(record.id, local, Database::Commit::durable);
     for (const OpenedEntry& entry : entries) mail.merge(entry);
+    mail.records.merge(record);
   });
+  if (was_removed) reporter.notice("this vault had been removed from its fleet, and is in use again.");
   settle(ids.front(), reporter);
   return ids.front();
 }

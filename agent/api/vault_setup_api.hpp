@@ -11,11 +11,11 @@ class VaultSetupApi : public CoreApi {
   explicit VaultSetupApi(const CoreApi& api) : CoreApi(api) {}
 
   struct Change {
-    std::optional<std::string> path;
-    std::optional<uint64_t> limit_bytes_per_second;
-    std::optional<KeepRule> keep;
-    std::optional<bool> parking;
-    std::optional<Credentials> credentials;
+    std::optional<std::string> path{};
+    std::optional<uint64_t> limit_bytes_per_second{};
+    std::optional<KeepRule> keep{};
+    std::optional<bool> parking{};
+    std::optional<Credentials> credentials{};
   };
 
   // Founds a vault for the whole fleet, and returns its id.
@@ -25,7 +25,7 @@ class VaultSetupApi : public CoreApi {
   // of its own fleet.
   MachineId join(const StoreAddress& address, const vault::RecoveryCode& code, bool is_new, Reporter& reporter) const;
   void change(MachineId vault, const Change& change, Reporter& reporter) const;
-  // Takes a vault out of the fleet for good. Its objects stay where they are.
+  // Takes a vault out of the fleet. Its objects stay where they are, and join() can bring it back.
   void remove(MachineId vault, Reporter& reporter) const;
 
  private:

@@ -137,6 +137,13 @@ Json peer_remove(Call& call) {
   }
   if (const std::optional<Member> directory = call.fleet.directory(); directory && directory->directory_on == peer)
     warnings.push_back(fmt::format("{} runs the directory; 'vmctl directory found' makes another.", name));
+  for (const VaultState& vault : call.vaults.all()) {
+    if (vault.is_in_reach && !vault.is_silent) continue;
+    warnings.push_back(
+        fmt::format("The vault {1} is out of reach. Any snapshots, VMs and newer work that {0} has left there "
+                    "would count for nothing, and remain only as backups. Bring {1} in reach first.",
+                    name, vault.name));
+  }
   if (!warnings.empty()) call.confirm(joined(warnings, " "));
   for (const std::string& warning : warnings) call.notice(warning);
 
@@ -150,11 +157,15 @@ Json peer_remove(Call& call) {
   call.fleet.remove(peer);
   call.spread_changes();
   for (const VaultState& vault : call.vaults.all()) {
-    if (vault.address.is_folder()) continue;
+    const std::string remedy =
+        vault.address.is_folder()
+            ? "Keep the folder out of its reach."
+            : fmt::format("Revoke the bucket's credentials, and give new ones: vmctl vault set {} --credentials",
+                          vault.name);
     call.notice(
-        fmt::format("{0} cannot read what goes into {1} from now on, but can still read the rest and delete it all. "
-                    "Revoke the bucket's credentials, and give new ones: vmctl vault set {1} --credentials",
-                    name, vault.name));
+        fmt::format("{} cannot read what goes into {} from now on. While it can get at the store, it can still read "
+                    "the rest, and delete or forge anything. {}",
+                    name, vault.name, remedy));
   }
   return {{"removed", name}};
 }

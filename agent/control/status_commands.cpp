@@ -108,6 +108,7 @@ Json describe(Call& call, const BlockLocations& vm) {
                  {"replicas", Json::array()},
                  {"branches", describe_labels(vm, true)}};
   add_pace(result, missing, live.receiving);
+  if (const MachineId vault = vault_to_park_on(vm); vault != MachineId::none) result["can_park_on"] = vm.name_of(vault);
   if (!live.trouble.empty()) result["trouble"] = live.trouble;
   add_kept_for_absent(result, kept_for_absent(vm, call.store), vm);
   for (const MachineId machine : live.awaited) result["waiting_for"].push_back(vm.name_of(machine));

@@ -30,16 +30,6 @@ VaultState state_of_vault(Call& call, MachineId id) {
 
 Credentials given_credentials(Call& call) { return {call.text("access_key"), call.text("secret_key")}; }
 
-StoreAddress given_address(Call& call) {
-  const StoreAddress address{call.text("location"), call.text("endpoint"), call.text("region"),
-                             given_credentials(call)};
-  std::error_code none;
-  const std::string folder = fs::weakly_canonical(address.location, none).string() + "/";
-  if (address.is_folder() && folder.starts_with(fs::weakly_canonical(call.paths.data, none).string() + "/"))
-    fail(Failure::usage, "a vault cannot lie in this machine's own data folder. Choose one on another disk.");
-  return address;
-}
-
 // Such a program shows each machine its own copy, in which two claims do not see each other.
 std::string copying_program(const std::string& folder) {
   static const std::map<std::string, std::string> kMarks = {
@@ -52,6 +42,34 @@ std::string copying_program(const std::string& folder) {
     }
   }
   return "";
+}
+
+// Throws if a vault cannot lie in the folder. Returns false, after a notice, if no VM can be parked there.
+bool admit_folder(Call& call, const std::string& folder) {
+  std::error_code none;
+  if ((fs::weakly_canonical(folder, none).string() + "/")
+          .starts_with(fs::weakly_canonical(call.paths.data, none).string() + "/"))
+    fail(Failure::usage, "a vault cannot lie in this machine's own data folder. Choose one on another disk.");
+  const std::string copier = copying_program(folder);
+  if (!copier.empty())
+    call.notice(fmt::format("{} copies this folder, so it serves for backups, and no VM is parked on it.", copier));
+  return copier.empty();
+}
+
+StoreAddress given_address(Call& call) {
+  return {call.text("location"), call.text("endpoint"), call.text("region"), given_credentials(call)};
+}
+
+// A store's errors end with advice on changing a vault, which is of no use before there is one.
+MachineId before_there_is_a_vault(const std::function<MachineId()>& work) {
+  MachineId id = MachineId::none;
+  const Outcome error = attempt([&] { id = work(); });
+  if (!error) return id;
+  const std::string_view text = error->what();
+  const size_t advice = text.find(" NAME");
+  const size_t end = advice == std::string_view::npos ? advice : text.find_last_of(".;,", advice);
+  if (end == std::string_view::npos) throw Error(*error);
+  fail(error->failure(), "{}. Mend that, and try again.", text.substr(0, end));
 }
 
 Json describe_contents(Call& call, const VaultState& vault) {
@@ -113,6 +131,16 @@ bool parse_yes_or_no(const std::string& text) {
   return word == "yes";
 }
 
+// A machine that crashed in an upload, and was then taken over from, leaves a point that nothing needs.
+bool is_abandoned(Call& call, const HeldPoint& point) {
+  const CheckpointPtr current = call.store.current(point.vm);
+  if (!point.damaged.empty() || !current || std::ranges::count(call.vms.ids(), point.vm) == 0) return false;
+  const VmRecord record = call.vms.record_of(point.vm);
+  const auto names_it = [&](const auto& entry) { return entry.second.mark.id == point.mark.id; };
+  return !current->may_descend_from(point.mark.id) && !point.mark.belongs_to(record.term) &&
+         std::ranges::none_of(record.live_labels(), names_it);
+}
+
 // An entry by a machine that nobody here has heard of may be a new member's, and is its to write again.
 void discard_unreadable(Call& call, MachineId vault, const vault::Checked& checked) {
   std::vector<vault::ObjectName> names;
@@ -128,11 +156,10 @@ void discard_unreadable(Call& call, MachineId vault, const vault::Checked& check
 
 Json vault_add(Call& call) {
   const StoreAddress address = given_address(call);
-  const std::string copier = address.is_folder() ? copying_program(address.location) : "";
+  const bool parking = !address.is_folder() || admit_folder(call, address.location);
   const auto code = vault::RecoveryCode::generate();
-  const MachineId id = call.vault_setup.add(call.text("name"), address, copier.empty(), code, call);
-  if (!copier.empty())
-    call.notice(fmt::format("{} copies this folder, so it serves for backups, and no VM is parked on it.", copier));
+  const MachineId id =
+      before_there_is_a_vault([&] { return call.vault_setup.add(call.text("name"), address, parking, code, call); });
   // Nothing may keep the code from the user now.
   Json result = {{"name", call.text("name")}};
   attempt([&] {
@@ -154,7 +181,11 @@ Json vault_add(Call& call) {
 
 Json vault_join(Call& call) {
   const auto code = vault::RecoveryCode::parse(call.text("code"));
-  const MachineId id = call.vault_setup.join(given_address(call), code, call.flag("is_new"), call);
+  const StoreAddress address = given_address(call);
+  const bool parking = !address.is_folder() || admit_folder(call, address.location);
+  const MachineId id =
+      before_there_is_a_vault([&] { return call.vault_setup.join(address, code, call.flag("is_new"), call); });
+  if (!parking) call.vault_setup.change(id, {.parking = false}, call);
   const VaultState vault = state_of_vault(call, id);
   if (!vault.trouble.empty()) {
     call.notice(fmt::format("the other machines will not hear of this one through {} until this is mended: {}",
@@ -175,6 +206,7 @@ Json vault_set(Call& call) {
   const MachineId vault = chosen_vault(call);
   VaultSetupApi::Change change;
   if (call.has("path")) change.path = call.text("path");
+  if (change.path && !admit_folder(call, *change.path)) change.parking = false;
   if (call.has("limit")) change.limit_bytes_per_second = parse_rate(call.text("limit"));
   if (call.has("keep")) change.keep = KeepRule::parse(call.text("keep"));
   if (call.has("parking")) change.parking = parse_yes_or_no(call.text("parking"));
@@ -201,7 +233,7 @@ Json vault_check(Call& call) {
   for (const auto& [name, error] : checked.unreadable) result["unreadable"].push_back(error.what());
   result["whole_checkpoints"] = std::ranges::count_if(vault.held, &HeldPoint::is_whole);
   for (const HeldPoint& point : vault.held) {
-    if (!point.is_whole)
+    if (!point.is_whole && !is_abandoned(call, point))
       result["incomplete"].push_back({{"vm", point.vm_name}, {"time", format_time(point.mark.time)}});
   }
   result["mapless_checkpoints"] = checked.mapless_points;
@@ -245,7 +277,9 @@ Json vault_remove(Call& call) {
   call.vaults.hear(call);
   const VaultState vault = state_of_vault(call, id);
   std::vector<std::string> warnings{
-      fmt::format("The backups in {} can no longer be read through this fleet.", vault.name)};
+      fmt::format("The backups in {} can then be read only with its recovery code.", vault.name)};
+  if (!vault.is_in_reach || vault.is_silent)
+    warnings.emplace_back("It is out of reach, and may hold newer work and VMs that no machine here has heard of.");
   std::vector<VmId> parked;
   for (const BlockLocations& vm : call.status.locate_all()) {
     if (vm.record.term.primary == id) parked.push_back(vm.record.id);

@@ -85,7 +85,7 @@ void Laptop::go_down(bool for_good, Duration timeout) {
   machine_.prepare_to_leave();
   machine_.begin_final_sync();
   if (for_good) end_guests(deadline - kTimeToPark);
-  if (!for_good && machine_.config().suspend_on_sleep) suspend_guests();
+  if (!for_good && machine_.config().suspend_on_sleep) suspend_guests(deadline - kTimeToPark);
   machine_.end_final_sync(deadline - kTimeToPark);
   machine_.park_all(deadline);
   machine_.spread_records(deadline);
@@ -134,9 +134,10 @@ void Laptop::end_guests(Instant deadline) {
 }
 
 // A guest that cannot be saved sleeps with its machine.
-void Laptop::suspend_guests() {
+void Laptop::suspend_guests(Instant deadline) {
   LogReporter reporter;
   for (const VmId vm : runs_.guests()) {
+    if (real_now() >= deadline) return;
     const Outcome error = attempt([&] {
       guests_.suspend(vm, reporter);
       suspended_[vm] = blocks_.checkpoint(vm).id;

@@ -23,7 +23,7 @@ class Laptop {
   void let_libvirt_save(Instant deadline);
   bool end_guest(VmId vm, bool is_last_try);
   void end_guests(Instant deadline);
-  void suspend_guests();
+  void suspend_guests(Instant deadline);
   void wake_guests();
   void wake_if_overdue();
   void wake();

@@ -48,7 +48,7 @@ bool FinalSync::is_only_here(VmId vm) const {
 }
 
 void FinalSync::send() {
-  vaults_.refresh();
+  vaults_.refresh(vault::Depth::counted);
   for (const VmRecord* record : catalog_.vms()) {
     if (record->term.primary != catalog_.self()) continue;
     Replica& replica = replication_.at(record->id).replica;

@@ -101,14 +101,14 @@ Outcome Handover::pursue(const std::shared_ptr<Acquisition>& acquisition) {
           "the list of what last changed in {} has not arrived. Switch on the machine that ran it last, and try again.",
           name));
 
-  if (vaults_.are_looking_since(acquisition->began) && acquisition->conditions.switch_id == 0 &&
-      !mesh_.reachable(record->term.primary) &&
+  const VaultLink* parked_on = parking_.vault_of(acquisition->vm);
+  const bool awaits_news = parked_on != nullptr ? parked_on->is_looking_since(acquisition->began)
+                                                : vaults_.are_looking_since(acquisition->began);
+  if (awaits_news && acquisition->conditions.switch_id == 0 && !mesh_.reachable(record->term.primary) &&
       (record->term.primary != catalog_.self() || loop_.now() - acquisition->began < kVaultNewsTimeout)) {
-    const VaultLink* parked_on = parking_.vault_of(acquisition->vm);
-    if (parked_on == nullptr || parked_on->is_looking_since(acquisition->began))
-      return Error(Failure::failed, "a vault is slow to answer. 'vmctl vault list' says more.");
+    return Error(Failure::failed, "a vault is slow to answer. 'vmctl vault list' says more.");
   }
-  if (parking_.vault_of(acquisition->vm) != nullptr) return claim(*acquisition, no_map);
+  if (parked_on != nullptr) return claim(*acquisition, no_map);
   if (record->term.primary == catalog_.self()) {
     if (giving_.contains(acquisition->vm))
       return Error(Failure::in_use, fmt::format("{} is being handed to another machine.", name));

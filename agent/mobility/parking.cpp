@@ -7,8 +7,8 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kParkingTick = 20ms;
-// One vault that is silent must not keep the VM from another.
-constexpr Duration kParkingLookTimeout = 5s;
+// One vault that is slow must not keep the VM from another.
+constexpr Duration kParkingLookTimeout = 10s;
 constexpr Duration kParkingTimeout = 20s;
 constexpr Duration kFailedClaimMemory = 1min;
 
@@ -71,7 +71,7 @@ void Parking::claim(VmId vm, Instant since) {
              const Outcome failure = error ? error : attempt([&] { end_claim(ours.vm, link, ours.term, *rival); });
              claimed = {ours.term, false, {}, loop_.now()};
              if (!failure) return;
-             claimed.error = Error(Failure::unreachable,
+             claimed.error.emplace(Failure::unreachable,
                                    fmt::format("{} is parked on the vault {}, and cannot be taken from there: {}",
                                                catalog_.name_of(ours.vm), link.name(), failure->what()));
            });
@@ -89,7 +89,7 @@ void Parking::end_claim(VmId vm, const VaultLink& link, const TermRank& term, Ma
 void Parking::park(VmId vm, std::function<bool()> is_free, Task done) {
   const auto may_take_it = [&](const VaultLink* link) { return obstacle_to_parking(catalog_, *link).empty(); };
   if (std::ranges::none_of(vaults_.all(), may_take_it) || !is_free()) return done();
-  vaults_.refresh();
+  vaults_.refresh(vault::Depth::counted);
   leaving_.push_back({vm, std::move(is_free), std::move(done), loop_.now()});
   timer_.soon();
 }

@@ -156,7 +156,10 @@ class FolderStore final : public ObjectStore {
              cause);
       case ENOSPC:
       case EDQUOT:
-        fail("{}. The vault's disk is full: free some space, or keep less with `vmctl vault set NAME --keep`.", cause);
+        fail(
+            "{}. The vault's disk is full: free some space, or keep less with `vmctl vault set NAME --keep` and `vmctl "
+            "vault collect NAME --now`.",
+            cause);
       case EROFS: fail("{}. The vault's disk is read-only: check it for errors, and mount it for writing.", cause);
       case EACCES:
       case EPERM: fail("{}. Give this user permission to read and write the vault's folder.", cause);

@@ -3,12 +3,14 @@
 #include <curl/curl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cstdlib>
 #include <system_error>
 
+#include "agent/object_stores/send_window.hpp"
 #include "common/error.hpp"
 #include "common/text.hpp"
 
@@ -23,12 +25,21 @@ constexpr uint64_t kHttpStallBytes = 4 * kKiB;
 constexpr auto kHttpStallTime = 30s;
 constexpr uint64_t kMostHttpHeaderBytes = 64 * kKiB;
 constexpr uint64_t kMostHttpRefusalBytes = 64 * kKiB;
+constexpr size_t kLeastYieldingBytes = 256 * kKiB;
+
+// The sockets of one connection, of which only one is left once it is made.
+struct HttpPath {
+  std::set<curl_socket_t> sockets;
+  SendWindow window;
+};
 
 // The state of one request, which libcurl's callbacks share.
 struct HttpExchange {
   CURL* easy;
   const HttpRequest& request;
   const Cancellation& cancellation;
+  HttpPath& path;
+  const std::atomic<bool>& is_yielding;
   std::optional<TransferPace> pace{};
   HttpAnswer answer{};
   size_t sent_bytes = 0;
@@ -44,7 +55,14 @@ size_t give_http_body(char* buffer, size_t, size_t room, void* context) noexcept
   if (!exchange.pace) exchange.pace.emplace(exchange.request.limit_bytes_per_second, exchange.cancellation);
   const ByteView rest = exchange.request.body.subspan(exchange.sent_bytes);
   try {
-    const size_t count = exchange.pace->admit(std::min(room, rest.size()));
+    size_t count = std::min(room, rest.size());
+    HttpPath& path = exchange.path;
+    if (exchange.is_yielding && exchange.request.body.size() >= kLeastYieldingBytes && path.sockets.size() == 1) {
+      count = path.window.admit(*path.sockets.begin(), count, exchange.cancellation);
+    } else {
+      path.window.restart();
+    }
+    count = exchange.pace->admit(count);
     copy_bytes(rest.first(count), {reinterpret_cast<uint8_t*>(buffer), room});
     exchange.sent_bytes += count;
     exchange.moved_bytes += count;
@@ -93,11 +111,19 @@ size_t take_http_body(char* data, size_t, size_t size, void* context) noexcept {
   return exchange.has_enough ? 0 : size;
 }
 
-// Megabytes that wait in the kernel for a slow link would look like a stall.
-int shorten_http_send_queue(void*, curl_socket_t socket, curlsocktype) noexcept {
+int open_http_socket(void* context, curl_socket_t socket, curlsocktype) noexcept {
+  auto& path = *static_cast<HttpPath*>(context);
+  path.sockets.insert(socket);
+  path.window = {};
+  // Megabytes that wait in the kernel for a slow link would look like a stall.
   const int bytes = 128 * kKiB;
   setsockopt(socket, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &bytes, sizeof bytes);
   return CURL_SOCKOPT_OK;
+}
+
+int close_http_socket(void* context, curl_socket_t socket) noexcept {
+  static_cast<HttpPath*>(context)->sockets.erase(socket);
+  return ::close(socket);
 }
 
 using HttpHeaderList = std::unique_ptr<curl_slist, void (*)(curl_slist*)>;
@@ -128,7 +154,10 @@ void set_http_options(HttpExchange& exchange, curl_slist* headers, const std::st
   set(CURLOPT_PROTOCOLS, long{CURLPROTO_HTTP | CURLPROTO_HTTPS});
 #endif
   if (!authorities_file.empty()) set(CURLOPT_CAINFO, authorities_file.c_str());
-  set(CURLOPT_SOCKOPTFUNCTION, shorten_http_send_queue);
+  set(CURLOPT_SOCKOPTFUNCTION, open_http_socket);
+  set(CURLOPT_SOCKOPTDATA, &exchange.path);
+  set(CURLOPT_CLOSESOCKETFUNCTION, close_http_socket);
+  set(CURLOPT_CLOSESOCKETDATA, &exchange.path);
   set(CURLOPT_HEADERFUNCTION, take_http_header);
   set(CURLOPT_WRITEFUNCTION, take_http_body);
   set(CURLOPT_READFUNCTION, give_http_body);
@@ -212,6 +241,7 @@ std::optional<std::time_t> HttpAnswer::date() const {
 struct HttpClient::Connection {
   CURLM* multi = curl_multi_init();
   CURL* easy = curl_easy_init();
+  HttpPath path;
 
   ~Connection() {
     curl_easy_cleanup(easy);
@@ -243,7 +273,8 @@ HttpAnswer HttpClient::send(const HttpRequest& request) {
   auto connection = take_connection();
   if (!connection->multi || !connection->easy) fail("cannot open a connection. Free some memory or close some files.");
   const HttpHeaderList headers = http_header_list(request);
-  HttpExchange exchange{connection->easy, request, cancellation_};
+  connection->path.window.restart();
+  HttpExchange exchange{connection->easy, request, cancellation_, connection->path, is_yielding};
   set_http_options(exchange, headers.get(), authorities_file_);
   {
     const auto detach = [](Connection* used) {

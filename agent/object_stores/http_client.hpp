@@ -3,6 +3,7 @@
 // It verifies TLS, against the file SSL_CERT_FILE if that is set. It follows no redirect, and retries nothing.
 #pragma once
 
+#include <atomic>
 #include <ctime>
 #include <map>
 #include <memory>
@@ -52,6 +53,9 @@ class HttpClient {
 
   // Blocks until the answer is in, or the server has been silent for too long. It throws if it is cancelled.
   HttpAnswer send(const HttpRequest& request);
+
+  // While it is set, large bodies keep the queues on their way short.
+  std::atomic<bool> is_yielding = false;
 
  private:
   struct Connection;

@@ -52,6 +52,8 @@ class ObjectStore {
   virtual std::vector<ListedObject> list(const std::string& folder) = 0;
   // Removes an object. A missing one is no error.
   virtual void remove(const std::string& name) = 0;
+  // Says whether large puts, also those under way, should make way for other traffic. It does not block.
+  virtual void set_yielding(bool /*is_yielding*/) {}
   // Makes the calls that are under way, and all later ones, throw soon. It does not block.
   virtual void cancel() = 0;
 };

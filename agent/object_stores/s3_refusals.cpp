@@ -55,7 +55,8 @@ std::string remedy_for_refusal(const HttpAnswer& answer, const S3Error& error, c
                                const Credentials& credentials) {
   const long status = answer.status;
   if (means_bucket_is_full(status, error)) {
-    return "The bucket is full: raise its quota, or keep less with `vmctl vault set NAME --keep`.";
+    return "The bucket is full: raise its quota, or keep less with `vmctl vault set NAME --keep` and `vmctl vault "
+           "collect NAME --now`.";
   }
   if (is_passing_s3_refusal(answer)) return "The server is busy or failing. Try again later.";
   if (error.code == "NoSuchBucket") return "There is no such bucket: check its name, or create it at the provider.";

@@ -28,6 +28,8 @@ class S3Store final : public ObjectStore {
     cancellation_.check();
   }
 
+  void set_yielding(bool is_yielding) override { http_.is_yielding = is_yielding; }
+
   void put(const std::string& name, ByteView data, uint64_t limit_bytes_per_second) override {
     HttpRequest transfer;
     transfer.body = data;

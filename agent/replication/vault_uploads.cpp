@@ -57,9 +57,8 @@ bool VaultUploads::deliver(VmId vm, Instant since) {
   bool is_owed = false;
   for (VaultLink* link : record != nullptr ? vaults_.all() : std::vector<VaultLink*>()) {
     if (link->is_metered() || patience(*link, *record) != 0s || failure(*link, vm, since)) continue;
-    if (!link->is_in_reach()) {
-      is_owed = is_owed || link->is_looking_since(since);
-    } else if (!has_all(*link, vm, mark_of(newest_to_offer(*link, *record)))) {
+    is_owed = is_owed || (link->is_looking_since(since) && !link->is_silent());
+    if (link->is_in_reach() && !has_all(*link, vm, mark_of(newest_to_offer(*link, *record)))) {
       hurry(*link, vm);
       is_owed = true;
     }
@@ -119,12 +118,14 @@ void VaultUploads::upload_next(VaultLink& link, OfVault& state) {
     const auto order = [&](VmId vm) { return std::pair(!is_hurried(vm), state.vms.at(vm).last_upload); };
     if (due && (!next || order(due->vm) < order(next->vm))) next = due;
   }
+  const bool is_any_hurried = std::ranges::any_of(catalog_.vms(), is_hurried, &VmRecord::id);
+  link.set_hurried(is_any_hurried);
+  if (is_any_hurried) timer_.after(kHurryLease);
   if (state.running) {
     // What it has stored stays, and is found by the next try.
     const VmId vm = state.running->upload.vm;
     if (catalog_.vm(vm) == nullptr || (!is_hurried(vm) && (link.is_metered() || (next && is_hurried(next->vm)))))
       state.running->is_wanted = false;
-    if (link.is_metered()) timer_.after(kHurryLease);
     return;
   }
   if (!next) return;

@@ -5,11 +5,13 @@
 namespace vmroam {
 namespace {
 
-// Those in reach first. Vaults count too.
+// Those in reach first. Of the others a vault, since a PC that is off may be in another place.
 std::vector<MachineId> other_full_replicas(const BlockLocations& vm) {
   std::vector<MachineId> ids = vm.replicas();
   std::erase_if(ids, [&](MachineId id) { return id == vm.self || vm.is_cache(id); });
-  std::ranges::stable_sort(ids, {}, [&](MachineId id) { return !vm.reachable.contains(id); });
+  std::ranges::stable_sort(ids, {}, [&](MachineId id) {
+    return vm.reachable.contains(id) ? 0 : vm.is_vault(id) ? 1 : 2;
+  });
   return ids;
 }
 
@@ -43,6 +45,14 @@ bool are_maps_elsewhere(const BlockLocations& vm) {
   };
   return !vm.current || (std::ranges::none_of(vm.label_data, is_only_here) &&
                          std::ranges::any_of(other_full_replicas(vm), has_current));
+}
+
+std::vector<MachineId> able_vaults(const BlockLocations& vm) {
+  std::vector<MachineId> ids;
+  for (const BlockLocations::Vault& vault : vm.vaults) {
+    if (vault.obstacle.empty() && vm.reachable.contains(vault.id)) ids.push_back(vault.id);
+  }
+  return ids;
 }
 
 // Returns a sentence with a space before it, or "".
@@ -134,6 +144,15 @@ std::vector<std::string> consequences_of_going_down(const BlockLocations& vm, Ac
   return sentences;
 }
 
+MachineId vault_to_park_on(const BlockLocations& vm) {
+  for (const MachineId vault : able_vaults(vm)) {
+    if (vm.record.term.primary == vm.self && !vm.record.is_reserved() && vm.current &&
+        vm.complete_on(vault).id == vm.current->id)
+      return vault;
+  }
+  return MachineId::none;
+}
+
 std::string need_to_resume(const BlockLocations& vm, bool is_used_here) {
   std::vector<MachineId> others;
   for (const Member& machine : vm.machines) {
@@ -151,16 +170,12 @@ std::string need_to_resume(const BlockLocations& vm, bool is_used_here) {
     return fmt::format("{0} is reserved for this machine. To end that: vmctl online {0}", vm.name);
   if (is_used_here) return fmt::format("{} is in use here.", vm.name);
   if (others.empty()) return fmt::format("{} is on no other machine. {}", vm.name, how_to_copy(vm));
-  std::vector<BlockLocations::Vault> vaults = vm.vaults;
-  std::erase_if(vaults, [&](const auto& vault) { return !vault.obstacle.empty() || !vm.reachable.contains(vault.id); });
-  const auto is_whole_in = [&](const auto& vault) {
-    return vm.current && vm.complete_on(vault.id).id == vm.current->id;
-  };
-  if (std::ranges::any_of(vaults, is_whole_in)) return "";
+  if (vault_to_park_on(vm) != MachineId::none) return "";
+  const std::vector<MachineId> vaults = able_vaults(vm);
   if (std::ranges::none_of(others, [&](MachineId machine) { return vm.reachable.contains(machine); })) {
     if (!vaults.empty())
       return fmt::format("{1} has not all of {0} yet. To send it: vmctl sync {0} --to {1}", vm.name,
-                         vm.name_of(vaults.front().id));
+                         vm.name_of(vaults.front()));
     return fmt::format(
                "{0} stays with this machine, since no other is in reach to hand it to. Switch {1} on before this one "
                "goes "

@@ -62,7 +62,8 @@ bool has_unmended_damage(const Survey& survey, const SurveyedPack& pack) {
   return is_missing;
 }
 
-std::set<ObjectName> choose_garbage(Session& session, const Survey& survey) {
+// It chooses packs of which no more than `copy_bytes` are in use, in all.
+std::set<ObjectName> choose_garbage(Session& session, const Survey& survey, uint64_t copy_bytes) {
   const std::set<PointKey> kept = points_to_keep(survey, session.needs());
   std::set<ObjectName> garbage;
   std::vector<const SurveyedPoint*> roots = survey.best_points();
@@ -76,16 +77,20 @@ std::set<ObjectName> choose_garbage(Session& session, const Survey& survey) {
   }
 
   const Use use = use_by(session.objects(), survey, roots);
-  std::vector<ObjectName> small;
+  std::multimap<uint64_t, ObjectName> small;
+  std::multimap<uint64_t, ObjectName> sparse;
   for (size_t index = 0; index < use.size(); ++index) {
     const Pack& pack = *survey.packs[index].pack;
     const auto used = static_cast<uint64_t>(std::count(use[index].begin(), use[index].end(), true));
     // The damage may be a passing fault of the store's, which a check would take back.
     if (survey.packs[index].is_doomed || has_unmended_damage(survey, survey.packs[index])) continue;
-    if (used * 100 < kLeastUsePercent * pack.sectors()) garbage.insert(pack.name());
-    if (pack.sectors() * kSectorBytes < session.limits().pack_bytes / kSmallPackShare) small.push_back(pack.name());
+    if (used * 100 < kLeastUsePercent * pack.sectors()) sparse.emplace(used, pack.name());
+    if (pack.sectors() * kSectorBytes < session.limits().pack_bytes / kSmallPackShare) small.emplace(used, pack.name());
   }
-  if (small.size() > session.limits().loose_objects) garbage.insert(small.begin(), small.end());
+  if (small.size() > session.limits().loose_objects) sparse.merge(small);
+  for (const auto& [used, name] : sparse) {
+    if (used * kSectorBytes <= copy_bytes && garbage.insert(name).second) copy_bytes -= used * kSectorBytes;
+  }
   for (const auto& [name, error] : survey.unreadable) {
     if (name.kind == Kind::pack && error.system_error() == kDamaged) garbage.insert(name);
   }
@@ -136,7 +141,7 @@ bool copy_pack(Objects& objects, const Pack& pack, const std::vector<Locations::
       if (!use[sector]) continue;
       if (!frames.contains(index)) {
         auto read = read_frames(objects, pack, index, std::min(kFramesPerRead, pack.frames() - index));
-        if (!read) return true;  // another collector has been here
+        if (!read) return false;
         frames.clear();
         for (uint32_t each = 0; each < read->size(); ++each) frames[index + each] = std::move((*read)[each]);
       }
@@ -186,22 +191,24 @@ bool is_ripe(const Notice& notice, WallTime now, Duration delay) {
   return !notice.doomed.empty() && (delay == 0s || std::chrono::abs(now - notice.time) >= delay);
 }
 
-void doom_garbage(Session& session) {
+// Returns false if there is none, whatever may be copied.
+bool doom_garbage(Session& session, uint64_t copy_bytes) {
   const std::vector<SurveyedPack> earlier = session.survey()->packs;
   SurveyPtr survey = session.look(std::nullopt, Depth::thorough);
   require_readable(session, *survey);
-  std::set<ObjectName> garbage = choose_garbage(session, *survey);
+  std::set<ObjectName> garbage = choose_garbage(session, *survey, copy_bytes);
   // The point of a pack that has only just come may be too new for the list.
   std::set<ObjectName> young;
   for (const SurveyedPack& each : survey->packs) young.insert(each.pack->name());
   for (const SurveyedPack& each : earlier) young.erase(each.pack->name());
   std::erase_if(garbage, [&](const ObjectName& name) { return young.contains(name); });
-  if (garbage.empty()) return;
+  if (garbage.empty()) return copy_bytes != UINT64_MAX && !choose_garbage(session, *survey, UINT64_MAX).empty();
   // Only so that no backup looks unsafe for a day. What counts is the rescue after the notice.
   survey = with_doomed(session.objects(), *survey, garbage);
   for (const ObjectName& name : rescue(session, *survey).stuck) garbage.erase(name);
   survey.reset();
   session.look(session.objects().write(Kind::notice, Notice{session.objects().wall_time(), garbage}.encode()));
+  return true;
 }
 
 void delete_doomed(Session& session, Duration delay) {
@@ -214,7 +221,15 @@ void delete_doomed(Session& session, Duration delay) {
   // Whoever removed a notice has carried it out.
   std::erase_if(ripe, [&](const auto& entry) { return !survey->notices.contains(entry.first); });
   const Rescue rescued = rescue(session, *survey);
-  if (rescued.written) session.look(rescued.written);
+  if (rescued.written) {
+    const SurveyPtr after = session.look(rescued.written);
+    const std::set<PointKey> kept = points_to_keep(*after, session.needs());
+    for (const SurveyedPoint* point : survey->best_points()) {
+      const SurveyedPoint* now = after->find(point->key());
+      if (rescued.stuck.empty() && point->is_whole() && kept.contains(point->key()) && !now->is_safe)
+        fail("what was copied out of the garbage has not all arrived, so nothing is deleted. Try again later.");
+    }
+  }
 
   Notice next{objects.wall_time()};
   for (const auto& [id, notice] : ripe) {
@@ -247,7 +262,7 @@ std::vector<ObjectName> old_claims(Session& session, const Survey& survey) {
 
 bool has_garbage(Session& session) {
   const SurveyPtr survey = session.survey();
-  if (survey->doomed.empty()) return !choose_garbage(session, *survey).empty();
+  if (survey->doomed.empty()) return !choose_garbage(session, *survey, UINT64_MAX).empty();
   return std::ranges::any_of(survey->notices, [&](const auto& entry) {
     return is_ripe(entry.second, session.objects().wall_time(), kDoomDelay);
   });
@@ -255,8 +270,16 @@ bool has_garbage(Session& session) {
 
 Collected collect(Session& session, Duration delay) {
   const uint64_t before = session.look()->size_bytes;
-  doom_garbage(session);
+  // A store may be full. So what is due goes first, then what needs no copying, and then more in each round.
   delete_doomed(session, delay);
+  const uint64_t pack_bytes = session.limits().pack_bytes;
+  const std::vector<uint64_t> rounds =
+      delay == 0s ? std::vector<uint64_t>{0, pack_bytes, 8 * pack_bytes, 64 * pack_bytes, UINT64_MAX}
+                  : std::vector<uint64_t>{0, UINT64_MAX};
+  for (const uint64_t copy_bytes : rounds) {
+    if (!doom_garbage(session, copy_bytes)) break;
+    delete_doomed(session, delay);
+  }
   SurveyPtr survey = session.survey();
   merge_indexes(session, *survey, true);
   for (const ObjectName& name : old_claims(session, *survey)) session.objects().remove(name);

@@ -68,6 +68,7 @@ class Objects {
   size_t key_count() const;
   // Sets the limit that holds for packs; 0 is none.
   void set_limit(uint64_t bytes_per_second) { limit_bytes_per_second_ = bytes_per_second; }
+  void set_yielding(bool is_yielding) { store_->set_yielding(is_yielding); }
   ObjectName new_name(Kind kind) { return {kind, ObjectId{loop_.random() | 1}}; }
   WallTime wall_time() const { return loop_.wall_time(); }
 

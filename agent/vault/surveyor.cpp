@@ -278,10 +278,19 @@ class Surveyor {
   CheckpointPtr last_loaded_;
 };
 
+bool lacks_a_pack(Objects& objects, const Survey& survey) {
+  const Listing listed = objects.list_packs();
+  return std::ranges::any_of(survey.packs, [&](const SurveyedPack& each) {
+    const auto found = listed.find(each.pack->name());
+    return found == listed.end() || (found->second < each.pack->size_bytes && each.damaged.empty());
+  });
+}
+
 }  // namespace
 
 SurveyPtr resurvey(Objects& objects, const SurveyPtr& last, const Listing& log, Depth depth) {
-  const bool is_thorough = !last || depth == Depth::thorough;
+  const bool is_thorough =
+      !last || depth == Depth::thorough || (depth == Depth::counted && lacks_a_pack(objects, *last));
   if (!is_thorough && log == last->log && objects.key_count() == last->key_count) return last;
   SurveyPtr survey = Surveyor(objects, last ? *last : Survey()).follow(log, is_thorough);
   objects.keep_copies_of(survey->log);

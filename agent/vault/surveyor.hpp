@@ -5,8 +5,9 @@
 
 namespace vmroam::vault {
 
-// Whether to list the packs even if nothing suggests that any has gone.
-enum class Depth { usual, thorough };
+// A `usual` look lists the packs only if something suggests that any has gone. A `counted` one always does, and a
+// `thorough` one also works all else out again.
+enum class Depth { usual, counted, thorough };
 
 // Returns the survey of a `log` that has just been listed. `last` may be null. If nothing has changed, it makes no
 // request, and returns `last`.

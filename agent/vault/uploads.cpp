@@ -70,7 +70,7 @@ void upload(Session& session, Store& store, const Upload& upload) {
     const std::optional<ObjectName> announced = announce(session.objects(), *survey, upload);
     const std::optional<ObjectName> index = send_blocks(session, store, *survey, upload);
     survey.reset();
-    survey = session.look(index ? index : announced);
+    survey = session.look(index ? index : announced, upload.is_lasting ? Depth::counted : Depth::usual);
     point = survey->find({upload.vm, upload.checkpoint->id});
   }
   if (point != nullptr && point->missing_bytes != 0) {

@@ -14,6 +14,7 @@ constexpr Duration kLongestTellRetry = 10min;
 constexpr Duration kNewsDelay = 200ms;
 constexpr Duration kMajorNewsGap = 1s;
 constexpr Duration kMinorNewsGap = 10min;
+constexpr Duration kSilentAfter = 5s;
 constexpr int kLooksForOwnWrite = 6;
 constexpr Duration kOwnWriteGap = 1s;
 // So that a peer on the LAN always counts as nearer.
@@ -135,10 +136,14 @@ const HeldPoint* VaultLink::held(VmId vm, const CheckpointId& id) const {
 }
 
 void VaultLink::refresh(vault::Depth depth) {
-  wants_thorough_look_ = wants_thorough_look_ || depth == vault::Depth::thorough;
+  wanted_depth_ = std::max(wanted_depth_, depth);
   look_wanted_at_ = parts_.loop.now();
   next_major_ = std::min(next_major_, look_wanted_at_);
   timer_.soon();
+}
+
+bool VaultLink::is_silent() const {
+  return std::min(listing_since_, is_telling_ ? telling_since_ : kNever) < parts_.loop.now() - kSilentAfter;
 }
 
 Mailbox::News VaultLink::news() {
@@ -207,7 +212,8 @@ vault::SurveyPtr VaultLink::look(const ObjectsPtr& objects, vault::Depth depth) 
     if (std::exchange(is_looking_, true)) return false;
     began = loop.now();
     survey = survey_;
-    if (std::exchange(wants_thorough_look_, false)) depth = vault::Depth::thorough;
+    depth = std::max(depth, std::exchange(wanted_depth_, vault::Depth::usual));
+    listing_since_ = began;
     if (depth == vault::Depth::thorough) mailbox_.retry_refused();
     return true;
   };
@@ -216,7 +222,8 @@ vault::SurveyPtr VaultLink::look(const ObjectsPtr& objects, vault::Depth depth) 
   loop.call([&] {
     is_looking_ = false;
     timer_.soon();
-    wants_thorough_look_ = wants_thorough_look_ || (error && depth == vault::Depth::thorough);
+    listing_since_ = kNever;
+    if (error) wanted_depth_ = std::max(wanted_depth_, depth);
     if (objects == objects_) end_look(began, survey, error);
   });
   if (error) throw Error(*error);
@@ -230,7 +237,7 @@ void VaultLink::look_in_turn(const ObjectsPtr& objects, vault::SurveyPtr& survey
   const vault::Listing log = objects->list_log();
   const Duration round_trip = loop.now() - asked;
   std::map<vault::ObjectName, Bytes> fetched;
-  for (const auto& [name, size_bytes] : loop.call([&] { return mailbox_.unread(log); })) {
+  for (const auto& [name, size_bytes] : loop.call([&] { return listing_since_ = kNever, mailbox_.unread(log); })) {
     if (std::optional<Bytes> sealed = objects->get(name, 0, size_bytes)) fetched[name] = std::move(*sealed);
   }
   loop.call([&] {
@@ -331,6 +338,7 @@ void VaultLink::tell() {
       parts_.mail.records.writing_key(id_) == vault::KeyId::none)
     return timer_.after(kMajorNewsGap);
   is_telling_ = true;
+  telling_since_ = parts_.loop.now();
   const auto write = [draft = mailbox_.compose()](vault::Session& session) {
     vault::Objects& objects = session.objects();
     session.look(objects.write(vault::Kind::entry, draft.contents, draft.readers));

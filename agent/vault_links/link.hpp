@@ -58,6 +58,8 @@ class VaultLink {
   void refresh(vault::Depth depth = vault::Depth::usual);
   // Returns whether a look that refresh() asked for at `since` has yet to end.
   bool is_looking_since(Instant since) const { return !record().removed && last_ended_look_ < since; }
+  // Returns whether a small request has had no answer for seconds. What can do without the vault then stops waiting.
+  bool is_silent() const;
   bool has_looked() const { return last_ended_look_ != Instant(); }
   bool has_answered_since(Instant since) const { return is_in_reach_ && last_good_look_ >= since; }
   // Returns whether the vault lacks records of ours that another machine should know.
@@ -71,6 +73,11 @@ class VaultLink {
   // Notes how a write has gone, or that a read has failed.
   void note_write(const Outcome& error);
   void note_read_failure(const Error& error);
+
+  // Says whether somebody waits for the uploads, which otherwise make way for other traffic.
+  void set_hurried(bool is_hurried) {
+    if (objects_) objects_->set_yielding(!is_hurried);
+  }
 
   // Runs `work` on a thread of its own, and then `done` on the loop.
   void run(Work work, Done done);
@@ -113,14 +120,16 @@ class VaultLink {
 
   bool is_looking_ = false;  // One thread at a time has this turn.
   bool is_polling_ = false;
-  bool wants_thorough_look_ = false;
+  vault::Depth wanted_depth_ = vault::Depth::usual;
   Instant look_wanted_at_;
+  Instant listing_since_ = kNever;
   Instant last_ended_look_, last_good_look_;  // They say when those began.
   Instant next_poll_;
   Duration look_retry_{};
 
   std::optional<Mailbox::News> news_;  // It is worked out when it is asked for.
   bool is_telling_ = false;
+  Instant telling_since_;
   Instant next_major_, next_minor_;
   Duration tell_retry_{};
   Instant went_back_at_ = kNever;

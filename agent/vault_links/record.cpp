@@ -27,14 +27,12 @@ StoreAddress decode_address(const Message& in) {
 }  // namespace
 
 void VaultRecord::merge_in(const VaultRecord& other) {
-  removed = removed || other.removed;
+  if (std::tie(other.revivals, other.removed) > std::tie(revivals, removed))
+    std::tie(revivals, removed) = std::tie(other.revivals, other.removed);
   if (std::tie(other.credentials_stamp, other.address.credentials) > std::tie(credentials_stamp, address.credentials))
     std::tie(credentials_stamp, address.credentials) = std::tie(other.credentials_stamp, other.address.credentials);
   settings = std::max(settings, other.settings);
   keys.insert(other.keys.begin(), other.keys.end());
-  if (!removed) return;
-  address.credentials = {};
-  keys.clear();
 }
 
 StoreAddress address_of(const VaultRecord& record, const LocalVault& local) {
@@ -48,6 +46,7 @@ void encode(const VaultRecord& value, wire::VaultRecord* out) {
   out->set_id(number(value.id));
   out->set_name(value.name);
   out->set_removed(value.removed);
+  out->set_revivals(value.revivals);
   encode_address(value.address, out);
   out->set_credentials_stamp(value.credentials_stamp);
   out->set_settings_stamp(value.settings.stamp);
@@ -72,7 +71,8 @@ VaultRecord decode(const wire::VaultRecord& in) {
                      {in.settings_stamp(), {}, in.parking()},
                      decode_key(in.recovery_key()),
                      decode_key(in.recovery_signing_key()),
-                     {}};
+                     {},
+                     in.revivals()};
   auto& counts = record.settings.keep.counts;
   if (in.id() == 0 || !is_valid_name(in.name()) || in.keep_size() != std::ssize(counts) ||
       in.keys_size() > kMaxVaultKeys || std::max(in.credentials_stamp(), in.settings_stamp()) >= kMaxVaultStamp)

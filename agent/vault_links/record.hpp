@@ -24,7 +24,7 @@ struct VaultSettings {
 };
 
 // Like the catalog's records, two copies merge to the same result in any order. It has secrets, and so passes only
-// between agents and through vaults. Removal is for good.
+// between agents and through vaults. Only the recovery code undoes a removal.
 struct VaultRecord {
   MachineId id = MachineId::none;  // It stands where a machine's id does, as a holder and as a term's primary.
   std::string name;
@@ -35,6 +35,7 @@ struct VaultRecord {
   PublicKey recovery_key{};
   PublicKey recovery_signing_key{};
   vault::KeyRing keys;
+  uint32_t revivals = 0;  // So many removals have been undone.
 
   bool operator==(const VaultRecord&) const = default;
   void merge_in(const VaultRecord& other);

@@ -44,17 +44,19 @@ VaultLink* Vaults::find(MachineId id) const {
   return found == links_.end() ? nullptr : found->second.get();
 }
 
-void Vaults::refresh() const {
-  for (VaultLink* link : live_) link->refresh();
+void Vaults::refresh(vault::Depth depth) const {
+  for (VaultLink* link : live_) link->refresh(depth);
 }
 
 bool Vaults::are_looking_since(Instant since) const {
-  return std::ranges::any_of(live_, [&](const VaultLink* link) { return link->is_looking_since(since); });
+  return std::ranges::any_of(
+      live_, [&](const VaultLink* link) { return link->is_looking_since(since) && !link->is_silent(); });
 }
 
 bool Vaults::have_news() const {
-  return std::ranges::any_of(
-      live_, [](VaultLink* link) { return link->is_in_reach() && !link->trouble() && link->has_news(); });
+  return std::ranges::any_of(live_, [](VaultLink* link) {
+    return link->is_in_reach() && !link->trouble() && !link->is_silent() && link->has_news();
+  });
 }
 
 }  // namespace vmroam

@@ -21,8 +21,8 @@ class Vaults {
   VaultLink* find(MachineId id) const;
 
   // Has each vault looked at now.
-  void refresh() const;
-  // Returns whether some look that was asked for at `since` has yet to end.
+  void refresh(vault::Depth depth = vault::Depth::usual) const;
+  // Returns whether some look that was asked for at `since` has yet to end, at a vault that is not silent.
   bool are_looking_since(Instant since) const;
   // Returns whether a vault that takes writes lacks records of ours that another machine should know.
   bool have_news() const;

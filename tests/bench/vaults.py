@@ -1,26 +1,30 @@
 """Vaults, in a radosgw on loopback."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import random
+import socket
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 from tests.bench.guests import boot_files, read_at_boot
-from tests.bench.measure import Figure, row, settle, timed, wait_until_steady
+from tests.bench.measure import Figure, percentile, row, settle, timed, wait_until_steady
 from tests.bench.scale import write_extents
 from tests.support import buckets
 from tests.support.bucket_faults import Proxy
 from tests.support.buckets import Bucket
 from tests.support.data import noise, write
-from tests.support.fleet import WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, is_listening, until
+from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, is_listening, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, domain_xml, import_guest, start_libvirt, virsh
-from tests.support.vaults import commuters, in_bucket, in_folder
+from tests.support.namespaces import Internet
+from tests.support.vaults import Place, commuters, in_bucket, in_folder
 
 UNSHAPED = Profile(100e9, 0, 100)
 
@@ -111,6 +115,56 @@ def vault_transfer(runs: int) -> Iterator[Figure]:
     yield Figure("unshaped: full download of 1 GiB", "s", down, "restic", restic_down, "below 1x")
 
 
+def copy(source: socket.socket, target: socket.socket) -> None:
+    with contextlib.suppress(OSError), source:
+        while data := source.recv(MiB):
+            target.sendall(data)
+
+
+def serve(listener: socket.socket, port: int | None) -> None:
+    """Joins each client to a port of HOST, or with none to itself."""
+    with contextlib.suppress(OSError):
+        while client := listener.accept()[0]:
+            server = socket.create_connection((HOST, port)) if port else client
+            for ends in {(client, server), (server, client)}:
+                threading.Thread(target=copy, args=ends, daemon=True).start()
+
+
+def upload_through_a_router(is_hurried: bool) -> tuple[float, float]:
+    """Mbit/s, and the round trip of others in ms. link_relay would not do: it acknowledges all at once."""
+    with Fleet() as fleet:
+        bucket, internet = buckets.radosgw(fleet), Internet(fleet)
+        provider, house = internet.public_host("provider", 1), internet.host_behind_nat("home", 2)
+        internet.run(internet.router_of("home"), "tc qdisc add dev wan root tbf rate 20mbit burst 10k latency 150ms")
+        for port, behind in [(80, bucket.port), (7, None)]:
+            listener = fleet.enter_context(internet.socket_in(provider))
+            listener.bind(("198.51.100.1", port))
+            listener.listen()
+            threading.Thread(target=serve, args=(listener, behind), daemon=True).start()
+        other = fleet.enter_context(internet.socket_in(house))
+        other.connect(("198.51.100.1", 7))
+        home = fleet.stranger("home", internet.prefix(house))
+        home.enter(home)
+        Place(f"s3://{bucket.name}/pc", ["--endpoint", "http://198.51.100.1"], bucket.env).add(home)
+        home("import", "desk", fleet.file("disk.raw", noise(64 * MiB)))
+        began, trips = time.monotonic(), []
+        if is_hurried:
+            home.begin("sync", "desk", "--to", "safe")
+        while not home.ask("status")["result"]["safe_to_power_off"]:
+            trips.append(1000 * timed(lambda: (other.send(b"?"), other.recv(1))))
+            time.sleep(0.05)
+        return 64 * MiB * 8 / 1e6 / (time.monotonic() - began), percentile(trips, 95)
+
+
+@row
+def vault_pacing(runs: int) -> Iterator[Figure]:
+    """a background upload through a router with 20 Mbit/s and a queue of 150 ms, beside a hurried one; it needs root"""
+    rates, trips = zip(*[upload_through_a_router(False) for _ in range(runs)])
+    hurried_rates, hurried_trips = zip(*[upload_through_a_router(True) for _ in range(runs)])
+    yield Figure("a background upload through a router", "Mbit/s", rates, "hurried", hurried_rates)
+    yield Figure("others' round trip meanwhile, p95", "ms", trips, "hurried", hurried_trips)
+
+
 def time_first_byte() -> tuple[float, float]:
     with Fleet() as fleet:
         bucket, link = behind_link(fleet, buckets.radosgw(fleet), UNSHAPED)
@@ -147,7 +201,11 @@ def time_vault_boot() -> float:
         home("stop", "desk")
         home("down")
         link.shape(WAN)
-        return timed(lambda: (work("up"), work("resume", "desk"), read_at_boot(work)))
+        began = time.monotonic()
+        work("up")
+        work("resume", "desk")
+        read_at_boot(work)
+        return time.monotonic() - began
 
 
 def time_nbdkit_boot() -> float:
@@ -157,7 +215,7 @@ def time_nbdkit_boot() -> float:
         (home,) = fleet.add("home")
         start_libvirt(home)
         import_guest(home, boot_files(), vm="image", size="1G")
-        image, socket = fleet.folder / "image.raw", home.folder / "s3"
+        image, path = fleet.folder / "image.raw", home.folder / "s3"
         with image.open("rb") as file:
             for number, data in enumerate(iter(lambda: file.read(64 * KiB), b"")):
                 if any(data):
@@ -165,12 +223,15 @@ def time_nbdkit_boot() -> float:
         link.shape(WAN)
         plugin = ["S3", f"bucket={bucket.name}", "key=disk", "size=1G", "object-size=64K"]
         env = {**home.env, **bucket.env, "AWS_DEFAULT_REGION": bucket.region, "AWS_EC2_METADATA_DISABLED": "true"}
-        home.start(["nbdkit", "-f", "-U", socket, *plugin, f"endpoint-url={bucket.endpoint}"], env=env)
-        until(lambda: is_listening(socket), "nbdkit listens")
-        source = f"<source protocol='nbd'><host transport='unix' socket='{socket}'/></source>"
+        home.start(["nbdkit", "-f", "-U", path, *plugin, f"endpoint-url={bucket.endpoint}"], env=env)
+        until(lambda: is_listening(path), "nbdkit listens")
+        source = f"<source protocol='nbd'><host transport='unix' socket='{path}'/></source>"
         xml = domain_xml(fleet, image).replace("original", "desk").replace("disk type='file'", "disk type='network'")
         definition = fleet.file("s3.xml", xml.replace(f"<source file='{image}'/>", source))
-        return timed(lambda: (virsh(home, "create", definition), read_at_boot(home)))
+        began = time.monotonic()
+        virsh(home, "create", definition)
+        read_at_boot(home)
+        return time.monotonic() - began
 
 
 @row
@@ -275,7 +336,7 @@ def vault_desktop(runs: int) -> Iterator[Figure]:
         time.sleep(600)
         sent, began = link.sent(0), time.monotonic()
         saving = timed(lambda: home("suspend", "desk"))
-        until(lambda: home.ask("status")["result"]["safe_to_power_off"], "it is safe", 900)
+        until(lambda: bool(home.ask("status")["result"]["safe_to_power_off"]), "it is safe", 900)
         seconds = time.monotonic() - began
         yield Figure("WAN: a desktop, suspend to safe to power off", "s", [seconds], "its suspend", [saving], "30 s")
         state = [home("status", "desk")["data_bytes"] / 1e6]

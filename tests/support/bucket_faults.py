@@ -21,7 +21,7 @@ from tests.support.fleet import HOST, Fleet
 
 Kind = Literal["put", "get", "list", "delete", "other"]
 # "drop" passes the request on and hangs up. "stall" holds the request until the fault ends, and then passes it on.
-Fault = Literal["slow_down", "too_many", "read_only", "quota", "full", "drop", "stall"]
+Fault = Literal["slow_down", "too_many", "read_only", "quota", "full", "no_such_key", "drop", "stall"]
 
 REFUSALS = {
     "slow_down": (503, "SlowDown", "Please reduce your request rate."),
@@ -29,6 +29,7 @@ REFUSALS = {
     "read_only": (403, "AccessDenied", "Access Denied"),
     "quota": (403, "QuotaExceeded", "The bucket's quota is used up."),
     "full": (507, "InsufficientStorage", "There is no space left."),
+    "no_such_key": (404, "NoSuchKey", "There is no such object."),
 }
 USUAL_KINDS: dict[Fault, list[Kind]] = {"read_only": ["put", "delete"], "quota": ["put"], "full": ["put"]}
 HOP_HEADERS = {"connection", "content-length", "expect", "keep-alive", "transfer-encoding"}

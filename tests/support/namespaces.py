@@ -1,7 +1,10 @@
 """Network namespaces joined by a bridge, with NAT where a test wants it. They need root."""
 
+import ctypes
+import socket
 import subprocess
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.support.fleet import Fleet
 
@@ -29,6 +32,21 @@ class Internet:
     def run(self, namespace: str, *commands: str, stdin: str = "") -> None:
         for command in commands:
             subprocess.run([*self.prefix(namespace), *command.split()], check=True, input=stdin, text=True)
+
+    @staticmethod
+    def socket_in(namespace: str) -> socket.socket:
+        """A TCP socket of that namespace, for any thread of ours."""
+
+        def make() -> socket.socket:
+            with open(f"/run/netns/{namespace}") as file:
+                assert ctypes.CDLL(None).setns(file.fileno(), 0) == 0
+            return socket.socket()
+
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(make).result()
+
+    def router_of(self, name: str) -> str:
+        return f"vmroam-{self.tag}-{name}-router"
 
     def public_host(self, name: str, number: int) -> str:
         host = self._namespace(name)

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import signal
+from pathlib import Path
 
 import pytest
 
@@ -9,8 +11,8 @@ from tests.support import buckets
 from tests.support.bucket_faults import Proxy
 from tests.support.data import noise
 from tests.support.fleet import ANY_PORT, MiB, until
-from tests.support.vaults import Place, commuters, in_bucket, in_folder, vault_of
-from tests.system.test_vault import create, in_vault, put, seen
+from tests.support.vaults import Place, commuters, in_bucket, in_folder, unplugged, vault_of
+from tests.system.test_vault import backups, create, in_vault, put, seen
 
 
 @pytest.fixture
@@ -80,6 +82,7 @@ def test_a_bucket_that_refuses_says_why_and_nothing_is_lost(fleet, home):
 
     with proxy.failing("read_only"):
         new = place.join(fleet.stranger("new"))
+        assert b"AWS_" not in Path(f"/proc/{new.pid()}/environ").read_bytes()
         put(new, b"", 0, "--force")
         assert seen(new, MiB) == noise(MiB, 2)
 
@@ -93,6 +96,7 @@ def test_mistakes_are_named_and_change_nothing(fleet, home, stick):
     theirs = in_folder(fleet, "theirs").add(other)
     assert "holds another vault" in home.refusal(4, "vault", "set", "safe", "--path", theirs.location)
     assert "own data folder" in home.refusal(2, "vault", "add", "inside", home.home / "data/vault")
+    assert "NAME" not in home.refusal(4, "vault", "add", "deep", fleet.folder / "not/mounted")
     assert "machine named home" in home.refusal(1, "vault", "add", "home", fleet.folder / "second")
     assert "--endpoint" in home.refusal(2, "vault", "add", "web", "https://127.0.0.1/bucket")
     assert "24h,7d" in home.refusal(2, "vault", "set", "safe", "--keep", "a week")
@@ -112,6 +116,9 @@ def test_a_folder_that_syncthing_copies_is_not_parked_on(fleet, stick):
     home, _ = commuters(fleet, stick)
     create(home, noise(MiB))
     assert "parking on safe is switched off" in home.vmctl("down").stderr
+    home("up")
+    assert home("vault", "set", "safe", "--parking", "yes")["parking"]
+    assert not home("vault", "set", "safe", "--path", stick.location)["parking"]
 
 
 def test_a_changed_block_is_never_served_and_is_uploaded_again(fleet, stick):
@@ -202,3 +209,79 @@ def test_a_removed_machine_reads_nothing_new_and_adds_nothing(fleet, stick):
     home("down")
     new = stick.join(fleet.stranger("new"))
     assert [vm["name"] for vm in new("list")["vms"]] == ["desk"] and seen(new, MiB) == noise(MiB, 1)
+
+
+def test_packs_that_have_gone_are_sent_again_before_anything_relies_on_them(fleet, stick):
+    home, work = commuters(fleet, stick)
+    create(home, noise(MiB))
+    home("sync", "desk", "--to", "safe")
+    assert "Leave safe in reach" in home.vmctl("status").stdout
+    for words in (["sync", "desk", "--to", "safe"], ["down"]):
+        for pack in objects(stick, "pack"):
+            pack.unlink()
+        home(*words)
+        assert objects(stick, "pack")
+    work("up")
+    assert seen(work, MiB) == noise(MiB)
+
+
+def test_removing_a_machine_or_a_vault_that_has_not_been_heard_asks_and_loses_no_backup(fleet, stick):
+    home, work = commuters(fleet, stick)
+    home("down")
+    work("up")
+    create(work, noise(MiB))
+    work("down")
+    with unplugged(stick):
+        home("up")
+        assert "The vault safe is out of reach" in home.refusal(1, "peer", "remove", "work")
+        assert "may hold newer work" in home.refusal(1, "vault", "remove", "safe")
+        home("peer", "remove", "work", "--yes")
+    home("undelete", "desk")
+    assert seen(home, MiB) == noise(MiB)
+
+    home("vault", "remove", "safe", "--yes")
+    home("down")
+    assert seen(stick.join(fleet.stranger("new")), MiB) == noise(MiB)
+
+
+def test_an_interrupted_add_leaves_no_vault_whose_code_nobody_has(pair, stick):
+    home, work = pair
+    with work.frozen():
+        adding = home.begin("vault", "add", "safe", stick.location)
+        until(lambda: objects(stick, "entry"), "it waits for work")
+        adding.send_signal(signal.SIGINT)
+        assert "vault1-" not in adding.communicate()[0]
+        until(lambda: not objects(stick, "vault"), "it has been undone")
+    assert home("vault", "list")["vaults"] == []
+    stick.add(home)
+
+
+def test_a_store_that_takes_no_more_packs_can_be_freed(fleet, home):
+    proxy = Proxy(fleet, buckets.radosgw(fleet))
+    in_bucket(proxy.bucket).add(home)
+    home("create", "desk", "--size", "64M")
+    for size in (4 * MiB, 4 * MiB, 2 * MiB):
+        put(home, noise(size, len(backups(home))))
+        home("sync", "desk", "--to", "safe")
+    home("vault", "collect", "safe", "--now")
+    assert len(backups(home)) >= 3, "the newest of an hour does not push the others out"
+
+    home("vault", "set", "safe", "--keep", "none")
+    with proxy.failing("full", path_part="/packs/"):
+        assert "full" in home.refusal(1, "vault", "collect", "safe", "--now")
+    assert vault_of(home)["size_bytes"] < 7 * MiB
+
+
+def test_a_pack_that_is_missing_for_a_moment_is_not_collected(fleet, home):
+    proxy = Proxy(fleet, buckets.radosgw(fleet))
+    place = in_bucket(proxy.bucket).add(home)
+    home("vault", "set", "safe", "--keep", "none")
+    create(home, noise(4 * MiB))
+    home("sync", "desk", "--to", "safe")
+    put(home, noise(2 * MiB, 1))
+    home("sync", "desk", "--to", "safe")
+    with proxy.failing("no_such_key", ["get"], "/packs/"):
+        home("vault", "collect", "safe", "--now")
+        assert not any(request.kind == "delete" and "/packs/" in request.path for request in proxy.seen)
+    home("down")
+    assert seen(place.join(fleet.stranger("new")), 4 * MiB) == noise(2 * MiB, 1) + noise(4 * MiB)[2 * MiB :]

@@ -67,7 +67,8 @@ TEST_CASE("records of a vault merge to the same in either order") {
     left.merge_in(other);
     right.merge_in(one);
     CHECK(left == right);
-    CHECK(left.keys.size() == (is_removed ? 0 : 2));
+    CHECK(left.keys.size() == 2);
+    CHECK(left.removed == is_removed);
   }
 }
 
