@@ -57,7 +57,7 @@ def test_a_bucket_that_refuses_says_why_and_nothing_is_lost(fleet, home):
     add = ["vault", "add", "safe", place.location, *place.options]
     assert "AWS_ACCESS_KEY_ID" in home.refusal(2, *add)
     wrong = Place(place.location, place.options, {**place.env, "AWS_SECRET_ACCESS_KEY": "wrong"})
-    assert "credentials" in wrong.refusal(home, 1, *add)
+    assert "the secret is wrong" in wrong.refusal(home, 1, *add)
     assert "bucket" in place.refusal(home, 1, "vault", "add", "safe", "s3://absent/pc", *place.options)
     with proxy.failing("read_only"):
         place.refusal(home, 1, *add)
