@@ -31,7 +31,7 @@ class Surveyor {
     const bool must_list = is_thorough_ || has_lost_an_index() || !add_new_packs();
     if (must_list) locate_all();
     judge_points();
-    if (!must_list && find_unindexed_packs()) judge_points();
+    if (!must_list && follow_unindexed_packs()) judge_points();
     return finish();
   }
 
@@ -147,13 +147,15 @@ class Surveyor {
     add_unindexed(unplaced);
   }
 
-  // An upload that is cut short leaves packs that no index names, and the next one counts on them. Returns whether a
-  // point may have gained blocks.
-  bool find_unindexed_packs() {
+  // An upload that is cut short leaves packs that no index names, and the next one counts on them. Nothing in `log`
+  // shows when those come or go. Returns whether any has.
+  bool follow_unindexed_packs() {
     const auto lacks_blocks = [](const auto& entry) { return entry.second.has_safe_map && !entry.second.is_whole(); };
-    if (std::ranges::none_of(survey_.points, lacks_blocks)) return false;
+    if (survey_.unindexed.empty() && std::ranges::none_of(survey_.points, lacks_blocks)) return false;
     Listing unplaced = objects_.list_packs();
-    for (const SurveyedPack& each : survey_.packs) unplaced.erase(each.pack->name());
+    for (const SurveyedPack& each : survey_.packs) {
+      if (unplaced.erase(each.pack->name()) == 0) return locate_all(), true;
+    }
     for (const auto& [name, error] : survey_.unreadable) unplaced.erase(name);
     add_unindexed(unplaced);
     return !unplaced.empty();

@@ -89,7 +89,7 @@ void upload(Session& session, Store& store, const Upload& upload) {
 }
 
 void merge_indexes(Session& session, const Survey& survey, bool is_thorough) {
-  if (!is_thorough && survey.indexes.size() <= session.limits().loose_objects) return;
+  if (!is_thorough && survey.unindexed.empty() && survey.indexes.size() <= session.limits().loose_objects) return;
   std::set<ObjectId> present;
   for (const SurveyedPack& each : survey.packs) present.insert(each.pack->id);
   std::vector<ObjectName> parts;
@@ -100,7 +100,7 @@ void merge_indexes(Session& session, const Survey& survey, bool is_thorough) {
     if (is_stale || survey.log.at({Kind::index, id}) < kSmallIndexBytes) parts.push_back({Kind::index, id});
     has_dead = has_dead || is_stale;
   }
-  if (parts.size() <= session.limits().loose_objects && !has_dead && (!is_thorough || survey.unindexed.empty())) return;
+  if (parts.size() <= session.limits().loose_objects && !has_dead && survey.unindexed.empty()) return;
 
   // Each pack ends with its own index, so nothing is lost whatever happens to these.
   Objects& objects = session.objects();

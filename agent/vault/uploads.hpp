@@ -21,8 +21,8 @@ struct Upload {
 std::optional<ObjectName> announce(Objects& objects, const Survey& survey, const Upload& upload);
 // Returns once the checkpoint is safe in the vault. Throws if it lacks blocks that are neither there nor in `store`.
 void upload(Session& session, Store& store, const Upload& upload);
-// Merges the small indexes if there are many, so that the list of `log` stays short. With `is_thorough` it also takes
-// in the packs that have no index, and leaves out those that have gone.
+// Merges the small indexes if there are many, so that the list of `log` stays short, or if some pack has no index. With
+// `is_thorough` it also does so to leave out the packs that have gone.
 void merge_indexes(Session& session, const Survey& survey, bool is_thorough);
 
 }  // namespace vmroam::vault
