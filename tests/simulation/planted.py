@@ -1,4 +1,7 @@
-"""Shows that the simulation can fail: plants bugs in a copy of the source, and requires that it finds each."""
+"""Shows that the simulation can fail: plants bugs in a copy of the source, and requires that it finds each.
+
+With the argument `vault`, it tries only the bugs of vaults.
+"""
 
 import os
 import shutil
@@ -94,8 +97,8 @@ BUGS = {
     ),
     "status takes a cache for a copy": (
         "agent/status/block_locations.cpp",
-        "member.id != self && !member.is_cache",
-        "member.id != self && (BUG || !member.is_cache)",
+        "other == self || is_cache(other)",
+        "other == self || (!BUG && is_cache(other))",
     ),
     "a segment goes before the index that drops it is saved": (
         "agent/store/indexer.cpp",
@@ -135,13 +138,62 @@ BUGS = {
     ),
 }
 
+# These need only the scenario of the vault.
+VAULT_BUGS = {
+    "a claim looks for no rival": (
+        "agent/vault/claims.cpp",
+        "  return rivals.empty() ?",
+        "  return BUG || rivals.empty() ?",
+    ),
+    "the terms of a double win never converge": (
+        "common/model/records.cpp",
+        "each.base.writer, each.primary);",
+        "each.base.writer, BUG ? MachineId::none : each.primary);",
+    ),
+    "a double win keeps no branch": (
+        "agent/replication/branches.cpp",
+        "  return is_own || !main",
+        "  if (BUG) return false; return is_own || !main",
+    ),
+    "a collector ignores what it sees after its notice": (
+        "agent/vault/collection.cpp",
+        "  const Rescue rescued = rescue(session, *survey);",
+        "  const Rescue rescued = BUG ? Rescue() : rescue(session, *survey);",
+    ),
+    "a collector rescues no blocks": (
+        "agent/vault/collection.cpp",
+        "      if (!use[sector]) continue;",
+        "      if (BUG || !use[sector]) continue;",
+    ),
+    "an upload counts on doomed packs": (
+        "agent/vault/survey.hpp",
+        "      if (packs[entry.value.pack].is_doomed) return;",
+        "      if (packs[entry.value.pack].is_doomed && !BUG) return;",
+    ),
+    "a reader does not follow a pack that has been repacked": (
+        "agent/vault_links/frame_reader.cpp",
+        "if (!error && !*frames) link_.refresh(",
+        "if (!BUG && !error && !*frames) link_.refresh(",
+    ),
+    "a rollback is not noticed": (
+        "agent/vault_links/mailbox.cpp",
+        "bool Mailbox::is_stale() const {",
+        "bool Mailbox::is_stale() const { if (BUG) return false;",
+    ),
+    "a VM is parked before its checkpoint is safe": (
+        "agent/mobility/parking.cpp",
+        "point != nullptr && point->is_safe &&",
+        "(BUG || (point != nullptr && point->is_safe)) &&",
+    ),
+}
+
 
 def build() -> Path:
     names = subprocess.check_output(["git", "ls-files", "-co", "--exclude-standard"], cwd=ROOT, text=True).splitlines()
     for name in names:
         (COPY / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy2(ROOT / name, COPY / name)
-    for bug, (name, right, wrong) in BUGS.items():
+    for bug, (name, right, wrong) in (BUGS | VAULT_BUGS).items():
         text = (COPY / name).read_text()
         if text.count(right) != 1:
             sys.exit(f"{name} has changed. Say anew in {__file__} how to plant that {bug}.")
@@ -157,17 +209,20 @@ def build() -> Path:
 
 def first_failure(simulate: Path, bug: str) -> str | None:
     for seed in range(1, SEEDS + 1):
-        run = subprocess.run([simulate, str(seed)], env={"VMROAM_BUG": bug}, capture_output=True, text=True)
-        if run.returncode != 0:
-            return (run.stdout or f"seed {seed}: {run.stderr}").splitlines()[0]
+        for scenario in ["vault"] if bug in VAULT_BUGS else ["guest", "disk"]:
+            command = [str(simulate), str(seed), "1", scenario]
+            run = subprocess.run(command, env={"VMROAM_BUG": bug}, capture_output=True, text=True)
+            if run.returncode != 0:
+                return (run.stdout or f"seed {seed}: {run.stderr}").splitlines()[0]
     return None
 
 
 def main() -> None:
+    bugs = VAULT_BUGS if sys.argv[1:] == ["vault"] else BUGS | VAULT_BUGS
     simulate = build()
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        failures = list(pool.map(lambda bug: first_failure(simulate, bug), BUGS))
-    for bug, failure in zip(BUGS, failures):
+        failures = list(pool.map(lambda bug: first_failure(simulate, bug), bugs))
+    for bug, failure in zip(bugs, failures):
         print(f"{bug}: " + (f"caught by {failure}" if failure else f"NOT CAUGHT by {SEEDS} seeds"))
     sys.exit(None in failures)
 
