@@ -21,8 +21,8 @@ executable('simulate', files('simulation/accidents.cpp', 'simulation/claims.cpp'
   dependencies: test_support, build_by_default: false, override_options: cold)
 
 fuzz_targets = declare_dependency(dependencies: [test_support, agent_host], link_with: static_library('fuzz_targets',
-  files('fuzz/imported.cpp', 'fuzz/local.cpp', 'fuzz/remote.cpp', 'fuzz/stored.cpp'), dependencies: [common, json],
-  build_by_default: false, override_options: run_once))
+  files('fuzz/imported.cpp', 'fuzz/local.cpp', 'fuzz/remote.cpp', 'fuzz/stored.cpp', 'fuzz/vault.cpp'),
+  dependencies: [common, json, agent_vault], build_by_default: false, override_options: run_once))
 executable('fuzz', 'fuzz/main.cpp', dependencies: fuzz_targets, link_args: '-fsanitize=fuzzer', build_by_default: false)
 
 executable('unit_tests', files('unit/main.cpp', 'unit/accidents_test.cpp', 'unit/ageing_test.cpp',

@@ -25,11 +25,14 @@ FuzzTarget pages_target();
 FuzzTarget control_target();
 FuzzTarget text_target();
 FuzzTarget import_target();
+FuzzTarget vault_target();
+FuzzTarget s3_target();
 
 inline std::map<std::string, FuzzTarget> fuzz_targets() {
   return {{"nbd", nbd_target()},         {"log", log_target()},       {"peer", peer_target()},
           {"records", records_target()}, {"stream", stream_target()}, {"pages", pages_target()},
-          {"control", control_target()}, {"text", text_target()},     {"import", import_target()}};
+          {"control", control_target()}, {"text", text_target()},     {"import", import_target()},
+          {"vault", vault_target()},     {"s3", s3_target()}};
 }
 
 inline Bytes copy_of(std::string_view text) { return {text.begin(), text.end()}; }
