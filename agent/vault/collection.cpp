@@ -12,6 +12,8 @@ constexpr uint64_t kSmallPackShare = 16;
 // A claim outlives its term by so long, for a machine that is slow to hear who won.
 constexpr Duration kClaimLifetime = 7 * 24h;
 constexpr uint32_t kFramesPerRead = 64;
+// Each pass looks through all locations, and keeps those of its packs in memory.
+constexpr size_t kPacksPerPass = 16;
 
 // For each pack of a survey, which of its sectors are in use.
 using Use = std::vector<std::vector<bool>>;
@@ -165,22 +167,28 @@ Rescue rescue(Session& session, const Survey& survey) {
   Rescue result;
   rescue_maps(session, survey, roots, result.written);
   const Use use = use_by(session.objects(), survey, roots);
-  std::map<uint32_t, std::vector<Locations::Entry>> to_copy;
+  std::vector<uint32_t> to_copy;
   uint64_t total = 0;
-  survey.locations.visit_all([&](const Locations::Entry& entry) {
-    const auto first = use[entry.value.pack].begin() + entry.value.sector;
-    const auto end = first + static_cast<ptrdiff_t>(entry.range.sectors());
-    if (!survey.packs[entry.value.pack].is_doomed || std::find(first, end, true) == end) return;
-    if (!to_copy.contains(entry.value.pack)) total += survey.packs[entry.value.pack].pack->size_bytes;
-    to_copy[entry.value.pack].push_back(entry);
-  });
+  for (uint32_t index = 0; index < use.size(); ++index) {
+    if (!survey.packs[index].is_doomed || std::find(use[index].begin(), use[index].end(), true) == use[index].end())
+      continue;
+    to_copy.push_back(index);
+    total += survey.packs[index].pack->size_bytes;
+  }
   PackWriter writer(session);
   uint64_t done = 0;
-  for (auto& [index, located] : to_copy) {
-    const Pack& pack = *survey.packs[index].pack;
-    session.progress(std::exchange(done, done + pack.size_bytes), total);
-    std::ranges::sort(located, {}, [](const Locations::Entry& entry) { return entry.value.sector; });
-    if (!copy_pack(session.objects(), pack, located, use[index], writer)) result.stuck.insert(pack.name());
+  for (size_t first = 0; first < to_copy.size(); first += kPacksPerPass) {
+    std::map<uint32_t, std::vector<Locations::Entry>> batch;
+    for (size_t each = first; each < std::min(to_copy.size(), first + kPacksPerPass); ++each) batch[to_copy[each]];
+    survey.locations.visit_all([&](const Locations::Entry& entry) {
+      if (const auto found = batch.find(entry.value.pack); found != batch.end()) found->second.push_back(entry);
+    });
+    for (auto& [index, located] : batch) {
+      const Pack& pack = *survey.packs[index].pack;
+      session.progress(std::exchange(done, done + pack.size_bytes), total);
+      std::ranges::sort(located, {}, [](const Locations::Entry& entry) { return entry.value.sector; });
+      if (!copy_pack(session.objects(), pack, located, use[index], writer)) result.stuck.insert(pack.name());
+    }
   }
   if (const std::optional<ObjectName> index = writer.finish()) result.written = index;
   return result;

@@ -10,7 +10,7 @@ constexpr uint64_t kFrameBytes = 64 * kKiB;
 // The sizes at which a pack is full, and other work is split. Tests make them smaller.
 struct PackLimits {
   uint64_t frame_bytes = kFrameBytes;
-  uint64_t pack_bytes = 16 * kMiB;
+  uint64_t pack_bytes = 12 * kMiB;
   size_t loose_objects = 32;  // So many small indexes, or small packs, are merged.
 };
 

@@ -44,6 +44,7 @@ struct Claim {
 struct SurveyedPack {
   PackPtr pack;
   bool is_doomed = false;
+  std::set<uint32_t> damaged_frames{};
   std::vector<Piece> damaged{};  // These are left out of the locations.
 };
 

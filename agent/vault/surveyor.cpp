@@ -125,14 +125,56 @@ class Surveyor {
     });
   }
 
+  std::set<uint32_t> damaged_frames_of(const Pack& pack, uint64_t listed_bytes) const {
+    std::set<uint32_t> frames;
+    for (const auto& [id, notice] : survey_.notices) {
+      if (const auto found = notice.damaged.find(pack.id); found != notice.damaged.end())
+        frames.insert(found->second.begin(), found->second.end());
+    }
+    for (uint32_t frame = pack.frames(); frame > 0 && pack.frame(frame - 1).end_offset > listed_bytes; --frame)
+      frames.insert(frame - 1);
+    return frames;
+  }
+
+  // The locations are most of a survey's memory. So they are changed as little as can be, and share the rest with the
+  // last survey: the packs at the end fill the places of those that go.
+  void drop_changed_packs(const Listing& listed) {
+    constexpr uint32_t kDropped = UINT32_MAX;
+    std::vector<SurveyedPack>& packs = survey_.packs;
+    std::vector<uint32_t> places(packs.size());
+    for (uint32_t index = 0; index < packs.size(); ++index) {
+      SurveyedPack& each = packs[index];
+      const auto found = listed.find(each.pack->name());
+      const bool stays = found != listed.end() && damaged_frames_of(*each.pack, found->second) == each.damaged_frames;
+      places[index] = stays ? index : kDropped;
+      const bool is_doomed = survey_.doomed.contains(each.pack->name());
+      seeks_copies_ = std::exchange(each.is_doomed, is_doomed) != is_doomed || !stays || seeks_copies_;
+    }
+    const size_t left = packs.size() - static_cast<size_t>(std::ranges::count(places, kDropped));
+    for (size_t hole = 0, last = left; hole < left; ++hole) {
+      if (places[hole] != kDropped) continue;
+      while (places[last] == kDropped) ++last;
+      places[last] = static_cast<uint32_t>(hole);
+      packs[hole] = std::move(packs[last++]);
+    }
+    packs.resize(left);
+    for (uint32_t index = 0; index < left; ++index) kept_packs_[packs[index].pack->id] = index;
+    if (left == places.size()) return;
+    Locations(survey_.locations).visit_all([&](const Locations::Entry& entry) {
+      const uint32_t place = places[entry.value.pack];
+      if (place != entry.value.pack) survey_.locations.erase(entry.range, entry.space);
+      if (place != entry.value.pack && place != kDropped)
+        survey_.locations.assign(entry.range, {place, entry.value.sector}, entry.space);
+    });
+  }
+
   void locate_all() {
     new_indexes_.clear();
-    survey_.packs.clear();
-    survey_.locations = {};
     survey_.unindexed.clear();
     std::erase_if(survey_.unreadable, [](const auto& entry) { return entry.first.kind == Kind::pack; });
     judges_all_ = true;
     Listing unplaced = objects_.list_packs();
+    drop_changed_packs(unplaced);
     for (const auto& [id, packs] : survey_.indexes) {
       const ObjectName name{Kind::index, id};
       can_read(name, [&] {
@@ -173,17 +215,14 @@ class Surveyor {
   }
 
   void add_pack(const PackIndex& index, uint64_t listed_bytes) {
+    const auto kept = kept_packs_.find(index.pack);
+    if (kept != kept_packs_.end() && !seeks_copies_) return;
     const auto [pack, pieces] = index.decode();
-    std::set<uint32_t> damaged_frames;
-    for (const auto& [id, notice] : survey_.notices) {
-      if (const auto found = notice.damaged.find(pack->id); found != notice.damaged.end())
-        damaged_frames.insert(found->second.begin(), found->second.end());
-    }
-    for (uint32_t frame = pack->frames(); frame > 0 && pack->frame(frame - 1).end_offset > listed_bytes; --frame)
-      damaged_frames.insert(frame - 1);
-
-    Location location{static_cast<uint32_t>(survey_.packs.size()), 0};
-    SurveyedPack& added = survey_.packs.emplace_back(SurveyedPack{pack, survey_.doomed.contains(pack->name())});
+    Location location{kept != kept_packs_.end() ? kept->second : static_cast<uint32_t>(survey_.packs.size()), 0};
+    if (kept == kept_packs_.end()) survey_.packs.emplace_back();
+    SurveyedPack& added = survey_.packs[location.pack] = {pack, survey_.doomed.contains(pack->name()),
+                                                          damaged_frames_of(*pack, listed_bytes)};
+    const std::set<uint32_t>& damaged_frames = added.damaged_frames;
     for (Piece piece : pieces) {
       while (!piece.range.empty()) {
         const uint32_t frame = pack->frame_with(location.sector);
@@ -274,6 +313,8 @@ class Surveyor {
   bool is_thorough_ = false;
   bool judges_all_ = false;
   bool has_new_blocks_ = false;
+  bool seeks_copies_ = false;  // A pack has gone or is doomed, and those that stay may have its blocks too.
+  std::map<ObjectId, uint32_t> kept_packs_;
   std::set<ObjectId> new_points_;
   std::set<ObjectId> of_lost_indexes_;
   std::vector<PackIndex> new_indexes_;

@@ -21,7 +21,7 @@ from tests.support import buckets
 from tests.support.bucket_faults import Proxy
 from tests.support.buckets import Bucket
 from tests.support.data import noise, write
-from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, is_listening, until
+from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, domain_xml, import_guest, start_libvirt, virsh
 from tests.support.namespaces import Internet
 from tests.support.vaults import Place, commuters, in_bucket, in_folder
@@ -136,6 +136,7 @@ def upload_through_a_router(is_hurried: bool) -> tuple[float, float]:
         bucket, internet = buckets.radosgw(fleet), Internet(fleet)
         provider, house = internet.public_host("provider", 1), internet.host_behind_nat("home", 2)
         internet.run(internet.router_of("home"), "tc qdisc add dev wan root tbf rate 20mbit burst 10k latency 150ms")
+        internet.run(house, "ip route replace default via 192.168.2.1 congctl cubic")  # Debian's own choice
         for port, behind in [(80, bucket.port), (7, None)]:
             listener = fleet.enter_context(internet.socket_in(provider))
             listener.bind(("198.51.100.1", port))
@@ -223,8 +224,8 @@ def time_nbdkit_boot() -> float:
         link.shape(WAN)
         plugin = ["S3", f"bucket={bucket.name}", "key=disk", "size=1G", "object-size=64K"]
         env = {**home.env, **bucket.env, "AWS_DEFAULT_REGION": bucket.region, "AWS_EC2_METADATA_DISABLED": "true"}
-        home.start(["nbdkit", "-f", "-U", path, *plugin, f"endpoint-url={bucket.endpoint}"], env=env)
-        until(lambda: is_listening(path), "nbdkit listens")
+        home.start(["nbdkit", "-f", "-P", "ready", "-U", path, *plugin, f"endpoint-url={bucket.endpoint}"], env=env)
+        until(lambda: (home.folder / "ready").exists(), "nbdkit listens")
         source = f"<source protocol='nbd'><host transport='unix' socket='{path}'/></source>"
         xml = domain_xml(fleet, image).replace("original", "desk").replace("disk type='file'", "disk type='network'")
         definition = fleet.file("s3.xml", xml.replace(f"<source file='{image}'/>", source))
