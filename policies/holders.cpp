@@ -55,20 +55,30 @@ uint64_t Holders::bytes_not_held(const std::vector<MachineId>& machines, const E
   return bytes;
 }
 
-std::vector<SectorRange> largest_gaps(const ExtentMap& missing, size_t limit) {
-  std::vector<SectorRange> gaps;
-  const auto drop_smallest = [&] {
-    if (gaps.size() <= limit) return;
-    std::ranges::nth_element(gaps, gaps.begin() + static_cast<ptrdiff_t>(limit), std::greater(), &SectorRange::sectors);
-    gaps.resize(limit);
-  };
-  missing.visit_gaps(kEverywhere, {}, [&](SectorRange gap) {
-    gaps.push_back(gap);
-    if (gaps.size() > 8 * limit) drop_smallest();
-  });
+void LargestGaps::add(SectorRange range) {
+  if (range.start > end_) gaps_.push_back({end_, range.start});
+  end_ = std::max(end_, range.end);
+  if (gaps_.size() > 8 * limit_) drop_smallest();
+}
+
+void LargestGaps::drop_smallest() {
+  if (gaps_.size() <= limit_) return;
+  std::ranges::nth_element(gaps_, gaps_.begin() + static_cast<ptrdiff_t>(limit_), std::greater(),
+                           &SectorRange::sectors);
+  gaps_.resize(limit_);
+}
+
+std::vector<SectorRange> LargestGaps::finish() {
+  add({kAddressEnd, kAddressEnd});
   drop_smallest();
-  std::ranges::sort(gaps, {}, &SectorRange::start);
-  return gaps;
+  std::ranges::sort(gaps_, {}, &SectorRange::start);
+  return std::move(gaps_);
+}
+
+std::vector<SectorRange> largest_gaps(const ExtentMap& missing, size_t limit) {
+  LargestGaps gaps(limit);
+  missing.visit_all([&](const Extent& extent) { gaps.add(extent.range); });
+  return gaps.finish();
 }
 
 }  // namespace vmroam

@@ -58,6 +58,23 @@ class Holders {
   std::map<MachineId, Claim> claims_;
 };
 
+// Finds the `limit` largest gaps between ranges that it is given in order, without keeping those.
+class LargestGaps {
+ public:
+  explicit LargestGaps(size_t limit) : limit_(limit) {}
+
+  void add(SectorRange range);
+  // Returns the gaps in order, with the one after the last range.
+  std::vector<SectorRange> finish();
+
+ private:
+  void drop_smallest();
+
+  const size_t limit_;
+  Sector end_ = 0;
+  std::vector<SectorRange> gaps_;
+};
+
 // Returns what to list as `have` in a report: the `limit` largest gaps between the extents that are missing, in order.
 std::vector<SectorRange> largest_gaps(const ExtentMap& missing, size_t limit);
 

@@ -3,7 +3,7 @@
 namespace vmroam::vault {
 namespace {
 
-constexpr uint32_t kFramesPerCheck = 128;
+constexpr uint64_t kCheckReadBytes = 8 * kMiB;
 
 void check_log(Objects& objects, const Survey& survey, Checked& checked) {
   checked.unreadable = survey.unreadable;
@@ -32,9 +32,9 @@ Checked check(Session& session) {
   Notice notice{objects.wall_time()};
   for (const SurveyedPack& each : survey->packs) {
     const Pack& pack = *each.pack;
-    for (uint32_t first = 0; first < pack.frames(); first += kFramesPerCheck) {
+    for (uint32_t first = 0; first < pack.frames(); first += pack.frames_for(first, kCheckReadBytes)) {
       session.progress(checked.read_bytes + pack.frame(first).offset, survey->size_bytes);
-      const auto frames = read_frames(objects, pack, first, std::min(kFramesPerCheck, pack.frames() - first));
+      const auto frames = read_frames(objects, pack, first, pack.frames_for(first, kCheckReadBytes));
       for (uint32_t index = 0; frames && index < frames->size(); ++index) {
         if (!(*frames)[index].empty()) continue;
         notice.damaged[pack.id].insert(first + index);

@@ -11,7 +11,7 @@ constexpr uint64_t kLeastUsePercent = 70;
 constexpr uint64_t kSmallPackShare = 16;
 // A claim outlives its term by so long, for a machine that is slow to hear who won.
 constexpr Duration kClaimLifetime = 7 * 24h;
-constexpr uint32_t kFramesPerRead = 64;
+constexpr uint64_t kCopyReadBytes = 4 * kMiB;
 // Each pass looks through all locations, and keeps those of its packs in memory.
 constexpr size_t kPacksPerPass = 16;
 
@@ -142,9 +142,9 @@ bool copy_pack(Objects& objects, const Pack& pack, const std::vector<Locations::
       done += count;
       if (!use[sector]) continue;
       if (!frames.contains(index)) {
-        auto read = read_frames(objects, pack, index, std::min(kFramesPerRead, pack.frames() - index));
-        if (!read) return false;
         frames.clear();
+        auto read = read_frames(objects, pack, index, pack.frames_for(index, kCopyReadBytes));
+        if (!read) return false;
         for (uint32_t each = 0; each < read->size(); ++each) frames[index + each] = std::move((*read)[each]);
       }
       const ByteView data = frames.at(index);

@@ -14,7 +14,7 @@ constexpr std::array<char, 4> kObjectMagic = {'V', 'M', 'R', 'V'};
 constexpr uint8_t kObjectVersion = 1;
 constexpr uint64_t kMaxObjectBytes = 256 * kMiB;
 constexpr uint64_t kMaxOpenedBytes = kGiB;
-constexpr int kVaultZstdLevel = 3;
+constexpr int kObjectZstdLevel = 3;
 constexpr std::string_view kMarkerText =
     "This is a vault of vmroam, version 1. All else in it is encrypted.\n"
     "To open it with its recovery code: vmctl join --vault\n";
@@ -136,7 +136,7 @@ Bytes Objects::seal(const ObjectName& name, std::string_view plain, const std::v
   const SecretKey secret = secret_of(header.key).value();
   Bytes sealed(memory_of(header).begin(), memory_of(header).end());
   for (const PublicKey& reader : readers) wrap_key(secret, reader, sealed);
-  Bytes packed = compress(bytes_of(plain), kVaultZstdLevel);
+  Bytes packed = compress(bytes_of(plain), kObjectZstdLevel);
   const uint64_t size_bytes = plain.size();
   packed.insert(packed.end(), memory_of(size_bytes).begin(), memory_of(size_bytes).end());
   encrypt(secret, place_of(name, sealed), packed, sealed);
@@ -170,9 +170,8 @@ std::string Objects::open(const ObjectName& name, ByteView sealed, const KeyPair
   return plain;
 }
 
-void Objects::seal_frame(ObjectId pack, uint32_t frame, KeyId key, ByteView plain, Bytes& out) const {
-  encrypt(secret_of(key).value(), place_of({Kind::pack, pack}, memory_of(frame)), compress(plain, kVaultZstdLevel),
-          out);
+void Objects::seal_frame(ObjectId pack, uint32_t frame, KeyId key, ByteView packed, Bytes& out) const {
+  encrypt(secret_of(key).value(), place_of({Kind::pack, pack}, memory_of(frame)), packed, out);
 }
 
 bool Objects::open_frame(ObjectId pack, uint32_t frame, KeyId key, ByteView sealed, ByteSpan out) const {

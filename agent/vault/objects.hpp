@@ -82,8 +82,9 @@ class Objects {
   Bytes seal(const ObjectName& name, std::string_view plain, const std::vector<PublicKey>& readers = {}) const;
   // Decrypts an object, if need be as `reader`. What it throws is_about_contents().
   std::string open(const ObjectName& name, ByteView sealed, const KeyPair* reader = nullptr) const;
-  // These do the same for one frame of a pack, which they also compress. The second returns false if it is damaged.
-  void seal_frame(ObjectId pack, uint32_t frame, KeyId key, ByteView plain, Bytes& out) const;
+  // These do the same for one frame of a pack. The first takes it compressed. The second also decompresses it, and
+  // returns false if it is damaged.
+  void seal_frame(ObjectId pack, uint32_t frame, KeyId key, ByteView packed, Bytes& out) const;
   bool open_frame(ObjectId pack, uint32_t frame, KeyId key, ByteView sealed, ByteSpan out) const;
 
   // Seals an object, and stores it under a new name.

@@ -1,6 +1,7 @@
 #include "agent/vault/pack_writer.hpp"
 
 #include "agent/vault/vault.pb.h"
+#include "common/compression.hpp"
 #include "common/wire/codec.hpp"
 
 namespace vmroam::vault {
@@ -8,6 +9,9 @@ namespace {
 
 // However well it compresses, a pack holds only so many times its size.
 constexpr uint64_t kMaxCompression = 4;
+constexpr int kFrameZstdLevel = 3;
+// A miss fetches a whole frame. Data that hardly compresses gains nothing from a large one.
+constexpr size_t kSmallFrameBytes = 8 * kKiB;
 
 }  // namespace
 
@@ -28,18 +32,28 @@ void PackWriter::add(Piece piece, ByteView data) {
 
 void PackWriter::end_frame() {
   if (frame_.empty()) return;
-  if (pack_.ends.empty()) {
-    pack_ = {objects_.new_name(Kind::pack).id, objects_.writing_key(), 0, {}};
+  if (pack_.frames() == 0) {
+    pack_ = {objects_.new_name(Kind::pack).id, objects_.writing_key(), 0};
     sealed_.reserve(limits_.pack_bytes + limits_.pack_bytes / 8);
   }
-  objects_.seal_frame(pack_.id, pack_.frames(), pack_.key, frame_, sealed_);
-  const uint64_t sectors = (pack_.ends.empty() ? 0 : pack_.sectors()) + frame_.size() / kSectorBytes;
-  pack_.ends.emplace_back(static_cast<uint32_t>(sealed_.size()), static_cast<uint32_t>(sectors));
+  const auto add_frame = [&](ByteView packed, size_t data_bytes) {
+    const size_t start = sealed_.size();
+    objects_.seal_frame(pack_.id, pack_.frames(), pack_.key, packed, sealed_);
+    pack_.add_frame(static_cast<uint32_t>(sealed_.size() - start), static_cast<uint32_t>(data_bytes / kSectorBytes));
+  };
+  if (const Bytes packed = compress(frame_, kFrameZstdLevel); packed.size() < frame_.size() / 8 * 7) {
+    add_frame(packed, frame_.size());
+  } else {
+    for (ByteView rest = frame_; !rest.empty(); rest = rest.subspan(std::min(rest.size(), kSmallFrameBytes))) {
+      const ByteView part = rest.first(std::min(rest.size(), kSmallFrameBytes));
+      add_frame(compress(part, 1), part.size());
+    }
+  }
   frame_.clear();
 }
 
 void PackWriter::end_pack() {
-  if (pack_.ends.empty()) return;
+  if (pack_.frames() == 0) return;
   wire::PackIndex stored;
   stored.set_pack(number(pack_.id));
   stored.set_key(number(pack_.key));

@@ -16,18 +16,40 @@ constexpr uint64_t kUsualIndexBytes = 32 * kKiB;
 }  // namespace
 
 Pack::Frame Pack::frame(uint32_t index) const {
-  const auto [offset, sector] = index == 0 ? std::pair(0U, 0U) : ends.at(index - 1);
-  return {offset, ends.at(index).first, sector, ends.at(index).second};
+  invariant(index < frames(), "a pack has the frame");
+  const auto run = std::ranges::upper_bound(runs_, index, {}, &Run::end_frame);
+  const Run before = run == runs_.begin() ? Run() : *std::prev(run);
+  const uint32_t count = run->end_frame - before.end_frame;
+  const uint32_t bytes = (run->end_offset - before.end_offset) / count;
+  const uint32_t sectors = (run->end_sector - before.end_sector) / count;
+  const uint32_t offset = before.end_offset + (index - before.end_frame) * bytes;
+  const uint32_t sector = before.end_sector + (index - before.end_frame) * sectors;
+  return {offset, offset + bytes, sector, sector + sectors};
 }
 
 uint32_t Pack::frame_with(uint32_t sector) const {
-  return static_cast<uint32_t>(std::ranges::upper_bound(ends, sector, {}, &std::pair<uint32_t, uint32_t>::second) -
-                               ends.begin());
+  const auto run = std::ranges::upper_bound(runs_, sector, {}, &Run::end_sector);
+  if (run == runs_.end()) return frames();
+  const Run before = run == runs_.begin() ? Run() : *std::prev(run);
+  return before.end_frame +
+         (sector - before.end_sector) / ((run->end_sector - before.end_sector) / (run->end_frame - before.end_frame));
+}
+
+uint32_t Pack::frames_for(uint32_t first, uint64_t data_bytes) const {
+  return std::max(frame_with(frame(first).sector + static_cast<uint32_t>(data_bytes / kSectorBytes)) - first, 1U);
+}
+
+void Pack::add_frame(uint32_t bytes, uint32_t sectors) {
+  const Frame last = runs_.empty() ? Frame() : frame(frames() - 1);
+  const Run next{frames() + 1, last.end_offset + bytes, last.end_sector + sectors};
+  if (!runs_.empty() && last.end_offset - last.offset == bytes && last.end_sector - last.sector == sectors)
+    runs_.pop_back();
+  runs_.push_back(next);
 }
 
 std::pair<PackPtr, std::vector<Piece>> PackIndex::decode() const {
   const auto stored = parse<wire::PackIndex>(bytes, "the index of a pack");
-  Pack decoded{ObjectId{stored.pack()}, KeyId{stored.key()}, pack_bytes, {}};
+  Pack decoded(ObjectId{stored.pack()}, KeyId{stored.key()}, pack_bytes);
   if (decoded.id != pack || stored.frame_bytes().empty() || stored.frame_bytes_size() != stored.frame_sectors_size())
     fail_malformed_index(pack);
   uint64_t offset = 0;
@@ -39,7 +61,7 @@ std::pair<PackPtr, std::vector<Piece>> PackIndex::decode() const {
     if (frame_data == 0 || frame_data > kFrameBytes || stored.frame_bytes(index) == 0 || offset >= pack_bytes ||
         std::max(pack_bytes, data) > kMaxPackBytes)
       fail_malformed_index(pack);
-    decoded.ends.emplace_back(static_cast<uint32_t>(offset), static_cast<uint32_t>(data / kSectorBytes));
+    decoded.add_frame(stored.frame_bytes(index), stored.frame_sectors(index));
   }
   std::vector<Piece> pieces;
   const auto is_sound = [&](const Piece& piece) { return has_data(piece.version) && piece.range.bytes() <= data; };

@@ -15,7 +15,8 @@ struct PackLimits {
 };
 
 // Where a pack's frames lie. Its "sectors" count through the data of all frames.
-struct Pack {
+class Pack {
+ public:
   struct Frame {
     uint32_t offset = 0, end_offset = 0;
     uint32_t sector = 0, end_sector = 0;
@@ -23,17 +24,29 @@ struct Pack {
     uint64_t data_bytes() const { return uint64_t{end_sector - sector} * kSectorBytes; }
   };
 
+  Pack() = default;
+  Pack(ObjectId its_id, KeyId its_key, uint64_t its_bytes) : id(its_id), key(its_key), size_bytes(its_bytes) {}
+
   ObjectId id = ObjectId::none;
   KeyId key = KeyId::none;
   uint64_t size_bytes = 0;
-  // For each frame, the offset and the sector after it.
-  std::vector<std::pair<uint32_t, uint32_t>> ends;
 
   ObjectName name() const { return {Kind::pack, id}; }
-  uint32_t frames() const { return static_cast<uint32_t>(ends.size()); }
-  uint32_t sectors() const { return ends.back().second; }
+  uint32_t frames() const { return runs_.empty() ? 0 : runs_.back().end_frame; }
+  uint32_t sectors() const { return runs_.empty() ? 0 : runs_.back().end_sector; }
   Frame frame(uint32_t index) const;
   uint32_t frame_with(uint32_t sector) const;
+  // Returns how many frames from `first` on hold about so much data. It is at least one.
+  uint32_t frames_for(uint32_t first, uint64_t data_bytes) const;
+  void add_frame(uint32_t bytes, uint32_t sectors);
+
+ private:
+  // Frames of one size, as those of data that does not compress are.
+  struct Run {
+    uint32_t end_frame = 0, end_offset = 0, end_sector = 0;
+  };
+
+  std::vector<Run> runs_;
 };
 
 using PackPtr = std::shared_ptr<const Pack>;

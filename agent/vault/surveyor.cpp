@@ -274,12 +274,23 @@ class Surveyor {
     const SurveyedPoint* base = survey_.base_of(point);
     if (point.base && (base == nullptr || !base->has_map)) return;
     point.has_map = true;
-    ExtentMap missing;
-    ExtentMap unsafe;
+    PieceSet damaged;
+    for (const SurveyedPack& each : survey_.packs) {
+      for (const Piece& piece : each.damaged) damaged.assign(piece.range, {}, piece.version);
+    }
+    LargestGaps safe(kMaxReportedRanges);
+    bool is_any_unsafe = false;
+    const auto note_missing = [&](const Piece& piece) {
+      point.missing_bytes += piece.range.bytes();
+      damaged.visit(piece.range, piece.version, [&](const PieceSet::Entry& entry) {
+        if (point.damaged.size() < kMaxReportedRanges) point.damaged.push_back(entry.range);
+      });
+    };
     const auto examine = [&](const Piece& piece) {
       survey_.visit_unsafe(piece, [&](SectorRange range) {
-        unsafe.assign(range, piece.version);
-        survey_.visit_missing({piece.version, range}, [&](SectorRange gap) { missing.assign(gap, piece.version); });
+        is_any_unsafe = true;
+        safe.add(range);
+        survey_.visit_missing({piece.version, range}, [&](SectorRange gap) { note_missing({piece.version, gap}); });
       });
     };
     const Outcome error = attempt([&] {
@@ -291,21 +302,8 @@ class Surveyor {
     if (error && is_about_contents(*error)) survey_.unreadable.insert_or_assign(point.name, *error);
     point.has_map = !error;
     point.has_safe_map = !error && !survey_.doomed.contains(point.name) && (base == nullptr || base->has_safe_map);
-    point.is_safe = point.has_safe_map && unsafe.empty();
-    point.missing_bytes = missing.bytes();
-    if (point.has_safe_map && !point.is_safe) point.have = largest_gaps(unsafe, kMaxReportedRanges);
-    if (!missing.empty()) note_damage(point, missing);
-  }
-
-  void note_damage(SurveyedPoint& point, const ExtentMap& missing) const {
-    RangeSet damaged;
-    for (const SurveyedPack& each : survey_.packs) {
-      for (const Piece& piece : used_by(missing, each.damaged)) damaged.assign(piece.range);
-    }
-    damaged.visit_all([&](const RangeSet::Entry& entry) {
-      point.damaged.push_back(entry.range);
-      return point.damaged.size() < kMaxReportedRanges;
-    });
+    point.is_safe = point.has_safe_map && !is_any_unsafe;
+    if (point.has_safe_map && !point.is_safe) point.have = safe.finish();
   }
 
   Objects& objects_;

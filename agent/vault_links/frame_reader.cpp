@@ -6,10 +6,10 @@
 namespace vmroam {
 namespace {
 
-constexpr size_t kKeptFrames = 32 * kMiB / vault::kFrameBytes;
+constexpr uint64_t kKeptFrameBytes = 32 * kMiB;
 constexpr Duration kFramesKeptFor = 1min;
-constexpr uint32_t kMaxSpanFrames = 16;
-constexpr size_t kSpansAtOnce = 8;
+constexpr uint64_t kMaxSpanBytes = kMiB;
+constexpr size_t kSpansAtOnce = 12;
 
 }  // namespace
 
@@ -67,6 +67,7 @@ FrameReader::FrameReader(Loop& loop, Store& store, VaultLink& link)
     : loop_(loop), store_(store), link_(link), timer_(loop, [this] { step(); }), idle_timer_(loop, [this] {
         kept_.clear();
         kept_order_.clear();
+        kept_bytes_ = 0;
       }) {}
 
 void FrameReader::begin(const FetchRequest& wanted, bool may_fetch_sources, BlockSource::Done done) {
@@ -106,7 +107,7 @@ void FrameReader::await(const RequestPtr& request, const vault::PackPtr& pack, u
   awaited.is_urgent = is_urgent;
   std::deque<Span>& queued = (is_urgent ? urgent_ : background_).queued;
   if (!queued.empty() && queued.back().pack->id == pack->id && queued.back().first + queued.back().count == frame &&
-      queued.back().count < kMaxSpanFrames) {
+      queued.back().count < pack->frames_for(queued.back().first, kMaxSpanBytes)) {
     ++queued.back().count;
   } else {
     queued.push_back({pack, frame, 1});
@@ -155,8 +156,12 @@ void FrameReader::start(Lane& lane) {
 }
 
 void FrameReader::arrive(const FrameKey& key, const FramePtr& data, bool was_interrupted) {
-  if (data && kept_.emplace(key, data).second) kept_order_.push_back(key);
-  for (; kept_order_.size() > kKeptFrames; kept_order_.pop_front()) kept_.erase(kept_order_.front());
+  if (data && kept_.emplace(key, data).second) {
+    kept_order_.push_back(key);
+    kept_bytes_ += data->size();
+  }
+  for (; kept_bytes_ > kKeptFrameBytes; kept_order_.pop_front())
+    kept_bytes_ -= kept_.extract(kept_order_.front()).mapped()->size();
   idle_timer_.cancel();
   idle_timer_.after(kFramesKeptFor);
   const auto awaited = awaited_.extract(key);

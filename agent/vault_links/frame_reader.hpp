@@ -58,6 +58,7 @@ class FrameReader {
   std::map<FrameKey, Awaited> awaited_;
   std::map<FrameKey, FramePtr> kept_;
   std::deque<FrameKey> kept_order_;
+  uint64_t kept_bytes_ = 0;
   Lane urgent_, background_;
   Instant next_background_;
   bool is_confirming_ = false;

@@ -31,7 +31,7 @@ class RealVaultHost final : public VaultHost {
   }
 
  private:
-  // Each vault bounds its own work, at about 20 threads.
+  // Each vault bounds its own work, at about 30 threads.
   static constexpr size_t kMaxThreads = 256;
 
   Mutex mutex_;

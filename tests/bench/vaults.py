@@ -210,7 +210,7 @@ def time_vault_boot() -> float:
 
 
 def time_nbdkit_boot() -> float:
-    """Its objects have 64 KiB, as our frames do."""
+    """Its objects have 64 KiB, as our largest frames do."""
     with Fleet() as fleet:
         bucket, link = behind_link(fleet, buckets.radosgw(fleet), UNSHAPED)
         (home,) = fleet.add("home")

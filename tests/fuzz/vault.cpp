@@ -3,6 +3,7 @@
 #include "agent/object_stores/s3_refusals.hpp"
 #include "agent/vault/survey.hpp"
 #include "agent/vault_links/entries.hpp"
+#include "common/compression.hpp"
 #include "common/wire/codec.hpp"
 #include "tests/fuzz/targets.hpp"
 #include "tests/simulation/world.hpp"
@@ -103,7 +104,7 @@ constexpr std::array<void (*)(std::string_view), 13> kVaultParsers = {
 std::pair<std::string, vault::PackIndex> good_pack() {
   const vault::Objects& objects = fuzzed_vault().objects;
   Bytes pack;
-  objects.seal_frame(kFuzzedPack.id, 0, kFuzzedKey, Bytes(kSectorBytes, 1), pack);
+  objects.seal_frame(kFuzzedPack.id, 0, kFuzzedKey, compress(Bytes(kSectorBytes, 1), 1), pack);
   wire::PackIndex index;
   index.set_pack(number(kFuzzedPack.id));
   index.set_key(number(kFuzzedKey));

@@ -128,14 +128,14 @@ def test_a_changed_block_is_never_served_and_is_uploaded_again(fleet, stick):
     (pack,) = objects(stick, "pack")
     flip(pack, MiB)
     checked = json.loads(home.vmctl("vault", "check", "safe", "--json", status=1).stdout)
-    assert checked["damaged_bytes"] == 64 * 1024
+    assert checked["damaged_bytes"] == 8 * 1024
     until(lambda: len(objects(stick, "pack")) == 2 and in_vault(home)["current"], "it is mended")
     home("down")
 
     flip(pack, 100)
     work("up")
     until(lambda: "damaged" in in_vault(work).get("trouble", ""), "work has found it")
-    until(lambda: work("status", "desk")["missing_bytes"] == 64 * 1024, "the rest has come")
+    until(lambda: work("status", "desk")["missing_bytes"] == 8 * 1024, "the rest has come")
     work("down")
     home("up")
     until(lambda: len(objects(stick, "pack")) == 3, "home has sent it again")
