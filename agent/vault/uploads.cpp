@@ -23,6 +23,14 @@ void visit_needed(const Survey& survey, const Upload& upload, const std::functio
   });
 }
 
+// Another machine may have merged or superseded what we wrote, which is no fault of the store's.
+SurveyPtr look_after(Session& session, const std::optional<ObjectName>& written, Depth depth = Depth::usual) {
+  SurveyPtr survey = session.look(std::nullopt, depth);
+  if (!written || survey->log.contains(*written) || !session.objects().get(*written, 0, 1)) return survey;
+  survey.reset();
+  return session.look(written, depth);
+}
+
 // Returns the last object that it wrote, if any.
 std::optional<ObjectName> send_blocks(Session& session, Store& store, const Survey& survey, const Upload& upload) {
   uint64_t total = 0;
@@ -42,7 +50,8 @@ std::optional<ObjectName> send_blocks(Session& session, Store& store, const Surv
       writer.add(piece, bytes);
       offset += bytes.size();
     }
-    if (writer.unindexed_packs() >= kPacksPerIndex) merge_indexes(session, *session.look(writer.write_index()), false);
+    if (writer.unindexed_packs() >= kPacksPerIndex)
+      merge_indexes(session, *look_after(session, writer.write_index()), false);
   });
   return writer.finish();
 }
@@ -70,7 +79,7 @@ void upload(Session& session, Store& store, const Upload& upload) {
     const std::optional<ObjectName> announced = announce(session.objects(), *survey, upload);
     const std::optional<ObjectName> index = send_blocks(session, store, *survey, upload);
     survey.reset();
-    survey = session.look(index ? index : announced, upload.is_lasting ? Depth::counted : Depth::usual);
+    survey = look_after(session, index ? index : announced, upload.is_lasting ? Depth::counted : Depth::usual);
     point = survey->find({upload.vm, upload.checkpoint->id});
   }
   if (point != nullptr && point->missing_bytes != 0) {
