@@ -121,6 +121,8 @@ void Mailbox::accept(const OpenedEntry& entry, Listed& listed) {
 
 bool Mailbox::is_stale() const {
   return std::ranges::any_of(parts_.records.local(vault_).numbers, [&](const auto& known) {
+    // The others delete the entries of a removed machine unread.
+    if (parts_.catalog.knows(known.first) && parts_.catalog.member(known.first) == nullptr) return false;
     return std::ranges::none_of(listed_, [&](const auto& entry) {
       const EntryNumbers& numbers = entry.second.numbers;
       return numbers.contains(known.first) && numbers.at(known.first) >= known.second;
