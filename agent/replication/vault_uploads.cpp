@@ -12,6 +12,7 @@ constexpr Duration kUploadReviewGap = 200ms;
 constexpr Duration kFirstUploadRetry = 2s;
 constexpr Duration kLongestUploadRetry = 10min;
 constexpr Duration kUploaderGrace = 2min;
+constexpr Duration kPartialUploadGap = 1min;
 constexpr Duration kFirstCollection = 10min;
 constexpr Duration kCollectionGap = 6h;
 
@@ -128,6 +129,10 @@ void VaultUploads::upload_next(VaultLink& link, OfVault& state) {
       state.running->is_wanted = false;
     return;
   }
+  for (const VmRecord* record : catalog_.vms()) {
+    if (!next && link.is_in_reach() && !link.is_metered() && !link.has_news())
+      next = due_partial_upload(link, *record, state.vms.at(record->id));
+  }
   if (!next) return;
   // A collector must know of a snapshot before it sees the snapshot's point.
   if (link.has_news()) return is_hurried(next->vm) ? link.tell_all() : void();
@@ -222,6 +227,51 @@ std::optional<vault::Upload> VaultUploads::due_upload(const VaultLink& link, con
                        !is_in_use || base == nullptr || hour_of(base->head.time) != hour_of(newest->time)};
 }
 
+// Machines that part just after a handover each have some of the blocks, and may not meet again.
+std::optional<vault::Upload> VaultUploads::due_partial_upload(const VaultLink& link, const VmRecord& record,
+                                                              OfVm& state) {
+  std::vector<vault::Upload> wanted;
+  const auto consider = [&](const CheckpointPtr& checkpoint, bool is_lasting) {
+    const vault::SurveyedPoint* point = link.survey()->find({record.id, checkpoint->id}, is_lasting);
+    if (point == nullptr || !point->is_whole())
+      wanted.push_back({record.id, catalog_.name_of(record.id), checkpoint, is_lasting, {}, true});
+  };
+  for (const auto& [id, label] : record.live_labels()) {
+    if (!catalog_.holders(record.id, id).empty()) continue;
+    if (const CheckpointPtr pinned = store_.pinned(record.id, label_pin(id)); mark_of(pinned).id == label.mark.id)
+      consider(pinned, true);
+  }
+  const Replica& replica = replication_.at(record.id).replica;
+  const CheckpointPtr latest = replica.durable_latest();
+  if (latest && !replica.latest().is_complete() && latest->mark().belongs_to(record.term) &&
+      !has_checkpoint(link, record, latest->mark()))
+    consider(latest, false);
+
+  // Most are whole here, or in the vault, long before the gap is over.
+  const Instant now = loop_.now();
+  if (wanted.empty()) return state.next_partial = kNever, std::nullopt;
+  const bool is_due = now >= state.next_partial;
+  if (is_due || state.next_partial == kNever) state.next_partial = now + kPartialUploadGap;
+  timer_.at(state.next_partial);
+  if (!is_due) return std::nullopt;
+  for (const vault::Upload& upload : wanted) {
+    if (!upload.is_lasting && !replication_.out_of_reach(record.id, replica.latest())) continue;
+    const vault::SurveyedPoint* point = link.survey()->find({record.id, upload.checkpoint->id}, upload.is_lasting);
+    if (point == nullptr || !point->has_safe_map || can_add_to(link, *upload.checkpoint)) return upload;
+  }
+  return std::nullopt;
+}
+
+bool VaultUploads::can_add_to(const VaultLink& link, const Checkpoint& checkpoint) const {
+  std::vector<Piece> missing;
+  checkpoint.map.visit_all([&](const Extent& extent) {
+    link.survey()->visit_missing({extent.value, extent.range}, [&](SectorRange gap) {
+      missing.push_back({extent.value, gap});
+    });
+  });
+  return bytes_in(store_.absent(missing)) < bytes_in(missing);
+}
+
 void VaultUploads::start(VaultLink& link, OfVault& state, const vault::Upload& upload) {
   const auto running = state.running = std::make_shared<Running>();
   running->upload = upload;
@@ -255,7 +305,7 @@ void VaultUploads::start(VaultLink& link, OfVault& state, const vault::Upload& u
     of_vm.failure = error;
     of_vm.retry_delay = error ? std::clamp(2 * of_vm.retry_delay, kFirstUploadRetry, kLongestUploadRetry) : 0s;
     if (error) of_vm.failed_at = loop_.now();
-    if (error && !lacks_blocks) of_vm.unfinished = running->upload;
+    if (error && !lacks_blocks && !running->upload.is_partial) of_vm.unfinished = running->upload;
     // What it still lacks was written since this began.
     if (!error) of_vm.behind_since = of_vm.vault_moved_at = running->began;
   });

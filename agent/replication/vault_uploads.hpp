@@ -50,6 +50,7 @@ class VaultUploads {
     size_t seen_vault_objects = 0;
     Instant vault_moved_at;
     Instant hurried_until;
+    Instant next_partial = kNever;
     Outcome failure;
     Instant failed_at;
     Duration retry_delay{};
@@ -71,6 +72,10 @@ class VaultUploads {
   // Returns how long the vault must have stood still before this machine uploads the VM.
   Duration patience(const VaultLink& link, const VmRecord& record) const;
   std::optional<vault::Upload> due_upload(const VaultLink& link, const VmRecord& record, OfVm& state);
+  // Returns an upload of our part of a checkpoint that is whole on no machine in reach, if that is due.
+  std::optional<vault::Upload> due_partial_upload(const VaultLink& link, const VmRecord& record, OfVm& state);
+  // Returns whether this machine has a block of the checkpoint that the vault lacks.
+  bool can_add_to(const VaultLink& link, const Checkpoint& checkpoint) const;
   void start(VaultLink& link, OfVault& state, const vault::Upload& upload);
   void collect_if_due(VaultLink& link, OfVault& state);
 

@@ -81,6 +81,7 @@ void upload(Session& session, Store& store, const Upload& upload) {
     survey.reset();
     survey = look_after(session, index ? index : announced, upload.is_lasting ? Depth::counted : Depth::usual);
     point = survey->find({upload.vm, upload.checkpoint->id});
+    if (upload.is_partial && point != nullptr && !point->is_whole()) return;
   }
   if (point != nullptr && point->missing_bytes != 0) {
     throw Error(Failure::failed,

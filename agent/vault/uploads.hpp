@@ -15,11 +15,13 @@ struct Upload {
   CheckpointPtr checkpoint;
   bool is_lasting = false;
   std::vector<SectorRange> used{};  // The guest's saved memory may have copies of these parts of its disks.
+  bool is_partial = false;          // Another machine is to add what this one lacks.
 };
 
 // Stores the point, unless one that will do is there. Returns its name if it did.
 std::optional<ObjectName> announce(Objects& objects, const Survey& survey, const Upload& upload);
-// Returns once the checkpoint is safe in the vault. Throws if it lacks blocks that are neither there nor in `store`.
+// Returns once the checkpoint is safe in the vault. Throws if it lacks blocks that are neither there nor in `store`,
+// unless the upload is partial.
 void upload(Session& session, Store& store, const Upload& upload);
 // Merges the small indexes if there are many, so that the list of `log` stays short, or if some pack has no index. With
 // `is_thorough` it also does so to leave out the packs that have gone.
