@@ -62,18 +62,18 @@ class ModelStore::Client final : public ObjectStore {
     if (loop.is_stopping() || is_cancelled_) fail(Failure::unreachable, "the request has been cancelled.");
     World& world = store_.world_;
     Random& random = world.random;
-    const Faults& faults = store_.faults;
+    const Faults& weather = store_.faults;
     ++store_.counts_[machine_].requests;
     const auto any_delay = [&] {
       return Duration(random.below(random.percent(50) ? 2'000'000 : kLongestDelay.count()));
     };
-    const bool is_away = faults.away_for.contains(machine_);
-    const bool is_lost = random.percent(faults.lost_percent);
-    const bool is_late = random.percent(faults.late_percent);
+    const bool is_away = weather.away_for.contains(machine_);
+    const bool is_lost = random.percent(weather.lost_percent);
+    const bool is_late = random.percent(weather.late_percent);
     const Instant arrival = world.now() + Duration(random.between(1000, random.percent(5) ? 200'000 : 20'000));
     if (!is_away && (!is_lost || random.percent(50))) {
       world.schedule(is_late ? world.now() + any_delay() : arrival, effect);
-      if (random.percent(faults.repeated_percent)) world.schedule(world.now() + any_delay(), effect);
+      if (random.percent(weather.repeated_percent)) world.schedule(world.now() + any_delay(), effect);
     }
     loop.wait_until([] { return false; }, arrival + Duration(random.between(1000, 20'000)));
     if (is_away || is_lost || is_late) fail(Failure::unreachable, "the store does not answer.");
@@ -93,7 +93,8 @@ void ModelStore::change(const std::string& name, std::shared_ptr<const Bytes> co
   log::debug("machine{} {} {}", number(author), contents ? "puts" : "removes", name);
   const auto found = objects_.find(name);
   const Duration lag(world_.random.below(faults.list_lag.count() + 1));
-  changes_.push_back({name, found != objects_.end() ? found->second : nullptr, author, sent, world_.now() + lag});
+  changes_.push_back(
+      {name, found != objects_.end() ? found->second : nullptr, !contents, author, sent, world_.now() + lag});
   assign_object(objects_, name, std::move(contents));
 }
 

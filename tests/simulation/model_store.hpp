@@ -30,6 +30,7 @@ class ModelStore {
   struct Change {
     std::string name;
     std::shared_ptr<const Bytes> before;  // It is null if there was no such object.
+    bool is_removal = false;
     MachineId author = MachineId::none;
     Instant sent;
     Instant listed;  // Lists may leave it out until then.

@@ -122,14 +122,22 @@ void VaultScenario::pass_night() {
   advance(night + 1s);
 }
 
+// A wrong clock cuts the delay of a collection short, which is safe only while lists are fresh.
+void VaultScenario::jump_clock(Machine& machine) {
+  if (!machine.is_up()) return;
+  const Duration reach = honesty_ != Honesty::honest || random_.percent(50) ? 2h : 24h * 3650;
+  machine.loop().clock_error = Duration(random_.below(2 * reach.count())) - reach;
+}
+
 void VaultScenario::change_weather() {
   ModelStore::Faults& faults = store_.faults;
   const std::vector<Action> changes = {
       {"lose, delay and repeat", 6,
        [&] {
-         faults.lost_percent = random_.below(6);
-         faults.late_percent = random_.below(6);
-         faults.repeated_percent = random_.below(10);
+         const uint64_t most_percent = random_.percent(70) ? 5 : 15;
+         faults.lost_percent = random_.below(most_percent);
+         faults.late_percent = random_.below(most_percent);
+         faults.repeated_percent = random_.below(4 * most_percent);
        }},
       {"go away", 2, [&] { faults.away_for.insert(any_machine().id()); }},
       {"fill up", 1, [&] { faults.is_full = true; }},
@@ -177,10 +185,11 @@ void VaultScenario::roll_back() {
                            });
   log::debug("the store undoes {} changes", before.size() - count);
   store_.roll_back(count);
-  rolled_back_at_ = fleet_.world.now();
-  called_safe_.clear();
-  safe_snapshots_.clear();
-  checked_ = {};
+  seen_changes_ = count;
+  // With `log` as it was, this is a store that loses packs in silence.
+  is_corrupt_ = is_corrupt_ || std::all_of(before.begin() + static_cast<ptrdiff_t>(count), before.end(),
+                                           [](const auto& change) { return change.name.starts_with("packs/"); });
+  forget_promises();
   ++tally_["rollbacks"];
   if (!must_notice) return;
   VaultLink& link = link_of(witness);
@@ -197,6 +206,7 @@ void VaultScenario::part() {
 void VaultScenario::calm_store() { store_.faults = {}; }
 
 void VaultScenario::stop_faults() {
+  outcasts_.clear();
   calm_store();
   const Instant calm = fleet_.world.now() + ModelStore::kLongestDelay;
   for (Machine& machine : fleet_.machines) {

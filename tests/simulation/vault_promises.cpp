@@ -50,6 +50,39 @@ void VaultScenario::note_promises(Machine& machine) {
     called_safe_.insert(vm.current->id);
 }
 
+// A backup that was collected may be on its way again, or be brought back by a late request, and is then not whole.
+void VaultScenario::check_backups(const vault::Survey& survey) {
+  for (const auto& entry : survey.points) {
+    const vault::SurveyedPoint& point = entry.second;
+    if (point.is_safe && point.is_lasting) safe_backups_.insert(point.name);
+    if (point.is_whole() || !point.has_safe_map || !safe_backups_.contains(point.name)) continue;
+    const auto is_its_removal = [&](const ModelStore::Change& change) {
+      return change.is_removal && change.name == point.name.path();
+    };
+    if (std::ranges::none_of(store_.changes(), is_its_removal))
+      fail("the backup {} is kept, and has lost blocks{}", point.head.id.sequence, fleet_.describe());
+  }
+}
+
+void VaultScenario::forget_promises() {
+  called_safe_.clear();
+  safe_snapshots_.clear();
+  safe_backups_.clear();
+  checked_ = {};
+  rolled_back_at_ = fleet_.world.now();
+}
+
+// A removal that was decided before a rollback may take what that has brought back.
+void VaultScenario::note_blind_removal() {
+  if (std::exchange(seen_changes_, store_.changes().size()) >= store_.changes().size()) return;
+  const ModelStore::Change& change = store_.changes().back();
+  if (rolled_back_at_ == Instant() || !change.is_removal || change.name.starts_with("log/entry")) return;
+  const Machine* author = fleet_.find(change.author);
+  if (change.sent < rolled_back_at_ || author == nullptr || !author->is_up() ||
+      !link_of(*author).has_answered_since(rolled_back_at_))
+    forget_promises();
+}
+
 void VaultScenario::check_store() {
   for (Machine& machine : fleet_.machines) {
     if (machine.is_up()) note_promises(machine);
@@ -57,12 +90,9 @@ void VaultScenario::check_store() {
   const std::pair now(store_.changes().size(), called_safe_.size() + safe_snapshots_.size());
   if (is_corrupt_ || std::exchange(checked_, now) == now) return;
   VaultReader reader(fleet_.world, store_, vault_);
-  std::vector<const vault::SurveyedPoint*> whole;
-  for (const vault::SurveyedPoint* point : reader.survey().best_points()) {
-    if (point->is_whole()) whole.push_back(point);
-    if (!point->is_whole() && point->has_safe_map && point->is_lasting && called_safe_.contains(point->head.id))
-      fail("the backup {} is kept, and has lost blocks{}", point->head.id.sequence, fleet_.describe());
-  }
+  check_backups(reader.survey());
+  std::vector<const vault::SurveyedPoint*> whole = reader.survey().best_points();
+  std::erase_if(whole, [](const vault::SurveyedPoint* point) { return !point->is_whole(); });
   for (const CheckpointId& id : called_safe_) {
     const auto keeps_it = [&](const vault::SurveyedPoint* point) {
       return point->head.id == id || (!safe_snapshots_.contains(id) && point->head.id.sequence > id.sequence &&
@@ -148,11 +178,7 @@ void VaultScenario::check_convergence() {
     if (fleet_.world.now() - began > 20min)
       fail("the fleet did not converge: {} lacks {}{}", behind->address(), unsettled(*behind), fleet_.describe());
   }
-  if (std::exchange(is_corrupt_, false)) {
-    called_safe_.clear();
-    safe_snapshots_.clear();
-    rolled_back_at_ = began;
-  }
+  if (std::exchange(is_corrupt_, false)) forget_promises();
   check_store();
 }
 
@@ -213,6 +239,7 @@ void VaultScenario::check_commute() {
 void VaultScenario::check_recovery() {
   Identity identity = fleet_.next_identity();
   identity.introductions.clear();
+  outcasts_.clear();
   fleet_.machines.clear();
   Machine& heir = fleet_.machines.emplace_back(fleet_.network, identity);
   fleet_.start(heir);

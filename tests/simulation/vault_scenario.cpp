@@ -43,6 +43,7 @@ VaultScenario::VaultScenario(uint64_t seed) : fleet_(seed), random_(fleet_.world
 
 // The agents' threads use the store to their end.
 VaultScenario::~VaultScenario() {
+  outcasts_.clear();
   for (Machine& machine : fleet_.machines) machine.crash(false);
 }
 
@@ -118,6 +119,7 @@ void VaultScenario::act() {
       {"collect beside an upload", 3, [&] { collect_beside_upload(); }},
       {"repack under a reader", 2, [&] { repack_under_reader(); }},
       {"pass a night", 4, [&] { pass_night(); }},
+      {"jump the clock", 2, [&] { jump_clock(machine); }},
       {"change the weather", 6, [&] { change_weather(); }},
       {"calm the store", 6, [&] { calm_store(); }},
       {"lie", 10, [&] { lie(); }},
@@ -135,6 +137,7 @@ bool VaultScenario::advance(Duration span, const std::function<bool()>& done) {
       if (!machine.surprises.empty())
         fail("on {}: {}{}", machine.address(), machine.surprises.front(), fleet_.describe());
     }
+    note_blind_removal();
     check_terms();
     return done();
   });
@@ -165,7 +168,7 @@ Machine* VaultScenario::any_writer() {
 }
 
 VaultScenario::Ending VaultScenario::begin(Machine& machine, const Command& command) {
-  const Ending ending = std::make_shared<std::optional<Outcome>>();
+  Ending ending = std::make_shared<std::optional<Outcome>>();
   machine.loop().spawn([api = CoreApi(machine.loop(), *machine.operator->()), command, ending, &machine] {
     LogReporter reporter;
     ending->emplace(attempt([&] { command(api, reporter); }));

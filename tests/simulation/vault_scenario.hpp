@@ -79,6 +79,7 @@ class VaultScenario {
   void collect_beside_upload();
   void repack_under_reader();
   void pass_night();
+  void jump_clock(Machine& machine);
   void change_weather();
   void lie();
   void roll_back();
@@ -89,6 +90,10 @@ class VaultScenario {
   // vault_promises.cpp
   void check_terms();
   void note_promises(Machine& machine);
+  void check_backups(const vault::Survey& survey);
+  // Takes only those from now on that rest on a later look, since the store has lost data.
+  void forget_promises();
+  void note_blind_removal();
   void check_store();
   bool is_lost(VaultReader& reader, const Checkpoint& checkpoint);
   bool has_store_destroyed_work();
@@ -108,6 +113,7 @@ class VaultScenario {
   size_t founding_changes_ = 0;
   MachineId bystander_ = MachineId::none;  // It has never had the VM, and so can be removed at any time.
   Tally tally_;
+  std::list<Machine> outcasts_;  // These have been removed, and run on without knowing.
 
   DiskModel writes_{kUsedSectors};  // It only makes the data.
   std::map<Version, Stamps> written_;
@@ -121,7 +127,9 @@ class VaultScenario {
 
   std::set<CheckpointId> called_safe_;  // Each, or later work that grew out of it, must be whole in the store.
   std::set<CheckpointId> safe_snapshots_;
+  std::set<vault::ObjectName> safe_backups_;
   std::pair<size_t, size_t> checked_;  // So many changes and promises had been made at the last check.
+  size_t seen_changes_ = 0;
   bool has_lied_ = false;
   bool is_corrupt_ = false;  // Nobody can know what the store holds.
   Instant rolled_back_at_;

@@ -91,7 +91,7 @@ void VaultScenario::go_on_reading(Machine& machine, const std::shared_ptr<VmDisk
 }
 
 VaultScenario::Ending VaultScenario::resume(Machine& machine) {
-  const Ending ending = std::make_shared<std::optional<Outcome>>();
+  Ending ending = std::make_shared<std::optional<Outcome>>();
   if (machine.id() == bystander_) return ending->emplace(Error(Failure::failed, "it only stands by")), ending;
   const auto attach = [this, &machine] {
     if (machine->runs.find(kDesk) == nullptr) {
@@ -176,7 +176,7 @@ void VaultScenario::claim_together() {
 void VaultScenario::snapshot() {
   Machine* machine = any_writer();
   if (machine == nullptr) return;
-  const Ending ending = std::make_shared<std::optional<Outcome>>();
+  Ending ending = std::make_shared<std::optional<Outcome>>();
   const Stamps disk = disk_of(*machine);
   const LabelId id{random_.next() | 1};
   (*machine)->amendments.snapshot(kDesk, id, fmt::format("s{:x}", number(id)),
@@ -198,8 +198,8 @@ void VaultScenario::remove_machine(Machine& victim) {
   part();
   check_store();
   remover->catalog.remove(victim.id());
-  victim.crash(true);
-  fleet_.machines.remove_if([&](const Machine& machine) { return &machine == &victim; });
+  outcasts_.splice(outcasts_.end(), fleet_.machines, std::ranges::find(fleet_.machines, victim.id(), &Machine::id));
+  if (victim.is_awake() && random_.percent(50)) collect(victim);
   ++tally_["machines shut out of a vault"];
 }
 
