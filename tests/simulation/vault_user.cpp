@@ -156,7 +156,9 @@ void VaultScenario::commute() {
   if (!to.is_awake()) return;
   set_metered(to, random_.percent(50));
   if (!await(resume(to), 5s)) return;
-  if (can_write(to)) read(to, writes_.whole().clipped_to({random_.below(kUsedSectors), kAddressEnd}));
+  // The reads overlap, and so share frames that are on their way.
+  for (int reads = 0; reads < 3 && can_write(to); ++reads)
+    read(to, writes_.whole().clipped_to({random_.below(kUsedSectors), kAddressEnd}));
   use_disk();
 }
 
