@@ -120,7 +120,7 @@ def test_each_command_has_help_that_opens_with_an_example_and_a_place_in_the_doc
     def following(*words):
         return home.vmctl("--complete", *words, "").stdout.split()
 
-    groups = ["peer", "directory", "config", "snapshot", "branch", "disk"]
+    groups = ["peer", "directory", "config", "snapshot", "branch", "disk", "vault"]
     commands = [[word] for word in following() if word not in groups]
     commands += [[group, word] for group in groups for word in following(group)]
     assert len(commands) > 35
@@ -162,7 +162,8 @@ def test_shells_complete_commands_and_the_names_of_vms_and_machines(fleet, pair,
 
 
 @pytest.mark.libvirt
-def test_the_quick_start_works_as_the_readme_has_it(fleet):
+@pytest.mark.parametrize("way", ["both on", "a vault"])
+def test_the_quick_start_works_as_the_readme_has_it(fleet, way):
     machines = {name: fleet.stranger(name) for name in ("home", "work")}
     # So that they stay on loopback, and have names of their own.
     additions = {"init": ["--directory-listen", ANY_PORT], "join": []}
@@ -172,11 +173,15 @@ def test_the_quick_start_works_as_the_readme_has_it(fleet):
     xml = domain_xml(fleet, make_disk(fleet, {"letter": b"hello"})).replace("original", "debian12")
     virsh(machines["home"], "define", fleet.file("debian12.xml", xml))
 
-    token = ""
-    lines = re.findall(r"^(home|work)\$ vmctl (.*)", (ROOT / "README.md").read_text(), re.M)
-    for name, line in lines:
+    blocks = [block for block in (ROOT / "README.md").read_text().split("```") if "$ vmctl" in block]
+    first, both_on, vault, last = blocks
+    text = first + (both_on if way == "both on" else vault) + last
+    text = text.replace("/media/me/stick", str(fleet.make_folder("stick")))
+    token = code = ""
+    for name, line in re.findall(r"^(home|work)\$ vmctl (.*)", text, re.M):
         words = [token if word.startswith("vmroam1-") else word for word in shlex.split(line, comments=True)]
         words += [*additions[words[0]], "--name", name] if words[0] in additions else []
-        printed = machines[name].vmctl(*words).stdout
+        printed = machines[name].vmctl(*words, stdin=code).stdout
         token = printed.strip() if words[0] == "invite" else token
+        code = re.search(r"vault1-\S+", printed)[0] if words[:2] == ["vault", "add"] else code
     assert Console(machines["work"])("cat /mnt/letter") == "hello"
