@@ -193,8 +193,7 @@ Json join_by_vault(const Paths& paths, Terminal& terminal, const Json& arguments
          "--vault goes with neither a token nor --again. Its recovery code is read from standard input.");
   Json request = vault_address(arguments["vault"], arguments);
   request["code"] = read_recovery_code();
-  request["is_new"] = !Identity::exists(paths.agent_identity());
-  if (request["is_new"] == false) {
+  if (Identity::exists(paths.agent_identity())) {
     if (arguments.contains("name") || arguments.contains("listen") || arguments.contains("advertise"))
       fail(Failure::usage,
            "this machine is in a fleet already, and keeps its name and address. Leave those options out.");

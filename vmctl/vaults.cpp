@@ -113,7 +113,17 @@ std::string read_recovery_code() {
 Json add_vault(const Paths& paths, Terminal& terminal, const Json& arguments) {
   Json request = vault_address(arguments.at("location"), arguments);
   request["name"] = arguments.at("name");
-  return ask_agent(paths, terminal, "vault add", request);
+  ask_agent(paths, terminal, "peers", Json::object());  // an agent that is not running has made nothing
+  try {
+    return ask_agent(paths, terminal, "vault add", request);
+  } catch (const Error& error) {
+    if (error.system_error() != kAgentGone) throw;
+    fail(
+        "{0} If 'vmctl vault list' then shows {1}, nobody has its recovery code. Run 'vmctl vault remove {1}', and add "
+        "a "
+        "new vault in an empty place.",
+        error.what(), field(request, "name"));
+  }
 }
 
 Json set_vault(const Paths& paths, Terminal& terminal, const Json& arguments) {

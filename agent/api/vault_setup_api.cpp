@@ -33,8 +33,9 @@ void try_store(ObjectStore& store, uint64_t random) {
 }
 
 // Returns the record of a vault from its own entries, and throws if they are not for this machine to take in.
-VaultRecord admitted_record(const Catalog& catalog, const std::vector<OpenedEntry>& entries, MachineId id,
-                            bool is_new) {
+VaultRecord admitted_record(const Catalog& catalog, const std::vector<OpenedEntry>& entries, MachineId id) {
+  // Any other way into a fleet leaves the record of a directory.
+  const bool is_new = catalog.keys().size() == 1;
   std::optional<VaultRecord> record;
   std::map<MachineId, Member> members;
   for (const OpenedEntry& entry : entries) {
@@ -132,8 +133,7 @@ MachineId VaultSetupApi::add(const std::string& name, const StoreAddress& addres
   throw Error(*unheard);
 }
 
-MachineId VaultSetupApi::join(const StoreAddress& address, const vault::RecoveryCode& code, bool is_new,
-                              Reporter& reporter) const {
+MachineId VaultSetupApi::join(const StoreAddress& address, const vault::RecoveryCode& code, Reporter& reporter) const {
   const std::shared_ptr<ObjectStore> store = open(address);
   const std::vector<MachineId> ids = vault::vaults_in(*store);
   if (ids.empty())
@@ -146,7 +146,7 @@ MachineId VaultSetupApi::join(const StoreAddress& address, const vault::Recovery
   loop_.call([&] {
     Catalog& catalog = core_.catalog;
     MailParts& mail = core_.vaults.parts().mail;
-    VaultRecord record = admitted_record(catalog, entries, ids.front(), is_new);
+    VaultRecord record = admitted_record(catalog, entries, ids.front());
     if (const VaultLink* known = core_.vaults.find(record.id)) record.merge_in(known->record());
     was_removed = std::exchange(record.removed, false);
     record.revivals += was_removed ? 1 : 0;

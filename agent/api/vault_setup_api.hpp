@@ -21,9 +21,9 @@ class VaultSetupApi : public CoreApi {
   // Founds a vault for the whole fleet, and returns its id.
   MachineId add(const std::string& name, const StoreAddress& address, bool parking, const vault::RecoveryCode& code,
                 Reporter& reporter) const;
-  // Takes in the records of a vault by its code, and returns its id. Unless this machine `is_new`, that must be a vault
-  // of its own fleet.
-  MachineId join(const StoreAddress& address, const vault::RecoveryCode& code, bool is_new, Reporter& reporter) const;
+  // Takes in the records of a vault by its code, and returns its id. Unless this machine is in no fleet, that must be a
+  // vault of its own fleet.
+  MachineId join(const StoreAddress& address, const vault::RecoveryCode& code, Reporter& reporter) const;
   void change(MachineId vault, const Change& change, Reporter& reporter) const;
   // Takes a vault out of the fleet. Its objects stay where they are, and join() can bring it back.
   void remove(MachineId vault, Reporter& reporter) const;

@@ -183,8 +183,7 @@ Json vault_join(Call& call) {
   const auto code = vault::RecoveryCode::parse(call.text("code"));
   const StoreAddress address = given_address(call);
   const bool parking = !address.is_folder() || admit_folder(call, address.location);
-  const MachineId id =
-      before_there_is_a_vault([&] { return call.vault_setup.join(address, code, call.flag("is_new"), call); });
+  const MachineId id = before_there_is_a_vault([&] { return call.vault_setup.join(address, code, call); });
   if (!parking) call.vault_setup.change(id, {.parking = false}, call);
   const VaultState vault = state_of_vault(call, id);
   if (!vault.trouble.empty()) {

@@ -160,6 +160,9 @@ def upload_through_a_router(is_hurried: bool) -> tuple[float, float]:
 @row
 def vault_pacing(runs: int) -> Iterator[Figure]:
     """a background upload through a router with 20 Mbit/s and a queue of 150 ms, beside a hurried one; it needs root"""
+    if os.geteuid() != 0:
+        print("vault-pacing is left out, since its network namespaces need root.", file=sys.stderr)
+        return
     rates, trips = zip(*[upload_through_a_router(False) for _ in range(runs)])
     hurried_rates, hurried_trips = zip(*[upload_through_a_router(True) for _ in range(runs)])
     yield Figure("a background upload through a router", "Mbit/s", rates, "hurried", hurried_rates)

@@ -244,7 +244,7 @@ void VaultScenario::check_recovery() {
   Machine& heir = fleet_.machines.emplace_back(fleet_.network, identity);
   fleet_.start(heir);
   const Ending joined = begin(heir, [this](const CoreApi& api, Reporter& reporter) {
-    VaultSetupApi(api).join(vault_.address, *code_, true, reporter);
+    VaultSetupApi(api).join(vault_.address, *code_, reporter);
   });
   require(joined, "joining by the recovery code");
   require(resume(heir), "a resume after joining");

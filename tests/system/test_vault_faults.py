@@ -285,3 +285,29 @@ def test_a_pack_that_is_missing_for_a_moment_is_not_collected(fleet, home):
         assert not any(request.kind == "delete" and "/packs/" in request.path for request in proxy.seen)
     home("down")
     assert seen(place.join(fleet.stranger("new")), 4 * MiB) == noise(2 * MiB, 1) + noise(4 * MiB)[2 * MiB :]
+
+
+def test_an_add_whose_agent_dies_says_that_the_vault_has_no_code(pair, stick):
+    home, work = pair
+    with work.frozen():
+        adding = home.begin("vault", "add", "safe", stick.location)
+        until(lambda: objects(stick, "entry"), "it waits for work")
+        home.kill()
+        assert "vmctl vault remove safe" in adding.communicate()[1]
+
+
+def test_an_interrupted_join_can_be_typed_again(fleet, home):
+    proxy = Proxy(fleet, buckets.radosgw(fleet))
+    place = in_bucket(proxy.bucket).add(home)
+    home("down")
+    new = fleet.stranger("new")
+    proxy.reset()
+    proxy.inject("stall")
+    with fleet.file("code", place.code).open() as code:
+        joining = new.start(place.command(new, *place.join_words(new)), stdin=code)
+    until(lambda: proxy.seen, "its agent asks the store")
+    joining.kill()
+    joining.wait()
+    new.kill()
+    proxy.heal()
+    assert place.run(new, "join", "--vault", place.location, *place.options)["vault"] == "safe"
