@@ -1,6 +1,6 @@
 # Built only when asked for: scripts/test and scripts/bench do.
 executable('link_relay', 'support/link_relay.cpp', dependencies: common, build_by_default: false)
-shared_module('trap', 'support/slept.cpp', 'support/trap.cpp', override_options: ['b_sanitize=none'], cpp_args: '-fno-sanitize=all',
+shared_module('trap', 'support/clocks.cpp', 'support/trap.cpp', override_options: ['b_sanitize=none'], cpp_args: '-fno-sanitize=all',
   build_by_default: false)
 
 # Optimising these takes longer than running them.

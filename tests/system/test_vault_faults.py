@@ -10,7 +10,7 @@ import pytest
 from tests.support import buckets
 from tests.support.bucket_faults import Proxy
 from tests.support.data import noise
-from tests.support.fleet import ANY_PORT, MiB, until
+from tests.support.fleet import ANY_PORT, BUILD, MiB, until
 from tests.support.vaults import Place, commuters, in_bucket, in_folder, unplugged, vault_of
 from tests.system.test_vault import backups, create, in_vault, put, seen
 
@@ -85,6 +85,48 @@ def test_a_bucket_that_refuses_says_why_and_nothing_is_lost(fleet, home):
         assert b"AWS_" not in Path(f"/proc/{new.pid()}/environ").read_bytes()
         put(new, b"", 0, "--force")
         assert seen(new, MiB) == noise(MiB, 2)
+
+
+@pytest.mark.parametrize("days", [-400, 400])
+def test_a_pc_with_a_wrong_clock_takes_its_turn_and_costs_no_backup(fleet, days):
+    proxy = Proxy(fleet, buckets.radosgw(fleet))
+    home, work = commuters(fleet, in_bucket(proxy.bucket))
+    create(home, noise(MiB))
+    home("sync", "desk", "--to", "safe")
+    backup = backups(home)[-1]
+    home("down")
+    work.env["LD_PRELOAD"] = shutil.copy(BUILD / "tests/libtrap.so", fleet.programs)
+    work.env["VMROAM_CLOCK_ERROR"] = str(days * 86400)
+    proxy.reset()
+    work("up")
+    put(work, noise(MiB, 1))
+    work("sync", "desk", "--to", "safe")
+    work("vault", "collect", "safe", "--now")
+    assert work.vmctl("down").stderr == ""
+    assert 403 in [request.status for request in proxy.seen], "the store has minded the clock"
+
+    home("up")
+    put(home, noise(MiB, 2), MiB)
+    assert seen(home, 2 * MiB) == noise(MiB, 1) + noise(MiB, 2)
+    assert seen(home, MiB, f"desk@{backup}") == noise(MiB)
+    assert home("branch", "list", "desk")["branches"] == []
+
+
+def test_a_bucket_that_never_answers_holds_up_no_work(fleet, pair):
+    home, work = pair
+    proxy = Proxy(fleet, buckets.radosgw(fleet))
+    in_bucket(proxy.bucket).add(home)
+    create(home, noise(MiB))
+    for holder in ("work", "safe"):
+        home("sync", "desk", "--to", holder)
+    with proxy.failing("stall"):
+        proxy.reset()
+        put(work, noise(MiB, 1))
+        work("snapshot", "create", "desk", "meanwhile")
+        assert "The vault safe is out of reach" in work.refusal(1, "peer", "remove", "home")
+        paths = [request.path for request in proxy.seen if request.kind == "put"]
+        assert paths and len(set(paths)) == len(paths), "all that was done before any request timed out"
+    work("sync", "desk", "--to", "safe")
 
 
 def test_mistakes_are_named_and_change_nothing(fleet, home, stick):
