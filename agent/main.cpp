@@ -5,6 +5,7 @@
 #include "agent/control/server.hpp"
 #include "agent/core.hpp"
 #include "agent/guests/peer_requests.hpp"
+#include "agent/guests/vault_warmer.hpp"
 #include "agent/laptop/laptop.hpp"
 #include "agent/links/tunnels.hpp"
 #include "agent/nbd/connection.hpp"
@@ -96,6 +97,7 @@ void serve(Daemon& daemon) {
   ListedDomains listed_domains(api, core.store, hypervisor, host, firmware, locks, page_cache, paths);
   {
     Warmer warmer(api, core.store, host, pages);
+    const VaultWarmer vault_warmer(api, host);
     Guests guests(api, core.store, hypervisor, host, firmware, locks, driver, restore_trial, listed_domains);
     // QEMU's leaving is the first sign that a guest has shut itself down.
     core.exports.client_left.connect([&] { guests.look_again(); });

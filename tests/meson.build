@@ -16,7 +16,7 @@ executable('simulate', files('simulation/accidents.cpp', 'simulation/claims.cpp'
     'simulation/faults.cpp', 'simulation/guest_scenario.cpp', 'simulation/guest_user.cpp', 'simulation/main.cpp',
     'simulation/model_guest.cpp', 'simulation/model_host.cpp', 'simulation/model_hypervisor.cpp',
     'simulation/promises.cpp', 'simulation/scenario.cpp', 'simulation/stamps.cpp', 'simulation/user.cpp',
-    'simulation/model_store.cpp', 'simulation/vault_faults.cpp', 'simulation/vault_promises.cpp',
+    'simulation/model_store.cpp', 'simulation/vault_faults.cpp', 'simulation/vault_memory.cpp', 'simulation/vault_promises.cpp',
     'simulation/vault_reader.cpp', 'simulation/vault_scenario.cpp', 'simulation/vault_user.cpp'),
   dependencies: test_support, build_by_default: false, override_options: cold)
 

@@ -6,11 +6,10 @@
 namespace vmroam {
 namespace {
 
-bool is_warming_allowed(const Core& core, VmId vm, MachineId peer) {
+bool is_warming_allowed(const Core& core, VmId vm) {
   const Run* run = core.runs.find(vm);
   return core.config.warm_memory && run != nullptr && run->transition.phase == Phase::settled &&
-         core.handover.is_staying() && core.links.kind(peer) != LinkKind::metered &&
-         core.links.machine_state().power != PowerState::on_battery;
+         core.handover.is_staying() && core.links.machine_state().power != PowerState::on_battery;
 }
 
 }  // namespace
@@ -118,15 +117,29 @@ std::vector<Neighbour> RunApi::peers_to_warm(VmId vm) const {
     // A peer's disk comes first: much of the memory is in it.
     std::erase_if(found, [&](const Neighbour& peer) {
       const Member* member = core_.catalog.member(peer.id);
-      return !is_warming_allowed(core_, vm, peer.id) || peer.report == nullptr || !peer.report->complete ||
-             member == nullptr || !member->host;
+      return !is_warming_allowed(core_, vm) || peer.link == LinkKind::metered || peer.report == nullptr ||
+             !peer.report->complete || member == nullptr || !member->host;
     });
     return found;
   });
 }
 
 bool RunApi::may_warm(VmId vm, MachineId peer) const {
-  return loop_.call([&] { return is_warming_allowed(core_, vm, peer); });
+  return loop_.call([&] { return is_warming_allowed(core_, vm) && core_.links.kind(peer) != LinkKind::metered; });
+}
+
+std::vector<MachineId> RunApi::vaults_to_warm(VmId vm) const {
+  return loop_.call([&] {
+    std::vector<MachineId> found;
+    if (!is_warming_allowed(core_, vm) || core_.catalog.machines().size() < 2) return found;
+    const auto has_disk = [&](const HeldPoint& point) { return point.vm == vm && point.is_safe; };
+    for (const VaultLink* link : core_.vaults.all()) {
+      if (!link->address().is_folder() && link->is_in_reach() && !link->trouble() && !link->is_metered() &&
+          obstacle_to_parking(core_.catalog, *link).empty() && std::ranges::any_of(link->local().held, has_disk))
+        found.push_back(link->id());
+    }
+    return found;
+  });
 }
 
 }  // namespace vmroam

@@ -60,6 +60,8 @@ class RunApi : public CoreApi {
   std::vector<Neighbour> peers_to_warm(VmId vm) const;
   // True for as long as that may go on. A switch needs the link, and so do the last changes before a sleep.
   bool may_warm(VmId vm, MachineId peer) const;
+  // Returns the vaults that its memory may be sent to now: buckets that have its disk, and could pass it on.
+  std::vector<MachineId> vaults_to_warm(VmId vm) const;
 };
 
 }  // namespace vmroam

@@ -140,6 +140,16 @@ void VaultApi::deliver_all(Reporter& reporter) const {
   }
 }
 
+void VaultApi::send_early(MachineId vault, VmId vm, const vault::EarlyPages::Scan& scan) const {
+  const std::shared_ptr<vault::EarlyPages> pages =
+      loop_.call([&] { return core_.vaults.find(vault)->early_pages(vm); });
+  std::vector<SectorRange> used = loop_.call([&] { return core_.replication.at(vm).usage.ranges_so_far(); });
+  const CheckpointPtr disks = core_.store.current(vm);
+  if (!disks) fail("the VM is no longer here.");
+  with_session(
+      vault, [&](vault::Session& session) { pages->send_round(session, core_.store, *disks, std::move(used), scan); });
+}
+
 std::vector<Backup> VaultApi::backups_where(const std::function<bool(const HeldPoint&)>& is_wanted) const {
   std::vector<Backup> found;
   loop_.call([&] {

@@ -4,6 +4,7 @@
 #include "agent/api/core_api.hpp"
 #include "agent/vault/checks.hpp"
 #include "agent/vault/collection.hpp"
+#include "agent/vault/early_pages.hpp"
 
 namespace vmroam {
 
@@ -58,6 +59,8 @@ class VaultApi : public CoreApi {
   uint64_t sync(VmId vm, MachineId vault, Reporter& reporter) const;
   // Waits up to ten minutes until the vaults have all that this machine should give them.
   void deliver_all(Reporter& reporter) const;
+  // Sends one round of a running guest's pages.
+  void send_early(MachineId vault, VmId vm, const vault::EarlyPages::Scan& scan) const;
 
   // Returns the backups of a VM, oldest first. One that several vaults have is listed for each, those in reach first.
   std::vector<Backup> backups(VmId vm) const;

@@ -20,16 +20,9 @@ constexpr Duration kSenderSilence = 5min;
 }  // namespace
 
 Warmer::Warmer(const CoreApi& api, const Store& store, Host& host, PageStores& pages)
-    : fleet_(api), machine_(api), runs_(api), store_(store), host_(host), pages_(pages), thread_([this] { work(); }) {}
-
-Warmer::~Warmer() {
-  {
-    const Lock lock(mutex_);
-    stopping_ = true;
-  }
-  wake_.notify_all();
-  thread_.join();
-}
+    : fleet_(api), machine_(api), runs_(api), store_(store), host_(host), pages_(pages), ticker_(kWarmerTick, [this] {
+        tick();
+      }) {}
 
 std::map<MachineId, WallTime> Warmer::warmed(VmId vm) const {
   const Lock lock(mutex_);
@@ -40,15 +33,11 @@ std::map<MachineId, WallTime> Warmer::warmed(VmId vm) const {
   return times;
 }
 
-void Warmer::work() {
-  const auto is_stopping = [&] { return mutex_.assert_held(), stopping_; };
-  for (Lock lock(mutex_); !wake_.wait_for(lock, kWarmerTick, is_stopping); lock.lock()) {
-    lock.unlock();
-    if (std::exchange(seen_changes_, store_.changes()) != seen_changes_) last_change_ = real_now();
-    attempt([&] {
-      for (const VmId vm : runs_.guests()) consider(vm);
-    });
-  }
+void Warmer::tick() {
+  if (std::exchange(seen_changes_, store_.changes()) != seen_changes_) last_change_ = real_now();
+  attempt([&] {
+    for (const VmId vm : runs_.guests()) consider(vm);
+  });
 }
 
 void Warmer::consider(VmId vm) {

@@ -2,12 +2,10 @@
 // that a switch finds them there. It has a thread of its own.
 #pragma once
 
-#include <condition_variable>
-#include <thread>
-
 #include "agent/api/run_api.hpp"
 #include "agent/guests/host.hpp"
 #include "agent/memory/page_stores.hpp"
+#include "common/os/ticker.hpp"
 
 namespace vmroam {
 
@@ -15,7 +13,6 @@ class Warmer {
  public:
   // Make it before the loop runs, and destroy it after that has stopped.
   Warmer(const CoreApi& api, const Store& store, Host& host, PageStores& pages);
-  ~Warmer();
 
   // Takes one round of another machine's pages into the cache. The channel's opening has been read.
   void receive(Channel& channel);
@@ -31,7 +28,7 @@ class Warmer {
     std::optional<WallTime> warmed;
   };
 
-  void work();
+  void tick();
   void consider(VmId vm);
   void send_round(VmId vm, const Run& run, MachineId peer, bool thorough);
 
@@ -46,9 +43,7 @@ class Warmer {
 
   mutable Mutex mutex_;
   std::map<std::pair<VmId, MachineId>, Target> targets_ GUARDED_BY(mutex_);
-  std::condition_variable wake_;
-  bool stopping_ GUARDED_BY(mutex_) = false;
-  std::thread thread_;
+  Ticker ticker_;
 };
 
 }  // namespace vmroam

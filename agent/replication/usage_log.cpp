@@ -62,6 +62,17 @@ UsageLog::UsageLog(const Services& services, Replica& replica)
   replica.announce(&Report::usage_stamp, usage_.stamp);
 }
 
+std::vector<SectorRange> UsageLog::ranges_so_far() const {
+  const Usage usage = so_far();
+  RangeSet used;
+  for (const auto* ranges : {&usage.boot, &usage.recent}) {
+    for (const SectorRange& range : *ranges) used.assign(range);
+  }
+  std::vector<SectorRange> merged;
+  used.visit_all([&](const RangeSet::Entry& entry) { merged.push_back(entry.range); });
+  return merged;
+}
+
 std::shared_ptr<RunUsage> UsageLog::begin_run(bool booting) {
   run_timer_.after(kBootTime);
   run_ = std::make_shared<RunUsage>();

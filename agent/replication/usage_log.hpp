@@ -24,6 +24,8 @@ class UsageLog {
   const Usage& usage() const { return usage_; }
   // Returns that, together with what the present run has noted.
   Usage so_far() const;
+  // Returns all that so_far() names, merged and in order.
+  std::vector<SectorRange> ranges_so_far() const;
   // Begins to record a run, and returns the recorder for its disks. If it is `booting`, its first minutes count as the
   // boot.
   std::shared_ptr<RunUsage> begin_run(bool booting);

@@ -276,12 +276,8 @@ void VaultUploads::start(VaultLink& link, OfVault& state, const vault::Upload& u
   const auto running = state.running = std::make_shared<Running>();
   running->upload = upload;
   if (has_saved_memory(upload.checkpoint->layout())) {
-    const Usage usage = replication_.at(upload.vm).usage.so_far();
-    RangeSet used;
-    for (const auto* ranges : {&usage.boot, &usage.recent}) {
-      for (const SectorRange& range : *ranges) used.assign(range);
-    }
-    used.visit_all([&](const RangeSet::Entry& entry) { running->upload.used.push_back(entry.range); });
+    running->upload.used = replication_.at(upload.vm).usage.ranges_so_far();
+    running->upload.early = link.early_pages(upload.vm)->packs();
   }
   running->began = loop_.now();
   const auto work = [running, &store = store_](vault::Session& session) {

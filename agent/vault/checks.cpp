@@ -32,6 +32,7 @@ Checked check(Session& session) {
   Notice notice{objects.wall_time()};
   for (const SurveyedPack& each : survey->packs) {
     const Pack& pack = *each.pack;
+    if (pack.is_overlay()) continue;
     for (uint32_t first = 0; first < pack.frames(); first += pack.frames_for(first, kCheckReadBytes)) {
       session.progress(checked.read_bytes + pack.frame(first).offset, survey->size_bytes);
       const auto frames = read_frames(objects, pack, first, pack.frames_for(first, kCheckReadBytes));

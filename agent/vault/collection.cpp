@@ -64,6 +64,27 @@ bool has_unmended_damage(const Survey& survey, const SurveyedPack& pack) {
   return is_missing;
 }
 
+// Returns how many sectors of each pack's frames are in use, under its own names and those of its overlays. It leaves
+// out the packs that must stay as they are, and the overlays that are in use, which go when their holders do.
+std::map<ObjectId, uint64_t> use_of_frames(Session& session, const Survey& survey,
+                                           const std::vector<const SurveyedPoint*>& roots) {
+  const Use use = use_by(session.objects(), survey, roots);
+  const bool lacks_blocks = !std::ranges::all_of(roots, &SurveyedPoint::is_whole);
+  std::set<ObjectId> staying = session.needs().early;
+  std::map<ObjectId, uint64_t> used;
+  for (size_t index = 0; index < use.size(); ++index) {
+    const SurveyedPack& each = survey.packs[index];
+    const auto sectors = static_cast<uint64_t>(std::count(use[index].begin(), use[index].end(), true));
+    used.try_emplace(each.pack->id);
+    used[each.pack->holder] += sectors;
+    if (each.is_doomed || (each.pack->is_overlay() && sectors != 0)) staying.insert(each.pack->id);
+    // The damage may be a passing fault of the store's, which a check would take back.
+    if (lacks_blocks && has_unmended_damage(survey, each)) staying.insert({each.pack->id, each.pack->holder});
+  }
+  std::erase_if(used, [&](const auto& entry) { return staying.contains(entry.first); });
+  return used;
+}
+
 // It chooses packs of which no more than `copy_bytes` are in use, in all.
 std::set<ObjectName> choose_garbage(Session& session, const Survey& survey, uint64_t copy_bytes) {
   const std::set<PointKey> kept = points_to_keep(survey, session.needs());
@@ -78,14 +99,13 @@ std::set<ObjectName> choose_garbage(Session& session, const Survey& survey, uint
     if (point->base && !kept.contains({point->vm, point->base})) garbage.insert(point->name);
   }
 
-  const Use use = use_by(session.objects(), survey, roots);
+  const std::map<ObjectId, uint64_t> use = use_of_frames(session, survey, roots);
   std::multimap<uint64_t, ObjectName> small;
   std::multimap<uint64_t, ObjectName> sparse;
-  for (size_t index = 0; index < use.size(); ++index) {
-    const Pack& pack = *survey.packs[index].pack;
-    const auto used = static_cast<uint64_t>(std::count(use[index].begin(), use[index].end(), true));
-    // The damage may be a passing fault of the store's, which a check would take back.
-    if (survey.packs[index].is_doomed || has_unmended_damage(survey, survey.packs[index])) continue;
+  for (const SurveyedPack& each : survey.packs) {
+    const Pack& pack = *each.pack;
+    if (!use.contains(pack.id)) continue;
+    const uint64_t used = use.at(pack.id);
     if (used * 100 < kLeastUsePercent * pack.sectors()) sparse.emplace(used, pack.name());
     if (pack.sectors() * kSectorBytes < session.limits().pack_bytes / kSmallPackShare) small.emplace(used, pack.name());
   }
@@ -187,7 +207,8 @@ Rescue rescue(Session& session, const Survey& survey) {
       const Pack& pack = *survey.packs[index].pack;
       session.progress(std::exchange(done, done + pack.size_bytes), total);
       std::ranges::sort(located, {}, [](const Locations::Entry& entry) { return entry.value.sector; });
-      if (!copy_pack(session.objects(), pack, located, use[index], writer)) result.stuck.insert(pack.name());
+      if (!copy_pack(session.objects(), pack, located, use[index], writer))
+        result.stuck.insert({pack.name(), pack.holder_name()});
     }
   }
   if (const std::optional<ObjectName> index = writer.finish()) result.written = index;
@@ -240,10 +261,14 @@ void delete_doomed(Session& session, Duration delay) {
   }
 
   Notice next{objects.wall_time()};
+  std::set<ObjectName> due;
   for (const auto& [id, notice] : ripe) {
-    for (const ObjectName& name : notice.doomed)
-      rescued.stuck.contains(name) ? static_cast<void>(next.doomed.insert(name)) : objects.remove(name);
+    for (const ObjectName& name : notice.doomed) (rescued.stuck.contains(name) ? next.doomed : due).insert(name);
   }
+  for (const SurveyedPack& each : survey->packs) {
+    if (each.pack->is_overlay() && due.contains(each.pack->holder_name())) objects.remove(each.pack->name());
+  }
+  for (const ObjectName& name : due) objects.remove(name);
   const ObjectName marker = objects.write(Kind::notice, next.encode());
   std::set<ObjectId> left;
   for (const SurveyedPack& each : survey->packs) left.insert(each.pack->id);

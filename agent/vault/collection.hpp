@@ -4,6 +4,7 @@
 //   So of a collector and a new point, at least one sees the other.
 // - What is still needed of a doomed object is first stored again under a new name. A doom is never taken back, since a
 //   collector that sleeps, or a request that is late, may carry it out at any time.
+// - A notice that dooms a pack dooms its overlays too, also those that are written later.
 // - A notice waits a day, which covers stores whose lists lag, and readers that have not heard of it.
 #pragma once
 

@@ -12,6 +12,9 @@ constexpr uint64_t kMaxCompression = 4;
 constexpr int kFrameZstdLevel = 3;
 // A miss fetches a whole frame. Data that hardly compresses gains nothing from a large one.
 constexpr size_t kSmallFrameBytes = 8 * kKiB;
+constexpr size_t kOverlaysAtOnce = 8;
+
+Piece unnamed(Sector start, Sector end) { return {zeroes_at(1), {start, end}}; }
 
 }  // namespace
 
@@ -28,6 +31,25 @@ void PackWriter::add(Piece piece, ByteView data) {
     if (sealed_.size() >= limits_.pack_bytes || pack_.sectors() * kSectorBytes >= kMaxCompression * limits_.pack_bytes)
       end_pack();
   }
+}
+
+void PackWriter::add_unnamed(ByteView data) {
+  const Sector start = pack_.sectors() + frame_.size() / kSectorBytes;
+  add(unnamed(start, start + data.size() / kSectorBytes), data);
+}
+
+void PackWriter::add_overlay(const Pack& holder, const std::map<uint32_t, Piece>& pieces) {
+  std::vector<Piece> all;
+  Sector next = 0;
+  for (const auto& [sector, piece] : pieces) {
+    if (next < sector) all.push_back(unnamed(next, sector));
+    all.push_back(piece);
+    next = sector + piece.range.sectors();
+  }
+  if (next < holder.sectors()) all.push_back(unnamed(next, holder.sectors()));
+  Pack overlay = holder;
+  overlay.id = objects_.new_name(Kind::pack).id;
+  store(overlay, all, {});
 }
 
 void PackWriter::end_frame() {
@@ -53,39 +75,43 @@ void PackWriter::end_frame() {
 }
 
 void PackWriter::end_pack() {
-  if (pack_.frames() == 0) return;
+  end_frame();
+  if (pack_.frames() != 0) store(std::exchange(pack_, {}), std::exchange(pieces_, {}), std::exchange(sealed_, {}));
+}
+
+// `sealed` has the pack's frames, unless it is an overlay.
+void PackWriter::store(const Pack& pack, const std::vector<Piece>& pieces, Bytes sealed) {
   wire::PackIndex stored;
-  stored.set_pack(number(pack_.id));
-  stored.set_key(number(pack_.key));
-  for (uint32_t index = 0; index < pack_.frames(); ++index) {
-    const Pack::Frame frame = pack_.frame(index);
+  stored.set_pack(number(pack.id));
+  stored.set_key(number(pack.key));
+  if (pack.is_overlay()) stored.set_holder(number(pack.holder));
+  for (uint32_t index = 0; index < pack.frames(); ++index) {
+    const Pack::Frame frame = pack.frame(index);
     stored.add_frame_bytes(frame.end_offset - frame.offset);
     stored.add_frame_sectors(frame.end_sector - frame.sector);
   }
-  encode(std::exchange(pieces_, {}), stored.mutable_pieces());
+  encode(pieces, stored.mutable_pieces());
   std::string index = stored.SerializeAsString();
-  const Bytes sealed_index = objects_.seal(pack_.name(), index);
+  const Bytes sealed_index = objects_.seal(pack.name(), index);
   const auto length = static_cast<uint32_t>(sealed_index.size());
   for (const ByteView part : {ByteView(sealed_index), memory_of(length)})
-    sealed_.insert(sealed_.end(), part.begin(), part.end());
-  await_put();
-  indexes_.push_back({pack_.id, sealed_.size(), std::move(index)});
-  putting_ = session_.begin_put(pack_.name(), std::exchange(sealed_, {}));
-  pack_ = {};
+    sealed.insert(sealed.end(), part.begin(), part.end());
+  await_puts(pack.is_overlay() ? kOverlaysAtOnce : 0);
+  indexes_.push_back({pack.id, sealed.size(), std::move(index)});
+  putting_.push_back(session_.begin_put(pack.name(), std::move(sealed)));
 }
 
-void PackWriter::await_put() {
-  if (putting_) std::exchange(putting_, nullptr)();
+void PackWriter::await_puts(size_t most) {
+  for (; putting_.size() > most; putting_.pop_front()) putting_.front()();
 }
 
 std::optional<ObjectName> PackWriter::write_index() {
-  await_put();
+  await_puts(0);
   if (indexes_.empty()) return std::nullopt;
   return objects_.write(Kind::index, encode_indexes(std::exchange(indexes_, {})));
 }
 
 std::optional<ObjectName> PackWriter::finish() {
-  end_frame();
   end_pack();
   return write_index();
 }

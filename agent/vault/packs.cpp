@@ -52,19 +52,21 @@ std::pair<PackPtr, std::vector<Piece>> PackIndex::decode() const {
   Pack decoded(ObjectId{stored.pack()}, KeyId{stored.key()}, pack_bytes);
   if (decoded.id != pack || stored.frame_bytes().empty() || stored.frame_bytes_size() != stored.frame_sectors_size())
     fail_malformed_index(pack);
+  if (stored.holder() != 0) decoded.holder = ObjectId{stored.holder()};
+  const uint64_t holder_bytes = decoded.is_overlay() ? kMaxPackBytes : pack_bytes;
   uint64_t offset = 0;
   uint64_t data = 0;
   for (int index = 0; index < stored.frame_bytes_size(); ++index) {
     const uint64_t frame_data = stored.frame_sectors(index) * kSectorBytes;
     offset += stored.frame_bytes(index);
     data += frame_data;
-    if (frame_data == 0 || frame_data > kFrameBytes || stored.frame_bytes(index) == 0 || offset >= pack_bytes ||
+    if (frame_data == 0 || frame_data > kFrameBytes || stored.frame_bytes(index) == 0 || offset >= holder_bytes ||
         std::max(pack_bytes, data) > kMaxPackBytes)
       fail_malformed_index(pack);
     decoded.add_frame(stored.frame_bytes(index), stored.frame_sectors(index));
   }
   std::vector<Piece> pieces;
-  const auto is_sound = [&](const Piece& piece) { return has_data(piece.version) && piece.range.bytes() <= data; };
+  const auto is_sound = [&](const Piece& piece) { return piece.range.bytes() <= data; };
   if (attempt([&] { pieces = vmroam::decode(stored.pieces()); }) || !std::ranges::all_of(pieces, is_sound) ||
       bytes_in(pieces) != data)
     fail_malformed_index(pack);
@@ -109,14 +111,15 @@ std::optional<PackIndex> read_own_index(Objects& objects, ObjectId pack, uint64_
 
 std::optional<std::vector<Bytes>> read_frames(Objects& objects, const Pack& pack, uint32_t first, uint32_t count) {
   const uint32_t start = pack.frame(first).offset;
-  const std::optional<Bytes> sealed = objects.get(pack.name(), start, pack.frame(first + count - 1).end_offset - start);
+  const std::optional<Bytes> sealed =
+      objects.get(pack.holder_name(), start, pack.frame(first + count - 1).end_offset - start);
   if (!sealed) return std::nullopt;
   std::vector<Bytes> frames;
   for (uint32_t index = first; index < first + count; ++index) {
     const Pack::Frame frame = pack.frame(index);
     Bytes& data = frames.emplace_back(frame.data_bytes());
     if (frame.end_offset - start > sealed->size() ||
-        !objects.open_frame(pack.id, index, pack.key,
+        !objects.open_frame(pack.holder, index, pack.key,
                             ByteView(*sealed).subspan(frame.offset - start, frame.end_offset - frame.offset), data))
       data.clear();
   }

@@ -1,4 +1,7 @@
 // Packs, which hold a vault's blocks: frames that can each be read alone, and then an index of them. Calls block.
+//
+// An overlay is a pack that is only an index. It has the frames of another pack, its holder, and gives names to data
+// that has none there. It stands and falls with its holder: a doom or damage of that is its own too.
 #pragma once
 
 #include "agent/vault/objects.hpp"
@@ -25,13 +28,17 @@ class Pack {
   };
 
   Pack() = default;
-  Pack(ObjectId its_id, KeyId its_key, uint64_t its_bytes) : id(its_id), key(its_key), size_bytes(its_bytes) {}
+  Pack(ObjectId its_id, KeyId its_key, uint64_t its_bytes)
+      : id(its_id), holder(its_id), key(its_key), size_bytes(its_bytes) {}
 
   ObjectId id = ObjectId::none;
+  ObjectId holder = ObjectId::none;  // This pack has the frames.
   KeyId key = KeyId::none;
   uint64_t size_bytes = 0;
 
   ObjectName name() const { return {Kind::pack, id}; }
+  ObjectName holder_name() const { return {Kind::pack, holder}; }
+  bool is_overlay() const { return holder != id; }
   uint32_t frames() const { return runs_.empty() ? 0 : runs_.back().end_frame; }
   uint32_t sectors() const { return runs_.empty() ? 0 : runs_.back().end_sector; }
   Frame frame(uint32_t index) const;
@@ -57,7 +64,8 @@ struct PackIndex {
   uint64_t pack_bytes = 0;
   std::string bytes;
 
-  // Returns the pack, and its pieces in the order of their data. Throws if it is malformed.
+  // Returns the pack, and its pieces in the order of their data, with zeroes for data that has no name. Throws if it is
+  // malformed.
   std::pair<PackPtr, std::vector<Piece>> decode() const;
 };
 

@@ -8,7 +8,8 @@
 // by a mark that is derived from a secret, which neither the store nor a guest has.
 #pragma once
 
-#include "agent/store/store.hpp"
+#include "agent/vault/disk_search.hpp"
+#include "common/model/records.hpp"
 
 namespace vmroam::vault {
 
@@ -24,28 +25,21 @@ std::vector<Reference> references_in(const PublicKey& secret, const Piece& piece
 // Finds a checkpoint's pages of saved memory among its disks' blocks. One thread at a time uses it, and it blocks.
 class ReferenceMaker {
  public:
-  // It need not read a whole disk: it looks at the ranges that the guest has `used`, and goes on to their neighbours
-  // for as long as it finds pages there.
+  // `used` is as for a DiskSearch.
   ReferenceMaker(const PublicKey& secret, Store& store, CheckpointPtr checkpoint, std::vector<SectorRange> used)
       : secret_(secret), store_(store), checkpoint_(std::move(checkpoint)), used_(std::move(used)) {}
 
-  // Overwrites the pages in the data of a piece with references, where it can. Other data stays as it is.
+  // Overwrites the pages in a piece of saved memory with references, where it can. Other data stays as it is.
   void replace_pages(const Piece& piece, ByteSpan data);
 
  private:
-  bool is_in(VolumeKind kind, SectorRange range) const;
-  // Calls `visit` with the hash and the first sector of each whole block in `range` that is here.
-  void hash_blocks(SectorRange range, const std::function<void(uint64_t, Sector)>& visit);
-  // Returns the entry of a page with this hash, or null.
-  Sector* source_of(uint64_t hash);
-  void find_pages();
+  const DiskSearch& search();
 
   const PublicKey secret_;
   Store& store_;
   const CheckpointPtr checkpoint_;
-  std::vector<SectorRange> used_;  // It is emptied by the search.
-  // For each page's hash, in order, where a disk has a block with that hash, or kAddressEnd.
-  std::vector<std::pair<uint64_t, Sector>> pages_;
+  std::vector<SectorRange> used_;
+  std::optional<DiskSearch> search_;
 };
 
 }  // namespace vmroam::vault

@@ -13,6 +13,7 @@ struct Needs {
   std::set<VmId> deleted;
   std::set<PointKey> named;        // Snapshots, branches, what is parked, and what any machine is reading.
   std::vector<PointKey> given_up;  // These are the branches that were deleted.
+  std::set<ObjectId> early{};      // These packs have pages of the guests that run on this machine.
 };
 
 // Returns the points that no other descends from, among `points`.

@@ -8,6 +8,10 @@ namespace {
 // A list of packs costs as much as a dozen gets.
 constexpr size_t kMaxPacksProbed = 8;
 
+uint64_t bytes_listed(const Listing& listed, const ObjectName& name) {
+  return listed.contains(name) ? listed.at(name) : 0;
+}
+
 class Surveyor {
  public:
   Surveyor(Objects& objects, Survey survey) : objects_(objects), survey_(std::move(survey)) {}
@@ -37,7 +41,7 @@ class Surveyor {
 
   SurveyPtr doom(const std::set<ObjectName>& doomed) {
     survey_.doomed.insert(doomed.begin(), doomed.end());
-    for (SurveyedPack& each : survey_.packs) each.is_doomed = survey_.doomed.contains(each.pack->name());
+    for (SurveyedPack& each : survey_.packs) each.is_doomed = is_doomed(*each.pack);
     judges_all_ = true;
     judge_points();
     return finish();
@@ -93,6 +97,12 @@ class Surveyor {
     is_thorough_ = is_thorough_ || (!is_readable && name.kind == Kind::index);
   }
 
+  bool is_doomed(const Pack& pack) const {
+    return survey_.doomed.contains(pack.name()) || survey_.doomed.contains(pack.holder_name());
+  }
+
+  const Listing& list_packs() { return listed_.emplace(objects_.list_packs()); }
+
   std::set<ObjectId> known_packs() const {
     std::set<ObjectId> ids;
     for (const SurveyedPack& each : survey_.packs) ids.insert(each.pack->id);
@@ -125,15 +135,21 @@ class Surveyor {
     });
   }
 
-  std::set<uint32_t> damaged_frames_of(const Pack& pack, uint64_t listed_bytes) const {
+  std::set<uint32_t> damaged_frames_of(const Pack& pack, uint64_t listed_bytes) {
+    if (pack.is_overlay()) listed_bytes = bytes_listed(listed_ ? *listed_ : list_packs(), pack.holder_name());
     std::set<uint32_t> frames;
     for (const auto& [id, notice] : survey_.notices) {
-      if (const auto found = notice.damaged.find(pack.id); found != notice.damaged.end())
+      if (const auto found = notice.damaged.find(pack.holder); found != notice.damaged.end())
         frames.insert(found->second.begin(), found->second.end());
     }
     for (uint32_t frame = pack.frames(); frame > 0 && pack.frame(frame - 1).end_offset > listed_bytes; --frame)
       frames.insert(frame - 1);
     return frames;
+  }
+
+  bool is_as_listed(const SurveyedPack& each, const Listing& listed) {
+    const auto found = listed.find(each.pack->name());
+    return found != listed.end() && damaged_frames_of(*each.pack, found->second) == each.damaged_frames;
   }
 
   // The locations are most of a survey's memory. So they are changed as little as can be, and share the rest with the
@@ -144,11 +160,10 @@ class Surveyor {
     std::vector<uint32_t> places(packs.size());
     for (uint32_t index = 0; index < packs.size(); ++index) {
       SurveyedPack& each = packs[index];
-      const auto found = listed.find(each.pack->name());
-      const bool stays = found != listed.end() && damaged_frames_of(*each.pack, found->second) == each.damaged_frames;
+      const bool stays = is_as_listed(each, listed);
       places[index] = stays ? index : kDropped;
-      const bool is_doomed = survey_.doomed.contains(each.pack->name());
-      seeks_copies_ = std::exchange(each.is_doomed, is_doomed) != is_doomed || !stays || seeks_copies_;
+      const bool was_doomed = std::exchange(each.is_doomed, is_doomed(*each.pack));
+      seeks_copies_ = was_doomed != each.is_doomed || !stays || seeks_copies_;
     }
     const size_t left = packs.size() - static_cast<size_t>(std::ranges::count(places, kDropped));
     for (size_t hole = 0, last = left; hole < left; ++hole) {
@@ -173,7 +188,7 @@ class Surveyor {
     survey_.unindexed.clear();
     std::erase_if(survey_.unreadable, [](const auto& entry) { return entry.first.kind == Kind::pack; });
     judges_all_ = true;
-    Listing unplaced = objects_.list_packs();
+    Listing unplaced = list_packs();
     drop_changed_packs(unplaced);
     for (const auto& [id, packs] : survey_.indexes) {
       const ObjectName name{Kind::index, id};
@@ -194,9 +209,10 @@ class Surveyor {
   bool follow_unindexed_packs() {
     const auto lacks_blocks = [](const auto& entry) { return entry.second.has_safe_map && !entry.second.is_whole(); };
     if (survey_.unindexed.empty() && std::ranges::none_of(survey_.points, lacks_blocks)) return false;
-    Listing unplaced = objects_.list_packs();
+    Listing unplaced = list_packs();
     for (const SurveyedPack& each : survey_.packs) {
-      if (unplaced.erase(each.pack->name()) == 0) return locate_all(), true;
+      if (!is_as_listed(each, unplaced)) return locate_all(), true;
+      unplaced.erase(each.pack->name());
     }
     for (const auto& [name, error] : survey_.unreadable) unplaced.erase(name);
     add_unindexed(unplaced);
@@ -220,8 +236,8 @@ class Surveyor {
     const auto [pack, pieces] = index.decode();
     Location location{kept != kept_packs_.end() ? kept->second : static_cast<uint32_t>(survey_.packs.size()), 0};
     if (kept == kept_packs_.end()) survey_.packs.emplace_back();
-    SurveyedPack& added = survey_.packs[location.pack] = {pack, survey_.doomed.contains(pack->name()),
-                                                          damaged_frames_of(*pack, listed_bytes)};
+    SurveyedPack& added =
+        survey_.packs[location.pack] = {pack, is_doomed(*pack), damaged_frames_of(*pack, listed_bytes)};
     const std::set<uint32_t>& damaged_frames = added.damaged_frames;
     for (Piece piece : pieces) {
       while (!piece.range.empty()) {
@@ -308,6 +324,7 @@ class Surveyor {
 
   Objects& objects_;
   Survey survey_;
+  std::optional<Listing> listed_;  // These are the packs, if they have been listed for this survey.
   bool is_thorough_ = false;
   bool judges_all_ = false;
   bool has_new_blocks_ = false;
@@ -323,7 +340,9 @@ bool lacks_a_pack(Objects& objects, const Survey& survey) {
   const Listing listed = objects.list_packs();
   return std::ranges::any_of(survey.packs, [&](const SurveyedPack& each) {
     const auto found = listed.find(each.pack->name());
-    return found == listed.end() || (found->second < each.pack->size_bytes && each.damaged.empty());
+    const bool is_short =
+        found != listed.end() && (found->second < each.pack->size_bytes || !listed.contains(each.pack->holder_name()));
+    return found == listed.end() || (is_short && each.damaged.empty());
   });
 }
 

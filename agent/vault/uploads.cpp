@@ -1,6 +1,6 @@
 #include "agent/vault/uploads.hpp"
 
-#include "agent/vault/pack_writer.hpp"
+#include "agent/vault/overlays.hpp"
 #include "agent/vault/references.hpp"
 #include "common/units.hpp"
 
@@ -23,21 +23,25 @@ void visit_needed(const Survey& survey, const Upload& upload, const std::functio
   });
 }
 
-// Another machine may have merged or superseded what we wrote, which is no fault of the store's.
-SurveyPtr look_after(Session& session, const std::optional<ObjectName>& written, Depth depth = Depth::usual) {
-  SurveyPtr survey = session.look(std::nullopt, depth);
-  if (!written || survey->log.contains(*written) || !session.objects().get(*written, 0, 1)) return survey;
-  survey.reset();
-  return session.look(written, depth);
+// Gives the writer the pages of a piece of saved memory that no overlay takes.
+void add_memory(const Piece& piece, ByteSpan data, OverlayMaker& overlays, ReferenceMaker& references,
+                PackWriter& writer) {
+  references.replace_pages(piece, data);
+  for_each_aligned(piece.range, kBlockSectors, [&](SectorRange range) {
+    const ByteView page = slice(data, piece.range, range);
+    if (!overlays.take({piece.version, range}, page)) writer.add({piece.version, range}, page);
+  });
 }
 
 // Returns the last object that it wrote, if any.
-std::optional<ObjectName> send_blocks(Session& session, Store& store, const Survey& survey, const Upload& upload) {
+std::optional<ObjectName> send_blocks(Session& session, Store& store, const Survey& survey, const Upload& upload,
+                                      EarlyPacks early) {
   uint64_t total = 0;
   visit_needed(survey, upload, [&](const Piece& piece) { total += piece.range.bytes(); });
   uint64_t done = 0;
   PackWriter writer(session);
   ReferenceMaker references(session.reference_secret(), store, upload.checkpoint, upload.used);
+  OverlayMaker overlays(sound_among(std::move(early), survey));
   Bytes data;
   visit_needed(survey, upload, [&](const Piece& wanted) {
     session.progress(done, total);
@@ -46,17 +50,29 @@ std::optional<ObjectName> send_blocks(Session& session, Store& store, const Surv
     size_t offset = 0;
     for (const Piece& piece : store.read_pieces({wanted}, data)) {
       const ByteSpan bytes = ByteSpan(data).subspan(offset, piece.range.bytes());
-      references.replace_pages(piece, bytes);
-      writer.add(piece, bytes);
+      if (is_in_volume(*upload.checkpoint, VolumeKind::memory, piece.range)) {
+        add_memory(piece, bytes, overlays, references, writer);
+      } else {
+        writer.add(piece, bytes);
+      }
       offset += bytes.size();
     }
-    if (writer.unindexed_packs() >= kPacksPerIndex)
+    if (writer.unindexed().size() >= kPacksPerIndex)
       merge_indexes(session, *look_after(session, writer.write_index()), false);
   });
-  return writer.finish();
+  writer.end_pack();
+  overlays.write(writer);
+  return writer.write_index();
 }
 
 }  // namespace
+
+SurveyPtr look_after(Session& session, const std::optional<ObjectName>& written, Depth depth) {
+  SurveyPtr survey = session.look(std::nullopt, depth);
+  if (!written || survey->log.contains(*written) || !session.objects().get(*written, 0, 1)) return survey;
+  survey.reset();
+  return session.look(written, depth);
+}
 
 std::optional<ObjectName> announce(Objects& objects, const Survey& survey, const Upload& upload) {
   const Checkpoint& checkpoint = *upload.checkpoint;
@@ -77,7 +93,9 @@ void upload(Session& session, Store& store, const Upload& upload) {
   const SurveyedPoint* point = nullptr;
   for (int round = 0; round < kUploadRounds && (point == nullptr || !point->is_safe); ++round) {
     const std::optional<ObjectName> announced = announce(session.objects(), *survey, upload);
-    const std::optional<ObjectName> index = send_blocks(session, store, *survey, upload);
+    // The early packs may be why the first round was not enough.
+    const std::optional<ObjectName> index =
+        send_blocks(session, store, *survey, upload, round == 0 ? upload.early : EarlyPacks());
     survey.reset();
     survey = look_after(session, index ? index : announced, upload.is_lasting ? Depth::counted : Depth::usual);
     point = survey->find({upload.vm, upload.checkpoint->id});

@@ -4,8 +4,7 @@
 // after that says that the point is safe: a collector that it does not show has yet to look, and will see the point.
 #pragma once
 
-#include "agent/store/store.hpp"
-#include "agent/vault/session.hpp"
+#include "agent/vault/early_pages.hpp"
 
 namespace vmroam::vault {
 
@@ -16,8 +15,11 @@ struct Upload {
   bool is_lasting = false;
   std::vector<SectorRange> used{};  // The guest's saved memory may have copies of these parts of its disks.
   bool is_partial = false;          // Another machine is to add what this one lacks.
+  EarlyPacks early{};               // These may have pages of the saved memory.
 };
 
+// Does what Session::look() does, but another machine may have merged or superseded what was written.
+SurveyPtr look_after(Session& session, const std::optional<ObjectName>& written, Depth depth = Depth::usual);
 // Stores the point, unless one that will do is there. Returns its name if it did.
 std::optional<ObjectName> announce(Objects& objects, const Survey& survey, const Upload& upload);
 // Returns once the checkpoint is safe in the vault. Throws if it lacks blocks that are neither there nor in `store`,

@@ -202,10 +202,10 @@ void FrameReader::confirm_damage(const Span& frame) {
     const auto again = read_frames(objects, *frame.pack, 0, frame.pack->frames());
     vault::Notice notice{objects.wall_time()};
     for (uint32_t index = 0; again && index < again->size(); ++index) {
-      if ((*again)[index].empty()) notice.damaged[frame.pack->id].insert(index);
+      if ((*again)[index].empty()) notice.damaged[frame.pack->holder].insert(index);
     }
     if (notice.damaged.empty()) return;
-    log::warning("{} of a vault is damaged, or has been changed", frame.pack->name().path());
+    log::warning("{} of a vault is damaged, or has been changed", frame.pack->holder_name().path());
     session.look(objects.write(vault::Kind::notice, notice.encode()));
   };
   link_.run(confirm, [this](const Outcome& error) {

@@ -79,10 +79,21 @@ VaultLink::VaultLink(VaultParts& parts, MachineId id)
     : parts_(parts), id_(id), mailbox_(parts.mail, id), timer_(parts.loop, [this] { step(); }) {}
 
 void VaultLink::follow_catalog(const RecordKey& key) {
+  const Catalog& catalog = parts_.mail.catalog;
   if (key.kind == RecordKey::Kind::member) follow_record();
-  if (key.kind == RecordKey::Kind::report && key.machine != parts_.mail.catalog.self()) return;
+  if (key.kind == RecordKey::Kind::vm) {
+    const VmRecord* vm = catalog.vm(key.vm);
+    if (vm == nullptr || (vm->term.primary != catalog.self() && vm->term.primary != id_)) early_pages_.erase(key.vm);
+  }
+  if (key.kind == RecordKey::Kind::report && key.machine != catalog.self()) return;
   news_.reset();
   timer_.after(key.kind == RecordKey::Kind::report ? kMajorNewsGap : kNewsDelay);
+}
+
+std::shared_ptr<vault::EarlyPages> VaultLink::early_pages(VmId vm) {
+  std::shared_ptr<vault::EarlyPages>& pages = early_pages_[vm];
+  if (!pages) pages = std::make_shared<vault::EarlyPages>();
+  return pages;
 }
 
 void VaultLink::follow_record() {
@@ -305,6 +316,11 @@ vault::Needs VaultLink::needs() const {
     for (const Report* report : catalog.reports(vm->id)) {
       for (const CheckpointId& view : report->views) needs.named.insert({vm->id, view});
     }
+  }
+  for (const auto& [vm, pages] : early_pages_) {
+    const Report* report = catalog.report(vm, catalog.self());
+    if (report == nullptr || report->activity == Activity::stopped) continue;
+    for (const auto& early : pages->packs()) needs.early.insert(early->pack->id);
   }
   return needs;
 }

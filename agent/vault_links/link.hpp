@@ -3,7 +3,7 @@
 #pragma once
 
 #include "agent/links/links.hpp"
-#include "agent/vault/session.hpp"
+#include "agent/vault/early_pages.hpp"
 #include "agent/vault_links/host.hpp"
 #include "agent/vault_links/mailbox.hpp"
 
@@ -79,6 +79,9 @@ class VaultLink {
     if (objects_) objects_->set_yielding(!is_hurried);
   }
 
+  // Returns what this machine has sent there of a guest's memory, which it forgets once another machine has the VM.
+  std::shared_ptr<vault::EarlyPages> early_pages(VmId vm);
+
   // Runs `work` on a thread of its own, and then `done` on the loop.
   void run(Work work, Done done);
   // Returns a session for a thread that the caller has. Throws if the vault cannot be used.
@@ -112,6 +115,7 @@ class VaultLink {
   StoreAddress address_;
   ObjectsPtr objects_;  // It is null if the address is malformed, or the vault has been removed.
   vault::SurveyPtr survey_;
+  std::map<VmId, std::shared_ptr<vault::EarlyPages>> early_pages_;
 
   bool is_in_reach_ = false;
   Outcome look_trouble_, write_trouble_;

@@ -109,15 +109,16 @@ void VaultScenario::check_store() {
   const Stamps found = reader.read(*sample, kUsedSectors);
   if (found != contents_of(*sample) || !instants_.contains(found))
     fail("the vault's checkpoint {} is torn{}", sample->id.sequence, fleet_.describe());
+  check_memory(reader, *sample);
   ++tally_["vaults checked"];
 }
 
 bool VaultScenario::is_lost(VaultReader& reader, const Checkpoint& checkpoint) {
-  const Stamps found = reader.read(checkpoint, kUsedSectors);
   std::vector<Piece> absent;
-  checkpoint.map.visit(writes_.whole(), [&](const Extent& extent) {
+  checkpoint.map.visit_all([&](const Extent& extent) {
     for (Sector sector = extent.range.start; sector < extent.range.end; ++sector) {
-      if (found[sector] == DiskModel::kUnknown) append_piece(absent, {extent.value, {sector, sector + 1}});
+      if (has_data(extent.value) && reader.read(extent.value, sector).empty())
+        append_piece(absent, {extent.value, {sector, sector + 1}});
     }
   });
   std::vector<Piece> nowhere = absent;

@@ -13,23 +13,25 @@ DiskModel::Stamps VaultReader::read(const Checkpoint& checkpoint, Sector sectors
   DiskModel::Stamps stamps(sectors);
   checkpoint.map.visit({0, sectors}, [&](const Extent& extent) {
     if (!has_data(extent.value)) return;
-    std::fill_n(&stamps[extent.range.start], extent.range.sectors(), DiskModel::kUnknown);
-    survey_->locations.visit(extent.range, extent.value, [&](const vault::Locations::Entry& entry) {
-      for (Sector sector = entry.range.start; sector < entry.range.end; ++sector)
-        stamps[sector] = stamp_at(entry.value.advanced(sector - entry.range.start), sector);
-    });
+    for (Sector sector = extent.range.start; sector < extent.range.end; ++sector) {
+      const ByteView data = read(extent.value, sector);
+      stamps[sector] = data.empty() ? DiskModel::kUnknown : DiskModel::stamps_in(data, {sector, sector + 1}).front();
+    }
   });
   return stamps;
 }
 
-uint32_t VaultReader::stamp_at(vault::Location location, Sector sector) {
+ByteView VaultReader::read(const Version& version, Sector sector) {
+  const auto entry = survey_->locations.first_in({sector, sector + 1}, version);
+  if (!entry) return {};
+  const vault::Location location = entry->value;
   const vault::Pack& pack = *survey_->packs[location.pack].pack;
   const uint32_t index = pack.frame_with(location.sector);
   const auto [frame, is_new] = frames_.try_emplace({location.pack, index});
   if (is_new) frame->second = read_frames(objects_, pack, index, 1).value().front();
-  if (frame->second.empty()) return DiskModel::kUnknown;
+  if (frame->second.empty()) return {};
   const size_t offset = (location.sector - pack.frame(index).sector) * kSectorBytes;
-  return DiskModel::stamps_in(ByteView(frame->second).subspan(offset, kSectorBytes), {sector, sector + 1}).front();
+  return ByteView(frame->second).subspan(offset, kSectorBytes);
 }
 
 }  // namespace vmroam::testing

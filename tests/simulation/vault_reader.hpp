@@ -17,10 +17,10 @@ class VaultReader {
   CheckpointPtr load(const vault::SurveyedPoint& point) { return survey_->load(objects_, point); }
   // Returns what the packs hold of the first sectors of a checkpoint, with kUnknown for what they lack.
   DiskModel::Stamps read(const Checkpoint& checkpoint, Sector sectors);
+  // Returns one sector of a version, or nothing if the packs lack it.
+  ByteView read(const Version& version, Sector sector);
 
  private:
-  uint32_t stamp_at(vault::Location location, Sector sector);
-
   SimulatedLoop loop_;
   vault::Requests requests_;
   vault::Objects objects_;

@@ -111,6 +111,7 @@ void VaultScenario::act() {
       {"sync", 6, on_awake(&VaultScenario::sync)},
       {"collect", 8, on_awake(&VaultScenario::collect)},
       {"snapshot", 4, [&] { snapshot(); }},
+      {"suspend", 10, [&] { suspend(); }},
       {"meter", 3, [&] { set_metered(machine, random_.percent(50)); }},
       {"remove a machine", 3, [&] { machine.id() == bystander_ ? remove_machine(machine) : void(); }},
       {"start", 10, [&] { start(machine); }},

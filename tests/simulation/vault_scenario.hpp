@@ -69,6 +69,13 @@ class VaultScenario {
   void set_metered(Machine& machine, bool is_metered);
   void remove_machine(Machine& victim);
 
+  // vault_memory.cpp
+  // Changes the memory of the guest that runs on the machine, and has a round of it sent early.
+  Ending send_pages_early(Machine& machine);
+  void suspend();
+  // Throws unless the checkpoint's saved memory, if it has any, is in the vault as it was saved.
+  void check_memory(VaultReader& reader, const Checkpoint& checkpoint);
+
   // vault_faults.cpp
   void start(Machine& machine);
   void crash(Machine& machine);
@@ -122,6 +129,8 @@ class VaultScenario {
   std::set<Stamps> snapshots_;
   std::map<MachineId, Stamps> disks_;  // Each is that of the machine's last run.
   std::map<Chain, Stamps> last_of_chain_;
+  std::map<MachineId, Bytes> memories_;  // Each is that of the machine's guest.
+  std::map<Version, Bytes> saved_memories_;
   std::map<TermRank, MachineId> primaries_;
   std::set<Chain> split_chains_;  // Two machines have won one claim in these.
 

@@ -5,10 +5,11 @@ import shutil
 
 import pytest
 
+from tests.support import buckets
 from tests.support.data import noise
-from tests.support.fleet import MiB
+from tests.support.fleet import MiB, until
 from tests.support.guest import start_libvirt
-from tests.support.vaults import commuters, in_folder, unplugged, vault_of
+from tests.support.vaults import commuters, in_bucket, in_folder, unplugged, vault_of
 from tests.system.desktop import Desktop
 
 pytestmark = pytest.mark.libvirt
@@ -52,3 +53,38 @@ def test_a_guest_commutes_with_its_memory_and_outlives_both_pcs(fleet, days):
     assert hashlib.md5(CACHED).hexdigest() in desktop.shell("md5sum /mnt/cached")
     desktop.finish(new)
     assert new("branch", "list", "desk")["branches"] == []
+
+
+@pytest.mark.slow
+def test_memory_goes_to_a_bucket_early_and_a_suspend_sends_the_rest(fleet):
+    bucket = in_bucket(buckets.radosgw(fleet))
+    home, work = commuters(fleet, bucket)
+    new = fleet.stranger("new")
+    start_libvirt(home, work, new)
+    home("config", "set", "max_lag", "5s")
+    desktop = Desktop(home)
+    home("sync", "desk", "--to", "safe")
+    before = vault_of(home)["sent_bytes"]
+    desktop.shell("dd if=/dev/urandom of=/tmp/unsaved bs=1M count=32")
+    unsaved = desktop.shell("md5sum /tmp/unsaved")
+    until(lambda: vault_of(home)["sent_bytes"] - before > 32 * MiB, "its memory has gone early", 120)
+    home("vault", "collect", "safe", "--now")
+    assert vault_of(home)["size_bytes"] > 32 * MiB, "what a running guest has sent is no garbage"
+
+    home("suspend", "desk")
+    home("sync", "desk", "--to", "safe")
+    assert vault_of(home)["sent_bytes"] - before < 64 * MiB, "no page has gone twice"
+    home("down")
+    work("up")
+    work("vault", "collect", "safe", "--now")
+    assert work("vault", "check", "safe")["damaged_bytes"] == 0
+    work("down")
+
+    bucket.join(new)("resume", "desk")
+    desktop.runs_on(new)
+    assert desktop.shell("md5sum /tmp/unsaved") == unsaved
+    desktop.finish(new)
+    new("vault", "set", "safe", "--keep", "none")
+    new("sync", "desk", "--to", "safe")
+    new("vault", "collect", "safe", "--now")
+    assert vault_of(new)["size_bytes"] < 8 * MiB, "pages that no saved memory has are garbage"
