@@ -45,14 +45,10 @@ Use use_by(Objects& objects, const Survey& survey, const std::vector<const Surve
     });
   };
   std::set<PointKey> marked;
-  CheckpointPtr loaded;
   for (const SurveyedPoint* point : roots) {
-    if (!point->base || marked.contains({point->vm, point->base})) {
-      survey.visit_extents(objects, *point, mark);
-    } else {
-      loaded = survey.load(objects, *point, {loaded});
-      loaded->map.visit_all([&](const Extent& extent) { mark({extent.value, extent.range}); });
-    }
+    const SurveyedPoint* base = survey.base_of(*point);
+    while (base != nullptr && !marked.contains(base->key())) base = survey.base_of(*base);
+    survey.visit_map(objects, *point, base != nullptr ? base->head.id.sequence : 0, mark);
     marked.insert(point->key());
   }
   return use;
@@ -125,7 +121,6 @@ void rescue_maps(Session& session, const Survey& survey, const std::vector<const
                  std::optional<ObjectName>& written) {
   std::vector<const SurveyedPoint*> bases;
   std::set<PointKey> safe;
-  CheckpointPtr loaded;
   for (const SurveyedPoint* point : roots) {
     const bool stands =
         !survey.doomed.contains(point->name) && (!point->base || safe.contains({point->vm, point->base}));
@@ -136,8 +131,10 @@ void rescue_maps(Session& session, const Survey& survey, const std::vector<const
         if (base->vm == copy.vm && base->head.id.sequence < copy.head.id.sequence && copy.head.extends(base->head.id))
           copy.base = base->head.id;
       }
-      loaded = survey.load(session.objects(), *point, {loaded});
-      written = session.objects().write(Kind::checkpoint, encode_point(copy, loaded->map));
+      const auto extents = [&](const VisitPiece& visit) {
+        survey.visit_map(session.objects(), *point, copy.base.sequence, visit);
+      };
+      written = session.objects().write(Kind::checkpoint, encode_point(copy, extents));
     }
     if (!point->is_lasting) continue;
     safe.insert(point->key());

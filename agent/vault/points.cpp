@@ -13,6 +13,12 @@ constexpr size_t kExtentsPerPart = 16384;
 }  // namespace
 
 std::string encode_point(const Point& point, const ExtentMap& map) {
+  return encode_point(point, [&](const VisitPiece& visit) {
+    map.visit_all([&](const Extent& extent) { visit({extent.value, extent.range}); });
+  });
+}
+
+std::string encode_point(const Point& point, const std::function<void(const VisitPiece&)>& extents) {
   wire::VaultPoint stored;
   stored.set_vm(number(point.vm));
   stored.set_vm_name(point.vm_name);
@@ -21,15 +27,15 @@ std::string encode_point(const Point& point, const ExtentMap& map) {
   stored.set_is_lasting(point.is_lasting);
   std::vector<Piece> part;
   const auto end_part = [&] { stored.add_extents(serialized<wire::Extents>(std::exchange(part, {}))); };
-  map.visit_all([&](const Extent& extent) {
-    if (!point.base || extent.value.sequence > point.base.sequence) part.push_back({extent.value, extent.range});
+  extents([&](const Piece& piece) {
+    if (piece.version.sequence > point.base.sequence) part.push_back(piece);
     if (part.size() == kExtentsPerPart) end_part();
   });
   end_part();
   return stored.SerializeAsString();
 }
 
-Point decode_point(std::string_view bytes, const std::function<void(const Piece&)>& visit) {
+Point decode_point(std::string_view bytes, const VisitPiece& visit) {
   const auto stored = parse<wire::VaultPoint>(bytes, "a checkpoint");
   Point point{VmId{stored.vm()}, stored.vm_name(), {}, {}, stored.is_lasting()};
   const Outcome error = attempt([&] {
@@ -39,11 +45,15 @@ Point decode_point(std::string_view bytes, const std::function<void(const Piece&
   if (error || !is_valid_name(point.vm_name) ||
       (point.base && (point.base.sequence >= point.head.id.sequence || !point.head.extends(point.base))))
     fail_damaged("a checkpoint is malformed");
+  Sector next = 0;
   for (int index = 0; visit && index < stored.extents_size(); ++index) {
     std::vector<Piece> pieces;
-    const auto is_too_new = [&](const Piece& piece) { return piece.version.sequence > point.head.id.sequence; };
+    const auto is_out_of_place = [&](const Piece& piece) {
+      return piece.version.sequence > point.head.id.sequence ||
+             piece.range.start < std::exchange(next, piece.range.end);
+    };
     if (attempt([&] { pieces = decode(parse<wire::Extents>(stored.extents(index), "a map")); }) ||
-        std::ranges::any_of(pieces, is_too_new))
+        std::ranges::any_of(pieces, is_out_of_place))
       fail_damaged("the map of a checkpoint is malformed");
     for (const Piece& piece : pieces) visit(piece);
   }

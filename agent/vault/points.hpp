@@ -5,6 +5,8 @@
 
 namespace vmroam::vault {
 
+using VisitPiece = std::function<void(const Piece&)>;
+
 // Names a checkpoint of a VM. Several objects may hold the same one.
 using PointKey = std::pair<VmId, CheckpointId>;
 
@@ -23,7 +25,9 @@ struct Point {
 // Returns the contents of a `checkpoint` object, with the extents of `map` that are newer than the point's base. The
 // checkpoint must extend that base.
 std::string encode_point(const Point& point, const ExtentMap& map);
+// `extents` visits the map in order, and may leave out what the base has.
+std::string encode_point(const Point& point, const std::function<void(const VisitPiece&)>& extents);
 // Reads such an object, and calls `visit`, if there is one, with each of its extents. Throws if it is malformed.
-Point decode_point(std::string_view bytes, const std::function<void(const Piece&)>& visit = nullptr);
+Point decode_point(std::string_view bytes, const VisitPiece& visit = nullptr);
 
 }  // namespace vmroam::vault

@@ -82,11 +82,40 @@ const SurveyedPoint* Survey::base_for(VmId vm, const Checkpoint& checkpoint) con
   return base;
 }
 
-void Survey::visit_extents(Objects& objects, const SurveyedPoint& point,
-                           const std::function<void(const Piece&)>& visit) const {
-  const std::optional<std::string> bytes = objects.read(point.name, log.at(point.name));
-  if (!bytes) throw Error(Failure::failed, "a checkpoint has just been removed from the vault. Try again.", ENOENT);
-  decode_point(*bytes, visit);
+void Survey::visit_map(Objects& objects, const SurveyedPoint& point, uint64_t after, const VisitPiece& visit) const {
+  const auto visit_own = [&](const SurveyedPoint& link, const VisitPiece& take) {
+    const std::optional<std::string> bytes = objects.read(link.name, log.at(link.name));
+    if (!bytes) throw Error(Failure::failed, "a checkpoint has just been removed from the vault. Try again.", ENOENT);
+    decode_point(*bytes, [&](const Piece& piece) { piece.version.sequence > after ? take(piece) : void(); });
+  };
+  std::vector<const SurveyedPoint*> chain{&point};
+  while (chain.back()->base.sequence > after) {
+    chain.push_back(base_of(*chain.back()));
+    invariant(chain.back() != nullptr, "only a point with its bases is read");
+  }
+  ExtentMap changes;
+  for (auto link = std::next(chain.rbegin()); link != chain.rend(); ++link)
+    visit_own(**link, [&](const Piece& piece) { changes.assign(piece.range, piece.version); });
+
+  Sector next = 0;
+  // Passes on the changes that begin before `piece` ends, and what they leave of it.
+  const auto merge = [&](const Piece& piece) {
+    const auto visit_up_to = [&](Sector end) {
+      const SectorRange left = piece.range.clipped_to({next, std::max(next, end)});
+      if (!left.empty()) visit({piece.version, left});
+      next = std::max(next, end);
+    };
+    changes.visit_from({}, next, [&](const Extent& change) {
+      if (change.range.start >= piece.range.end) return false;
+      visit_up_to(change.range.start);
+      visit({change.value, change.range});
+      next = change.range.end;
+      return true;
+    });
+    visit_up_to(piece.range.end);
+  };
+  visit_own(*chain.back(), merge);
+  merge({{}, {kAddressEnd, kAddressEnd}});
 }
 
 CheckpointPtr Survey::load(Objects& objects, const SurveyedPoint& point,
@@ -97,18 +126,11 @@ CheckpointPtr Survey::load(Objects& objects, const SurveyedPoint& point,
     if (base && point.head.extends(base->id) && (start == nullptr || base->id.sequence > start->id.sequence))
       start = base.get();
   }
-  const uint64_t known_through = start != nullptr ? start->id.sequence : 0;
-  std::vector<const SurveyedPoint*> chain;
-  for (const SurveyedPoint* link = &point; link != nullptr && link->head.id.sequence > known_through;
-       link = base_of(*link))
-    chain.push_back(link);
-
   Checkpoint checkpoint = point.head;
   if (start != nullptr) checkpoint.map = start->map;
-  for (auto link = chain.rbegin(); link != chain.rend(); ++link) {
-    visit_extents(objects, **link, [&](const Piece& piece) {
-      if (start == nullptr || piece.version.sequence > known_through) checkpoint.map.assign(piece.range, piece.version);
-    });
+  if (start == nullptr || start->id != point.head.id) {
+    visit_map(objects, point, start != nullptr ? start->id.sequence : 0,
+              [&](const Piece& piece) { checkpoint.map.assign(piece.range, piece.version); });
   }
   return std::make_shared<const Checkpoint>(std::move(checkpoint));
 }

@@ -99,9 +99,9 @@ struct Survey {
     if (next < piece.range.end) visit(SectorRange{next, piece.range.end});
   }
 
-  // Calls `visit` with the extents in a point's own object. It blocks, and throws if that has gone.
-  void visit_extents(Objects& objects, const SurveyedPoint& point,
-                     const std::function<void(const Piece&)>& visit) const;
+  // Calls `visit` with the extents of a point's map that are newer than the sequence `after`, in order. Unlike load(),
+  // it holds only the differences in memory. It blocks, and throws if an object has gone.
+  void visit_map(Objects& objects, const SurveyedPoint& point, uint64_t after, const VisitPiece& visit) const;
   // Returns the checkpoint of a point that has its map, built on one of `bases` if it can be. Null ones are ignored. It
   // blocks, and throws if an object has gone.
   CheckpointPtr load(Objects& objects, const SurveyedPoint& point, const std::vector<CheckpointPtr>& bases = {}) const;

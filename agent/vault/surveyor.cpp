@@ -310,9 +310,7 @@ class Surveyor {
       });
     };
     const Outcome error = attempt([&] {
-      if (base == nullptr || base->is_safe) return survey_.visit_extents(objects_, point, examine);
-      last_loaded_ = survey_.load(objects_, point, {last_loaded_});
-      last_loaded_->map.visit_all([&](const Extent& extent) { examine({extent.value, extent.range}); });
+      survey_.visit_map(objects_, point, base != nullptr && base->is_safe ? base->head.id.sequence : 0, examine);
     });
     if (error && !is_about_contents(*error) && error->system_error() != ENOENT) throw Error(*error);
     if (error && is_about_contents(*error)) survey_.unreadable.insert_or_assign(point.name, *error);
@@ -333,7 +331,6 @@ class Surveyor {
   std::set<ObjectId> new_points_;
   std::set<ObjectId> of_lost_indexes_;
   std::vector<PackIndex> new_indexes_;
-  CheckpointPtr last_loaded_;
 };
 
 bool lacks_a_pack(Objects& objects, const Survey& survey) {

@@ -13,7 +13,7 @@ constexpr uint64_t kReadBytes = kMiB;
 constexpr uint64_t kSmallIndexBytes = 256 * kKiB;
 
 // Calls `visit` with what the vault lacks of a checkpoint, in pieces of a size to read.
-void visit_needed(const Survey& survey, const Upload& upload, const std::function<void(const Piece&)>& visit) {
+void visit_needed(const Survey& survey, const Upload& upload, const VisitPiece& visit) {
   const SurveyedPoint* base = survey.base_for(upload.vm, *upload.checkpoint);
   upload.checkpoint->map.visit_all([&](const Extent& extent) {
     if (base != nullptr && extent.value.sequence <= base->head.id.sequence) return;

@@ -1,9 +1,11 @@
 // What comes from a vault's store: its objects, sealed and opened, and the answers of an S3 server.
 #include "agent/object_stores/s3_answers.hpp"
 #include "agent/object_stores/s3_refusals.hpp"
+#include "agent/vault/references.hpp"
 #include "agent/vault/survey.hpp"
 #include "agent/vault_links/entries.hpp"
 #include "common/compression.hpp"
+#include "common/hash.hpp"
 #include "common/wire/codec.hpp"
 #include "tests/fuzz/targets.hpp"
 #include "tests/simulation/world.hpp"
@@ -70,9 +72,24 @@ void read_entry(std::string_view bytes) {
   for (const wire::VaultRecord& record : entry.contents().vaults().vaults()) decode(record);
 }
 
+// The bytes follow the mark of a reference, in both of two sectors.
+void read_reference(std::string_view bytes) {
+  const Piece piece{kFuzzedPiece.version, {7, 9}};
+  const Digest mark = digest(bytes_of(fmt::format("{}{}", text_of(PublicKey()), text_of(memory_of(piece.version)))));
+  std::string sector = fmt::format("{}{}", text_of(mark).substr(0, 16), bytes);
+  sector.resize(kSectorBytes);
+  uint64_t sectors = 0;
+  for (const auto& [part, source] : vault::references_in({}, piece, bytes_of(sector + sector))) {
+    invariant(source.range.end <= kAddressEnd && source.range.sectors() == part.range.sectors(),
+              "a reference stands for as much as it covers");
+    sectors += part.range.sectors();
+  }
+  invariant(sectors == piece.range.sectors(), "each marked sector is a reference");
+}
+
 // The first byte of an input chooses among these. All but the first three get what has been decrypted, which no fuzzer
 // could forge, and which a machine that has been removed can.
-constexpr std::array<void (*)(std::string_view), 13> kVaultParsers = {
+constexpr std::array<void (*)(std::string_view), 14> kVaultParsers = {
     [](std::string_view text) {
       const auto name = vault::ObjectName::parse(text);
       invariant(!name || name->file() == text, "an object has one name");
@@ -98,6 +115,7 @@ constexpr std::array<void (*)(std::string_view), 13> kVaultParsers = {
       invariant(!attempt([&] { invariant(KeepRule::parse(rule.text()) == rule, "a rule reads as it is written"); }),
                 "a rule can be read back");
     },
+    read_reference,
 };
 
 // Returns a pack of one frame, and its index.
@@ -163,7 +181,8 @@ std::vector<Bytes> good_vault_inputs() {
       serialized<wire::VaultRecord>(record),
       serialized<wire::LocalVault>(local),
       code.text(),
-      KeepRule().text()};
+      KeepRule().text(),
+      std::string(text_of(memory_of(kFuzzedPiece)))};
   std::vector<Bytes> seeds;
   for (const std::string& input : inputs) {
     invariant(!attempt([&] { kVaultParsers.at(seeds.size())(input); }), "each parser takes its seed");

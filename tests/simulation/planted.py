@@ -170,6 +170,21 @@ VAULT_BUGS = {
         "      if (packs[entry.value.pack].is_doomed) return;",
         "      if (packs[entry.value.pack].is_doomed && !BUG) return;",
     ),
+    "an overlay is not doomed with its holder": (
+        "agent/vault/surveyor.cpp",
+        "|| survey_.doomed.contains(pack.holder_name());",
+        "|| (!BUG && survey_.doomed.contains(pack.holder_name()));",
+    ),
+    "an overlay counts without its holder": (
+        "agent/vault/surveyor.cpp",
+        "    if (pack.is_overlay()) listed_bytes =",
+        "    if (pack.is_overlay()) listed_bytes = BUG ? UINT64_MAX :",
+    ),
+    "an overlay names the wrong place of a page": (
+        "agent/vault/overlays.cpp",
+        "(early.first_sector + place.page",
+        "((BUG ? 0 : early.first_sector) + place.page",
+    ),
     "a reader does not follow a pack that has been repacked": (
         "agent/vault_links/frame_reader.cpp",
         "if (!error && !*frames) link_.refresh(",
