@@ -23,8 +23,13 @@ need() {
   done
   ((${#missing[@]} > 0)) || return 0
   echo "Installing ${missing[*]}" >&2
-  as_root apt-get -qq update
-  as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null
+  apt_get update
+  apt_get install --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Scripts may run side by side, and apt fails rather than wait for its turn.
+apt_get() {
+  as_root flock /var/lib/apt env DEBIAN_FRONTEND=noninteractive apt-get -qq "$@"
 }
 
 as_root() {
@@ -62,7 +67,7 @@ need_guest() {
   need busybox-static cpio e2fsprogs libvirt-clients libvirt-daemon libvirt-daemon-driver-qemu python3 python3-libnbd \
     qemu-system-x86 util-linux xz-utils
   # The guest's kernel is downloaded by name, which takes fresh package lists.
-  [[ -e build/guest/modules/ide ]] || ! has_apt || as_root apt-get -qq update
+  [[ -e build/guest/modules/ide ]] || ! has_apt || apt_get update
 }
 
 # For the system tests that have a guest.
@@ -78,7 +83,7 @@ need_guest_tests() {
 need_buckets() {
   need openssl python3 python3-libnbd
   # Ceph is downloaded by name, which takes fresh package lists.
-  [[ -e build/buckets/ceph-$(this_system)/complete ]] || ! has_apt || as_root apt-get -qq update
+  [[ -e build/buckets/ceph-$(this_system)/complete ]] || ! has_apt || apt_get update
 }
 
 # Such as debian13.

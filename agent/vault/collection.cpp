@@ -2,6 +2,7 @@
 
 #include "agent/vault/pack_writer.hpp"
 #include "agent/vault/uploads.hpp"
+#include "common/os/process.hpp"
 
 namespace vmroam::vault {
 namespace {
@@ -11,9 +12,9 @@ constexpr uint64_t kLeastUsePercent = 70;
 constexpr uint64_t kSmallPackShare = 16;
 // A claim outlives its term by so long, for a machine that is slow to hear who won.
 constexpr Duration kClaimLifetime = 7 * 24h;
-constexpr uint64_t kCopyReadBytes = 4 * kMiB;
+constexpr uint64_t kCopyReadBytes = 2 * kMiB;
 // Each pass looks through all locations, and keeps those of its packs in memory.
-constexpr size_t kPacksPerPass = 16;
+constexpr size_t kPacksPerPass = 8;
 
 // For each pack of a survey, which of its sectors are in use.
 using Use = std::vector<std::vector<bool>>;
@@ -160,6 +161,8 @@ bool copy_pack(Objects& objects, const Pack& pack, const std::vector<Locations::
       if (!use[sector]) continue;
       if (!frames.contains(index)) {
         frames.clear();
+        // Nobody waits for a collection, so it need not hold two packs at once.
+        writer.await_puts(0);
         auto read = read_frames(objects, pack, index, pack.frames_for(index, kCopyReadBytes));
         if (!read) return false;
         for (uint32_t each = 0; each < read->size(); ++each) frames[index + each] = std::move((*read)[each]);
@@ -192,6 +195,8 @@ Rescue rescue(Session& session, const Survey& survey) {
     to_copy.push_back(index);
     total += survey.packs[index].pack->size_bytes;
   }
+  // A survey leaves holes in the heap that are too small for a pack.
+  if (!to_copy.empty()) release_free_memory();
   PackWriter writer(session);
   uint64_t done = 0;
   for (size_t first = 0; first < to_copy.size(); first += kPacksPerPass) {

@@ -17,6 +17,8 @@ class PackWriter {
   void add_overlay(const Pack& holder, const std::map<uint32_t, Piece>& pieces);
   // Stores what has been added, though that fills no pack.
   void end_pack();
+  // Waits until no more than `most` puts are under way.
+  void await_puts(size_t most);
   // Returns the packs that have been stored, or are being stored, and that no index has yet.
   const std::vector<PackIndex>& unindexed() const { return indexes_; }
   // Stores an index of those, and returns its name, or nothing if there are none.
@@ -27,8 +29,6 @@ class PackWriter {
  private:
   void end_frame();
   void store(const Pack& pack, const std::vector<Piece>& pieces, Bytes sealed);
-  // Waits until no more than `most` puts are under way.
-  void await_puts(size_t most);
 
   Session& session_;
   Objects& objects_;

@@ -70,7 +70,7 @@ bool signal_and_wait(const std::string& lock_file, int signal, Duration timeout)
 
 void trim_heap(EventLoop& loop) {
   loop.start_timer(loop.now() + kHeapTidyGap, [&loop] {
-    ::malloc_trim(0);
+    release_free_memory();
     trim_heap(loop);
   });
 }

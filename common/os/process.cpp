@@ -1,6 +1,7 @@
 #include "common/os/process.hpp"
 
 #include <fcntl.h>
+#include <malloc.h>
 #include <spawn.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
@@ -88,6 +89,8 @@ std::string run_process(const std::vector<std::string>& command) {
 std::string sibling_program(const std::string& name) {
   return std::filesystem::read_symlink("/proc/self/exe").parent_path() / name;
 }
+
+void release_free_memory() { ::malloc_trim(0); }
 
 bool is_on_path(const std::string& program) {
   const char* path = std::getenv("PATH");

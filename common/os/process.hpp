@@ -31,6 +31,9 @@ std::string sibling_program(const std::string& name);
 // Returns whether PATH has an executable of this name.
 bool is_on_path(const std::string& program);
 
+// Gives the free pages of this process's heap back to the system.
+void release_free_memory();
+
 // A new pipe's two ends.
 struct Pipe {
   Pipe();
