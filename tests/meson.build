@@ -16,8 +16,9 @@ executable('simulate', files('simulation/accidents.cpp', 'simulation/claims.cpp'
     'simulation/faults.cpp', 'simulation/guest_scenario.cpp', 'simulation/guest_user.cpp', 'simulation/main.cpp',
     'simulation/model_guest.cpp', 'simulation/model_host.cpp', 'simulation/model_hypervisor.cpp',
     'simulation/promises.cpp', 'simulation/scenario.cpp', 'simulation/stamps.cpp', 'simulation/user.cpp',
-    'simulation/model_store.cpp', 'simulation/vault_faults.cpp', 'simulation/vault_memory.cpp', 'simulation/vault_promises.cpp',
-    'simulation/vault_reader.cpp', 'simulation/vault_scenario.cpp', 'simulation/vault_user.cpp'),
+    'simulation/model_store.cpp', 'simulation/vault_faults.cpp', 'simulation/vault_memory.cpp',
+    'simulation/vault_promises.cpp', 'simulation/vault_reader.cpp', 'simulation/vault_scenario.cpp',
+    'simulation/vault_user.cpp'),
   dependencies: test_support, build_by_default: false, override_options: cold)
 
 fuzz_targets = declare_dependency(dependencies: [test_support, agent_host], link_with: static_library('fuzz_targets',
@@ -31,5 +32,5 @@ executable('unit_tests', files('unit/main.cpp', 'unit/accidents_test.cpp', 'unit
     'unit/labels_test.cpp', 'unit/links_test.cpp', 'unit/memory_test.cpp', 'unit/object_store_test.cpp',
     'unit/policies_test.cpp',
     'unit/readable_point_test.cpp', 'unit/sources_test.cpp', 'unit/store_test.cpp', 'unit/takeover_test.cpp',
-    'unit/values_test.cpp', 'unit/vault_test.cpp'),
+    'unit/values_test.cpp', 'unit/vault_contents_test.cpp', 'unit/vault_test.cpp', 'simulation/model_store.cpp'),
   dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false, override_options: run_once)

@@ -140,14 +140,23 @@ void VaultApi::deliver_all(Reporter& reporter) const {
   }
 }
 
-void VaultApi::send_early(MachineId vault, VmId vm, const vault::EarlyPages::Scan& scan) const {
+void VaultApi::send_early(MachineId vault, VmId vm, const vault::EarlyPages::Scan& scan,
+                          const std::function<bool()>& is_wanted) const {
   const std::shared_ptr<vault::EarlyPages> pages =
       loop_.call([&] { return core_.vaults.find(vault)->early_pages(vm); });
   std::vector<SectorRange> used = loop_.call([&] { return core_.replication.at(vm).usage.ranges_so_far(); });
   const CheckpointPtr disks = core_.store.current(vm);
   if (!disks) fail("the VM is no longer here.");
-  with_session(
-      vault, [&](vault::Session& session) { pages->send_round(session, core_.store, *disks, std::move(used), scan); });
+  with_session(vault, [&](vault::Session& session) {
+    session.progress = [&](uint64_t, uint64_t) {
+      const auto is_free = [&] { return !core_.vault_uploads.is_uploading(vault); };
+      while (is_wanted()) {
+        if (loop_.wait_until(is_free, loop_.now() + 1s)) return;
+      }
+      fail("its pages are no longer wanted.");
+    };
+    pages->send_round(session, core_.store, *disks, std::move(used), scan);
+  });
 }
 
 std::vector<Backup> VaultApi::backups_where(const std::function<bool(const HeldPoint&)>& is_wanted) const {

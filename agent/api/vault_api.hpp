@@ -59,8 +59,9 @@ class VaultApi : public CoreApi {
   uint64_t sync(VmId vm, MachineId vault, Reporter& reporter) const;
   // Waits up to ten minutes until the vaults have all that this machine should give them.
   void deliver_all(Reporter& reporter) const;
-  // Sends one round of a running guest's pages.
-  void send_early(MachineId vault, VmId vm, const vault::EarlyPages::Scan& scan) const;
+  // Sends one round of a running guest's pages. It makes way for uploads, and throws once `is_wanted` no longer holds.
+  void send_early(MachineId vault, VmId vm, const vault::EarlyPages::Scan& scan,
+                  const std::function<bool()>& is_wanted) const;
 
   // Returns the backups of a VM, oldest first. One that several vaults have is listed for each, those in reach first.
   std::vector<Backup> backups(VmId vm) const;

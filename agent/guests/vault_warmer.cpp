@@ -8,7 +8,8 @@ namespace {
 
 constexpr Duration kVaultWarmerTick = 2s;
 constexpr Duration kVaultRoundGap = 2min;
-constexpr uint64_t kPagesBetweenChecks = 1024;
+// A round that a sleep has interrupted seems to have taken hours.
+constexpr Duration kLongestVaultRoundGap = 10min;
 
 }  // namespace
 
@@ -25,8 +26,9 @@ void VaultWarmer::tick() {
       if (began < next) continue;
       if (const Outcome error = attempt([&] { send_round(vm, vault); }))
         log::debug("no pages go to a vault early: {}", error->what());
-      // It takes at most a fifth of the link, or of a core.
-      next = real_now() + std::max(std::min(kVaultRoundGap, machine_.config().max_lag), 4 * (real_now() - began));
+      // Unless the link is very slow, it takes at most a fifth of that, or of a core.
+      next = real_now() + std::clamp(4 * (real_now() - began), std::min(kVaultRoundGap, machine_.config().max_lag),
+                                     kLongestVaultRoundGap);
     }
   }
 }
@@ -36,15 +38,10 @@ void VaultWarmer::send_round(VmId vm, MachineId vault) {
   const std::optional<Guest> guest = run && host_.is_connected(run->group) ? host_.guest_of(vm, *run) : std::nullopt;
   const std::optional<GuestRam> ram = guest ? host_.ram_of(*guest) : std::nullopt;
   if (!ram) fail("the guest's memory cannot be read");
-  uint64_t pages = 0;
-  vaults_.send_early(vault, vm, [&](const std::function<void(ByteView)>& visit) {
-    const auto take = [&](uint64_t, ByteView page) {
-      if (++pages % kPagesBetweenChecks == 0 && std::ranges::count(runs_.vaults_to_warm(vm), vault) == 0)
-        fail("they are no longer wanted");
-      visit(page);
-    };
-    ram->visit(take, [](uint64_t) { return false; });
-  });
+  const auto scan = [&](const std::function<void(ByteView)>& visit) {
+    ram->visit([&](uint64_t, ByteView page) { visit(page); }, [](uint64_t) { return false; });
+  };
+  vaults_.send_early(vault, vm, scan, [&] { return std::ranges::count(runs_.vaults_to_warm(vm), vault) != 0; });
 }
 
 }  // namespace vmroam

@@ -37,7 +37,7 @@ std::optional<WallTime> LastHeard::of(MachineId machine) const {
 std::string LastHeard::text(MachineId machine) const {
   const std::optional<WallTime> time = of(machine);
   return time ? fmt::format("was last heard {} ago", format_duration(loop_.wall_time() - *time))
-              : "has never been heard";
+              : "has never been in reach";
 }
 
 std::vector<MachineId> LastHeard::may_have_taken(const VmRecord& record) const {

@@ -277,7 +277,7 @@ void VaultUploads::start(VaultLink& link, OfVault& state, const vault::Upload& u
   running->upload = upload;
   if (has_saved_memory(upload.checkpoint->layout())) {
     running->upload.used = replication_.at(upload.vm).usage.ranges_so_far();
-    running->upload.early = link.early_pages(upload.vm)->packs();
+    running->upload.early = link.early_pages(upload.vm);
   }
   running->began = loop_.now();
   const auto work = [running, &store = store_](vault::Session& session) {

@@ -30,6 +30,7 @@ class VaultUploads {
   bool has_all(const VaultLink& link, VmId vm, const Mark& goal) const;
   // Returns the error of an upload of the VM that has failed at `since` or later.
   Outcome failure(const VaultLink& link, VmId vm, Instant since = {}) const;
+  bool is_uploading(MachineId vault) const { return states_.contains(vault) && states_.at(vault).running; }
   // Returns how far the uploads that are under way have come, of one vault or of all.
   Progress progress(MachineId vault = MachineId::none) const;
   double bytes_per_second(MachineId vault, VmId vm) const;

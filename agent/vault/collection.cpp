@@ -67,6 +67,10 @@ std::map<ObjectId, uint64_t> use_of_frames(Session& session, const Survey& surve
                                            const std::vector<const SurveyedPoint*>& roots) {
   const Use use = use_by(session.objects(), survey, roots);
   const bool lacks_blocks = !std::ranges::all_of(roots, &SurveyedPoint::is_whole);
+  // The store may withhold an overlay for a while.
+  const bool lacks_memory = std::ranges::any_of(roots, [](const SurveyedPoint* point) {
+    return !point->is_whole() && point->head.layout().find(VolumeKind::memory) != nullptr;
+  });
   std::set<ObjectId> staying = session.needs().early;
   std::map<ObjectId, uint64_t> used;
   for (size_t index = 0; index < use.size(); ++index) {
@@ -74,7 +78,8 @@ std::map<ObjectId, uint64_t> use_of_frames(Session& session, const Survey& surve
     const auto sectors = static_cast<uint64_t>(std::count(use[index].begin(), use[index].end(), true));
     used.try_emplace(each.pack->id);
     used[each.pack->holder] += sectors;
-    if (each.is_doomed || (each.pack->is_overlay() && sectors != 0)) staying.insert(each.pack->id);
+    if (each.is_doomed || (each.is_early && lacks_memory) || (each.pack->is_overlay() && sectors != 0))
+      staying.insert(each.pack->id);
     // The damage may be a passing fault of the store's, which a check would take back.
     if (lacks_blocks && has_unmended_damage(survey, each)) staying.insert({each.pack->id, each.pack->holder});
   }

@@ -37,13 +37,14 @@ void hash_blocks(Store& store, const Checkpoint& checkpoint, SectorRange range,
 }
 
 DiskSearch::DiskSearch(Store& store, const Checkpoint& checkpoint, std::vector<SectorRange> used,
-                       std::vector<uint64_t> hashes)
+                       std::vector<uint64_t> hashes, const Task& between)
     : hashes_(std::move(hashes)), sources_(hashes_.size(), kAddressEnd) {
   std::ranges::sort(hashes_);
   RangeSet searched;
   while (!used.empty()) {
     const SectorRange range = used.back();
     used.pop_back();
+    between();
     if (!is_in_volume(checkpoint, VolumeKind::disk, {range.start, range.start + 1})) continue;
     bool has_found = false;
     const auto note = [&](uint64_t hash, Sector block) {

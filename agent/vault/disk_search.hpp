@@ -2,6 +2,7 @@
 #pragma once
 
 #include "agent/store/store.hpp"
+#include "common/os/loop.hpp"
 
 namespace vmroam::vault {
 
@@ -17,8 +18,10 @@ void hash_blocks(Store& store, const Checkpoint& checkpoint, SectorRange range,
 class DiskSearch {
  public:
   // It need not read a whole disk: it looks at the ranges that the guest has `used`, and goes on to their neighbours
-  // for as long as it finds pages there.
-  DiskSearch(Store& store, const Checkpoint& checkpoint, std::vector<SectorRange> used, std::vector<uint64_t> hashes);
+  // for as long as it finds pages there. It calls `between` before each range, and what that throws ends it.
+  DiskSearch(
+      Store& store, const Checkpoint& checkpoint, std::vector<SectorRange> used, std::vector<uint64_t> hashes,
+      const Task& between = [] {});
 
   // Returns the first sector of a block with this hash, if it has found one.
   std::optional<Sector> source_of(uint64_t hash) const;

@@ -38,21 +38,28 @@ class EarlyPages {
 
   // Stores the pages that the guest has kept since the last round, if they are worth some requests. It leaves out
   // those that are in the vault, or on the guest's `disks` around what it has `used`. One thread at a time calls it,
-  // and it blocks.
+  // and it blocks. It often tells the session of its progress, with no figures, so that it can be paused or ended.
   void send_round(Session& session, Store& store, const Checkpoint& disks, std::vector<SectorRange> used,
                   const Scan& scan);
   // Safe on any thread. The last pack may still be on its way.
   EarlyPacks packs() const;
+  // Returns whether it is. Safe on any thread.
+  bool is_storing() const { return is_storing_; }
 
  private:
   using Hashes = std::vector<uint64_t>;  // They are in order, and each is there once.
 
   // Returns the hashes in the packs that stay.
   Hashes drop_spent_packs(const Survey& survey, const Hashes& present);
+  void renew_allowance(WallTime now, uint64_t memory_bytes);
   void send(Session& session, const Hashes& wanted, const Scan& scan);
 
   Hashes last_round_;
   Hashes on_disks_;
+  double allowed_bytes_ = 0;
+  double spent_bytes_ = 0;  // A day takes all that is allowed off it.
+  WallTime allowed_at_;
+  std::atomic<bool> is_storing_ = false;
   mutable Mutex mutex_;
   EarlyPacks packs_ GUARDED_BY(mutex_);
 };

@@ -46,6 +46,7 @@ struct SurveyedPack {
   bool is_doomed = false;
   std::set<uint32_t> damaged_frames{};
   std::vector<Piece> damaged{};  // These are left out of the locations.
+  bool is_early = false;         // Only overlays name its data.
 };
 
 struct SurveyedPoint : Point {

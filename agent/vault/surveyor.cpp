@@ -21,7 +21,10 @@ class Surveyor {
     if (is_thorough_ || std::exchange(survey_.key_count, objects_.key_count()) != survey_.key_count) {
       is_thorough_ = is_thorough_ || !survey_.unreadable.empty();
       survey_.key_count = objects_.key_count();
-      for (const auto& [name, error] : std::exchange(survey_.unreadable, {})) survey_.log.erase(name);
+      for (const auto& [name, error] : std::exchange(survey_.unreadable, {})) {
+        forget(name);
+        survey_.log.erase(name);
+      }
     }
     const Listing before = std::exchange(survey_.log, log);
     for (const auto& [name, size_bytes] : before) {
@@ -238,6 +241,7 @@ class Surveyor {
     if (kept == kept_packs_.end()) survey_.packs.emplace_back();
     SurveyedPack& added =
         survey_.packs[location.pack] = {pack, is_doomed(*pack), damaged_frames_of(*pack, listed_bytes)};
+    added.is_early = std::ranges::none_of(pieces, has_data, &Piece::version);
     const std::set<uint32_t>& damaged_frames = added.damaged_frames;
     for (Piece piece : pieces) {
       while (!piece.range.empty()) {

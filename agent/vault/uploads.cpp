@@ -33,15 +33,21 @@ void add_memory(const Piece& piece, ByteSpan data, OverlayMaker& overlays, Refer
   });
 }
 
+// A pack that is on its way has pages that would have to go anyway.
+EarlyPacks await_early_packs(Session& session, const EarlyPages& early) {
+  for (; early.is_storing(); session.pause(50ms)) session.progress(0, 0);
+  return sound_among(early.packs(), *session.survey());
+}
+
 // Returns the last object that it wrote, if any.
 std::optional<ObjectName> send_blocks(Session& session, Store& store, const Survey& survey, const Upload& upload,
-                                      EarlyPacks early) {
+                                      const EarlyPages* early) {
   uint64_t total = 0;
   visit_needed(survey, upload, [&](const Piece& piece) { total += piece.range.bytes(); });
   uint64_t done = 0;
   PackWriter writer(session);
   ReferenceMaker references(session.reference_secret(), store, upload.checkpoint, upload.used);
-  OverlayMaker overlays(sound_among(std::move(early), survey));
+  OverlayMaker overlays(early != nullptr ? await_early_packs(session, *early) : EarlyPacks());
   Bytes data;
   visit_needed(survey, upload, [&](const Piece& wanted) {
     session.progress(done, total);
@@ -95,7 +101,7 @@ void upload(Session& session, Store& store, const Upload& upload) {
     const std::optional<ObjectName> announced = announce(session.objects(), *survey, upload);
     // The early packs may be why the first round was not enough.
     const std::optional<ObjectName> index =
-        send_blocks(session, store, *survey, upload, round == 0 ? upload.early : EarlyPacks());
+        send_blocks(session, store, *survey, upload, round == 0 ? upload.early.get() : nullptr);
     survey.reset();
     survey = look_after(session, index ? index : announced, upload.is_lasting ? Depth::counted : Depth::usual);
     point = survey->find({upload.vm, upload.checkpoint->id});

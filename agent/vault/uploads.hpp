@@ -13,9 +13,9 @@ struct Upload {
   std::string vm_name;
   CheckpointPtr checkpoint;
   bool is_lasting = false;
-  std::vector<SectorRange> used{};  // The guest's saved memory may have copies of these parts of its disks.
-  bool is_partial = false;          // Another machine is to add what this one lacks.
-  EarlyPacks early{};               // These may have pages of the saved memory.
+  std::vector<SectorRange> used{};            // The guest's saved memory may have copies of these parts of its disks.
+  bool is_partial = false;                    // Another machine is to add what this one lacks.
+  std::shared_ptr<const EarlyPages> early{};  // These may be pages of the saved memory.
 };
 
 // Does what Session::look() does, but another machine may have merged or superseded what was written.

@@ -24,7 +24,7 @@ from tests.support.data import noise, write
 from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, domain_xml, import_guest, start_libvirt, virsh
 from tests.support.namespaces import Internet
-from tests.support.vaults import Place, commuters, in_bucket, in_folder
+from tests.support.vaults import Place, commuters, in_bucket, in_folder, vault_of
 
 UNSHAPED = Profile(100e9, 0, 100)
 
@@ -245,6 +245,15 @@ def vault_boot(runs: int) -> Iterator[Figure]:
     yield Figure("WAN: boot that reads 2,000 files", "s", ours, "nbdkit S3", theirs, "at most 0.2x")
 
 
+def cents_for(puts_and_lists: int, gets: int) -> float:
+    return (500 * puts_and_lists + 40 * gets) / 1e6
+
+
+def cents_spent(machine: Machine) -> float:
+    requests = vault_of(machine)["requests"]
+    return cents_for(requests["puts"] + requests["lists"], requests["gets"])
+
+
 @row
 def vault_requests(runs: int) -> Iterator[Figure]:
     """the requests of three idle minutes, and of five in which a disk is written every ten seconds"""
@@ -261,8 +270,7 @@ def vault_requests(runs: int) -> Iterator[Figure]:
             for number in range(30):
                 disk.pwrite(noise(64 * KiB, number), number * MiB)
                 time.sleep(10)
-        dollars = (5 * (proxy.counts["put"] + proxy.counts["list"]) + 0.4 * proxy.counts["get"]) / 1e6
-        cents = [100 * dollars / 5 * 60 * 8 * 30]
+        cents = [cents_for(proxy.counts["put"] + proxy.counts["list"], proxy.counts["get"]) / 5 * 60 * 8 * 30]
         yield Figure("requests of thirty 8-hour days", "cents", cents, "the bound", [50], "under 50 cents")
 
 
@@ -329,19 +337,35 @@ def vault_desktop(runs: int) -> Iterator[Figure]:
         return
     with Fleet() as fleet:
         bucket, link = behind_link(fleet, buckets.radosgw(fleet), UNSHAPED)
-        home, _ = commuters(fleet, in_bucket(bucket))
-        start_libvirt(home)
+        home, work = commuters(fleet, in_bucket(bucket))
+        start_libvirt(home, work)
         home("import", "desk", "--xml", fleet.file("desk.xml", desktop_xml(fleet, Path(os.environ["DESKTOP_GUEST"]))))
         home("sync", "desk", "--to", "safe")
+        home("down")
+        work("up")
+        work("sync", "desk")
+        work("down")
+        home("up")
         link.shape(WAN)
         home("resume", "desk")
-        work = json.dumps({"execute": "guest-file-open", "arguments": {"path": "/tmp/working", "mode": "w"}})
-        until(lambda: "return" in virsh(home, "qemu-agent-command", "desk", work, status=None), "it has booted", 600)
+        begin = json.dumps({"execute": "guest-file-open", "arguments": {"path": "/tmp/working", "mode": "w"}})
+        until(lambda: "return" in virsh(home, "qemu-agent-command", "desk", begin, status=None), "it has booted", 600)
+        booted, before = link.sent(0), cents_spent(home)
         time.sleep(600)
+        after = cents_spent(home)
         sent, began = link.sent(0), time.monotonic()
         saving = timed(lambda: home("suspend", "desk"))
         until(lambda: bool(home.ask("status")["result"]["safe_to_power_off"]), "it is safe", 900)
         seconds = time.monotonic() - began
         yield Figure("WAN: a desktop, suspend to safe to power off", "s", [seconds], "its suspend", [saving], "30 s")
-        state = [home("status", "desk")["data_bytes"] / 1e6]
-        yield Figure("the same: uploaded", "MB", [(link.sent(0) - sent) / 1e6], "its disk and memory", state)
+        rest, early = (link.sent(0) - sent) / 1e6, (sent - booted) / 1e6
+        yield Figure("the same: uploaded", "MB", [rest], "in the ten minutes before", [early])
+        leaving = cents_spent(home) - after
+        home("down")
+        received = link.sent(1)
+        seconds = timed(lambda: (work("up"), work("resume", "desk")))
+        megabytes = (link.sent(1) - received) / 1e6
+        at_link_rate = [megabytes * 8 / 20]
+        yield Figure("the other PC, from its start to the running guest", "s", [seconds], "the link", at_link_rate)
+        cents = [30 * (8 * 6 * (after - before) + 2 * (leaving + cents_spent(work)))]
+        yield Figure("requests of thirty such days, with two moves each", "cents", cents, "the bound", [50])

@@ -41,6 +41,7 @@ class ModelStore::Client final : public ObjectStore {
 
  private:
   void write(const std::string& name, const std::shared_ptr<const Bytes>& contents) {
+    if (machine_ == MachineId::none) return store_.change(name, contents, machine_, store_.world_.now());
     const bool is_refused = store_.faults.is_read_only || (store_.faults.is_full && contents);
     request([&store = store_, name, contents, is_refused, author = machine_, sent = store_.world_.now()] {
       if (!is_refused) store.change(name, contents, author, sent);

@@ -11,6 +11,9 @@ constexpr const char* kPagesVolume = "memory.pages";
 }  // namespace
 
 VaultScenario::Ending VaultScenario::send_pages_early(Machine& machine) {
+  // The agent has one thread for this.
+  Ending& round = rounds_[machine.id()];
+  if (round && !round->has_value()) return round;
   Bytes& memory = memories_[machine.id()];
   if (memory.empty()) memory = random_.bytes(kGuestPages * kBlockBytes);
   for (uint64_t count = random_.below(4); count > 0; --count) {
@@ -21,12 +24,15 @@ VaultScenario::Ending VaultScenario::send_pages_early(Machine& machine) {
     if (random_.percent(20)) copy_bytes(ByteView(memory).first(kBlockBytes), next);
     copy_bytes(next, page);
   }
-  return begin(machine, [this, memory](const CoreApi& api, Reporter&) {
-    VaultApi(api).send_early(vault_.id, kDesk, [&](const std::function<void(ByteView)>& visit) {
-      for (size_t page = 0; page < kGuestPages; ++page)
-        visit(ByteView(memory).subspan(page * kBlockBytes, kBlockBytes));
-    });
-  });
+  return round = begin(machine, [this, memory](const CoreApi& api, Reporter&) {
+           VaultApi(api).send_early(
+               vault_.id, kDesk,
+               [&](const std::function<void(ByteView)>& visit) {
+                 for (size_t page = 0; page < kGuestPages; ++page)
+                   visit(ByteView(memory).subspan(page * kBlockBytes, kBlockBytes));
+               },
+               [] { return true; });
+         });
 }
 
 // Collections meet the early packs before the upload, beside it, and after it.
@@ -41,6 +47,7 @@ void VaultScenario::suspend() {
     if (!can_write(*machine) || !await(send_pages_early(*machine))) return;
   }
   maybe_collect();
+  if (can_write(*machine) && random_.percent(30)) await_any_request(*machine, send_pages_early(*machine), 3);
   if (!can_write(*machine)) return;
   Store& store = (*machine)->store;
   const Bytes& memory = memories_.at(machine->id());

@@ -207,6 +207,20 @@ def test_swapped_and_damaged_objects_are_noticed(fleet, home, stick):
     assert seen(stick.join(fleet.stranger("new")), MiB) == noise(MiB, 1)
 
 
+def test_a_checkpoint_that_rots_after_it_was_read_can_be_discarded(home, stick):
+    stick.add(home)
+    create(home, noise(MiB))
+    home("down")
+    home("up")
+    home("sync", "desk", "--to", "safe")
+    newest = objects(stick, "checkpoint")[-1]
+    for file in [newest, *home.home.glob(f"data/vaults/*/{newest.name}")]:
+        flip(file, 40)
+    home("vault", "check", "safe", "--discard", "--yes")
+    home("sync", "desk", "--to", "safe")
+    assert not newest.exists() and home("vault", "check", "safe")["unreadable"] == []
+
+
 def test_a_store_that_is_rolled_back_is_noticed_and_filled_again(fleet, home, stick):
     stick.add(home)
     create(home, noise(MiB))
