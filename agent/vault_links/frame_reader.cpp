@@ -9,6 +9,8 @@ namespace {
 constexpr uint64_t kKeptFrameBytes = 32 * kMiB;
 constexpr Duration kFramesKeptFor = 1min;
 constexpr uint64_t kMaxSpanBytes = kMiB;
+// Saved memory is read whole, and in about the order of each overlay. Its frames would cost a request each.
+constexpr uint64_t kOverlayAheadBytes = kMiB;
 constexpr size_t kSpansAtOnce = 12;
 
 }  // namespace
@@ -92,18 +94,25 @@ void FrameReader::begin(const FetchRequest& wanted, bool may_fetch_sources, Bloc
   for (const auto& [key, pack] : needed) {
     const auto kept = kept_.find(key);
     request->frames[key] = kept != kept_.end() ? kept->second : nullptr;
-    if (kept == kept_.end()) await(request, pack, key.second, request->is_urgent);
+    if (kept != kept_.end()) continue;
+    const uint32_t count =
+        pack->is_overlay() && !awaited_.contains(key) ? pack->frames_for(key.second, kOverlayAheadBytes) : 1;
+    ask_for(pack, key.second, wanted.priority).requests.push_back(request);
+    ++request->frames_awaited;
+    for (uint32_t next = key.second + 1; next < key.second + count && !kept_.contains({pack->id, next}); ++next)
+      ask_for(pack, next, wanted.priority);
   }
   if (request->frames_awaited == 0) finish(request);
   step();
 }
 
-// A reader does not wait for a frame that is queued in the background.
-void FrameReader::await(const RequestPtr& request, const vault::PackPtr& pack, uint32_t frame, bool is_urgent) {
-  Awaited& awaited = awaited_[{pack->id, frame}];
-  awaited.requests.push_back(request);
-  ++request->frames_awaited;
-  if (awaited.requests.size() > 1 && (awaited.is_urgent || !is_urgent)) return;
+// No reader waits for a frame that is queued in the background, and a miss not even for one that is on its way there.
+FrameReader::Awaited& FrameReader::ask_for(const vault::PackPtr& pack, uint32_t frame, Priority priority) {
+  const bool is_urgent = priority != Priority::background;
+  const auto [entry, is_new] = awaited_.try_emplace({pack->id, frame});
+  Awaited& awaited = entry->second;
+  if (!is_new && (awaited.is_urgent || !is_urgent || (awaited.is_started && priority != Priority::miss)))
+    return awaited;
   awaited.is_urgent = is_urgent;
   std::deque<Span>& queued = (is_urgent ? urgent_ : background_).queued;
   if (!queued.empty() && queued.back().pack->id == pack->id && queued.back().first + queued.back().count == frame &&
@@ -112,11 +121,25 @@ void FrameReader::await(const RequestPtr& request, const vault::PackPtr& pack, u
   } else {
     queued.push_back({pack, frame, 1});
   }
+  return awaited;
+}
+
+bool FrameReader::trim_background() {
+  for (std::deque<Span>& queued = background_.queued; !queued.empty(); queued.pop_front()) {
+    Span& span = queued.front();
+    const auto is_needless = [&](uint32_t frame) {
+      const auto found = awaited_.find({span.pack->id, frame});
+      return found == awaited_.end() || found->second.is_urgent;
+    };
+    for (; span.count != 0 && is_needless(span.first); --span.count) ++span.first;
+    if (span.count != 0) return true;
+  }
+  return false;
 }
 
 void FrameReader::step() {
   while (!urgent_.queued.empty() && urgent_.running < kSpansAtOnce) start(urgent_);
-  while (!background_.queued.empty() && background_.running < kSpansAtOnce) {
+  while (background_.running < kSpansAtOnce && trim_background()) {
     if (const uint64_t limit = link_.local().limit_bytes_per_second; limit != 0) {
       if (loop_.now() < next_background_) return timer_.at(next_background_);
       const Span& span = background_.queued.front();
@@ -132,6 +155,10 @@ void FrameReader::start(Lane& lane) {
   const Span span = std::move(lane.queued.front());
   lane.queued.pop_front();
   ++lane.running;
+  for (uint32_t index = 0; index < span.count; ++index) {
+    if (const auto found = awaited_.find({span.pack->id, span.first + index}); found != awaited_.end())
+      found->second.is_started = true;
+  }
   const auto frames = std::make_shared<std::optional<std::vector<Bytes>>>();
   const auto end = [this, &lane, span, frames](const Outcome& error) {
     --lane.running;

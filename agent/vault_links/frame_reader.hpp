@@ -34,6 +34,7 @@ class FrameReader {
 
   struct Awaited {
     bool is_urgent = false;
+    bool is_started = false;
     std::vector<RequestPtr> requests;
   };
 
@@ -44,7 +45,10 @@ class FrameReader {
   };
 
   void begin(const FetchRequest& wanted, bool may_fetch_sources, BlockSource::Done done);
-  void await(const RequestPtr& request, const vault::PackPtr& pack, uint32_t frame, bool is_urgent);
+  // Queues a frame, unless it is on its way soon enough for that priority.
+  Awaited& ask_for(const vault::PackPtr& pack, uint32_t frame, Priority priority);
+  // Drops the first frames of the background that a reader has asked for meanwhile. Returns whether any are left.
+  bool trim_background();
   void step();
   void start(Lane& lane);
   void arrive(const FrameKey& key, const FramePtr& data, bool was_interrupted);

@@ -24,15 +24,9 @@ from tests.support.data import noise, write
 from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, domain_xml, import_guest, start_libvirt, virsh
 from tests.support.namespaces import Internet
-from tests.support.vaults import Place, commuters, in_bucket, in_folder, vault_of
+from tests.support.vaults import Place, behind_link, commuters, in_bucket, in_folder, vault_of
 
 UNSHAPED = Profile(100e9, 0, 100)
-
-
-def behind_link(fleet: Fleet, bucket: Bucket, profile: Profile = WAN) -> tuple[Bucket, Link]:
-    """The clients are on the link's side 0."""
-    link = fleet.link(profile)
-    return dataclasses.replace(bucket, port=link.forward(bucket.port)), link
 
 
 def restic(machine: Machine, bucket: Bucket, *words: str | Path) -> None:

@@ -3,12 +3,12 @@
 import contextlib
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from tests.support.buckets import Bucket
-from tests.support.fleet import ANY_PORT, HOST, Fleet, Machine
+from tests.support.fleet import ANY_PORT, HOST, WAN, Fleet, Link, Machine, Profile
 
 # Nothing listens there.
 NOWHERE = f"{HOST}:9"
@@ -55,6 +55,12 @@ def in_folder(fleet: Fleet, name: str = "stick") -> Place:
 
 def in_bucket(bucket: Bucket, prefix: str = "pc") -> Place:
     return Place(f"s3://{bucket.name}/{prefix}", ["--endpoint", bucket.endpoint, "--region", bucket.region], bucket.env)
+
+
+def behind_link(fleet: Fleet, bucket: Bucket, profile: Profile = WAN) -> tuple[Bucket, Link]:
+    """The clients are on the link's side 0."""
+    link = fleet.link(profile)
+    return replace(bucket, port=link.forward(bucket.port)), link
 
 
 def vault_of(machine: Machine, name: str = "safe") -> Any:

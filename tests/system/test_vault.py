@@ -6,8 +6,8 @@ import pytest
 
 from tests.support import buckets
 from tests.support.data import noise, read, write
-from tests.support.fleet import KiB, MiB, connected, until
-from tests.support.vaults import commuters, in_bucket, in_folder, keep_apart, unplugged, vault_of
+from tests.support.fleet import LAN, KiB, MiB, Profile, connected, until
+from tests.support.vaults import behind_link, commuters, in_bucket, in_folder, keep_apart, unplugged, vault_of
 
 DISK = 64 * MiB
 
@@ -78,6 +78,18 @@ def test_two_pcs_that_are_never_on_together_take_turns_and_a_third_recovers(flee
     assert new("branch", "list", "desk")["branches"] == []
     new("vault", "collect", "safe", "--now")
     assert new("vault", "check", "safe")["damaged_bytes"] == 0
+
+
+def test_a_large_read_and_the_sync_behind_it_fetch_each_block_once(fleet):
+    bucket, link = behind_link(fleet, buckets.radosgw(fleet), LAN)
+    home, work = commuters(fleet, in_bucket(bucket))
+    create(home, noise(48 * MiB))
+    home("down")
+    link.shape(Profile(100e6, 10, 50))
+    work("up")
+    work("export", "desk", work.folder / "desk.raw")
+    work("sync", "desk")
+    assert vault_of(work)["received_bytes"] < 52 * MiB
 
 
 def test_it_is_kept_current_unasked_and_counts_as_a_copy(home, stick):
