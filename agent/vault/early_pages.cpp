@@ -114,7 +114,7 @@ void EarlyPages::send(Session& session, const Hashes& wanted, const Scan& scan) 
   };
   std::vector<bool> is_sent(wanted.size());
   scan([&](ByteView page) {
-    const auto [found, end] = std::ranges::equal_range(wanted, checksum(page));
+    const auto [found, end] = std::equal_range(wanted.begin(), wanted.end(), checksum(page));
     const auto index = static_cast<size_t>(found - wanted.begin());
     if (found == end || is_sent[index] || spent_bytes_ >= allowed_bytes_) return;
     is_sent[index] = true;

@@ -15,9 +15,10 @@ OverlayMaker::OverlayMaker(EarlyPacks packs) : packs_(std::move(packs)), taken_(
 
 bool OverlayMaker::take(const Piece& piece, ByteView page) {
   if (places_.empty() || page.size() != kBlockBytes) return false;
-  const auto found = std::ranges::equal_range(places_, checksum(page), {}, &Place::hash);
-  if (found.empty()) return false;
-  const Place& place = found.front();
+  const uint64_t hash = checksum(page);
+  const auto found = std::ranges::lower_bound(places_, hash, {}, &Place::hash);
+  if (found == places_.end() || found->hash != hash) return false;
+  const Place& place = *found;
   const EarlyPack& early = *packs_[place.pack];
   Taken& taken = taken_[place.pack];
   if (taken.pages[place.page] || early.pages[place.page] != PageName(page)) return false;

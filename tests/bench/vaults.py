@@ -1,7 +1,6 @@
 """Vaults, in a radosgw on loopback."""
 
 import contextlib
-import dataclasses
 import json
 import os
 import random
@@ -21,7 +20,7 @@ from tests.support import buckets
 from tests.support.bucket_faults import Proxy
 from tests.support.buckets import Bucket
 from tests.support.data import noise, write
-from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Link, Machine, MiB, Profile, until
+from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Machine, MiB, Profile, until
 from tests.support.guest import GUEST_AGENT_CHANNEL, domain_xml, import_guest, start_libvirt, virsh
 from tests.support.namespaces import Internet
 from tests.support.vaults import Place, behind_link, commuters, in_bucket, in_folder, vault_of
