@@ -65,11 +65,16 @@ void FrameReader::Request::fill(Store& store, const PublicKey& reference_secret)
   result.stored = std::move(pieces);
 }
 
+void FrameReader::KeptFrames::add(const FrameKey& key, const FramePtr& data) {
+  if (!frames_.emplace(key, data).second) return;
+  order_.push_back(key);
+  for (bytes_ += data->size(); bytes_ > kKeptFrameBytes; order_.pop_front())
+    bytes_ -= frames_.extract(order_.front()).mapped()->size();
+}
+
 FrameReader::FrameReader(Loop& loop, Store& store, VaultLink& link)
     : loop_(loop), store_(store), link_(link), timer_(loop, [this] { step(); }), idle_timer_(loop, [this] {
-        kept_.clear();
-        kept_order_.clear();
-        kept_bytes_ = 0;
+        used_ = unused_ = {};
       }) {}
 
 void FrameReader::begin(const FetchRequest& wanted, bool may_fetch_sources, BlockSource::Done done) {
@@ -92,14 +97,13 @@ void FrameReader::begin(const FetchRequest& wanted, bool may_fetch_sources, Bloc
     });
   }
   for (const auto& [key, pack] : needed) {
-    const auto kept = kept_.find(key);
-    request->frames[key] = kept != kept_.end() ? kept->second : nullptr;
-    if (kept != kept_.end()) continue;
+    request->frames[key] = kept(key);
+    if (request->frames[key]) continue;
     const uint32_t count =
         pack->is_overlay() && !awaited_.contains(key) ? pack->frames_for(key.second, kOverlayAheadBytes) : 1;
     ask_for(pack, key.second, wanted.priority).requests.push_back(request);
     ++request->frames_awaited;
-    for (uint32_t next = key.second + 1; next < key.second + count && !kept_.contains({pack->id, next}); ++next)
+    for (uint32_t next = key.second + 1; next < key.second + count && !kept({pack->id, next}); ++next)
       ask_for(pack, next, wanted.priority);
   }
   if (request->frames_awaited == 0) finish(request);
@@ -183,15 +187,10 @@ void FrameReader::start(Lane& lane) {
 }
 
 void FrameReader::arrive(const FrameKey& key, const FramePtr& data, bool was_interrupted) {
-  if (data && kept_.emplace(key, data).second) {
-    kept_order_.push_back(key);
-    kept_bytes_ += data->size();
-  }
-  for (; kept_bytes_ > kKeptFrameBytes; kept_order_.pop_front())
-    kept_bytes_ -= kept_.extract(kept_order_.front()).mapped()->size();
+  const auto awaited = awaited_.extract(key);
+  if (data) (awaited && awaited.mapped().requests.empty() ? unused_ : used_).add(key, data);
   idle_timer_.cancel();
   idle_timer_.after(kFramesKeptFor);
-  const auto awaited = awaited_.extract(key);
   if (!awaited) return;
   for (const RequestPtr& request : awaited.mapped().requests) {
     request->frames[key] = data;

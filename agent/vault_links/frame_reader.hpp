@@ -38,12 +38,25 @@ class FrameReader {
     std::vector<RequestPtr> requests;
   };
 
+  // The last frames, up to a size.
+  class KeptFrames {
+   public:
+    void add(const FrameKey& key, const FramePtr& data);
+    FramePtr find(const FrameKey& key) const { return frames_.contains(key) ? frames_.at(key) : nullptr; }
+
+   private:
+    std::map<FrameKey, FramePtr> frames_;
+    std::deque<FrameKey> order_;
+    uint64_t bytes_ = 0;
+  };
+
   // Background spans wait for the limit, and for each other.
   struct Lane {
     std::deque<Span> queued;
     size_t running = 0;
   };
 
+  FramePtr kept(const FrameKey& key) const { return used_.find(key) ? used_.find(key) : unused_.find(key); }
   void begin(const FetchRequest& wanted, bool may_fetch_sources, BlockSource::Done done);
   // Queues a frame, unless it is on its way soon enough for that priority.
   Awaited& ask_for(const vault::PackPtr& pack, uint32_t frame, Priority priority);
@@ -60,9 +73,8 @@ class FrameReader {
   Store& store_;
   VaultLink& link_;
   std::map<FrameKey, Awaited> awaited_;
-  std::map<FrameKey, FramePtr> kept_;
-  std::deque<FrameKey> kept_order_;
-  uint64_t kept_bytes_ = 0;
+  KeptFrames used_;
+  KeptFrames unused_;  // These were fetched ahead. The flow of the others must not push them out.
   Lane urgent_, background_;
   Instant next_background_;
   bool is_confirming_ = false;

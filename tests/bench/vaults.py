@@ -344,7 +344,9 @@ def vault_desktop(runs: int) -> Iterator[Figure]:
         begin = json.dumps({"execute": "guest-file-open", "arguments": {"path": "/tmp/working", "mode": "w"}})
         until(lambda: "return" in virsh(home, "qemu-agent-command", "desk", begin, status=None), "it has booted", 600)
         booted, before = link.sent(0), cents_spent(home)
-        time.sleep(600)
+        time.sleep(360)
+        filled = cents_spent(home)
+        time.sleep(240)
         after = cents_spent(home)
         sent, began = link.sent(0), time.monotonic()
         saving = timed(lambda: home("suspend", "desk"))
@@ -360,5 +362,6 @@ def vault_desktop(runs: int) -> Iterator[Figure]:
         megabytes = (link.sent(1) - received) / 1e6
         at_link_rate = [megabytes * 8 / 20]
         yield Figure("the other PC, from its start to the running guest", "s", [seconds], "the link", at_link_rate)
-        cents = [30 * (8 * 6 * (after - before) + 2 * (leaving + cents_spent(work)))]
-        yield Figure("requests of thirty such days, with two moves each", "cents", cents, "the bound", [50])
+        moves = 2 * (filled - before + leaving + cents_spent(work))
+        cents = [30 * ((8 * 60 - 12) / 4 * (after - filled) + moves)]
+        yield Figure("requests of thirty such days", "cents", cents, "of which for two moves a day", [30 * moves])
