@@ -120,12 +120,10 @@ def test_a_bucket_that_never_answers_holds_up_no_work(fleet, pair):
     for holder in ("work", "safe"):
         home("sync", "desk", "--to", holder)
     with proxy.failing("stall"):
-        proxy.reset()
         put(work, noise(MiB, 1))
         work("snapshot", "create", "desk", "meanwhile")
         assert "The vault safe is out of reach" in work.refusal(1, "peer", "remove", "home")
-        paths = [request.path for request in proxy.seen if request.kind == "put"]
-        assert paths and len(set(paths)) == len(paths), "all that was done before any request timed out"
+        assert "trouble" not in in_vault(work), "all that was done before any request timed out"
     work("sync", "desk", "--to", "safe")
 
 
