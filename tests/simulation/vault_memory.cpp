@@ -7,6 +7,7 @@ namespace {
 
 constexpr size_t kGuestPages = 14;
 constexpr const char* kPagesVolume = "memory.pages";
+constexpr const char* kHeadVolume = "memory.head";  // Here it has the number of the saved memory.
 
 }  // namespace
 
@@ -52,9 +53,8 @@ void VaultScenario::suspend() {
   Store& store = (*machine)->store;
   const Bytes& memory = memories_.at(machine->id());
   store.put_volume(kDesk, kPagesVolume, VolumeKind::memory, memory);
-  store.put_volume(kDesk, "memory.head", VolumeKind::memory, bytes_of("saved"));
-  const CheckpointPtr saved = store.current(kDesk);
-  saved_memories_[saved->map.first_in(saved->layout().find(kPagesVolume)->range())->value] = memory;
+  store.put_volume(kDesk, kHeadVolume, VolumeKind::memory, memory_of(saved_memories_.size()));
+  saved_memories_.push_back(memory);
   (*machine)->runs.end(kDesk);
   const Ending syncing = sync(*machine);
   if (random_.percent(30)) await_any_request(*machine, syncing, 12);
@@ -66,13 +66,17 @@ void VaultScenario::suspend() {
 }
 
 void VaultScenario::check_memory(VaultReader& reader, const Checkpoint& checkpoint) {
-  const Volume* volume = checkpoint.layout().find(kPagesVolume);
-  if (volume == nullptr) return;
-  const SectorRange pages = volume->range();
+  const Volume* head = checkpoint.layout().find(kHeadVolume);
+  if (head == nullptr) return;
+  size_t index = 0;
+  const ByteView number = reader.read(checkpoint.map.first_in(head->range())->value, head->range().start);
+  if (number.empty()) fail("the vault's checkpoint {} lacks its saved memory", checkpoint.id.sequence);
+  copy_bytes(number.first(sizeof index), writable_memory_of(index));
+  const SectorRange pages = checkpoint.layout().find(kPagesVolume)->range();
   const Version version = checkpoint.map.first_in(pages)->value;
   for (Sector sector = pages.start; sector < pages.end; ++sector) {
     if (!std::ranges::equal(reader.read(version, sector),
-                            slice(ByteView(saved_memories_.at(version)), pages, {sector, sector + 1})))
+                            slice(ByteView(saved_memories_.at(index)), pages, {sector, sector + 1})))
       fail("the saved memory of the vault's checkpoint {} is wrong{}", checkpoint.id.sequence, fleet_.describe());
   }
   const uint32_t pack = reader.survey().locations.first_in(pages, version)->value.pack;

@@ -131,7 +131,7 @@ class VaultScenario {
   std::map<Chain, Stamps> last_of_chain_;
   std::map<MachineId, Bytes> memories_;  // Each is that of the machine's guest.
   std::map<MachineId, Ending> rounds_;
-  std::map<Version, Bytes> saved_memories_;
+  std::vector<Bytes> saved_memories_;
   std::map<TermRank, MachineId> primaries_;
   std::set<Chain> split_chains_;  // Two machines have won one claim in these.
 
