@@ -216,6 +216,13 @@ void VaultScenario::check_commute() {
       remove_machine(victim);
   }
   for (Machine& machine : fleet_.machines) start(machine);
+  // A machine that had not heard of a removal may have handed the VM to the removed one. That does take force.
+  Machine& first = fleet_.machines.front();
+  if (const MachineId primary = first->catalog.vm(kDesk)->term.primary;
+      primary != vault_.id && std::ranges::count(fleet_.machines, primary, &Machine::id) == 0) {
+    require(force(first), "a takeover from a removed machine");
+    ++tally_["takeovers from a removed machine"];
+  }
   Machine* from = nullptr;
   for (int round = 0; round < 2; ++round) {
     for (Machine& machine : fleet_.machines) {
