@@ -8,9 +8,10 @@ import pytest
 from tests.support import buckets
 from tests.support.data import noise
 from tests.support.fleet import MiB, until
-from tests.support.guest import start_libvirt
+from tests.support.guest import Console, import_guest, start_libvirt
 from tests.support.vaults import commuters, in_bucket, in_folder, unplugged, vault_of
 from tests.system.desktop import Desktop
+from tests.system.hosts import MOUNT_VARIABLES, VARIABLE
 
 pytestmark = pytest.mark.libvirt
 
@@ -88,3 +89,17 @@ def test_memory_goes_to_a_bucket_early_and_a_suspend_sends_the_rest(fleet):
     new("sync", "desk", "--to", "safe")
     new("vault", "collect", "safe", "--now")
     assert vault_of(new)["size_bytes"] < 8 * MiB, "pages that no saved memory has are garbage"
+
+
+@pytest.mark.slow
+def test_uefi_variables_pass_through_a_vault(fleet):
+    home, work = commuters(fleet, in_folder(fleet))
+    start_libvirt(home, work)
+    import_guest(home, {}, memory_mib=256, uefi=True)
+    home("resume", "desk")
+    Console(home)(rf"{MOUNT_VARIABLES}; printf '\7\0\0\0kept' > {VARIABLE}")
+    home("suspend", "desk")
+    assert home.vmctl("down").stderr == ""
+    work("up")
+    work("resume", "desk", "--cold")
+    assert Console(work)(f"{MOUNT_VARIABLES}; tail -c 4 {VARIABLE}") == "kept"
