@@ -87,16 +87,15 @@ void serve(Daemon& daemon) {
   Hypervisor hypervisor(config.libvirt_uri, paths.control_socket());
   QemuAccess access(paths, core.catalog.self(),
                     [&](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); });
-  PageCache page_cache(real_file_system(), paths.data + "/memory", config.memory_cache_bytes);
-  PageStores pages(core.hashes, page_cache);
+  PageStores pages(core.store, core.hashes, paths.data + "/memory", config.memory_cache_bytes);
   VmLocks locks;
   Host host(api, core.store, core.exports, hypervisor, access, paths);
   const Firmware firmware(api, core.store, access);
   LibvirtDriver driver(api, core.store, hypervisor, host, firmware, pages, paths);
   RestoreTrial restore_trial(host, hypervisor, paths, core.catalog.self());
-  ListedDomains listed_domains(api, core.store, hypervisor, host, firmware, locks, page_cache, paths);
+  ListedDomains listed_domains(api, core.store, hypervisor, host, firmware, locks, pages.known().cache, paths);
   {
-    Warmer warmer(api, core.store, host, pages);
+    Warmer warmer(api, host, locks, pages);
     const VaultWarmer vault_warmer(api, host);
     Guests guests(api, core.store, hypervisor, host, firmware, locks, driver, restore_trial, listed_domains);
     // QEMU's leaving is the first sign that a guest has shut itself down.
@@ -106,8 +105,8 @@ void serve(Daemon& daemon) {
     });
     const PeerRequests peer_requests(loop, core.mesh, core.channels, core.handover, api, guests, restore_trial, warmer);
     Laptop laptop(api, guests, hypervisor, access);
-    const CommandParts parts{api,   paths,         core.store,     page_cache, hypervisor, host,
-                             locks, restore_trial, listed_domains, warmer,     guests};
+    const CommandParts parts{api,   paths,         core.store,     pages.mirrors(), hypervisor, host,
+                             locks, restore_trial, listed_domains, warmer,          guests};
     // Other threads wait for the loop, so it must end, and release them, before anything waits for those.
     std::optional<UnixServer> disks;
     std::optional<UnixServer> control;

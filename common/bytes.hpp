@@ -30,6 +30,8 @@ inline void copy_bytes(ByteView from, ByteSpan to) {
   if (!from.empty()) std::memcpy(to.first(from.size()).data(), from.data(), from.size());
 }
 
+inline void append(Bytes& to, ByteView bytes) { to.insert(to.end(), bytes.begin(), bytes.end()); }
+
 inline void clear_bytes(ByteSpan bytes) {
   if (!bytes.empty()) std::memset(bytes.data(), 0, bytes.size());
 }

@@ -39,10 +39,10 @@ as_root() {
 # What the build takes, each as its name on any system and its Debian package.
 BUILD_PROGRAMS=(c++:g++ meson:meson ninja:ninja-build pkg-config:pkg-config protoc:protobuf-compiler qemu-img:qemu-utils)
 BUILD_LIBRARIES=(CLI11:libcli11-dev cppzmq:cppzmq-dev fmt:libfmt-dev libacl:libacl1-dev libarchive:libarchive-dev
-  libcurl:libcurl4-gnutls-dev libnbd:libnbd-dev libsodium:libsodium-dev libsystemd:libsystemd-dev libvirt:libvirt-dev
-  libxxhash:libxxhash-dev libzmq:libzmq3-dev libzstd:libzstd-dev nlohmann_json:nlohmann-json3-dev
-  protobuf-lite:libprotobuf-dev pugixml:libpugixml-dev spdlog:libspdlog-dev sqlite3:libsqlite3-dev
-  tomlplusplus:libtomlplusplus-dev zlib:zlib1g-dev)
+  libcrypto:libssl-dev libcurl:libcurl4-gnutls-dev libnbd:libnbd-dev libsodium:libsodium-dev libsystemd:libsystemd-dev
+  libvirt:libvirt-dev libxxhash:libxxhash-dev libzmq:libzmq3-dev libzstd:libzstd-dev
+  nlohmann_json:nlohmann-json3-dev protobuf-lite:libprotobuf-dev pugixml:libpugixml-dev spdlog:libspdlog-dev
+  sqlite3:libsqlite3-dev tomlplusplus:libtomlplusplus-dev zlib:zlib1g-dev)
 
 need_compiler() {
   local entry missing=()

@@ -1,5 +1,6 @@
 # Built only when asked for: scripts/test and scripts/bench do.
 executable('link_relay', 'support/link_relay.cpp', dependencies: common, build_by_default: false)
+executable('guest_helper', 'support/browsing/guest_helper.cpp', link_args: '-static', build_by_default: false)
 shared_module('trap', 'support/clocks.cpp', 'support/trap.cpp', override_options: ['b_sanitize=none'], cpp_args: '-fno-sanitize=all',
   build_by_default: false)
 

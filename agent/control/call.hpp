@@ -20,7 +20,7 @@ struct CommandParts {
   const CoreApi& api;
   const Paths& paths;
   Store& store;
-  PageCache& pages;
+  Mirrors& mirrors;
   Hypervisor& hypervisor;
   Host& host;
   VmLocks& locks;

@@ -61,7 +61,7 @@ Json prepare_config(Call& call) {
 
 Json reload(Call& call) {
   const Config config = Config::load(call.paths.config_file());
-  call.pages.resize(config.memory_cache_bytes);
+  call.mirrors.resize(config.memory_cache_bytes);
   call.machine.set_config(config);
   if (call.runs.guests().empty()) call.hypervisor.set_uri(config.libvirt_uri);
   call.guests.look_again();

@@ -52,7 +52,7 @@ Guests::~Guests() {
   watcher_.join();
 }
 
-void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel) {
+void Guests::send(VmId vm, const wire::Opening& opening, Channel& channel) {
   const std::unique_lock only_us(locks_.of(vm), 30s);
   if (!only_us)
     fail(Failure::in_use,
@@ -65,7 +65,7 @@ void Guests::send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& ch
     message.set_end(true);
     return channel.send(message);
   }
-  const Outcome error = attempt([&] { transitions_.send(vm, *driver_.drive(vm, *guest), switch_id, term, channel); });
+  const Outcome error = attempt([&] { transitions_.send(vm, *driver_.drive(vm, *guest), opening, channel); });
   if (error) log::info("{} did not move: {}", vms_.name_of(vm), error->what());
   attempt([&] { check(vm); });
   if (error) throw Error(*error);
@@ -105,12 +105,19 @@ Guests::Started Guests::start(VmId vm, GiveUp give_up, Reporter& reporter) {
 bool Guests::move_here(VmId vm, Reporter& reporter) {
   const std::optional<Term> term = transitions_.find_source(vm);
   if (!term) return false;
-  const std::shared_ptr<Channel> channel = fleet_.open_channel(term->primary, BulkMessages::TrafficClass::foreground);
-  try {
-    if (!transitions_.receive(vm, *term, *channel, reporter)) return false;
-  } catch (const Error& error) {
-    channel->send_failure(error);
-    fail_offering_cold(error, vms_.name_of(vm), "The guest goes on where it was.");
+  std::shared_ptr<Channel> channel;
+  for (const bool wants_mirror : {true, false}) {
+    channel = fleet_.open_channel(term->primary, BulkMessages::TrafficClass::foreground);
+    try {
+      if (!transitions_.receive(vm, *term, *channel, reporter, wants_mirror)) return false;
+      break;
+    } catch (const Error& error) {
+      channel->send_failure(error);
+      if (!wants_mirror || error.system_error() != kMirrorFailed)
+        fail_offering_cold(error, vms_.name_of(vm), "The guest goes on where it was.");
+      reporter.notice(fmt::format("{}, so the move begins again in a slower way.", error.what()));
+      check(vm);
+    }
   }
   check(vm, reporter, kReachTimeout, Phase::relinking);
   attempt([&] { restore_trial_.note_success(); });

@@ -32,8 +32,8 @@ class Guests {
 
   // Brings the VM here: as it runs, from its saved memory, or by a boot.
   Started start(VmId vm, GiveUp give_up, Reporter& reporter);
-  // Sends the guest to the machine at the other end of the channel, which has asked for it under `term`.
-  void send(VmId vm, uint64_t switch_id, const TermRank& term, Channel& channel);
+  // Sends the guest to the machine at the other end of the channel, which has asked for it with `opening`.
+  void send(VmId vm, const wire::Opening& opening, Channel& channel);
   // Asks the guest to shut down, or with `force` ends it at once. An attachment just ends.
   void stop(VmId vm, bool force);
   // Saves the guest's memory with its disk, and ends it. If that fails, the guest goes on.

@@ -3,6 +3,8 @@
 #include "agent/guests/listing.hpp"
 #include "agent/guests/loader.hpp"
 #include "agent/guests/memory_stream.hpp"
+#include "agent/guests/mirror_arrival.hpp"
+#include "agent/guests/mirror_departure.hpp"
 #include "agent/memory/saved_memory.hpp"
 #include "common/os/event_loop.hpp"
 #include "common/text.hpp"
@@ -49,15 +51,39 @@ class LibvirtGuest final : public DrivenGuest {
   std::string domain_to_send() override {
     const std::string xml = domain_to_save();
     is_emulated_ = is_emulated(xml);
-    return without_usb_devices(xml);
+    std::string portable = without_usb_devices(xml);
+    has_usb_devices_ = portable != xml;
+    return portable;
   }
 
-  void send_memory(Channel& channel, bool is_near) override {
-    history_ = pages_.history_of(vm_, channel.peer(), 2s);
-    stream_.emplace(guest_, channel, pages_.known(), history_.second != nullptr ? *history_.second : no_history_,
-                    is_near);
-    if (is_emulated_) stream_->guard_emulated(host_.ram_of(guest_));
-    stream_->run();
+  void offer_mirror(wire::GuestState& offer) override {
+    const uint64_t pages = mirror_pages_for(guest_.memory_bytes());
+    if (const Outcome error = attempt([&] { mirror_ = pages_.mirrors().lease(vm_, pages, std::nullopt); }))
+      log::warning("the guest moves without its mirror: {}", error->what());
+    if (mirror_) describe_mirror(mirror_->mirror, *offer.mutable_mirror());
+  }
+
+  void send_memory(Channel& channel, bool is_near, const Task& await_go) override {
+    ram_ = host_.ram_of(guest_);
+    // Nothing is done to the guest before the target has made its checks.
+    const bool must_pause = is_emulated_ && !ram_ && guest_.state() == Guest::State::running;
+    if (mirror_) departure_.emplace(guest_, channel, mirror_->mirror, pages_.known().index, is_near);
+    const bool is_mirrored = departure_ && departure_->agree(must_pause || has_usb_devices_);
+    if (!departure_) await_go();
+    if (must_pause) {
+      RemoteReporter(channel).notice(
+          "the guest is emulated and the agent may not read its memory, so it is paused while it moves.");
+      guest_.pause();
+    }
+    if (is_mirrored) {
+      departure_->run(ram_ ? &*ram_ : nullptr, is_emulated_, host_.abilities().qemu_user.has_value());
+    } else {
+      history_ = pages_.history_of(vm_, channel.peer(), 2s);
+      stream_.emplace(guest_, channel, pages_.known(), history_.second != nullptr ? *history_.second : no_history_,
+                      is_near);
+      if (ram_ && is_emulated_) stream_->guard_emulated(*ram_);
+      stream_->run();
+    }
     await_completion();
   }
 
@@ -103,7 +129,11 @@ class LibvirtGuest final : public DrivenGuest {
   PageStores& pages_;
   const MachineApi machine_;
   bool is_emulated_ = false;
+  bool has_usb_devices_ = false;
   // These outlast send_memory(), so that freeing them does not add to the guest's pause.
+  std::optional<GuestRam> ram_;
+  Mirrors::Lease mirror_;
+  std::optional<MirrorDeparture> departure_;
   PageStores::LockedHistory history_;
   PageHistory no_history_;
   std::optional<LiveStream> stream_;
@@ -112,16 +142,19 @@ class LibvirtGuest final : public DrivenGuest {
 class LoadingQemu final : public LoadingGuest {
  public:
   LoadingQemu(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon,
-              const KnownPages& known_pages, Reporter& reporter)
-      : loader_(hypervisor, std::move(path), xml, std::move(abandon)), known_pages_(known_pages) {
+              const KnownPages& known_pages, std::unique_ptr<MirrorArrival> arrival, Reporter& reporter)
+      : arrival_(std::move(arrival)),
+        loader_(hypervisor, std::move(path), xml, std::move(abandon)),
+        known_pages_(known_pages) {
     loader_.start(reporter);
   }
 
-  void feed(const MemoryBatch& batch) override { loader_.feed(batch); }
+  void feed(const MemoryBatch& batch) override { loader_.feed(batch.joined()); }
   void finish() override { loader_.finish(); }
 
   void receive_memory(Channel& channel, Reporter& reporter) override {
-    PageReceiver receiver(channel, known_pages_, [&](const MemoryBatch& batch) { loader_.feed(batch); });
+    if (arrival_ && arrival_->load(loader_, reporter)) return;
+    PageReceiver receiver(channel, known_pages_, [&](const MemoryBatch& batch) { loader_.feed(batch.joined()); });
     wire::Progress progress;
     for (wire::ChannelMessage message; !message.has_end();
          reporter.progress("moving memory", progress.done_bytes(), progress.total_bytes())) {
@@ -134,6 +167,7 @@ class LoadingQemu final : public LoadingGuest {
   }
 
  private:
+  const std::unique_ptr<MirrorArrival> arrival_;
   Loader loader_;
   const KnownPages known_pages_;
 };
@@ -150,12 +184,19 @@ std::unique_ptr<DrivenGuest> LibvirtDriver::find(VmId vm, const Run& run) {
 }
 
 std::unique_ptr<LoadingGuest> LibvirtDriver::begin_loading(const Arrival& arrival, Reporter& reporter) {
-  // Pages that are on our disk need not cross. On a fast link, finding them would take longer than that.
-  HashIndex& hashes = pages_.known().index;
-  for (const Instant until = real_now() + 2s; arrival.is_far && hashes.is_behind() && real_now() < until;)
-    hashes.catch_up(32 * kMiB);
-
   const VmId vm = arrival.vm;
+  // Pages that are on our disk need not cross. On a fast link, finding them would take longer than that.
+  const Task index_disk = [&hashes = pages_.known().index, is_far = arrival.is_far] {
+    for (const Instant until = real_now() + 2s; is_far && hashes.is_behind() && real_now() < until;)
+      hashes.catch_up(32 * kMiB);
+  };
+  std::unique_ptr<MirrorArrival> early;
+  if (arrival.mirror != nullptr) {
+    early = std::make_unique<MirrorArrival>(vm, *arrival.mirror, *arrival.channel, pages_, index_disk);
+  } else {
+    index_disk();
+  }
+
   if (!is_emulated(arrival.domain)) warn_of_other_vendor(arrival.source, reporter);
   if (const std::optional<Guest> forgotten = hypervisor_.find(vm)) forgotten->force_off();
   const Domain domain = host_.domain_for(vm, arrival.group, arrival.domain, {});
@@ -164,7 +205,7 @@ std::unique_ptr<LoadingGuest> LibvirtDriver::begin_loading(const Arrival& arriva
   // A QEMU that waits for a block gives up when it loses its disk.
   const Task abandon = [this, vm] { runs_.cut_off(vm); };
   return std::make_unique<LoadingQemu>(hypervisor_, fmt::format("{}/memory-{:016x}", paths_.run, number(vm)),
-                                       domain.xml, abandon, pages_.known(), reporter);
+                                       domain.xml, abandon, pages_.known(), std::move(early), reporter);
 }
 
 void LibvirtDriver::warn_of_other_vendor(MachineId source, Reporter& reporter) {

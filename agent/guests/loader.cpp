@@ -3,13 +3,19 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 
 namespace vmroam {
 namespace {
 
 constexpr std::array<uint8_t, 4> kStreamMagic = {'Q', 'E', 'V', 'M'};
 constexpr unsigned kMaxOpenings = 16;
+constexpr size_t kFifoBytes = kMiB;
+constexpr size_t kInPlaceBytes = 256 * kKiB;
+// A part is written again only after more than the FIFO holds has gone in behind it, so QEMU has read it by then.
+constexpr size_t kRingBytes = kFifoBytes + 3 * kInPlaceBytes;
 
 }  // namespace
 
@@ -21,7 +27,7 @@ class Loader::Fifo {
     if (::mkfifo(path_.c_str(), 0600) != 0 ||
         !(fd_ = Descriptor(::open(path_.c_str(), O_RDWR | O_NONBLOCK | O_CLOEXEC))))
       fail_system("create", path_);
-    ::fcntl(fd(), F_SETPIPE_SZ, kMiB);
+    ::fcntl(fd(), F_SETPIPE_SZ, kFifoBytes);
   }
   Fifo(const Fifo&) = delete;
   Fifo& operator=(const Fifo&) = delete;
@@ -79,13 +85,26 @@ void Loader::start(Reporter& reporter) {
   }
 }
 
-void Loader::feed(const MemoryBatch& batch) {
-  const Bytes bytes = batch.joined();
+void Loader::feed(ByteView bytes) {
   const size_t repeated = std::min(bytes.size(), kStreamMagic.size() - magic_seen_);
-  if (!std::ranges::equal(ByteView(bytes).first(repeated), ByteView(kStreamMagic).subspan(magic_seen_, repeated)))
+  if (!std::ranges::equal(bytes.first(repeated), ByteView(kStreamMagic).subspan(magic_seen_, repeated)))
     fail("the guest's memory is not a stream of QEMU's.");
   magic_seen_ += repeated;
-  put(*opened_, ByteView(bytes).subspan(repeated));
+  put(*opened_, bytes.subspan(repeated));
+}
+
+// The ring is mapped by itself, so that what the FIFO still refers to when this ends is never used for anything else.
+void Loader::feed_in_place(const std::function<size_t(ByteSpan)>& write) {
+  if (!ring_) {
+    void* memory = ::mmap(nullptr, kRingBytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (memory == MAP_FAILED) fail_system("allocate", "memory");
+    ring_.reset(static_cast<uint8_t*>(memory), [](uint8_t* ring) { ::munmap(ring, kRingBytes); });
+  }
+  if (ring_used_ + kInPlaceBytes > kRingBytes) ring_used_ = 0;
+  const ByteSpan room = ByteSpan(ring_.get(), kRingBytes).subspan(ring_used_, kInPlaceBytes);
+  const ByteView written = room.first(write(room));
+  ring_used_ += written.size();
+  put(*opened_, written, true);
 }
 
 void Loader::finish() {
@@ -98,9 +117,11 @@ void Loader::check(Duration wait) {
   if (restoring_.wait_for(wait) == std::future_status::ready) restoring_.get();
 }
 
-void Loader::put(const Fifo& fifo, ByteView bytes) {
+void Loader::put(const Fifo& fifo, ByteView bytes, bool in_place) {
   while (!bytes.empty()) {
-    const ssize_t written = ::write(fifo.fd(), bytes.data(), bytes.size());
+    const iovec lent{const_cast<uint8_t*>(bytes.data()), bytes.size()};
+    ssize_t written = in_place ? ::vmsplice(fifo.fd(), &lent, 1, SPLICE_F_NONBLOCK) : -1;
+    if (written < 0 && (!in_place || errno != EAGAIN)) written = ::write(fifo.fd(), bytes.data(), bytes.size());
     if (written < 0 && errno != EAGAIN) fail_system("write to", fifo.path());
     bytes = bytes.subspan(static_cast<size_t>(std::max<ssize_t>(written, 0)));
     if (pollfd request{.fd = fifo.fd(), .events = POLLOUT, .revents = 0}; written < 0 && ::poll(&request, 1, 50) == 0)

@@ -26,7 +26,9 @@ class Loader {
   // Returns when QEMU has been set up, with a CPU and devices that fit, and reads its stream.
   void start(Reporter& reporter);
   // Gives QEMU the next part of its stream.
-  void feed(const MemoryBatch& batch);
+  void feed(ByteView bytes);
+  // Does the same with no copy. `write` gets room for it, and returns how many bytes it has put there.
+  void feed_in_place(const std::function<size_t(ByteSpan)>& write);
   // Returns when the guest is whole, and paused.
   void finish();
 
@@ -35,7 +37,7 @@ class Loader {
 
   void offer_next();
   void check(Duration wait);
-  void put(const Fifo& fifo, ByteView bytes);
+  void put(const Fifo& fifo, ByteView bytes, bool in_place = false);
 
   const std::string path_;
   const Bytes header_;
@@ -44,6 +46,8 @@ class Loader {
   std::unique_ptr<Fifo> opened_;
   std::unique_ptr<Fifo> next_;
   size_t magic_seen_ = 0;
+  std::shared_ptr<uint8_t> ring_;  // The FIFO refers to parts of it.
+  size_t ring_used_ = 0;
   std::future<void> restoring_;
 };
 

@@ -4,13 +4,15 @@
 #include <future>
 
 #include "common/os/event_loop.hpp"
+#include "common/os/process.hpp"
 #include "common/wire/moving.pb.h"
 
 namespace vmroam {
 namespace {
 
-constexpr size_t kReadBytes = 256 * kKiB;
 constexpr Duration kSteeringGap = 40ms;
+
+}  // namespace
 
 bool wait_readable(std::initializer_list<int> fds, Duration timeout) {
   std::vector<pollfd> requests;
@@ -18,23 +20,26 @@ bool wait_readable(std::initializer_list<int> fds, Duration timeout) {
   return ::poll(requests.data(), requests.size(), static_cast<int>(timeout / 1ms)) > 0;
 }
 
-// Returns false at the end of the stream.
-bool read_into(StreamSplitter& splitter, int stream) {
-  const ByteSpan room = splitter.room(kReadBytes);
+bool read_into(StreamParser& parser, int stream, size_t count) {
+  const ByteSpan room = parser.room(count);
   const ssize_t got = ::read(stream, room.data(), room.size());
   if (got < 0 && errno != EINTR) fail_system("read", "the guest's memory");
-  splitter.fed(static_cast<size_t>(std::max<ssize_t>(got, 0)));
-  if (got == 0) splitter.end();
+  parser.fed(static_cast<size_t>(std::max<ssize_t>(got, 0)));
+  if (got == 0) parser.end();
   return got != 0;
 }
 
-}  // namespace
-
 Descriptor begin_stream(const Guest& guest, Duration allowed_pause, Reporter& reporter) {
+  Pipe pipe;
+  begin_stream(guest, pipe.writer.get(), allowed_pause, reporter);
+  return std::move(pipe.reader);
+}
+
+void begin_stream(const Guest& guest, int writer, Duration allowed_pause, Reporter& reporter) {
   for (const std::string& name : guest.unplug_usb_devices())
     reporter.notice(fmt::format("{} cannot come along, and has been unplugged from the guest.", name));
   try {
-    return guest.begin_migration(allowed_pause);
+    guest.begin_migration(writer, allowed_pause);
   } catch (const Error& error) {
     throw Error(Failure::failed,
                 fmt::format("this guest can be neither saved nor moved while it runs. {}", error.what()),
@@ -45,7 +50,7 @@ Descriptor begin_stream(const Guest& guest, Duration allowed_pause, Reporter& re
 void read_stream(int stream, const std::function<void(const MemoryBatch&)>& take) {
   StreamSplitter splitter;
   for (bool open = true; open;) {
-    open = read_into(splitter, stream);
+    open = read_into(splitter.parser(), stream);
     while (splitter.split(kMaxBatchPages) || (!open && !splitter.is_empty())) take(splitter.take());
   }
 }
@@ -63,22 +68,21 @@ void RemoteReporter::progress(const std::string& /*label*/, uint64_t done, uint6
   channel_.send(message);
 }
 
-void LiveStream::guard_emulated(std::optional<GuestRam> ram) {
-  if ((ram_ = std::move(ram))) {
-    lost_writes_.emplace(ram_->size_bytes(), std::bind_front(&GuestRam::visit, &*ram_));
-  } else if (guest_.state() == Guest::State::running) {
-    reporter_.notice("the guest is emulated and the agent may not read its memory, so it is paused while it moves.");
-    guest_.pause();
-  }
+void LiveStream::guard_emulated(const GuestRam& ram) {
+  lost_writes_.emplace(ram.size_bytes(), std::bind_front(&GuestRam::visit, &ram));
 }
 
 void LiveStream::run() {
-  began_ = real_now();
+  Steering steering(guest_, reporter_, near_);
   std::future<void> pumping =
       std::async(std::launch::async,
                  [this, stream = begin_stream(guest_, kNoPause, reporter_)]() mutable { pump(std::move(stream)); });
   const Outcome error = attempt([&] {
-    while (pumping.wait_for(kSteeringGap) != std::future_status::ready) steer();
+    while (pumping.wait_for(kSteeringGap) != std::future_status::ready) {
+      // How much of the rest the target has already is anyone's guess, so no total is given.
+      if (const std::optional<Guest::Migration> now = steering.step(passes_))
+        reporter_.progress("", now->total_bytes - std::min(now->total_bytes, now->remaining_bytes), 0);
+    }
   });
   abandoned_ = true;
   pumping.get();
@@ -97,7 +101,7 @@ void LiveStream::pump(Descriptor stream) {
       sender_.offer(splitter.take());
     } else if (open) {
       if (wait_readable({stream.get(), channel_.fd()}, 100ms) && wait_readable({stream.get()}, 0s))
-        open = read_into(splitter, stream.get());
+        open = read_into(splitter.parser(), stream.get());
     } else if (sender_.has_delivered_all()) {
       return;
     } else {
@@ -106,10 +110,13 @@ void LiveStream::pump(Descriptor stream) {
   }
 }
 
-void LiveStream::steer() {
+Steering::Steering(const Guest& guest, Reporter& reporter, bool near)
+    : guest_(guest), reporter_(reporter), near_(near), began_(real_now()) {}
+
+std::optional<Guest::Migration> Steering::step(unsigned passes) {
   const Instant now = real_now();
   // QEMU's own count serves for a stream that the splitter does not understand.
-  const unsigned passes = std::max<unsigned>(passes_, passes_by_qemu_);
+  passes = std::max(passes, passes_by_qemu_);
   if (passes > 0 && !first_pass_ended_) first_pass_ended_ = now;
   const MoveProgress move{near_, first_pass_ended_.value_or(now) - began_,
                           first_pass_ended_ ? std::optional(now - *first_pass_ended_) : std::nullopt, passes};
@@ -120,14 +127,13 @@ void LiveStream::steer() {
           "move.");
     guest_.allow_pause(pause);
   }
-  if (now < next_look_) return;
+  if (now < next_look_) return std::nullopt;
   next_look_ = now + 250ms;
-  const Guest::Migration migration = guest_.migration();
+  Guest::Migration migration = guest_.migration();
   passes_by_qemu_ = migration.passes;
   if (migration.throttled && !std::exchange(throttled_, true))
     reporter_.notice("the guest changes its memory faster than the link carries it, so it is being slowed down.");
-  reporter_.progress("", migration.total_bytes - std::min(migration.total_bytes, migration.remaining_bytes),
-                     migration.total_bytes);
+  return migration;
 }
 
 }  // namespace vmroam

@@ -14,8 +14,13 @@ namespace vmroam {
 // The errno of the Error that says that no further try will save or move a guest.
 constexpr int kCannotBeSaved = ENOTSUP;
 
-// Unplugs the guest's USB devices, and has QEMU write its stream into the pipe that this returns.
+// Unplugs the guest's USB devices, and has QEMU write its stream into `writer`, or into the pipe that this returns.
+void begin_stream(const Guest& guest, int writer, Duration allowed_pause, Reporter& reporter);
 Descriptor begin_stream(const Guest& guest, Duration allowed_pause, Reporter& reporter);
+// Returns whether any of the descriptors has become readable in time.
+bool wait_readable(std::initializer_list<int> fds, Duration timeout);
+// Reads up to `count` bytes of a stream. Returns false at its end.
+bool read_into(StreamParser& parser, int stream, size_t count = 256 * kKiB);
 // Reads a migration stream to its end, which says nothing about whether it is whole.
 void read_stream(int stream, const std::function<void(const MemoryBatch&)>& take);
 
@@ -31,8 +36,27 @@ class RemoteReporter final : public Reporter {
   Channel& channel_;
 };
 
-// Sends a running guest's stream through a channel. One thread moves the stream, and never waits for QEMU's monitor,
-// which may be waiting for the stream. The caller's thread steers.
+// Tells QEMU how long it may pause a guest that moves, and tells the user what that does to the guest.
+class Steering {
+ public:
+  Steering(const Guest& guest, Reporter& reporter, bool near);
+
+  // Call it often, with the passes that the stream has shown. It returns what QEMU says, a few times a second.
+  std::optional<Guest::Migration> step(unsigned passes);
+
+ private:
+  const Guest& guest_;
+  Reporter& reporter_;
+  const bool near_;
+  Instant began_, next_look_;
+  std::optional<Instant> first_pass_ended_;
+  Duration allowed_pause_ = kNoPause;
+  unsigned passes_by_qemu_ = 0;
+  bool throttled_ = false;
+};
+
+// Sends a running guest's stream through a channel, page by page, to a target that has no mirror. One thread moves the
+// stream, and never waits for QEMU's monitor, which may be waiting for the stream. The caller's thread steers.
 class LiveStream {
  public:
   LiveStream(const Guest& guest, Channel& channel, const KnownPages& known_pages, PageHistory& history, bool near)
@@ -42,31 +66,23 @@ class LiveStream {
         near_(near),
         sender_(channel, known_pages, history, near ? 1 : 6) {}
 
-  // For an emulated guest, whose writes QEMU may miss: has them looked for in `ram`, or, with none, pauses the guest.
-  void guard_emulated(std::optional<GuestRam> ram);
+  // For an emulated guest, whose writes QEMU may miss: has them looked for in `ram`, which must outlast run().
+  void guard_emulated(const GuestRam& ram);
   // Returns when the stream has ended, and the other end has all of it.
   void run();
 
  private:
   void pump(Descriptor stream);
-  void steer();
 
   const Guest& guest_;
   Channel& channel_;
   RemoteReporter reporter_;
   const bool near_;
-  std::optional<GuestRam> ram_;
   // These two are the pump's, while that runs.
   std::optional<LostWrites> lost_writes_;
   PageSender sender_;
   std::atomic<unsigned> passes_ = 0;
   std::atomic<bool> abandoned_ = false;
-
-  Instant began_, next_look_;
-  std::optional<Instant> first_pass_ended_;
-  Duration allowed_pause_ = kNoPause;
-  unsigned passes_by_qemu_ = 0;
-  bool throttled_ = false;
 };
 
 }  // namespace vmroam

@@ -1,6 +1,6 @@
 #include "agent/guests/peer_requests.hpp"
 
-#include "common/wire/codec.hpp"
+#include "agent/guests/mirror_round.hpp"
 #include "common/wire/messages.pb.h"
 #include "common/wire/moving.pb.h"
 
@@ -65,10 +65,11 @@ void PeerRequests::serve_channel(Channel& channel) {
   wire::ChannelMessage message;
   if (!channel.receive(message, kReachTimeout) || !message.has_opening()) return;
   const wire::Opening& opening = message.opening();
-  if (opening.purpose() == wire::Opening::WARM) return warmer_.receive(channel);
-  if (opening.purpose() != wire::Opening::SWITCH)
-    fail("that machine does not know this request. Upgrade vmroam there.");
-  guests_.send(vms_.record_of(VmId{opening.vm()}).id, opening.switch_id(), decode(opening.term()), channel);
+  if (opening.purpose() == wire::Opening::WARM) return warmer_.receive_pages(channel);
+  if (opening.purpose() == wire::Opening::MIRROR)
+    return warmer_.receive_round(vms_.record_of(VmId{opening.vm()}).id, opening.mirror(), channel);
+  if (opening.purpose() != wire::Opening::SWITCH) fail("{}", kUnknownOpening);
+  guests_.send(vms_.record_of(VmId{opening.vm()}).id, opening, channel);
 }
 
 }  // namespace vmroam

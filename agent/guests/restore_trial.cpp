@@ -48,14 +48,15 @@ void RestoreTrial::save_and_restore(const std::string& name) {
   const Guest guest = hypervisor_.start(fmt::format(kTinyDomain, host_.abilities().profile.kvm ? "kvm" : "qemu", name));
   guest.pause();
   std::vector<MemoryBatch> memory;
-  read_stream(guest.begin_migration(kAnyPause).get(), [&](const MemoryBatch& batch) { memory.push_back(batch); });
+  TrialDeadline reporter;
+  read_stream(begin_stream(guest, kAnyPause, reporter).get(),
+              [&](const MemoryBatch& batch) { memory.push_back(batch); });
   const std::string xml = guest.xml();
   guest.force_off();
 
-  TrialDeadline reporter;
   Loader loader(hypervisor_, paths_.run + "/memory-trial", xml, [] {});
   loader.start(reporter);
-  for (const MemoryBatch& batch : memory) loader.feed(batch);
+  for (const MemoryBatch& batch : memory) loader.feed(batch.joined());
   loader.finish();
   const std::optional<Guest> restored = hypervisor_.find_named(name);
   if (!restored) fail("the guest ended as soon as it was restored.");

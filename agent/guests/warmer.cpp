@@ -1,10 +1,9 @@
 #include "agent/guests/warmer.hpp"
 
+#include "agent/memory/mirror_receiver.hpp"
 #include "agent/memory/page_flow.hpp"
-#include "common/hash.hpp"
 #include "common/log.hpp"
 #include "common/os/event_loop.hpp"
-#include "common/wire/moving.pb.h"
 
 namespace vmroam {
 namespace {
@@ -12,68 +11,144 @@ namespace {
 constexpr Duration kWarmerTick = 2s;
 // What a guest has in memory while it boots is soon gone.
 constexpr Duration kFirstRoundAfter = 10s;
-constexpr Duration kLeastGap = 20s;
-// The receiver's cache forgets, so now and then every page is offered again.
+constexpr Duration kLeastLookGap = 8s;
+constexpr Duration kLeastRetryGap = 20s;
+// A cache of pages forgets, so now and then every page is offered again.
 constexpr Duration kThoroughGap = 1h;
 constexpr Duration kSenderSilence = 5min;
 
 }  // namespace
 
-Warmer::Warmer(const CoreApi& api, const Store& store, Host& host, PageStores& pages)
-    : fleet_(api), machine_(api), runs_(api), store_(store), host_(host), pages_(pages), ticker_(kWarmerTick, [this] {
-        tick();
-      }) {}
+Warmer::Warmer(const CoreApi& api, Host& host, VmLocks& locks, PageStores& pages)
+    : fleet_(api),
+      machine_(api),
+      runs_(api),
+      vms_(api),
+      host_(host),
+      locks_(locks),
+      pages_(pages),
+      ticker_(kWarmerTick, [this] { attempt([&] { tick(); }); }) {}
 
 std::map<MachineId, WallTime> Warmer::warmed(VmId vm) const {
   const Lock lock(mutex_);
-  std::map<MachineId, WallTime> times;
-  for (const auto& [key, target] : targets_) {
-    if (key.first == vm && target.warmed) times[key.second] = *target.warmed;
-  }
-  return times;
+  const auto found = warmed_.find(vm);
+  return found == warmed_.end() ? std::map<MachineId, WallTime>() : found->second;
 }
 
 void Warmer::tick() {
-  if (std::exchange(seen_changes_, store_.changes()) != seen_changes_) last_change_ = real_now();
-  attempt([&] {
-    for (const VmId vm : runs_.guests()) consider(vm);
-  });
-}
-
-void Warmer::consider(VmId vm) {
-  const Config config = machine_.config();
-  const std::optional<Run> run = runs_.run_of(vm);
-  if (!run || !host_.is_connected(run->group)) return;
-
-  for (const Neighbour& peer : runs_.peers_to_warm(vm)) {
-    const Instant began = real_now();
-    Lock lock(mutex_);
-    Target& target = targets_[{vm, peer.id}];
-    if (target.run != run->group) target = {run->group, began + kFirstRoundAfter, began, {}, std::nullopt};
-    const bool due = peer.link == LinkKind::lan || began - last_change_ >= kQuietAfter ||
-                     began - target.last_round >= config.max_lag;
-    if (began < target.next || !due) continue;
-    const bool thorough = !target.warmed || began - target.last_thorough > kThoroughGap;
-    lock.unlock();
-
-    const WallTime time = real_wall_time();
-    const Outcome error = attempt([&] { send_round(vm, *run, peer.id, thorough); });
-    if (error) log::debug("no warm memory for {}: {}", fleet_.name_of(peer.id), error->what());
-    lock.lock();
-    // It takes at most a tenth of the link, or of a core.
-    target.next = real_now() + std::clamp<Duration>(10 * (real_now() - began), kLeastGap,
-                                                    std::max<Duration>(kLeastGap, config.max_lag));
-    target.last_round = began;
-    target.warmed = error ? std::nullopt : std::optional(time);
-    if (thorough) target.last_thorough = began;
+  const std::vector<VmId> vms = vms_.ids();
+  const std::vector<VmId> guests = runs_.guests();
+  pages_.mirrors().tidy(vms);
+  std::erase_if(sources_, [&](const auto& source) { return std::ranges::count(guests, source.first) == 0; });
+  for (const VmId vm : guests) {
+    if (const Outcome error = attempt([&] { consider(vm); })) log::debug("no warm memory: {}", error->what());
+  }
+  // A machine that has just been switched on reads its mirror while the person sits down.
+  for (const VmId vm : vms) {
+    const Task require_loop = [&] { runs_.guests(); };
+    if (machine_.config().warm_memory && runs_.host_of_guest(vm) != MachineId::none)
+      pages_.mirrors().keep_loaded(vm, require_loop);
   }
 }
 
-void Warmer::send_round(VmId vm, const Run& run, MachineId peer, bool thorough) {
-  const std::optional<Guest> guest = host_.guest_of(vm, run);
-  const std::optional<GuestRam> ram = guest ? host_.ram_of(*guest) : std::nullopt;
+void Warmer::consider(VmId vm) {
+  const std::optional<Run> run = runs_.run_of(vm);
+  if (!run) return;
+  const Instant now = real_now();
+  Source& source = sources_[vm];
+  if (source.run != run->group) {
+    source = {run->group, now + kFirstRoundAfter, {}, {}, {}};
+    const Lock lock(mutex_);
+    warmed_.erase(vm);
+  }
+  std::vector<Neighbour> peers = runs_.peers_to_warm(vm);
+  for (auto& [id, target] : source.targets)
+    target.is_in_line = target.is_in_line && std::ranges::count(peers, id, &Neighbour::id) != 0;
+  std::erase_if(peers, [&](const Neighbour& peer) { return now < source.targets[peer.id].next_try; });
+  if (peers.empty() || now < source.next_look) return;
+
+  source.next_look = now + kLeastLookGap;
+  const GuestPages pages(vm, *run, host_, locks_);
+  const auto is_in_line = [&](const Neighbour& peer) { return source.targets[peer.id].is_in_line; };
+  if (!std::ranges::all_of(peers, is_in_line) || look(source, pages)) send_round(vm, source, pages, peers);
+}
+
+// Returns whether a round is due.
+bool Warmer::look(Source& source, const GuestPages& pages) {
+  const Instant began = real_now();
+  source.sample.begin();
+  pages.visit_every(PageSample::kStride, std::bind_front(&PageSample::add, &source.sample),
+                    std::bind_front(&PageSample::has, &source.sample));
+  const Warming::Look look = source.sample.end_look();
+  const Duration max_lag = machine_.config().max_lag;
+  // Looking takes at most a hundredth of a core, unless the user asks for less lag than that allows.
+  source.next_look = real_now() + std::max(kLeastLookGap, std::min(100 * (real_now() - began), max_lag));
+  log::debug("memory: {} KiB changed, {} KiB lately; {} ms", look.changed_bytes / kKiB, look.moving_bytes / kKiB,
+             (real_now() - began) / 1ms);
+  return source.warming.is_due(real_now(), look, max_lag);
+}
+
+void Warmer::send_round(VmId vm, Source& source, const GuestPages& pages, const std::vector<Neighbour>& peers) {
+  const WallTime began = real_wall_time();
+  std::map<MachineId, MirrorRound::Result> results;
+  std::optional<MirrorRound> round;
+  const Task require_wanted = [&] {
+    if (runs_.peers_to_warm(vm).empty()) fail("it is no longer wanted");
+  };
+  if (Mirrors::Lease lease =
+          pages_.mirrors().lease(vm, mirror_pages_for(pages.memory_bytes()), std::nullopt, require_wanted))
+    round.emplace(vm, std::move(lease), [&](MachineId peer) { return runs_.may_warm(vm, peer); });
+
+  std::vector<MachineId> without_mirror;
+  for (const Neighbour& peer : peers) {
+    results[peer.id].error = attempt([&] {
+      if (!round || !round->invite(fleet_.open_channel(peer.id, BulkMessages::TrafficClass::background),
+                                   peer.link == LinkKind::lan))
+        without_mirror.push_back(peer.id);
+    });
+  }
+  source.sample.begin();
+  if (round) {
+    for (auto& [peer, result] : round->run(pages, std::bind_front(&PageSample::add, &source.sample)))
+      results[peer] = std::move(result);
+    round.reset();
+  }
+  for (const MachineId peer : without_mirror)
+    results[peer].error = attempt([&] { results[peer].sent_bytes = send_pages(vm, source, pages, peer); });
+
+  // What a peer needs to catch up says nothing of what the next round will cost.
+  std::optional<uint64_t> cost;
+  for (const auto& [peer, result] : results) {
+    Target& target = source.targets[peer];
+    if (!result.error) cost = std::max(cost.value_or(0), target.is_in_line ? result.sent_bytes : 0);
+    if (!result.error) log::debug("warm memory for {}: {} bytes", fleet_.name_of(peer), result.sent_bytes);
+    note_result(vm, peer, target, result.error, began);
+  }
+  source.next_look = real_now() + kLeastLookGap;
+  if (!cost) return;
+  source.sample.end_round();
+  source.warming.note_round(real_now(), *cost);
+}
+
+void Warmer::note_result(VmId vm, MachineId peer, Target& target, const Outcome& error, WallTime began) {
+  target.is_in_line = !error;
+  target.failures = error ? std::min(target.failures + 1, 8U) : 0;
+  if (error) {
+    log::debug("no warm memory for {}: {}", fleet_.name_of(peer), error->what());
+    target.next_try = real_now() + std::min(kLeastRetryGap * (1 << (target.failures - 1)),
+                                            std::max(kLeastRetryGap, machine_.config().max_lag));
+  }
+  const Lock lock(mutex_);
+  error ? static_cast<void>(warmed_[vm].erase(peer)) : static_cast<void>(warmed_[vm][peer] = began);
+}
+
+// For a peer with no mirror. Returns the bytes that were sent.
+uint64_t Warmer::send_pages(VmId vm, Source& source, const GuestPages& pages, MachineId peer) {
   const auto history = pages_.history_of(vm, peer, 0s);
-  if (!ram || history.second == nullptr) fail("the guest's memory cannot be read");
+  if (!pages.ram() || history.second == nullptr) fail("the guest's memory cannot be read");
+  Target& target = source.targets[peer];
+  const bool thorough = !target.is_in_line || real_now() - target.last_thorough > kThoroughGap;
+  if (thorough) target.last_thorough = real_now();
   const std::shared_ptr<Channel> channel = fleet_.open_channel(peer, BulkMessages::TrafficClass::background);
   wire::ChannelMessage message;
   message.mutable_opening()->set_purpose(wire::Opening::WARM);
@@ -92,20 +167,43 @@ void Warmer::send_round(VmId vm, const Run& run, MachineId peer, bool thorough) 
     sender.offer(std::exchange(batch, {}));
   };
   const auto add = [&](uint64_t number, ByteView page) {
+    source.sample.add(number, page);
     if (!thorough && history.second->at(number) == checksum(page)) return;
-    batch.pages.insert(batch.pages.end(), page.begin(), page.end());
+    append(batch.pages, page);
     batch.numbers.push_back(number);
     if (batch.numbers.size() >= sender.batch_pages()) offer();
   };
-  ram->visit(add, [&](uint64_t number) { return history.second->at(number) != 0; });
+  pages.ram()->visit(add, [&](uint64_t number) { return history.second->at(number) != 0; });
   if (!batch.numbers.empty()) offer();
   while (!sender.is_idle()) listen();
   pages_.known().cache.save_position();
   message.set_end(true);
   channel->send(message);
+  return sender.sent_bytes();
 }
 
-void Warmer::receive(Channel& channel) {
+void Warmer::receive_round(VmId vm, const wire::MirrorOffer& offer, Channel& channel) {
+  if (!machine_.config().warm_memory) fail("warm memory is turned off there");
+  const Task require_wanted = [&] {
+    if (runs_.run_of(vm)) fail("it is no longer wanted");
+  };
+  require_wanted();
+  const Mirrors::Lease lease = pages_.mirrors().lease(vm, offer.pages(), key_in(offer), require_wanted);
+  wire::ChannelMessage message;
+  message.mutable_mirror_reply()->set_refused(true);
+  channel.send(lease ? reply_to(offer, lease->mirror) : message);
+  if (!lease) return;
+  MirrorReceiver receiver(lease->mirror, pages_.known().index);
+  for (Instant heard = real_now(); real_now() < heard + kSenderSilence;) {
+    if (lease->is_wanted) fail("it is no longer wanted");
+    if (!channel.receive(message, 10ms)) continue;
+    if (!message.has_mirror_pages()) return;
+    channel.send(receiver.take(message.mirror_pages()));
+    heard = real_now();
+  }
+}
+
+void Warmer::receive_pages(Channel& channel) {
   if (!machine_.config().warm_memory || !pages_.known().cache.is_enabled()) fail("warm memory is turned off there");
   PageReceiver receiver(channel, pages_.known(), [](const MemoryBatch&) {});
   for (wire::ChannelMessage message; channel.receive(message, kSenderSilence) && receiver.handle(message);)

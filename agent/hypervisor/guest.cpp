@@ -7,7 +7,6 @@
 #include "agent/hypervisor/libvirt_handles.hpp"
 #include "agent/hypervisor/save_file.hpp"
 #include "agent/hypervisor/xml.hpp"
-#include "common/os/process.hpp"
 
 namespace vmroam {
 namespace {
@@ -98,6 +97,12 @@ std::string Guest::xml() const {
 std::string Guest::local_xml() const {
   pugi::xml_document document;
   return xml::text_of(live_xml(*handle_, document));
+}
+
+uint64_t Guest::memory_bytes() const {
+  const uint64_t kibibytes = virDomainGetMaxMemory(handle_->domain.get());
+  if (kibibytes == 0) fail_libvirt("tell the size of the guest's memory");
+  return kibibytes * kKiB;
 }
 
 std::optional<GuestRam::Place> Guest::main_memory() const {
@@ -197,13 +202,12 @@ std::vector<std::string> Guest::unplug_usb_devices() const {
   return names;
 }
 
-Descriptor Guest::begin_migration(Duration allowed_pause) const {
+void Guest::begin_migration(int writer, Duration allowed_pause) const {
   // After one migration that came to nothing, QEMU starts no other until the guest has run.
   if (has_left()) {
     resume();
     pause();
   }
-  Pipe pipe;
   monitor(*handle_, "migrate-set-capabilities",
           {{"capabilities", Json::array({{{"capability", "auto-converge"}, {"state", true}}})}});
   monitor(*handle_, "migrate-set-parameters",
@@ -211,9 +215,8 @@ Descriptor Guest::begin_migration(Duration allowed_pause) const {
            {"downtime-limit", allowed_pause / 1ms},
            {"cpu-throttle-initial", 50},
            {"cpu-throttle-increment", 25}});
-  monitor(*handle_, "getfd", {{"fdname", "vmroam"}}, pipe.writer.get());
+  monitor(*handle_, "getfd", {{"fdname", "vmroam"}}, writer);
   monitor(*handle_, "migrate", {{"uri", "fd:vmroam"}});
-  return std::move(pipe.reader);
 }
 
 void Guest::allow_pause(Duration pause) const {

@@ -47,6 +47,8 @@ class Guest {
   std::string xml() const;
   // Returns its XML as it runs here.
   std::string local_xml() const;
+  // Returns the size of its main memory.
+  uint64_t memory_bytes() const;
   // Returns where its memory lies in QEMU's process, or nothing unless that is in one piece.
   std::optional<GuestRam::Place> main_memory() const;
 
@@ -75,9 +77,9 @@ class Guest {
   // Unplugs its passed-through USB devices, waits a while for them to go, and returns their names.
   std::vector<std::string> unplug_usb_devices() const;
 
-  // Starts a migration.  QEMU writes its migration stream into the pipe that this returns, and then stays paused.
-  // Closing the pipe makes it fail, and go on as it was. It may not answer other calls while the pipe is full.
-  Descriptor begin_migration(Duration allowed_pause) const;
+  // Starts a migration. QEMU writes its stream into `writer`, a pipe or a socket, and then stays paused. Closing the
+  // other end makes it fail, and go on as it was. It may not answer other calls while nobody reads.
+  void begin_migration(int writer, Duration allowed_pause) const;
   // Returns whether it has a device or a CPU feature that QEMU cannot save.
   bool refuses_migration() const;
   // Changes how long the migration may pause the guest for.

@@ -68,24 +68,36 @@ bool GuestRam::read(uint64_t first, ByteSpan pages) const {
   return ::process_vm_readv(qemu_, &ours, 1, &theirs, 1, 0) == std::ssize(pages);
 }
 
-void GuestRam::visit(const LostWrites::Visit& visit, const LostWrites::Expected& expected) const {
+// The first mark is that of the page `first`.
+void GuestRam::visit_from(uint64_t first, const std::vector<bool>& marks, const LostWrites::Visit& visit) const {
   Bytes buffer(kPagesPerRead * kPageBytes);
-  std::vector<bool> written;
-  for (uint64_t first = 0, end = size_bytes() / kPageBytes; first < end; first += written.size()) {
-    written.resize(std::min(kPagesPerLook, end - first));
-    find_written(first, written);
-    const auto is_wanted = [&](uint64_t index) {
-      return index < written.size() && (written[index] || expected(first + index));
-    };
-    for (uint64_t start = 0, count = 0; start < written.size(); start += std::max<uint64_t>(count, 1)) {
-      for (count = 0; count < kPagesPerRead && is_wanted(start + count);) ++count;
-      if (count != 0 && !read(first + start, ByteSpan(buffer).first(count * kPageBytes)))
-        fail_system("read", "the guest's memory");
-      for (uint64_t index = 0; index < count; ++index) {
-        const ByteView page = ByteView(buffer).subspan(index * kPageBytes, kPageBytes);
-        if (!is_all_zeroes(page)) visit(first + start + index, page);
-      }
+  for (uint64_t start = 0, count = 0; start < marks.size(); start += std::max<uint64_t>(count, 1)) {
+    for (count = 0; count < kPagesPerRead && start + count < marks.size() && marks[start + count];) ++count;
+    if (count != 0 && !read(first + start, ByteSpan(buffer).first(count * kPageBytes)))
+      fail_system("read", "the guest's memory");
+    for (uint64_t index = 0; index < count; ++index)
+      visit(first + start + index, ByteView(buffer).subspan(index * kPageBytes, kPageBytes));
+  }
+}
+
+void GuestRam::visit_marked(const std::vector<bool>& marks, const LostWrites::Visit& visit) const {
+  visit_from(0, marks, visit);
+}
+
+void GuestRam::visit_every(uint64_t stride, const LostWrites::Visit& visit,
+                           const LostWrites::Expected& expected) const {
+  std::vector<bool> wanted;
+  for (uint64_t first = 0, end = size_bytes() / kPageBytes; first < end; first += wanted.size()) {
+    wanted.resize(std::min(kPagesPerLook, end - first));
+    find_written(first, wanted);
+    for (uint64_t index = 0, next = round_up(first, stride); index < wanted.size(); ++index) {
+      const bool is_next = first + index == next;
+      next += is_next ? stride : 0;
+      wanted[index] = is_next && (wanted[index] || expected(first + index));
     }
+    visit_from(first, wanted, [&](uint64_t number, ByteView page) {
+      if (!is_all_zeroes(page)) visit(number, page);
+    });
   }
 }
 

@@ -31,7 +31,13 @@ class GuestRam {
   uint64_t size_bytes() const { return place_.size_bytes; }
   // Calls `visit` with each page that is not all zeroes. The kernel says which were never written, and those are not
   // read unless they are `expected`: pages that it has merged with others look the same.
-  void visit(const LostWrites::Visit& visit, const LostWrites::Expected& expected) const;
+  void visit(const LostWrites::Visit& visit, const LostWrites::Expected& expected) const {
+    visit_every(1, visit, expected);
+  }
+  // Does the same for the pages whose numbers are multiples of `stride`.
+  void visit_every(uint64_t stride, const LostWrites::Visit& visit, const LostWrites::Expected& expected) const;
+  // Calls `visit` with each page that is marked, whatever it holds.
+  void visit_marked(const std::vector<bool>& marks, const LostWrites::Visit& visit) const;
 
  private:
   GuestRam(pid_t qemu, const Place& place, Descriptor fd) : qemu_(qemu), place_(place), fd_(std::move(fd)) {}
@@ -39,6 +45,7 @@ class GuestRam {
   // Sets whether each page from `first` on may have been written.
   void find_written(uint64_t first, std::vector<bool>& written) const;
   bool read(uint64_t first, ByteSpan pages) const;
+  void visit_from(uint64_t first, const std::vector<bool>& marks, const LostWrites::Visit& visit) const;
 
   pid_t qemu_;
   Place place_;

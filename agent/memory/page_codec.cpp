@@ -11,8 +11,6 @@ namespace {
 constexpr char kWhole = 0, kLeftOut = 1, kDifference = 2;
 constexpr uint64_t kMaxPageNumber = kTiB / kPageBytes;
 
-void append(Bytes& to, ByteView bytes) { to.insert(to.end(), bytes.begin(), bytes.end()); }
-
 void exclusive_or(ByteSpan into, ByteView other) {
   std::ranges::transform(into, other, into.begin(), std::bit_xor<uint8_t>());
 }

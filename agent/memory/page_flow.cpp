@@ -53,6 +53,7 @@ bool PageSender::handle(const wire::ChannelMessage& message) {
   const Delivered& sent =
       untaken_.emplace_back(Delivered{unanswered_.front().size_bytes(), reply.delivery().packed().size()});
   unanswered_.pop_front();
+  sent_bytes_ += sent.wire_bytes;
   const double cost = static_cast<double>(sent.wire_bytes) / static_cast<double>(sent.plain_bytes + 1);
   cost_ = std::clamp(0.7 * cost_ + 0.3 * cost, kLeastCost, 1.0);
   return true;

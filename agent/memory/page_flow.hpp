@@ -30,6 +30,8 @@ class PageSender {
   bool has_delivered_all() const { return unanswered_.empty(); }
   // Returns whether the receiver has also taken them all.
   bool is_idle() const { return unanswered_.empty() && untaken_.empty(); }
+  // Returns the bytes of all deliveries so far.
+  uint64_t sent_bytes() const { return sent_bytes_; }
 
  private:
   struct Delivered {
@@ -45,6 +47,7 @@ class PageSender {
   const int compression_level_;
   std::deque<OutgoingBatch> unanswered_;
   std::deque<Delivered> untaken_;
+  uint64_t sent_bytes_ = 0;
   double cost_ = 0.3;  // Each byte of memory has lately taken this many on the wire.
 };
 

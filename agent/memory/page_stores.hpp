@@ -1,8 +1,9 @@
 // Where this machine finds guests' pages that need not cross a link, and what it has sent to whom. Safe on any thread.
 #pragma once
 
+#include "agent/memory/mirrors.hpp"
 #include "agent/memory/page_codec.hpp"
-#include "common/os/mutex.hpp"
+#include "agent/store/store.hpp"
 
 namespace vmroam {
 
@@ -11,24 +12,22 @@ class PageStores {
   // A history of what a peer has been sent, for as long as the lock is held. It is null if the lock is not.
   using LockedHistory = std::pair<std::unique_lock<std::timed_mutex>, PageHistory*>;
 
-  // Also lets `hashes` find a disk's blocks in the cache. Make it before the loop runs.
-  PageStores(HashIndex& hashes, PageCache& cache) : known_{hashes, cache} {
-    hashes.elsewhere = [&cache](uint64_t hash, ByteSpan page) { return cache.find(hash, page); };
-  }
+  // The mirrors and the cache share `capacity_bytes` in `directory`. It also lets `hashes` find a disk's blocks in
+  // both. Make it before the loop runs.
+  PageStores(const Store& store, HashIndex& hashes, const std::string& directory, uint64_t capacity_bytes);
 
   const KnownPages& known() const { return known_; }
+  Mirrors& mirrors() { return mirrors_; }
 
   // Waits up to `timeout` for whoever else is sending this guest's pages to that peer.
-  LockedHistory history_of(VmId vm, MachineId peer, Duration timeout) {
-    Lock lock(mutex_);
-    auto& [in_use, history] = histories_[{vm, peer}];
-    lock.unlock();
-    std::unique_lock ours(in_use, timeout);
-    PageHistory* result = ours ? &history : nullptr;
-    return {std::move(ours), result};
-  }
+  LockedHistory history_of(VmId vm, MachineId peer, Duration timeout);
 
  private:
+  bool find(uint64_t hash, ByteSpan page);
+
+  const Store& store_;
+  Mirrors mirrors_;
+  PageCache cache_;
   const KnownPages known_;
   Mutex mutex_;
   // Its entries are never removed.

@@ -4,14 +4,10 @@
 // splitter does not understand on, all is "everything else": a newer QEMU costs bytes, and never correctness.
 #pragma once
 
-#include <optional>
-#include <string>
-
-#include "common/model/ranges.hpp"
+#include "agent/memory/stream_parser.hpp"
 
 namespace vmroam {
 
-constexpr size_t kPageBytes = kBlockBytes;
 constexpr size_t kMaxBatchPages = 256;
 constexpr size_t kMaxBatchLiterals = 2 * kMiB;
 // The number of a page that is not of the guest's main memory.
@@ -32,7 +28,7 @@ struct MemoryBatch {
 
 class LostWrites;
 
-// Cuts a stream into batches: call room() and fed(), and then split() and take(). One thread uses it.
+// Cuts a stream into batches: feed its parser, and then call split() and take(). One thread uses it.
 class StreamSplitter {
  public:
   // The exceptions to "byte for byte", which a live move asks for.
@@ -47,11 +43,8 @@ class StreamSplitter {
   StreamSplitter() = default;
   explicit StreamSplitter(const Edits& edits) : edits_(edits) {}
 
-  // Returns room for the next `count` bytes of the stream. Say how many you put there with fed().
-  ByteSpan room(size_t count);
-  void fed(size_t count) { end_ += count; }
-  // Says that the stream has ended, so that split() passes on an incomplete last item.
-  void end() { ended_ = true; }
+  // Returns what the stream must be fed to.
+  StreamParser& parser() { return parser_; }
 
   // Moves what it can of the bytes fed so far into the batch. Returns true if that is full.
   bool split(size_t max_pages);
@@ -63,33 +56,15 @@ class StreamSplitter {
   unsigned passes() const { return passes_; }
 
  private:
-  enum class State { start, section, ram, ram_blocks, opaque };
-  enum class Item { literal, page, omitted };
-  class Cursor;
-
-  Item parse(Cursor& in);
-  void parse_section(Cursor& in);
-  Item parse_ram(Cursor& in);
-  void parse_ram_block(Cursor& in);
-
+  void add(const StreamParser::Item& item, size_t max_pages);
   void add_lost_writes();
 
   Edits edits_;
-  Bytes input_;
-  size_t start_ = 0, end_ = 0;
-  bool ended_ = false;
+  StreamParser parser_;
+  RamBlock main_;
   MemoryBatch batch_;
   uint32_t cut_ = 0;
-
-  State state_ = State::start;
-  std::optional<uint64_t> ram_section_;
-  uint64_t unlisted_bytes_ = 0;
-  std::string main_block_;
-  uint64_t main_block_bytes_ = 0;
-  bool in_main_block_ = false;
-  bool in_last_section_ = false;  // The guest has stopped.
-  uint64_t page_number_ = kUnnumbered;
-  std::optional<uint64_t> last_address_;
+  std::optional<uint64_t> last_number_;
   unsigned passes_ = 0;
 };
 

@@ -61,4 +61,18 @@ uint64_t HashTable::find(uint64_t hash) const {
   return slot == bucket.end() ? 0 : slot->number;
 }
 
+uint64_t HashTable::offset_of_row(uint64_t hash) const {
+  return kTableOffset + hash % std::max<uint64_t>(buckets_, 1) * sizeof(Bucket) / sizeof(Row) * sizeof(Row);
+}
+
+HashTable::Row HashTable::row_of(uint64_t hash) const {
+  Row row{};
+  attempt([&] { file_->read(offset_of_row(hash), writable_memory_of(row)); });
+  return row;
+}
+
+void HashTable::put(size_t place, const Slot& slot) {
+  file_->write(offset_of_row(slot.hash) + place * sizeof slot, memory_of(slot));
+}
+
 }  // namespace vmroam

@@ -29,14 +29,21 @@ class HashTable {
   // Returns the number of a hash, or 0 if there is none.
   uint64_t find(uint64_t hash) const;
 
- private:
+  // For an owner that keeps several numbers for one hash, and chooses what to drop: a row is four buckets, of which the
+  // table must have a whole number.
   struct Slot {
     uint64_t hash = 0;
     uint64_t number = 0;
   };
+  using Row = std::array<Slot, 4 * kSlotsPerBucket>;
+  Row row_of(uint64_t hash) const;
+  // Puts a slot at that place in the row of its hash.
+  void put(size_t place, const Slot& slot);
 
+ private:
   using Bucket = std::array<Slot, kSlotsPerBucket>;
 
+  uint64_t offset_of_row(uint64_t hash) const;
   // Reads the bucket of a hash, and returns its offset in the file.
   uint64_t read_bucket(uint64_t hash, Bucket& bucket) const;
 

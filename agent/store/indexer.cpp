@@ -18,7 +18,11 @@ constexpr uint64_t kTailsPerImage = 4;
 std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
   std::map<uint32_t, uint64_t> live;
   content.visit_all([&](const ContentMap::Entry& entry) {
-    live[entry.value.frames.segment] += sizeof(RecordHeader) + framed_bytes(entry.range);
+    const Location& at = entry.value;
+    live[at.frames.segment] +=
+        sizeof(RecordHeader) + (at.packed_bytes == 0
+                                    ? framed_bytes(entry.range)
+                                    : at.packed_bytes * entry.range.sectors() / std::max<Sector>(at.record_sectors, 1));
   });
   return live;
 }

@@ -14,7 +14,7 @@ struct FoundRecord {
   Bytes data{};            // It is empty for a record of blocks.
 
   LogPosition end() const { return position + header.record_bytes(); }
-  Location location() const { return {position + sizeof header, 0, static_cast<uint32_t>(header.range.sectors())}; }
+  Location location() const { return Location::of(header, position); }
   // Returns whether it is the next record after a log that ends at `last`.
   bool follows(LogPosition last) const;
 };

@@ -2,8 +2,9 @@
 
 #include <cstring>
 
-#include "common/error.hpp"
+#include "common/compression.hpp"
 #include "common/hash.hpp"
+#include "common/os/loop.hpp"
 
 namespace vmroam {
 namespace {
@@ -32,8 +33,23 @@ size_t framed_bytes(SectorRange range) {
   return range.bytes() + ((range.end - 1) / kBlockSectors - range.start / kBlockSectors + 1) * kChecksumBytes;
 }
 
-FrameSpan::FrameSpan(const Location& location, SectorRange range) {
-  const SectorRange record{range.start - location.skip, range.start - location.skip + location.record_sectors};
+std::optional<Bytes> pack_blocks(ByteView blocks) {
+  Bytes packed = compress(blocks, 1);
+  return packed.size() + kChecksumBytes < blocks.size() * 7 / 8 ? std::optional(std::move(packed)) : std::nullopt;
+}
+
+Location Location::of(const RecordHeader& header, LogPosition position) {
+  return {position + sizeof header, 0, static_cast<uint32_t>(header.has_blocks() ? header.range.sectors() : 0),
+          static_cast<uint32_t>(header.is_packed() ? header.payload_bytes : 0)};
+}
+
+FrameSpan::FrameSpan(const Location& location, SectorRange range)
+    : sectors{range.start - location.skip, range.start - location.skip + location.record_sectors},
+      position(location.frames),
+      bytes(location.packed_bytes),
+      is_packed(location.packed_bytes != 0) {
+  if (is_packed) return;
+  const SectorRange record = sectors;
   sectors = SectorRange{round_down(range.start, kBlockSectors), round_up(range.end, kBlockSectors)}.clipped_to(record);
   position = location.frames + framed_bytes({record.start, sectors.start});
   bytes = framed_bytes(sectors);
@@ -44,11 +60,13 @@ uint64_t RecordCodec::mask(LogPosition position) const {
 }
 
 size_t RecordCodec::size_for(const RecordHeader& header, ByteView data) {
-  if (header.has_blocks()) return sizeof header + framed_bytes(header.range);
+  if (header.has_blocks())
+    return sizeof header +
+           (data.size() < header.range.bytes() ? data.size() + kChecksumBytes : framed_bytes(header.range));
   return sizeof header + data.size() + round_up(data.size(), kBlockBytes) / kBlockBytes * kChecksumBytes;
 }
 
-void RecordCodec::encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const {
+RecordHeader RecordCodec::encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const {
   header.payload_bytes = out.size() - sizeof header;
   header.checksum = checksum(memory_of(header).first(kCheckedHeaderBytes)) ^ mask(position);
   std::memcpy(out.data(), &header, sizeof header);
@@ -61,13 +79,16 @@ void RecordCodec::encode(RecordHeader header, ByteView data, LogPosition positio
     std::memcpy(&frame[part.size()], &sum, sizeof sum);
     offset += frame.size();
   };
-  if (header.has_blocks()) {
+  if (header.is_packed()) {
+    add_frame(data);
+  } else if (header.has_blocks()) {
     for_each_aligned(header.range, kBlockSectors,
                      [&](SectorRange part) { add_frame(slice(data, header.range, part)); });
   } else {
     for (size_t at = 0; at < data.size(); at += kBlockBytes)
       add_frame(data.subspan(at, std::min(kBlockBytes, data.size() - at)));
   }
+  return header;
 }
 
 std::optional<RecordHeader> RecordCodec::decode_header(ByteView bytes, LogPosition position) const {
@@ -81,7 +102,9 @@ std::optional<RecordHeader> RecordCodec::decode_header(ByteView bytes, LogPositi
   require_known_version("the store's log", header.format, kLogVersion);
   const bool fits = header.range.start < header.range.end && header.range.end <= kAddressEnd;
   const bool blocks_fit =
-      fits && header.range.sectors() <= kMaxRecordSectors && header.payload_bytes == framed_bytes(header.range);
+      fits && (header.is_packed()
+                   ? header.range.sectors() <= kMaxPackedSectors && header.payload_bytes > kChecksumBytes
+                   : header.range.sectors() <= kMaxRecordSectors && header.payload_bytes == framed_bytes(header.range));
   // Recovery makes the files as long as this says. The first segment is number 1.
   const bool synced_fits = header.synced <= position && (header.synced.segment != 0 || header.synced.offset == 0);
   if (!synced_fits || (header.has_blocks() && !blocks_fit) || (header.type == RecordType::zero && !fits) ||
@@ -141,6 +164,7 @@ std::optional<Bytes> RecordCodec::decode_data(const RecordHeader& header, ByteVi
 
 bool RecordCodec::blocks_are_intact(const RecordHeader& header, ByteView payload, LogPosition position) const {
   if (payload.size() != header.payload_bytes) return false;
+  if (header.is_packed()) return frame_is_intact(payload, position);
   bool intact = true;
   size_t offset = 0;
   for_each_aligned(header.range, kBlockSectors, [&](SectorRange part) {
@@ -150,8 +174,28 @@ bool RecordCodec::blocks_are_intact(const RecordHeader& header, ByteView payload
   return intact;
 }
 
+// Readers go through a record in several steps, so each thread keeps the last one.
+bool RecordCodec::unpack(const FrameSpan& span, ByteView frame, SectorRange range, ByteSpan out) const {
+  thread_local Bytes blocks;
+  thread_local std::optional<std::array<uint64_t, 3>> kept;
+  if (frame.size() != span.bytes || !frame_is_intact(frame, span.position) || !span.sectors.contains(range))
+    return false;
+  const std::array<uint64_t, 3> wanted{mask(span.position), hash_in(frame, span.position), span.sectors.bytes()};
+  if (std::exchange(kept, std::nullopt) != wanted) {
+    blocks.resize(span.sectors.bytes());
+    if (attempt([&] { decompress(frame.first(frame.size() - kChecksumBytes), blocks); })) return false;
+  }
+  kept = wanted;
+  copy_bytes(slice(ByteView(blocks), span.sectors, range), out);
+  return true;
+}
+
 void RecordCodec::unframe(const FrameSpan& span, ByteView frames, SectorRange range, ByteSpan out,
                           std::vector<SectorRange>& damaged) const {
+  if (span.is_packed) {
+    if (!unpack(span, frames, range, out)) damaged.push_back(range);
+    return;
+  }
   size_t offset = 0;
   for_each_aligned(span.sectors, kBlockSectors, [&](SectorRange part) {
     const size_t size = framed_bytes(part);

@@ -1,6 +1,6 @@
 // The bytes of a log record: a header, then frames. A frame is some data and its 8-byte checksum. Block data is cut
 // into frames on the 4 KiB grid of its VM; anything else into frames of 4 KiB, which are small enough to put a flipped
-// bit right by trial. docs/formats.md has the layout.
+// bit right by trial. A packed record has its blocks under zstd, in one frame. docs/formats.md has the layout.
 //
 // Every checksum is mixed with the store's secret salt and with its own position in the log, so that neither stale
 // bytes, nor a misdirected write, nor anything that a guest wrote can pass for a record.
@@ -16,6 +16,7 @@ constexpr uint16_t kLogVersion = 2;
 constexpr uint32_t kRecordMagic = 0x4c52'4d56;  // "VMRL"
 constexpr size_t kChecksumBytes = 8;
 constexpr Sector kMaxRecordSectors = kMiB / kSectorBytes;
+constexpr Sector kMaxPackedSectors = 256 * kKiB / kSectorBytes;
 
 // A byte of the log. The first segment is number 1.
 struct LogPosition {
@@ -41,6 +42,9 @@ enum class RecordType : uint16_t {
   image = 7,   // It holds a part of the store's whole state, as log_image.hpp says.
 };
 
+// Returns the bytes that the data of `range` takes in the log, with its checksums, unless it is packed.
+size_t framed_bytes(SectorRange range);
+
 struct RecordHeader {
   uint32_t magic = kRecordMagic;
   uint16_t format = kLogVersion;
@@ -53,6 +57,8 @@ struct RecordHeader {
   uint64_t checksum = 0;
 
   bool has_blocks() const { return type == RecordType::write || type == RecordType::fill; }
+  // A record of blocks is packed if it is shorter than they are.
+  bool is_packed() const { return has_blocks() && payload_bytes < range.bytes(); }
   size_t record_bytes() const { return sizeof(RecordHeader) + payload_bytes; }
 };
 static_assert(sizeof(RecordHeader) == 72);
@@ -61,10 +67,17 @@ static_assert(sizeof(RecordHeader) == 72);
 struct Location {
   LogPosition frames;
   uint32_t skip = 0;
-  uint32_t record_sectors = 0;
+  uint32_t record_sectors : 12 = 0;
+  uint32_t packed_bytes : 20 = 0;  // This is the size of its one frame, if it is packed.
 
+  // Returns where the data of the record at `position` begins.
+  static Location of(const RecordHeader& header, LogPosition position);
   bool operator==(const Location&) const = default;
-  Location advanced(Sector sectors) const { return {frames, skip + static_cast<uint32_t>(sectors), record_sectors}; }
+  Location advanced(Sector sectors) const {
+    Location later = *this;
+    later.skip += static_cast<uint32_t>(sectors);
+    return later;
+  }
 };
 
 // The whole frames that must be read to get at `range`.
@@ -74,10 +87,11 @@ struct FrameSpan {
   SectorRange sectors;
   LogPosition position;
   size_t bytes;
+  bool is_packed;
 };
 
-// Returns the bytes that the data of `range` takes in the log, with its checksums.
-size_t framed_bytes(SectorRange range);
+// Returns the data for a packed record of these blocks, or nothing if they would not be much smaller so.
+std::optional<Bytes> pack_blocks(ByteView blocks);
 
 // Encodes and checks the records of one store. `position` is always where the given bytes lie in the log. Safe on any
 // thread.
@@ -89,10 +103,10 @@ class RecordCodec {
   static std::optional<RecordCodec> of_segment(ByteView bytes, uint32_t segment);
   uint64_t salt() const { return salt_; }
 
-  // Returns the size of a record with this header and data.
+  // Returns the size of a record with this header and data. Blocks that are shorter than their range have been packed.
   static size_t size_for(const RecordHeader& header, ByteView data);
-  // Writes a record into `out`, which must have size_for() bytes.
-  void encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const;
+  // Writes a record into `out`, which must have size_for() bytes, and returns its header.
+  RecordHeader encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const;
 
   // Returns the header that starts `bytes`, or nothing unless it is sound and belongs at `position`. Throws if a newer
   // vmroam wrote it.
@@ -116,6 +130,7 @@ class RecordCodec {
 
  private:
   uint64_t mask(LogPosition position) const;
+  bool unpack(const FrameSpan& span, ByteView frame, SectorRange range, ByteSpan out) const;
 
   uint64_t salt_;
 };

@@ -44,10 +44,10 @@ Location SegmentLog::stage(const RecordHeader& header, ByteView data) {
     stamped.synced = synced_;
   }
   const LogPosition position = end + batch_bytes_;
-  codec_.encode(stamped, data, position, ByteSpan(batch_).subspan(batch_bytes_, size));
+  stamped = codec_.encode(stamped, data, position, ByteSpan(batch_).subspan(batch_bytes_, size));
   batch_bytes_ += size;
   batch_matters_ = batch_matters_ || header.type != RecordType::synced;
-  return {position + sizeof header, 0, static_cast<uint32_t>(header.range.sectors())};
+  return Location::of(stamped, position);
 }
 
 void SegmentLog::commit() {
@@ -214,6 +214,11 @@ LogPosition SegmentLog::end() const {
 SegmentSizes SegmentLog::segments() const {
   const Lock lock(mutex_);
   return segments_;
+}
+
+bool SegmentLog::has(uint32_t segment) const {
+  const Lock lock(mutex_);
+  return segments_.contains(segment);
 }
 
 std::optional<LogPosition> SegmentLog::end_of_next(uint32_t segment) const {

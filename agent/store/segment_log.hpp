@@ -56,6 +56,7 @@ class SegmentLog {
   // Returns the position after the last record that is not of type `synced`. A sync() makes all before it durable.
   LogPosition end() const;
   SegmentSizes segments() const;
+  bool has(uint32_t segment) const;
   // Returns the end of the first segment whose number is `segment` or higher, if there is one.
   std::optional<LogPosition> end_of_next(uint32_t segment) const;
   // Returns the bytes that this process has committed.

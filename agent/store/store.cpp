@@ -90,6 +90,26 @@ void Store::add_data(const Task& append) {
   if (error) throw Error(*error);
 }
 
+// Whether a piece is of saved memory: in that VM's head or, with none, in a checkpoint that is pinned.
+bool Store::is_memory(VmId vm, const Piece& piece) const {
+  const auto is_in_memory_of = [&](const Checkpoint& checkpoint) {
+    return std::ranges::any_of(checkpoint.layout().volumes, [&](const Volume& volume) {
+      return volume.kind == VolumeKind::memory && volume.range().contains(piece.range);
+    });
+  };
+  if (vm != VmId::none) return is_in_memory_of(*stable_state().writable(vm).head);
+  // The first slot is a disk's, and most data is there.
+  if (piece.range.start < kVolumeSectors) return false;
+  for (const auto& [id, state] : stable_state().vms) {
+    for (const auto& [name, checkpoint] : state.pins) {
+      if (!is_in_memory_of(*checkpoint)) continue;
+      if (const auto extent = checkpoint->map.first_in(piece.range); extent && extent->value == piece.version)
+        return true;
+    }
+  }
+  return false;
+}
+
 void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) {
   std::vector<std::pair<RecordHeader, Location>> staged;
   const auto commit = [&] {
@@ -101,7 +121,9 @@ void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pi
   };
   uint64_t staged_bytes = 0;
   for (const Piece& piece : pieces) {
-    for_each_aligned(piece.range, type == RecordType::zero ? kAddressEnd : kMaxRecordSectors, [&](SectorRange range) {
+    const bool packs = type != RecordType::zero && is_memory(vm, piece);
+    const Sector most = type == RecordType::zero ? kAddressEnd : (packs ? kMaxPackedSectors : kMaxRecordSectors);
+    for_each_aligned(piece.range, most, [&](SectorRange range) {
       RecordHeader header;
       header.type = type;
       header.vm = vm;
@@ -109,7 +131,8 @@ void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pi
       header.range = range;
       const ByteView part = data.first(header.has_blocks() ? range.bytes() : 0);
       data = data.subspan(part.size());
-      staged.emplace_back(header, log_.stage(header, part));
+      const std::optional<Bytes> packed = packs ? pack_blocks(part) : std::nullopt;
+      staged.emplace_back(header, log_.stage(header, packed ? *packed : part));
       if ((staged_bytes += part.size()) >= kMiB) {
         commit();
         staged_bytes = 0;

@@ -5,6 +5,7 @@
 // - Data is named by version and sector. Filling in an old version can never disturb a newer one.
 // - Data stays for as long as a head or a checkpoint uses it. A checkpoint counts while it is pinned and, once it has
 //   been pinned, for as long as anyone in this process still holds a pointer to it.
+// - Saved memory is packed. It is large, and is written and read in order.
 // - Data that fails its checksums is set aside by whoever reads it, and is absent from then on, also after a restart.
 #pragma once
 
@@ -162,6 +163,7 @@ class Store {
   void add_data(const Task& append) REQUIRES(append_mutex_);
   void mark_synced() REQUIRES(append_mutex_);
   void log_change(VmId vm, const std::string& change) REQUIRES(append_mutex_);
+  bool is_memory(VmId vm, const Piece& piece) const REQUIRES(append_mutex_);
   void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) REQUIRES(append_mutex_)
       EXCLUDES(state_mutex_);
   void write_head(VmId vm, SectorRange range, ByteView data) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);

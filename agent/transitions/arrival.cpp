@@ -13,8 +13,9 @@ namespace {
 
 constexpr Duration kSourceTimeout = 10min;
 
-wire::ChannelMessage opening_of(VmId vm, const Transition& transition) {
+wire::ChannelMessage opening_of(VmId vm, const Transition& transition, bool wants_mirror) {
   wire::ChannelMessage message;
+  message.mutable_opening()->set_wants_mirror(wants_mirror);
   message.mutable_opening()->set_vm(number(vm));
   message.mutable_opening()->set_switch_id(transition.switch_id);
   encode(transition.from, message.mutable_opening()->mutable_term());
@@ -45,11 +46,11 @@ bool Transitions::await_guest_elsewhere(VmId vm) {
                           loop_.now() + 500ms);
 }
 
-bool Transitions::receive(VmId vm, const Term& term, Channel& channel, Reporter& reporter) {
+bool Transitions::receive(VmId vm, const Term& term, Channel& channel, Reporter& reporter, bool wants_mirror) {
   Transition transition{Phase::arriving, false, term.primary, loop_.random() | 1, term.rank};
   const Instant probed = loop_.now();
   loop_.call([&] { core_.mesh.routes().probe(); });
-  channel.send(opening_of(vm, transition));
+  channel.send(opening_of(vm, transition, wants_mirror));
   wire::ChannelMessage offer;
   while (!await_message(channel, offer, 100ms)) {
     if (loop_.now() > probed + kSourceTimeout)
@@ -72,7 +73,9 @@ bool Transitions::receive(VmId vm, const Term& term, Channel& channel, Reporter&
                                 offer.guest().domain(),
                                 checkpoint,
                                 term.primary,
-                                core_.links.kind(term.primary) != LinkKind::lan};
+                                core_.links.kind(term.primary) != LinkKind::lan,
+                                offer.guest().has_mirror() ? &offer.guest().mirror() : nullptr,
+                                &channel};
   });
 
   const std::unique_ptr<LoadingGuest> guest = driver_.begin_loading(arrival, reporter);

@@ -42,7 +42,7 @@ void Transitions::save(VmId vm, DrivenGuest& guest, bool may_go_on, Reporter& re
   saver.finish({guest.domain_to_save(), running});
 }
 
-void Transitions::send(VmId vm, DrivenGuest& guest, uint64_t switch_id, const TermRank& term, Channel& channel) {
+void Transitions::send(VmId vm, DrivenGuest& guest, const wire::Opening& opening, Channel& channel) {
   const auto publish_checkpoint = [&] {
     const Mark mark = sibling<BlockApi>().checkpoint(vm);
     loop_.call([&] { core_.gossip.send_now(); });
@@ -51,18 +51,19 @@ void Transitions::send(VmId vm, DrivenGuest& guest, uint64_t switch_id, const Te
   const bool running = guest.prepare_to_leave();
   driver_.store_firmware(vm);
   const bool is_near = loop_.call([&] {
-    core_.phases.begin_leaving(vm, {Phase::leaving, running, channel.peer(), switch_id, term});
+    core_.phases.begin_leaving(vm,
+                               {Phase::leaving, running, channel.peer(), opening.switch_id(), decode(opening.term())});
     return core_.links.kind(channel.peer()) == LinkKind::lan;
   });
 
   wire::ChannelMessage message;
   message.mutable_guest()->set_domain(guest.domain_to_send());
   message.mutable_guest()->set_running(running);
+  if (opening.wants_mirror()) guest.offer_mirror(*message.mutable_guest());
   encode(publish_checkpoint(), message.mutable_guest()->mutable_checkpoint());
   channel.send(message);
-  await_target(channel, &wire::ChannelMessage::has_go);
 
-  guest.send_memory(channel, is_near);
+  guest.send_memory(channel, is_near, [&] { await_target(channel, &wire::ChannelMessage::has_go); });
   seal(vm, guest);
   message.set_end(true);
   channel.send(message);

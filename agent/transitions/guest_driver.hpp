@@ -9,6 +9,11 @@
 
 namespace vmroam {
 
+namespace wire {
+class GuestState;
+class MirrorOffer;
+}  // namespace wire
+
 // A guest that exists on this machine, whether it runs or is paused.
 class DrivenGuest {
  public:
@@ -27,8 +32,11 @@ class DrivenGuest {
   // and after that has been saved.
   virtual std::string domain_to_send() = 0;
   virtual std::string domain_to_save() = 0;
-  // Sends its memory to a LoadingGuest while it runs. It returns when all has arrived, and the guest is paused then.
-  virtual void send_memory(Channel& channel, bool is_near) = 0;
+  // Tells a target that keeps mirrors of the guest's mirror here, if it can have one.
+  virtual void offer_mirror(wire::GuestState& /*offer*/) {}
+  // Sends its memory to a LoadingGuest while it runs. It returns when all has been sent, and the guest is paused then.
+  // The guest must not stop before the target has said `go`, which `await_go` waits for.
+  virtual void send_memory(Channel& channel, bool is_near, const Task& await_go) = 0;
   // Pauses it, and gives all its memory to `take`.
   virtual void save_memory(const std::function<void(const MemoryBatch&)>& take, Reporter& reporter) = 0;
   // Throws if the memory that it gave out may not fit its disks, as when somebody has resumed it since.
@@ -59,6 +67,9 @@ class GuestDriver {
     CheckpointPtr checkpoint;  // which has its firmware's state
     MachineId source;          // where it ran last
     bool is_far = false;       // its memory comes over a slow link
+    // If the source has offered a mirror, pages come on this channel while the guest is being made.
+    const wire::MirrorOffer* mirror = nullptr;
+    Channel* channel = nullptr;
   };
 
   virtual ~GuestDriver() = default;

@@ -15,6 +15,10 @@
 
 namespace vmroam {
 
+namespace wire {
+class Opening;
+}
+
 class Transitions : private CoreApi {
  public:
   Transitions(const CoreApi& api, GuestDriver& driver) : CoreApi(api), driver_(driver) {}
@@ -23,8 +27,8 @@ class Transitions : private CoreApi {
 
   // Puts the guest's memory into the VM's head. `may_go_on` says whether the guest runs again if that fails.
   void save(VmId vm, DrivenGuest& guest, bool may_go_on, Reporter& reporter);
-  // The source's side of a live switch, which the machine at the other end has asked for under `term`.
-  void send(VmId vm, DrivenGuest& guest, uint64_t switch_id, const TermRank& term, Channel& channel);
+  // The source's side of a live switch, which the machine at the other end has asked for with `opening`.
+  void send(VmId vm, DrivenGuest& guest, const wire::Opening& opening, Channel& channel);
 
   // arrival.cpp
 
@@ -35,7 +39,7 @@ class Transitions : private CoreApi {
   bool await_guest_elsewhere(VmId vm);
   // The target's side of a live switch from the primary of `term`, who keeps its guest for as long as `channel` is
   // open. Returns false, having done nothing, if there is no guest there after all.
-  bool receive(VmId vm, const Term& term, Channel& channel, Reporter& reporter);
+  bool receive(VmId vm, const Term& term, Channel& channel, Reporter& reporter, bool wants_mirror = true);
   // Loads the saved memory of `checkpoint`, for the run that RunApi::begin_guest() has made over it.
   void restore(VmId vm, const CheckpointPtr& checkpoint, Reporter& reporter);
 

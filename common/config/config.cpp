@@ -74,7 +74,7 @@ const std::map<std::string, Setting>& settings() {
         }}},
       {"suspend_on_sleep", {"false", [](Config& c, Value v) { c.suspend_on_sleep = parse_switch(v); }}},
       {"warm_memory", {"true", [](Config& c, Value v) { c.warm_memory = parse_switch(v); }}},
-      {"memory_cache", {"4G", [](Config& c, Value v) { c.memory_cache_bytes = parse_size(v); }}},
+      {"memory_cache", {"12G", [](Config& c, Value v) { c.memory_cache_bytes = parse_size(v); }}},
   };
   return table;
 }

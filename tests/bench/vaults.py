@@ -1,31 +1,27 @@
 """Vaults, in a radosgw on loopback."""
 
 import contextlib
-import json
 import os
 import random
 import socket
-import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from xml.sax.saxutils import escape
 
 from tests.bench.guests import boot_files, read_at_boot
 from tests.bench.measure import Figure, percentile, row, settle, timed, wait_until_steady
 from tests.bench.scale import write_extents
 from tests.support import buckets
+from tests.support.browsing import BrowsingGuest
 from tests.support.bucket_faults import Proxy
 from tests.support.buckets import Bucket
 from tests.support.data import noise, write
-from tests.support.fleet import HOST, WAN, Fleet, GiB, KiB, Machine, MiB, Profile, until
-from tests.support.guest import GUEST_AGENT_CHANNEL, domain_xml, import_guest, start_libvirt, virsh
+from tests.support.fleet import HOST, UNSHAPED, WAN, Fleet, GiB, KiB, Machine, MiB, Profile, until
+from tests.support.guest import domain_xml, import_guest, start_libvirt, virsh
 from tests.support.namespaces import Internet
 from tests.support.vaults import Place, behind_link, commuters, in_bucket, in_folder, vault_of
-
-UNSHAPED = Profile(100e9, 0, 100)
 
 
 def restic(machine: Machine, bucket: Bucket, *words: str | Path) -> None:
@@ -310,29 +306,15 @@ def vault_million(runs: int) -> Iterator[Figure]:
             yield Figure(f"a million extents: peak memory while it {work}", "MiB", [peak], "the bound", [200], "1x")
 
 
-def desktop_xml(fleet: Fleet, source: Path) -> str:
-    for name in ("disk.raw", "vmlinuz", "initrd"):
-        subprocess.run(["cp", "--sparse=always", source / name, fleet.folder / name], check=True)
-        fleet.give(fleet.folder / name)
-    return f"""<domain type='qemu'><name>desk</name><memory unit='GiB'>2</memory>
-      <os><type arch='x86_64' machine='pc'>hvm</type><kernel>{fleet.folder}/vmlinuz</kernel>
-        <initrd>{fleet.folder}/initrd</initrd><cmdline>{escape((source / "cmdline").read_text().strip())}</cmdline></os>
-      <features><acpi/></features>
-      <devices><disk type='file'><source file='{fleet.folder}/disk.raw'/><target dev='vda' bus='virtio'/></disk>
-        <video><model type='virtio'/></video><serial type='null'/>{GUEST_AGENT_CHANNEL}</devices></domain>"""
-
-
 @row
 def vault_desktop(runs: int) -> Iterator[Figure]:
-    """WAN: the desktop guest in $DESKTOP_GUEST after ten minutes of work, from suspend to safe to power off"""
-    if "DESKTOP_GUEST" not in os.environ:
-        print("vault-desktop is left out, since DESKTOP_GUEST is not set. See docs/performance.md.", file=sys.stderr)
-        return
+    """WAN: the browsing desktop after ten minutes of work, from suspend to safe to power off"""
     with Fleet() as fleet:
         bucket, link = behind_link(fleet, buckets.radosgw(fleet), UNSHAPED)
         home, work = commuters(fleet, in_bucket(bucket))
         start_libvirt(home, work)
-        home("import", "desk", "--xml", fleet.file("desk.xml", desktop_xml(fleet, Path(os.environ["DESKTOP_GUEST"]))))
+        guest = BrowsingGuest(fleet)
+        home("import", "desk", "--xml", guest.xml)
         home("sync", "desk", "--to", "safe")
         home("down")
         work("up")
@@ -341,8 +323,7 @@ def vault_desktop(runs: int) -> Iterator[Figure]:
         home("up")
         link.shape(WAN)
         home("resume", "desk")
-        begin = json.dumps({"execute": "guest-file-open", "arguments": {"path": "/tmp/working", "mode": "w"}})
-        until(lambda: "return" in virsh(home, "qemu-agent-command", "desk", begin, status=None), "it has booted", 600)
+        guest.set_working(home, True)
         booted, before = link.sent(0), cents_spent(home)
         time.sleep(360)
         filled = cents_spent(home)

@@ -21,7 +21,8 @@ Bytes sealed(ByteView input) {
     if (header.has_blocks() && (header.range.empty() || header.range.sectors() > kMaxRecordSectors)) break;
     const auto payload = log.begin() + static_cast<ptrdiff_t>(at + sizeof header);
     Bytes data(payload, payload + static_cast<ptrdiff_t>(header.payload_bytes));
-    data.resize(header.has_blocks() ? header.range.bytes() : data.size() - std::min(data.size(), kChecksumBytes));
+    data.resize(header.has_blocks() && !header.is_packed() ? header.range.bytes()
+                                                           : data.size() - std::min(data.size(), kChecksumBytes));
     if (RecordCodec::size_for(header, data) != header.record_bytes()) break;
     RecordCodec(kSalt).encode(header, data, {1, static_cast<uint32_t>(at)},
                               ByteSpan(log).subspan(at, header.record_bytes()));

@@ -92,7 +92,7 @@ void ModelHost::send(const CoreApi& api, Channel& channel) {
   with_lock(api, [&] {
     if (const std::unique_ptr<DrivenGuest> guest = settle(api)) {
       const wire::Opening& opening = message.opening();
-      Transitions(api, hypervisor).send(kDesk, *guest, opening.switch_id(), decode(opening.term()), channel);
+      Transitions(api, hypervisor).send(kDesk, *guest, opening, channel);
       settle(api);
     } else {
       message.set_end(true);

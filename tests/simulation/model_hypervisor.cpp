@@ -20,7 +20,8 @@ class ModelHypervisor::Driven final : public DrivenGuest {
   std::string domain_to_save() override { return "<domain/>"; }
   void cancel_migration() override { guest(); }
 
-  void send_memory(Channel& channel, bool /*is_near*/) override {
+  void send_memory(Channel& channel, bool /*is_near*/, const Task& await_go) override {
+    await_go();
     wire::ChannelMessage message;
     for (uint64_t passes = hypervisor_.random_.below(4); passes > 0; --passes) {
       hypervisor_.reach(group_, 30ms).step();

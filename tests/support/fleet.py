@@ -81,6 +81,7 @@ LAN = Profile(1e9, 0.2, 20)
 WAN = Profile(20e6, 40, 150)
 SLOW_WAN = Profile(7e6, 80, 150)
 FIBRE = Profile(300e6, 100, 50)
+UNSHAPED = Profile(100e9, 0, 100)
 
 
 class Link:

@@ -7,8 +7,6 @@
 
 namespace vmroam::testing {
 
-inline void append(Bytes& to, ByteView bytes) { to.insert(to.end(), bytes.begin(), bytes.end()); }
-
 // As QEMU writes them.
 struct Stream {
   explicit Stream(const std::vector<Bytes>& pages, int passes = 1) {
@@ -46,11 +44,11 @@ inline std::vector<MemoryBatch> split(ByteView stream, Random& random, StreamSpl
   std::vector<MemoryBatch> batches;
   for (bool open = true; open;) {
     const size_t count = std::min<size_t>(stream.size(), random.between(1, random.percent(50) ? 9 : 20'000));
-    copy_bytes(stream.first(count), splitter.room(count));
-    splitter.fed(count);
+    copy_bytes(stream.first(count), splitter.parser().room(count));
+    splitter.parser().fed(count);
     stream = stream.subspan(count);
     open = count != 0;
-    if (!open) splitter.end();
+    if (!open) splitter.parser().end();
     while (splitter.split(16) || (!open && !splitter.is_empty())) batches.push_back(splitter.take());
   }
   return batches;

@@ -398,5 +398,120 @@ TEST_CASE("a block is reused for its hash only if the sender's digest agrees") {
   CHECK_FALSE(reassembly.assemble(pieces, other, false, text_of(digest(other))).has_value());
 }
 
+// Blocks that all differ, and pack to about an eighth.
+Bytes thin_blocks(Random& random, size_t count) {
+  Bytes data(count * kBlockBytes);
+  for (size_t at = 0; at < data.size(); at += kBlockBytes)
+    copy_bytes(random.bytes(kSectorBytes), ByteSpan(data).subspan(at));
+  return data;
+}
+
+SectorRange add_memory(Store& store, ByteView data) {
+  SectorRange range;
+  store.change_layout(kVm,
+                      [&](Layout& layout) { range = layout.put("memory", VolumeKind::memory, data.size()).range(); });
+  store.write(kVm, range, data);
+  return range;
+}
+
+TEST_CASE("saved memory is packed where it is written, fetched or moved, and any part of it reads back") {
+  Bench bench;
+  const Bytes data = thin_blocks(bench.random, 200);
+  const SectorRange range = add_memory(*bench.store, data);
+  const CheckpointPtr saved = bench.store->cut(kVm, {});
+  const auto check_parts = [&](Bench& at) {
+    CHECK(at.log_bytes() < data.size() / 4);
+    for (int round = 0; round < 40; ++round) {
+      const Sector start = range.start + at.random.below(range.sectors());
+      const SectorRange part{start, at.random.between(start + 1, range.end)};
+      Bytes read(part.bytes());
+      REQUIRE(at.store->read({kVm, saved}, part, read, Blocking::wait) == ReadResult::done);
+      REQUIRE(std::ranges::equal(read, slice(ByteView(data), range, part)));
+    }
+  };
+  check_parts(bench);
+  bench.store->sync();
+  bench.restart(true);
+  check_parts(bench);
+
+  Bench other(2);
+  other.store->pin(kVm, "fetched", saved);
+  other.store->fill({{saved->id, range}}, data);
+  check_parts(other);
+  const SectorRange most{range.start + 8, range.start + kMaxPackedSectors};
+  const LogPosition before = other.store->content().first_in(range, saved->id)->value.frames;
+  other.store->evict({{saved->id, most}});
+  other.store->fill({{saved->id, most}}, slice(ByteView(data), range, most));
+  other.settle();
+  other.restart(false);
+  CHECK(other.store->content().first_in(range, saved->id)->value.frames != before);
+  check_parts(other);
+}
+
+TEST_CASE("a packed record that has rotted is set aside, and never read") {
+  Bench bench;
+  const SectorRange range = add_memory(*bench.store, thin_blocks(bench.random, 128));
+  REQUIRE(bench.status_of(range) == ReadResult::done);
+  bench.rot(100);
+  CHECK(bench.status_of({range.end - 8, range.end}) == ReadResult::absent);
+  CHECK(bench.status_of({range.start, range.start + kMaxPackedSectors}) == ReadResult::done);
+}
+
+TEST_CASE("a block is found by its hash for as long as any copy of it is here") {
+  constexpr SectorRange kFirst{0, 64}, kSecond{128, 192};
+  Bench bench;
+  HashIndex index(bench.disk, "/store/hashes", bench.store->log());
+  Bytes data = thin_blocks(bench.random, 8);
+  const auto write_and_index = [&](SectorRange range) {
+    bench.store->write(kVm, range, data);
+    index.catch_up(kGiB);
+  };
+  write_and_index(kFirst);
+  SUBCASE("when saved memory goes") {
+    for (int suspend = 0; suspend < 20; ++suspend) {
+      bench.store->write(kVm, {64, 128}, bench.random.bytes(32 * kKiB));
+      add_memory(*bench.store, data);
+      index.catch_up(kGiB);
+      bench.store->change_layout(kVm, [](Layout& layout) { layout.volumes.pop_back(); });
+    }
+  }
+  SUBCASE("when a snapshot with a later copy goes") {
+    write_and_index(kSecond);
+    bench.store->pin(kVm, "snapshot", bench.store->cut(kVm, {}));
+    bench.store->zero(kVm, kSecond);
+    bench.store->cut(kVm, {});
+    bench.store->pin(kVm, "snapshot", nullptr);
+  }
+  SUBCASE("when the first copy goes") {
+    write_and_index(kSecond);
+    bench.store->zero(kVm, kFirst);
+  }
+  SUBCASE("when a later copy is evicted") {
+    write_and_index(kSecond);
+    bench.store->evict({{bench.store->cut(kVm, {})->id, kSecond}});
+  }
+  SUBCASE("when only saved memory has it") {
+    add_memory(*bench.store, data);
+    bench.store->zero(kVm, kFirst);
+  }
+  SUBCASE("when many times as many blocks as the table holds have come and gone") {
+    for (int round = 0; round < 12'000; ++round) {
+      Bytes passing(24 * kBlockBytes);
+      for (size_t at = 0; at < passing.size(); at += kBlockBytes)
+        copy_bytes(bench.random.bytes(8), ByteSpan(passing).subspan(at));
+      bench.store->write(kVm, {64, 256}, passing);
+      index.catch_up(kGiB);
+      if (round % 100 == 0) bench.settle();
+    }
+  }
+  bench.store->cut(kVm, {});
+  bench.settle();
+  index.catch_up(kGiB);
+  for (size_t at = 0; at < data.size(); at += kBlockBytes) {
+    Bytes found(kBlockBytes);
+    CHECK(index.find(checksum(ByteView(data).subspan(at, kBlockBytes)), found));
+  }
+}
+
 }  // namespace
 }  // namespace vmroam::testing

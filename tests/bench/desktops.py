@@ -1,0 +1,265 @@
+"""Live switches of a desktop with a browser, beside `virsh migrate --live` of the same guest."""
+
+import contextlib
+import os
+import re
+import subprocess
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tests.bench.measure import Figure, row, settle, timed
+from tests.support.browsing import BrowsingGuest, Heartbeat
+from tests.support.fleet import HOST, LAN, NEXT_HOST, UNSHAPED, WAN, Fleet, Machine, Profile, until
+from tests.support.guest import start_libvirt, virsh
+
+FIRST_WORK_SECONDS = 120
+DAY_SECONDS = 8 * 3600
+
+
+@dataclass
+class Switch:
+    seconds: float
+    megabytes: float
+    silence: float
+    # For each time left that vmctl showed: when that was, and what it said.
+    estimates: list[tuple[float, float]] = field(default_factory=list)
+
+    def worst_estimate(self) -> float:
+        """Its factor from the truth, past the first quarter. Both count as at least the one second that is shown."""
+        late = [(max(said, 1), max(self.seconds - at, 1)) for at, said in self.estimates if at > self.seconds / 4]
+        return max((max(said / left, left / said) for said, left in late), default=1)
+
+
+def device_writes(folder: Path) -> float:
+    """The megabytes that have been written to the device under a folder, by anyone."""
+    os.sync()
+    device = folder.stat().st_dev
+    return int(Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text().split()[6]) * 512 / 1e6
+
+
+def page_sums(machine: Machine) -> list[int]:
+    with open(next(machine.home.glob("data/memory/*.mirror")), "rb") as mirror:
+        return [zlib.crc32(page) for page in iter(lambda: mirror.read(4096), b"")]
+
+
+class Commute:
+    """Two machines with a link between them, and the browsing guest on one of them."""
+
+    def __init__(self, fleet: Fleet, memory_gib: int = 2) -> None:
+        self.fleet = fleet
+        self.guest = BrowsingGuest(fleet, memory_gib)
+        self.here, self.there = fleet.add("home", "work")
+        start_libvirt(self.here, self.there)
+
+    def _begin_the_day(self) -> None:
+        self.guest.await_windows(self.here)
+        self.work_for(FIRST_WORK_SECONDS)
+
+    def boot_stock(self) -> None:
+        """Both machines share its image for free."""
+        self.link = self.fleet.separate([self.here], [self.there], WAN)
+        virsh(self.here, "create", self.guest.xml)
+        self._begin_the_day()
+
+    def boot(self) -> None:
+        self.set_warm_memory(False)
+        self.here("import", "desk", "--xml", self.guest.xml)
+        self.there("sync", "desk")
+        self.link = self.fleet.separate([self.here], [self.there], WAN)
+        self.here("resume", "desk")
+        self._begin_the_day()
+        self.there("sync", "desk")
+
+    def set_warm_memory(self, on: bool) -> None:
+        for machine in self.fleet.machines:
+            machine("config", "set", "warm_memory", str(on).lower())
+
+    def shape(self, profile: Profile) -> None:
+        self.link.shape(profile)
+        self.fleet.set_links("--link", "wan" if profile is WAN else "lan")
+
+    def work_for(self, seconds: float) -> None:
+        self.guest.set_working(self.here, True)
+        time.sleep(seconds)
+        self.guest.set_working(self.here, False)
+
+    def last_round(self) -> object:
+        replicas = self.here.ask("status", vm="desk")["result"]["replicas"]
+        return next(each for each in replicas if each["machine"] == self.there.name).get("warm_memory_time")
+
+    def await_round(self) -> None:
+        last, deadline = self.last_round(), time.monotonic() + 900
+        while self.last_round() in (last, None):
+            assert time.monotonic() < deadline, "no round of warm memory has come"
+            time.sleep(1)
+
+    def _measure(self, move: Callable[[], list[tuple[float, float]]]) -> Switch:
+        until(lambda: not virsh(self.there, "list", "--name"), "the QEMU of its last visit has ended")
+        settle()
+        with Heartbeat(self.guest) as heartbeat:
+            carried, began = self.link.carried(), time.monotonic()
+            estimates = move()
+            seconds, megabytes = time.monotonic() - began, (self.link.carried() - carried) / 1e6
+        self.here, self.there = self.there, self.here
+        return Switch(seconds, megabytes, heartbeat.longest_silence(), [(at - began, said) for at, said in estimates])
+
+    def _resume_at_a_terminal(self) -> list[tuple[float, float]]:
+        ours, theirs = os.openpty()
+        command = [self.there.programs / "vmctl", "resume", "desk"]
+        process = self.there.start(command, stdout=subprocess.DEVNULL, stderr=theirs)
+        os.close(theirs)
+        estimates = []
+        self.shown = ""
+        with open(ours, "rb", 0) as terminal, contextlib.suppress(OSError):
+            while text := terminal.read(4096).decode():
+                self.shown += text
+                for left in re.findall(r", ([\d a-z.]+) left", text):
+                    parts = re.findall(r"([\d.]+) (ms|s|min|h)\b", left)
+                    said = sum(
+                        float(count) * {"ms": 0.001, "s": 1, "min": 60, "h": 3600}[unit] for count, unit in parts
+                    )
+                    estimates.append((time.monotonic(), said))
+        assert process.wait() == 0 and "slower way" not in self.shown, self.shown
+        return estimates
+
+    def switch(self) -> Switch:
+        return self._measure(self._resume_at_a_terminal)
+
+    def migrate(self) -> Switch:
+        side = self.fleet.machines.index(self.here)
+        way = ["--migrateuri", f"tcp://{HOST}:{self.link.forward(0, side)}", "--listen-address", NEXT_HOST]
+        target = f"qemu+unix:///session?socket={self.there.folder}/libvirt/libvirt-sock"
+
+        def move() -> list[tuple[float, float]]:
+            virsh(self.here, "migrate", "--live", "--unsafe", *way, "desk", target)
+            return []
+
+        return self._measure(move)
+
+    def switch_after_a_break(self) -> Switch:
+        self.work_for(60)
+        time.sleep(60)
+        return self.switch()
+
+
+def stock_on(profile: Profile) -> Switch:
+    with Fleet() as fleet:
+        commute = Commute(fleet)
+        commute.boot_stock()
+        commute.shape(profile)
+        time.sleep(30)
+        return commute.migrate()
+
+
+def at_wan_rate(stock: Switch) -> float:
+    return stock.megabytes * 8e6 / WAN.bits_per_second
+
+
+@row
+def desktop_stock(runs: int) -> Iterator[Figure]:
+    """WAN: stock migration of the browsing desktop, beside its own bytes at the link's rate, which stand in for it"""
+    moves = [stock_on(WAN) for _ in range(runs)]
+    yield Figure("stock: time", "s", [m.seconds for m in moves], "its bytes", [at_wan_rate(m) for m in moves], "1x")
+    yield Figure("stock: bytes", "MB", [m.megabytes for m in moves], "silence in s", [m.silence for m in moves])
+
+
+def switches_of_a_day() -> dict[str, Switch]:
+    with Fleet() as fleet:
+        commute = Commute(fleet)
+        commute.boot()
+        time.sleep(30)
+        moves = {"first visit": commute.switch(), "straight back": commute.switch()}
+        commute.set_warm_memory(True)
+        commute.guest.set_working(commute.here, True)
+        commute.await_round()
+        commute.await_round()
+        time.sleep(timed(commute.await_round) / 2 + 30)
+        moves["warm, in the middle of work"] = commute.switch()
+        moves["warm, idle for a minute"] = commute.switch_after_a_break()
+        commute.shape(LAN)
+        moves["LAN, warm"] = commute.switch_after_a_break()
+        return moves
+
+
+@row
+def desktop_switch(runs: int) -> Iterator[Figure]:
+    """WAN and LAN: a day's switches of the browsing desktop"""
+    stock, days = zip(*[(stock_on(LAN), switches_of_a_day()) for _ in range(runs)])
+    for kind, times in zip(days[0], (11, 80, 50, 100, 5)):
+        moves = [day[kind] for day in days]
+        theirs = [each.seconds if kind.startswith("LAN") else at_wan_rate(each) for each in stock]
+        yield Figure(f"{kind}: time", "s", [m.seconds for m in moves], "stock", theirs, f"at most {1 / times:.3g}x")
+        yield Figure(f"{kind}: bytes", "MB", [m.megabytes for m in moves], "stock", [s.megabytes for s in stock])
+        yield Figure(f"{kind}: silence", "s", [m.silence for m in moves], "the bound", [0.3], "1x")
+        yield Figure(f"{kind}: estimate", "x", [m.worst_estimate() for m in moves], "the bound", [2], "1x")
+
+
+def idle_switches(memory_gib: int, held_mib: int, runs: int) -> tuple[list[Switch], float]:
+    """It also returns the agents' peak memory."""
+    with Fleet() as fleet:
+        commute = Commute(fleet, memory_gib)
+        commute.boot()
+        commute.guest.shell(commute.here, f"guest_helper hold {held_mib}")
+        commute.link.shape(UNSHAPED)
+        commute.set_warm_memory(True)
+        commute.await_round()
+        commute.switch()
+        commute.shape(WAN)
+        moves = [commute.switch_after_a_break() for _ in range(runs)]
+        return moves, max(machine.memory_kib("VmHWM") for machine in fleet.machines) / 1024
+
+
+@row
+def large_desktop(runs: int) -> Iterator[Figure]:
+    """WAN: the warm, idle switch of that desktop with 8 GiB, and four times as much of it in use"""
+    (large, peak), (small, small_peak) = idle_switches(8, 2400, runs), idle_switches(2, 0, runs)
+    yield Figure("8 GiB: time", "s", [m.seconds for m in large], "2 GiB", [m.seconds for m in small], "at most 1.5x")
+    yield Figure("8 GiB: silence", "s", [m.silence for m in large], "2 GiB", [m.silence for m in small])
+    yield Figure("8 GiB: the agents' peak memory", "MiB", [peak], "2 GiB", [small_peak], "under 300 MiB")
+
+
+def warm_traffic(commute: Commute) -> Iterator[Figure]:
+    commute.guest.set_working(commute.here, True)
+    commute.await_round()
+    commute.await_round()
+    carried = commute.link.carried()
+    seconds = timed(lambda: (commute.await_round(), commute.await_round(), commute.await_round()))
+    per_day = (commute.link.carried() - carried) / 1e6 * DAY_SECONDS / seconds
+    yield Figure("all traffic in 8 hours at work", "MB", [per_day], "0.2.0's warm memory", [1100], "at most 1x")
+    commute.guest.set_working(commute.here, False)
+    time.sleep(120)
+    carried = commute.link.carried()
+    time.sleep(300)
+    between_rounds = (commute.link.carried() - carried) / 1e6 * DAY_SECONDS / 300
+
+    # An idle guest gets a round each hour. A shorter max_lag brings that on.
+    sums, written, carried = page_sums(commute.there), device_writes(commute.fleet.folder), commute.link.carried()
+    commute.here("config", "set", "max_lag", "30s")
+    commute.await_round()
+    written, carried = device_writes(commute.fleet.folder) - written, commute.link.carried() - carried
+    changed = sum(old != new for old, new in zip(sums, page_sums(commute.there))) * 4096 / 1e6
+    yield Figure("an idle guest's 8 rounds in 8 hours", "MB", [8 * carried / 1e6], "0.2.0's", [600], "at most 0.1x")
+    yield Figure("all other traffic in those", "MB", [between_rounds], "0.2.0's warm memory", [600])
+    yield Figure("writes for an idle round, each side", "MB", [written / 2], "what changed", [changed], "at most 3x")
+
+
+@row
+def desktop_costs(runs: int) -> Iterator[Figure]:
+    """WAN: what that desktop's warm memory and its suspend cost the link and the disks"""
+    with Fleet() as fleet:
+        commute = Commute(fleet)
+        commute.boot()
+        commute.set_warm_memory(True)
+        yield from warm_traffic(commute)
+        zeroes = zlib.crc32(bytes(4096))
+        in_use = [sum(each != zeroes for each in page_sums(commute.here)) * 4096 / 1e6]
+        commute.there("down")
+        for machine, words in [(commute.here, ["suspend"]), (commute.there, ["sync"])]:
+            written = device_writes(fleet.folder)
+            machine("up")
+            machine(*words, "desk")
+            written = device_writes(fleet.folder) - written
+            yield Figure(f"a suspend: writes on {machine.name}", "MB", [written], "memory in use", in_use, "0.33x")
