@@ -106,6 +106,11 @@ std::optional<HostProfile> check_hypervisor(Call& call, DoctorReport& report) {
   host.qemu_version >= kOldestQemu ? report.fine("qemu", version)
                                    : report.problem("qemu", version, "Install QEMU 7.2 or later.");
   check_kvm(host, report);
+  if (host.qemu_user && call.machine.config().warm_memory) {
+    report.fine("warm memory",
+                "QEMU runs as another user, so each look at a guest's memory is a brief migration. For that second or "
+                "so, libvirt cannot plug devices in or save the guest. No pages go early to a vault.");
+  }
   check_cpu(call, host, report);
   check_optional_parts(host, report);
   check_restore(call, report);
@@ -125,6 +130,15 @@ void check_space(Call& call, DoctorReport& report) {
       "Remove files there, delete snapshots, or make this machine a cache: vmctl config set max_space SIZE";
   if (call.store.is_full() || free < coming) return report.problem("space", finding, fix);
   free < coming + kComfortableSpace ? report.warning("space", finding, fix) : report.fine("space", finding);
+}
+
+void check_mirrors(Call& call, DoctorReport& report) {
+  for (const auto& [vm, cause] : call.mirrors.refusals()) {
+    report.warning("memory",
+                   fmt::format("{} moves to and from here several times more slowly than it could, because {}.",
+                               call.vms.name_of(vm), cause),
+                   "Free some space, or allow more: vmctl config set memory_cache SIZE");
+  }
 }
 
 void check_listening(Call& call, DoctorReport& report) {
@@ -249,6 +263,7 @@ Json doctor(Call& call) {
   }
   const std::optional<HostProfile> ours = check_hypervisor(call, report);
   check_space(call, report);
+  check_mirrors(call, report);
   check_listening(call, report);
   call.fleet.probe(call);
   if (const std::string duplicate = call.machine.health().duplicate_key_trouble; !duplicate.empty())

@@ -31,6 +31,7 @@ class LibvirtGuest final : public DrivenGuest {
   void force_off() override { guest_.force_off(); }
   void set_network_links(bool up) override { guest_.set_network_links(up); }
   void set_clock(WallTime time) override { guest_.set_clock(time); }
+  bool has_guest_agent() override { return guest_.has_guest_agent(); }
   void cancel_migration() override { guest_.cancel_migration(); }
 
   // One that sleeps is woken, since QEMU 7.2 forgets that it slept.

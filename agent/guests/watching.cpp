@@ -75,7 +75,8 @@ std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
   const bool is_new = watched.noted_run != run.group;
   const Duration slept = time_asleep();
   const bool has_slept = slept - std::exchange(watched.slept, slept) > 1s;
-  watched.has_stood_still = state != Guest::State::running || (!is_new && (watched.has_stood_still || has_slept));
+  watched.has_stood_still =
+      state != Guest::State::running || (is_new ? run.transition.switch_id != 0 : watched.has_stood_still || has_slept);
   guard.unlock();
 
   if (unstall) {

@@ -165,6 +165,14 @@ void Guest::set_network_links(bool up) const {
   }
 }
 
+bool Guest::has_guest_agent() const {
+  pugi::xml_document document;
+  return !live_xml(*handle_, document)
+              .select_node("devices/channel/target[@name='org.qemu.guest_agent.0' and @state='connected']")
+              .node()
+              .empty();
+}
+
 void Guest::set_clock(WallTime time) const {
   const int64_t milliseconds = time.time_since_epoch().count();
   if (virDomainSetTime(handle_->domain.get(), milliseconds / 1000,

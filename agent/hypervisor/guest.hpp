@@ -66,6 +66,7 @@ class Guest {
 
   // Sets the links of its network cards up or down, apart from those that the user has set down.
   void set_network_links(bool up) const;
+  bool has_guest_agent() const;
   // Sets its clock through the guest agent. Throws if there is none.
   void set_clock(WallTime time) const;
   // Freezes its file systems through the guest agent. Returns false if there is none, or that fails.

@@ -25,6 +25,8 @@ class DrivenGuest {
   virtual void force_off() = 0;
   virtual void set_network_links(bool up) = 0;
   virtual void set_clock(WallTime time) = 0;
+  // Returns whether a guest agent is connected, which set_clock() needs.
+  virtual bool has_guest_agent() { return false; }
 
   // Throws unless its memory could be taken out now. Returns whether it is to run when that has been put back.
   virtual bool prepare_to_leave() = 0;

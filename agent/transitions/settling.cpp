@@ -62,7 +62,9 @@ void Transitions::resume_arrived(VmId vm, const Run& run, DrivenGuest& guest, Re
   set_phase(vm, Phase::relinking);
   // The guest is on another network now, and must ask for an address again.
   guest.set_network_links(false);
-  if (!run.transition.was_running) return;
+  // Setting a clock takes up to a second. After a live switch it is only a moment behind, and the guest's watcher sets
+  // it.
+  if (!run.transition.was_running || (run.transition.switch_id != 0 && guest.has_guest_agent())) return;
   if (const Outcome error = attempt([&] { guest.set_clock(loop_.wall_time()); })) {
     reporter.notice(fmt::format(
         "the guest's clock was not set ({}). Install qemu-guest-agent in it, or let NTP do that.", error->what()));

@@ -1,9 +1,12 @@
 // What comes from a disk, or from QEMU: the log, and a guest's memory.
+#include "agent/memory/mirror_feed.hpp"
+#include "agent/memory/mirror_receiver.hpp"
 #include "agent/store/compactor.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/moving.pb.h"
 #include "tests/fuzz/targets.hpp"
 #include "tests/support/migration.hpp"
+#include "tests/support/temporary_folder.hpp"
 
 namespace vmroam::testing {
 namespace {
@@ -109,6 +112,41 @@ FuzzTarget pages_target() {
         .joined();
   };
   return {run, [] { return std::vector<Bytes>{good_pages()}; }};
+}
+
+// The first byte says how long the head of a stream is, and the rest after that is a message with pages.
+FuzzTarget mirror_target() {
+  const auto run = [](ByteView input) {
+    static Side side;
+    static const TemporaryFolder folder;
+    if (input.empty()) return;
+    const ByteView head = input.subspan(1).first(std::min<size_t>(input[0], input.size() - 1));
+    const auto pages = parse<wire::MirrorPages>(text_of(input.subspan(1 + head.size())), "pages");
+    Mirror mirror(folder.path + "/mirror");
+    mirror.shape(2 * kGroupPages, std::nullopt);
+    mirror.load();
+    MirrorFeed feed(mirror, {head.begin(), head.end()});
+    Bytes room(16 * kPageBytes);
+    feed.fill(room);
+    MirrorReceiver(mirror, side.index, std::bind_front(&MirrorFeed::note_change, &feed)).take(pages);
+    while (feed.has_more()) invariant(feed.fill(room) != 0, "a feed gets on");
+  };
+  const auto seeds = [] {
+    std::vector<Bytes> inputs;
+    const Bytes head = head_of(Stream({{}, {}, {}}).bytes);
+    for (int form = wire::MirrorPages::Form_MIN; form <= wire::MirrorPages::Form_MAX; ++form) {
+      wire::MirrorPages pages;
+      pages.set_form(static_cast<wire::MirrorPages::Form>(form));
+      pages.add_steps(1);
+      pages.add_hashes(1);
+      pages.add_sources(2);
+      pages.set_packed(std::string(text_of(compress(Bytes(kPageBytes, 1), 1))));
+      append(inputs.emplace_back(1, head.size()), head);
+      append(inputs.back(), bytes_of(pages.SerializeAsString()));
+    }
+    return inputs;
+  };
+  return {run, seeds};
 }
 
 }  // namespace vmroam::testing

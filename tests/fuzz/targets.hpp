@@ -22,6 +22,7 @@ FuzzTarget peer_target();
 FuzzTarget records_target();
 FuzzTarget stream_target();
 FuzzTarget pages_target();
+FuzzTarget mirror_target();
 FuzzTarget control_target();
 FuzzTarget text_target();
 FuzzTarget import_target();
@@ -32,7 +33,7 @@ inline std::map<std::string, FuzzTarget> fuzz_targets() {
   return {{"nbd", nbd_target()},         {"log", log_target()},       {"peer", peer_target()},
           {"records", records_target()}, {"stream", stream_target()}, {"pages", pages_target()},
           {"control", control_target()}, {"text", text_target()},     {"import", import_target()},
-          {"vault", vault_target()},     {"s3", s3_target()}};
+          {"vault", vault_target()},     {"s3", s3_target()},         {"mirror", mirror_target()}};
 }
 
 inline Bytes copy_of(std::string_view text) { return {text.begin(), text.end()}; }

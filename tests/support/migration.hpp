@@ -34,6 +34,17 @@ struct Stream {
   Bytes bytes;
 };
 
+// Returns all that a stream has before its pages.
+inline Bytes head_of(ByteView stream) {
+  StreamParser parser;
+  copy_bytes(stream, parser.room(stream.size()));
+  parser.fed(stream.size());
+  Bytes head;
+  for (auto item = parser.next(); item && item->kind == StreamParser::Item::Kind::head; item = parser.next())
+    append(head, item->bytes);
+  return head;
+}
+
 inline std::vector<Bytes> random_pages(Random& random, size_t count) {
   std::vector<Bytes> pages(count);
   for (Bytes& page : pages) page = random.bytes(random.percent(20) ? 0 : kPageBytes);

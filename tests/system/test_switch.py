@@ -122,7 +122,7 @@ def test_a_paused_guest_stays_paused_and_a_moved_one_renews_its_link_and_clock(h
 
     assert "clock was not set" not in work.vmctl("resume", "desk").stderr
     desktop.runs_on(work)
-    assert abs(int(desktop.shell("date +%s")) - time.time()) < 60
+    until(lambda: abs(int(desktop.shell("date +%s")) - time.time()) < 60, "its clock is right")
     until(
         lambda: desktop.shell(f"{drops} /sys/class/net/eth0/carrier").split() == [str(before + 1), "1"],
         "the link is back",

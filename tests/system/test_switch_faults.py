@@ -1,83 +1,15 @@
 """Each agent killed, and the link cut, at each step of a live switch."""
 
-import os
-import shutil
-import signal
 import time
 from pathlib import Path
 
 import pytest
 
-from tests.support.fleet import BUILD, LAN, MiB, Profile, end_process, until
-from tests.support.guest import qemu_pid, start_libvirt, virsh
-from tests.system.desktop import BUSY_GAP_US, Desktop
+from tests.support.fleet import MiB, Profile, end_process, until
+from tests.support.guest import qemu_pid
+from tests.system.stage import TARGET_STEPS, Stage
 
 pytestmark = pytest.mark.libvirt
-
-# What each side has just made durable; see tests/support/trap.cpp.
-SOURCE_STEPS = ["leaving", "handed over", "forgotten"]
-TARGET_STEPS = ["arriving", "asking", "primary", "arrived", "relinking", "settled"]
-
-
-class Stage:
-    def __init__(self, fleet):
-        self.machines = [fleet.stranger(name) for name in ("home", "work")]
-        for machine in self.machines:
-            machine.env["LD_PRELOAD"] = shutil.copy(BUILD / "tests/libtrap.so", fleet.programs)
-            machine.env["VMROAM_TRAP"] = str(fleet.file(f"{machine.name}.trap", ""))
-        home, work = self.machines
-        home.enter(home)
-        work.enter(home)
-        start_libvirt(home, work)
-        self.link = fleet.separate([home], [work], LAN)
-        self.desktop = Desktop(home, count_gap_us=BUSY_GAP_US)
-        self.source, self.target = home, work
-        self.settle(self.target.begin("resume", "desk"))  # so that neither has anything else to record
-
-    def switch_until(self, machine, step):
-        """Starts a switch, and returns it when `machine`'s agent has stopped after that many steps."""
-        Path(machine.env["VMROAM_TRAP"]).write_bytes(bytes(step))
-        moving = self.target.begin("resume", "desk")
-        status = Path(f"/proc/{machine.pid()}/status")
-        until(lambda: "State:\tT" in status.read_text(), f"{machine.name} is at step {step}", 60)
-        return moving
-
-    def states(self):
-        return [virsh(machine, "domstate", "desk", status=None) for machine in (self.source, self.target)]
-
-    def never_twice(self):
-        assert self.states() != ["running", "running"]
-
-    def settle(self, moving):
-        """Waits until the guest runs on one machine and is gone from the other. Returns whether it moved."""
-        moving.communicate()
-
-        def settled():
-            self.never_twice()
-            views = [machine("status", "desk") for machine in self.machines]
-            calm = all(view["state"] == "running" and "trouble" not in view for view in views)
-            return (
-                calm and views[0]["primary"] == views[1]["primary"] and sorted(self.states()) == ["running", "shut off"]
-            )
-
-        try:
-            until(settled, "the guest runs on exactly one machine", 60)
-        except TimeoutError as error:
-            error.add_note(f"{self.states()} {[machine.vmctl('status').stdout for machine in self.machines]}")
-            raise
-        moved = self.states()[1] == "running"
-        if moved:
-            self.source, self.target = self.target, self.source
-        self.source("resume", "desk")  # returns when nothing is left of the move
-        self.desktop.runs_on(self.source)
-        return moved
-
-    def steps(self):
-        """Where the guest is changes from step to step, so this is read lazily."""
-        for step, name in enumerate(SOURCE_STEPS, 1):
-            yield self.source, step, name
-        for step, name in enumerate(TARGET_STEPS, 1):
-            yield self.target, step, name
 
 
 @pytest.fixture
@@ -96,7 +28,7 @@ def test_an_agent_killed_at_any_step(stage, victim):
         killed = machine if victim == "stopped" else next(m for m in stage.machines if m is not machine)
         killed.kill()
         if killed is not machine:
-            os.kill(machine.pid(), signal.SIGCONT)
+            stage.go_on(machine)
         stage.never_twice()
         killed("up")
         outcomes[name] = stage.settle(moving)
@@ -109,7 +41,7 @@ def test_the_link_cut_at_any_step(stage):
     for machine, step, name in stage.steps():
         moving = stage.switch_until(machine, step)
         stage.link.tell("cut")
-        os.kill(machine.pid(), signal.SIGCONT)
+        stage.go_on(machine)
 
         def runs_once_or_says_why():
             states = stage.states()
@@ -123,11 +55,14 @@ def test_the_link_cut_at_any_step(stage):
         stage.settle(moving)
 
 
-def test_faults_in_the_middle_of_the_stream_leave_the_guest_where_it_was(stage):
+@pytest.mark.parametrize("memory_cache", ["12G", pytest.param("0", marks=pytest.mark.long)])
+def test_faults_in_the_middle_of_the_stream_leave_the_guest_where_it_was(stage, memory_cache):
     for machine in stage.machines:
-        machine("config", "set", "memory_cache", "0")
+        machine("config", "set", "warm_memory", "false")
+        machine("config", "set", "memory_cache", memory_cache)
     stage.link.shape(Profile(50e6, 1, 20))
     for fault in ["source", "target", "reset", "qemu"]:
+        stage.desktop.shell("head -c 12000000 /dev/urandom > /tmp/noise")
         before = stage.link.carried()
         moving = stage.target.begin("resume", "desk")
         until(lambda: stage.link.carried() > before + 3 * MiB, "memory is crossing", 60)

@@ -1,0 +1,30 @@
+"""What a guest's two QEMUs hold at the instant of a handover."""
+
+import json
+
+from tests.support.guest import virsh
+
+# A guest that runs this writes all over its memory, in new pages and old ones, and frees some again.
+STIR_MEMORY = (
+    "(until [ -e /enough ]; do seq $RANDOM 40000 > /tmp/stir$((RANDOM % 40)); rm -f /tmp/stir$((RANDOM % 40));"
+    " usleep 20000; done) & true"
+)
+
+
+def _ask(machine, command, **arguments):
+    request = json.dumps({"execute": command, "arguments": arguments})
+    return json.loads(virsh(machine, "qemu-monitor-command", "desk", request))["return"]
+
+
+def digests_of_memory(machine):
+    """Of a stopped guest's main memory, and then of its video memory."""
+    assert not _ask(machine, "query-status")["running"]
+    parts = [(0, _ask(machine, "query-memory-size-summary")["base-memory"])]
+    for device in _ask(machine, "query-pci")[0]["devices"]:
+        is_video = device["class_info"]["class"] >> 8 == 3
+        parts += [(r["address"], r["size"]) for r in device["regions"] if is_video and r["bar"] == 0]
+    digests = []
+    for address, size in parts:
+        _ask(machine, "pmemsave", val=address, size=size, filename=f"{machine.folder}/memory")
+        digests.append(machine.run(["sh", "-ec", "cksum < memory; rm memory"]).stdout)
+    return digests

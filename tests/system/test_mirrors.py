@@ -1,0 +1,153 @@
+"""Switches that cost only what has changed, and what keeps them right."""
+
+import json
+import socket
+
+import pytest
+
+from tests.support.data import noise
+from tests.support.fleet import WAN, MiB, Profile, until
+from tests.support.guest import start_libvirt, virsh
+from tests.support.system_libvirt import start_system_libvirt
+from tests.system.desktop import Desktop
+from tests.system.handover import STIR_MEMORY, digests_of_memory
+from tests.system.instants import overwrite
+from tests.system.marks import needs_root
+from tests.system.stage import TARGET_STEPS, Stage
+
+pytestmark = pytest.mark.libvirt
+
+FAST_WAN = Profile(100e6, 20, 100)
+MAKE_NOISE = "head -c 12000000 /dev/urandom > /tmp/noise"
+
+
+def mirror_of(machine):
+    return next(machine.home.glob("data/memory/*.mirror"), None)
+
+
+def await_round(source, target):
+    last = source.replica("desk", target).get("warm_memory_time")
+    until(lambda: source.replica("desk", target).get("warm_memory_time", last) != last, "a round has gone ahead", 90)
+
+
+def compare_at_handover(stage):
+    moving = stage.switch_until(stage.target, TARGET_STEPS.index("asking") + 1)
+    with stage.source.frozen():
+        ours, theirs = (digests_of_memory(machine) for machine in stage.machines)
+    stage.go_on(stage.target)
+    assert len(ours) == 2 and ours == theirs
+    said = moving.communicate()[1]
+    assert stage.settle(moving)
+    return said
+
+
+@pytest.mark.slow
+def test_both_sides_have_the_same_memory_at_the_handover(fleet):
+    stage = Stage(fleet, devices="<video><model type='vga'/></video>")
+    stage.link.shape(FAST_WAN)
+    stage.desktop.shell(STIR_MEMORY)
+    for _ in range(3):
+        assert "slower way" not in compare_at_handover(stage)
+    await_round(stage.source, stage.target)
+    assert "slower way" not in compare_at_handover(stage)
+
+    # One that has rotted while its agent was down is mended like any that is out of date.
+    stage.target("down")
+    overwrite(mirror_of(stage.target), 30 * MiB, noise(MiB))
+    stage.target("up")
+    assert stage.settle(stage.target.begin("resume", "desk"))
+    assert "slower way" not in compare_at_handover(stage)
+
+    stage.target("config", "set", "memory_cache", "100M")
+    until(lambda: not mirror_of(stage.target), "the mirror has gone")
+    compare_at_handover(stage)
+    assert "more slowly than it could" in stage.source.vmctl("doctor", status=None).stdout
+    stage.desktop.finish(stage.source)
+
+
+def test_a_mirror_that_rots_under_its_agent_never_reaches_the_guest(pair):
+    home, work = pair
+    start_libvirt(*pair)
+    for machine in pair:
+        machine("config", "set", "warm_memory", "false")
+    desktop = Desktop(home)
+    digest = desktop.shell(f"{MAKE_NOISE}; md5sum /tmp/noise")
+    work("resume", "desk")
+    desktop.runs_on(work)
+    overwrite(mirror_of(home), MiB, noise(190 * MiB))
+    assert "is damaged, so the move begins again" in home.vmctl("resume", "desk").stderr
+    desktop.runs_on(home)
+    assert desktop.shell("md5sum /tmp/noise") == digest
+    assert "slower way" not in work.vmctl("resume", "desk").stderr
+    desktop.runs_on(work)
+    desktop.finish(work)
+
+    home("delete", "desk", "--yes")
+    until(lambda: not mirror_of(home) and not mirror_of(work), "the guest's secrets have gone with it")
+
+
+@pytest.mark.slow
+def test_two_peers_get_one_round_and_each_is_ready_after_a_restart(fleet, trio):
+    home, work, laptop = trio
+    start_libvirt(*trio)
+    home("config", "set", "max_lag", "2s")
+    desktop = Desktop(home)
+    desktop.shell(MAKE_NOISE)
+    for _ in range(2):
+        await_round(home, work)
+    assert "warm_memory_time" in home.replica("desk", laptop)
+    for source, target in [(home, work), (work, laptop)]:
+        target("down")
+        target("up")
+        before = source.peer(target)["sent_bytes"]
+        target("resume", "desk")
+        assert source.peer(target)["sent_bytes"] - before < 3 * MiB
+        desktop.runs_on(target)
+    desktop.finish(laptop)
+
+
+@pytest.mark.slow
+@needs_root("the system libvirt")
+def test_memory_that_the_agent_may_not_read_goes_ahead_too(fleet, pair):
+    home, work = pair
+    start_system_libvirt(home)
+    start_libvirt(work)
+    home("config", "set", "max_lag", "2s")
+    desktop = Desktop(home)
+    digest = desktop.shell(f"{MAKE_NOISE}; md5sum /tmp/noise")
+    for _ in range(2):
+        await_round(home, work)
+        assert virsh(home, "domstate", "desk") == "running"
+    assert "brief migration" in home.vmctl("doctor", status=None).stdout
+    before = home.peer(work)["sent_bytes"]
+    work("resume", "desk")
+    assert home.peer(work)["sent_bytes"] - before < 3 * MiB
+    desktop.runs_on(work)
+    assert desktop.shell("md5sum /tmp/noise") == digest
+    desktop.finish(work)
+
+
+@pytest.mark.slow
+def test_progress_knows_early_how_much_will_cross(fleet, pair):
+    home, work = pair
+    start_libvirt(*pair)
+    home("config", "set", "warm_memory", "false")
+    desktop = Desktop(home, {"cached": noise(40 * MiB)})
+    desktop.shell("cat /mnt/cached > /dev/null")
+    work("sync", "desk")
+    link = fleet.separate([home], [work], Profile(40e6, WAN.round_trip_ms, WAN.queue_ms))
+    fleet.set_links("--link", "wan")
+    with socket.socket(socket.AF_UNIX) as control:
+        control.connect(str(work.home / "run/control"))
+        control.sendall(json.dumps({"version": 1, "command": "resume", "arguments": {"vm": "desk"}}).encode() + b"\n")
+        seen = []
+        for message in map(json.loads, control.makefile()):
+            if "progress" not in message:
+                if "notice" not in message:
+                    break
+            elif message["progress"]["label"] == "moving memory":
+                seen.append(message["progress"])
+    assert "result" in message
+    crossed = link.sent(0)
+    middle = [each for each in seen if crossed / 4 < each["done"] < crossed * 3 / 4]
+    assert middle and all(0.5 < (each["total"] - each["done"]) / (crossed - each["done"]) < 2 for each in middle)
