@@ -44,7 +44,8 @@ void Terminal::progress(const std::string& label, uint64_t done, uint64_t total)
                         format_size(total));
     if (done > done_at_start_) {
       const double share_left = static_cast<double>(total - done) / static_cast<double>(done - done_at_start_);
-      line += fmt::format(", {} left", format_duration(from_seconds(std::clamp(seconds_in(elapsed) * share_left, 1.0, 1e7))));
+      line += fmt::format(", {} left",
+                          format_duration(from_seconds(std::clamp(seconds_in(elapsed) * share_left, 1.0, 1e7))));
     }
   }
   fmt::print(stderr, "\r{}\033[K", line.substr(0, terminal_columns(STDERR_FILENO) - 1));

@@ -17,7 +17,10 @@ Guest guest_to_read(VmId vm, const Run& run, Host& host) {
 }  // namespace
 
 GuestPages::GuestPages(VmId vm, const Run& run, Host& host, VmLocks& locks)
-    : guest_(guest_to_read(vm, run, host)), ram_(host.ram_of(guest_)), vm_lock_(locks.of(vm)) {}
+    : guest_(guest_to_read(vm, run, host)),
+      ram_(host.ram_of(guest_)),
+      vm_lock_(locks.of(vm)),
+      claims_(locks.claims_of(vm)) {}
 
 uint64_t GuestPages::visit_every(uint64_t stride, const LostWrites::Visit& visit,
                                  const LostWrites::Expected& expected) const {
@@ -40,6 +43,7 @@ uint64_t GuestPages::visit_every(uint64_t stride, const LostWrites::Visit& visit
 
 uint64_t GuestPages::visit_stream(uint64_t stride, const LostWrites::Visit& visit) const {
   using Kind = StreamParser::Item::Kind;
+  const uint64_t claims = claims_;
   Pipe pipe;
   guest_.begin_migration(pipe.writer.get(), 0ms);
   pipe.writer = Descriptor();
@@ -47,6 +51,7 @@ uint64_t GuestPages::visit_stream(uint64_t stride, const LostWrites::Visit& visi
   uint64_t next = 0;
   for (uint64_t end = 0;
        wait_readable({pipe.reader.get()}, kStreamSilence) && read_into(parser, pipe.reader.get(), 64 * kKiB);) {
+    if (claims_ != claims) fail("it is no longer wanted");
     while (const std::optional<StreamParser::Item> item = parser.next()) {
       if (item->kind == Kind::other) fail("QEMU's stream has a part that vmroam does not know");
       if (item->kind == Kind::head) end = first_page_of_roms(parser.layout());

@@ -26,6 +26,7 @@ class GuestPages {
   const Guest guest_;
   const std::optional<GuestRam> ram_;
   std::timed_mutex& vm_lock_;
+  const std::atomic<uint64_t>& claims_;
 };
 
 }  // namespace vmroam

@@ -53,7 +53,7 @@ Guests::~Guests() {
 }
 
 void Guests::send(VmId vm, const wire::Opening& opening, Channel& channel) {
-  const std::unique_lock only_us(locks_.of(vm), 30s);
+  const std::unique_lock only_us(locks_.claim(vm), 30s);
   if (!only_us)
     fail(Failure::in_use,
          "{} is starting, stopping or moving at this moment. Try again when 'vmctl status' shows that it has.",
@@ -73,7 +73,7 @@ void Guests::send(VmId vm, const wire::Opening& opening, Channel& channel) {
 
 Guests::Started Guests::start(VmId vm, GiveUp give_up, Reporter& reporter) {
   const bool cold = give_up != GiveUp::nothing;
-  const std::lock_guard only_us(locks_.of(vm));
+  const std::lock_guard only_us(locks_.claim(vm));
   std::optional<Guest> guest = check_when_idle(vm, reporter, kReachTimeout);
   if (guest) {
     if (guest->state() == Guest::State::crashed) fail("{}", crash_report(vm));
@@ -186,7 +186,7 @@ void Guests::boot(VmId vm, const CheckpointPtr& checkpoint, GiveUp give_up, Repo
 
 void Guests::stop(VmId vm, bool force) {
   // A QEMU that is starting, and waits for a block that is out of reach, gives up only when it loses its disk.
-  std::unique_lock only_us(locks_.of(vm), force ? 3s : 1h);
+  std::unique_lock only_us(locks_.claim(vm), force ? 3s : 1h);
   if (!only_us) {
     runs_.cut_off(vm);
     const std::optional<Run> run = runs_.run_of(vm);
@@ -211,7 +211,7 @@ void Guests::stop(VmId vm, bool force) {
 }
 
 void Guests::suspend(VmId vm, Reporter& reporter) {
-  const std::lock_guard only_us(locks_.of(vm));
+  const std::lock_guard only_us(locks_.claim(vm));
   const std::optional<Guest> guest = check_when_idle(vm, reporter);
   if (!guest) {
     const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
@@ -302,7 +302,7 @@ void Guests::save_overruled(VmId vm, const Run& run, const Guest& guest) {
 }
 
 void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& reporter) {
-  const std::unique_lock only_us(locks_.of(vm), kReachTimeout);
+  const std::unique_lock only_us(locks_.claim(vm), kReachTimeout);
   if (!only_us)
     fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", vms_.name_of(vm));
   const std::optional<Guest> guest = check_when_idle(vm, reporter);
@@ -318,7 +318,7 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& re
 }
 
 void Guests::insert_cd(VmId vm, const std::string& iso) {
-  const std::unique_lock only_us(locks_.of(vm), kReachTimeout);
+  const std::unique_lock only_us(locks_.claim(vm), kReachTimeout);
   const std::optional<Guest> guest = only_us ? check(vm) : std::nullopt;
   if (!guest) fail(Failure::in_use, "{} is starting, stopping or moving at this moment. Try again.", vms_.name_of(vm));
   if (!iso.empty() && ::access(iso.c_str(), F_OK) != 0 && errno == ENOENT)

@@ -59,7 +59,9 @@ class LibvirtGuest final : public DrivenGuest {
 
   void offer_mirror(wire::GuestState& offer) override {
     const uint64_t pages = mirror_pages_for(guest_.memory_bytes());
-    if (const Outcome error = attempt([&] { mirror_ = pages_.mirrors().lease(vm_, pages, std::nullopt); }))
+    const Task require_loop = [&] { machine_.config(); };
+    if (const Outcome error =
+            attempt([&] { mirror_ = pages_.mirrors().lease(vm_, pages, std::nullopt, require_loop); }))
       log::warning("the guest moves without its mirror: {}", error->what());
     if (mirror_) describe_mirror(mirror_->mirror, *offer.mutable_mirror());
   }

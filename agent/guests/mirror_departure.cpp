@@ -99,9 +99,6 @@ void MirrorDeparture::steer(Steering& steering) {
   } else if (stage_ < Stage::stopped && now >= next_look_) {
     next_look_ = now + 250ms;
     migration = guest_.migration();
-  } else if (stage_ == Stage::stopped && now >= std::exchange(next_look_, std::max(next_look_, now)) + 1s) {
-    next_look_ = now;
-    migration = guest_.migration();
   }
   if (!migration) return;
   if (migration->status == Guest::Migration::Status::failed)
@@ -156,7 +153,12 @@ void MirrorDeparture::take(const StreamParser::Item& item) {
     sender_->add(std::move(message));
     hold_at_ = first_page_of_roms(parser_.layout());
   }
-  if (parser_.has_guest_stopped() && stage_ < Stage::stopped) stage_ = Stage::stopped;
+  if (parser_.has_guest_stopped() && stage_ < Stage::stopped) {
+    stage_ = Stage::stopped;
+    // QEMU does not answer now, so only the end of its stream can tell that it has failed.
+    limit_lead();
+    writer_ = Descriptor();
+  }
   if (item.kind == Kind::framing) return;
   if (!parser_.is_past_pages()) fail_mirror("QEMU's stream has a part that vmroam does not know");
   if (stage_ != Stage::tail) end_pages();
@@ -234,7 +236,6 @@ void MirrorDeparture::send_lost_writes() {
 }
 
 void MirrorDeparture::end_pages() {
-  writer_ = Descriptor();
   update_.sweep_to(mirror_.pages());
   if (!suspects_.empty()) send_lost_writes();
   sender_->flush();

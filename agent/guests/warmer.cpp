@@ -69,8 +69,10 @@ void Warmer::consider(VmId vm) {
 
   source.next_look = now + kLeastLookGap;
   const GuestPages pages(vm, *run, host_, locks_);
-  const auto is_in_line = [&](const Neighbour& peer) { return source.targets[peer.id].is_in_line; };
-  if (!std::ranges::all_of(peers, is_in_line) || look(source, pages)) send_round(vm, source, pages, peers);
+  const auto is_behind = [&](const Neighbour& peer) { return !source.targets[peer.id].is_in_line; };
+  std::ranges::partition(peers, is_behind);
+  const bool is_due = is_behind(peers.back()) || look(source, pages);
+  if (is_due || is_behind(peers.front())) send_round(vm, source, pages, peers, is_due);
 }
 
 // Returns whether a round is due.
@@ -88,7 +90,9 @@ bool Warmer::look(Source& source, const GuestPages& pages) {
   return source.warming.is_due(real_now(), look, max_lag);
 }
 
-void Warmer::send_round(VmId vm, Source& source, const GuestPages& pages, const std::vector<Neighbour>& peers) {
+// The peers that are behind come first. Unless a round is due, the others take part only if one of those has a mirror.
+void Warmer::send_round(VmId vm, Source& source, const GuestPages& pages, const std::vector<Neighbour>& peers,
+                        bool is_due) {
   const WallTime began = real_wall_time();
   std::map<MachineId, MirrorRound::Result> results;
   std::optional<MirrorRound> round;
@@ -101,10 +105,13 @@ void Warmer::send_round(VmId vm, Source& source, const GuestPages& pages, const 
 
   std::vector<MachineId> without_mirror;
   for (const Neighbour& peer : peers) {
+    if (!is_due && source.targets[peer.id].is_in_line) break;
     results[peer.id].error = attempt([&] {
-      if (!round || !round->invite(fleet_.open_channel(peer.id, BulkMessages::TrafficClass::background),
-                                   peer.link == LinkKind::lan))
-        without_mirror.push_back(peer.id);
+      const bool has_mirror =
+          round && round->invite(fleet_.open_channel(peer.id, BulkMessages::TrafficClass::background),
+                                 peer.link == LinkKind::lan);
+      is_due = is_due || has_mirror;
+      if (!has_mirror) without_mirror.push_back(peer.id);
     });
   }
   source.sample.begin();
@@ -125,7 +132,7 @@ void Warmer::send_round(VmId vm, Source& source, const GuestPages& pages, const 
     note_result(vm, peer, target, result.error, began);
   }
   source.next_look = real_now() + kLeastLookGap;
-  if (!cost) return;
+  if (!cost || !is_due) return;
   source.sample.end_round();
   source.warming.note_round(real_now(), *cost);
 }

@@ -42,7 +42,7 @@ class Warmer {
   void tick();
   void consider(VmId vm);
   bool look(Source& source, const GuestPages& pages);
-  void send_round(VmId vm, Source& source, const GuestPages& pages, const std::vector<Neighbour>& peers);
+  void send_round(VmId vm, Source& source, const GuestPages& pages, const std::vector<Neighbour>& peers, bool is_due);
   uint64_t send_pages(VmId vm, Source& source, const GuestPages& pages, MachineId peer);
   void note_result(VmId vm, MachineId peer, Target& target, const Outcome& error, WallTime began);
 

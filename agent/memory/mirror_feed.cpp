@@ -16,6 +16,7 @@ MirrorFeed::MirrorFeed(Mirror& mirror, Bytes head) : mirror_(mirror), head_(std:
   layout_ = parser.layout();
   if (layout_.pages() == 0 || layout_.pages() > mirror.pages())
     fail_mirror("the guest's memory does not fit its mirror");
+  main_ = layout_.main();
   is_changed_.resize(layout_.pages());
 }
 
@@ -41,9 +42,9 @@ void MirrorFeed::note_change(uint64_t number) {
   changed_.push_back(number);
 }
 
-// A new QEMU's memory is all zeroes, so the first pass leaves those out.
+// A new QEMU's main memory is all zeroes, so the first pass leaves those out. Its ROMs hold this machine's files.
 bool MirrorFeed::has_more() {
-  next_ = mirror_.next_used(next_, layout_.pages());
+  if (main_.has(next_)) next_ = mirror_.next_used(next_, main_.end);
   return next_ < layout_.pages() || !changed_.empty();
 }
 

@@ -30,6 +30,7 @@ class MirrorFeed {
   Mirror& mirror_;
   Bytes head_;
   RamLayout layout_;
+  RamBlock main_;
   uint64_t next_ = 0;  // The first pass has come this far.
   std::deque<uint64_t> changed_;
   std::vector<bool> is_changed_;

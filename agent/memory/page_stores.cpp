@@ -1,6 +1,6 @@
 #include "agent/memory/page_stores.hpp"
 
-#include "agent/memory/saved_memory.hpp"
+#include "common/os/event_loop.hpp"
 
 namespace vmroam {
 
@@ -12,11 +12,22 @@ PageStores::PageStores(const Store& store, HashIndex& hashes, const std::string&
   hashes.elsewhere = std::bind_front(&PageStores::find, this);
 }
 
-bool PageStores::find(uint64_t hash, ByteSpan page) {
-  // Saved memory that is on its way here is mostly in the mirror, also just after the agent has started.
+// Saved memory that is on its way here is mostly in its mirror, which must serve also just after the agent has started.
+void PageStores::load_mirrors_of_absent_memory() {
   for (const VmId vm : mirrors_.unloaded()) {
-    if (const CheckpointPtr latest = store_.pinned(vm, kLatestPin); latest && has_saved_memory(latest->layout()))
+    const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
+    const auto is_absent_memory = [&](const Volume& volume) {
+      return volume.kind == VolumeKind::memory && !store_.absent({vm, latest}, volume.range(), 1).empty();
+    };
+    if (latest && std::ranges::any_of(latest->layout().volumes, is_absent_memory))
       attempt([&] { mirrors_.keep_loaded(vm); });
+  }
+}
+
+bool PageStores::find(uint64_t hash, ByteSpan page) {
+  if (const Instant now = real_now(); now >= next_check_.load()) {
+    load_mirrors_of_absent_memory();
+    next_check_ = now + 100ms;
   }
   return mirrors_.find(hash, page) || cache_.find(hash, page);
 }

@@ -23,12 +23,14 @@ class PageStores {
   LockedHistory history_of(VmId vm, MachineId peer, Duration timeout);
 
  private:
+  void load_mirrors_of_absent_memory();
   bool find(uint64_t hash, ByteSpan page);
 
   const Store& store_;
   Mirrors mirrors_;
   PageCache cache_;
   const KnownPages known_;
+  std::atomic<Instant> next_check_{};
   Mutex mutex_;
   // Its entries are never removed.
   std::map<std::pair<VmId, MachineId>, std::pair<std::timed_mutex, PageHistory>> histories_ GUARDED_BY(mutex_);

@@ -9,6 +9,8 @@ namespace {
 constexpr uint64_t kMagicAndVersion = 0x5145'564d'0000'0003;  // "QEVM", 3
 constexpr uint64_t kLongestName = 4096;
 constexpr size_t kMaxRamBlocks = 4096;
+// QEMU 10.0 gives this command before its last pages. It means nothing to them, nor to any device that can be moved.
+constexpr uint64_t kSwitchoverStarts = 11;
 
 }  // namespace
 
@@ -73,21 +75,15 @@ std::optional<StreamParser::Item> StreamParser::next() {
 
 // An item that is not all there yet changes nothing.
 void StreamParser::parse(Cursor& in, Item& item) {
-  if (state_ == State::section) {
-    parse_section(in);
-  } else if (state_ == State::ram_blocks) {
-    parse_ram_block(in);
-  } else if (state_ == State::start) {
-    if (const uint64_t magic = in.number(8); !in.is_short())
-      state_ = magic == kMagicAndVersion ? State::section : State::opaque;
-  } else {
-    item.kind = is_past_head_ ? Item::Kind::framing : Item::Kind::head;
-    return parse_ram(in, item);
-  }
   item.kind = is_past_head_ ? Item::Kind::framing : Item::Kind::head;
+  if (state_ == State::section) return parse_section(in, item);
+  if (state_ == State::ram_blocks) return parse_ram_block(in);
+  if (state_ == State::ram) return parse_ram(in, item);
+  if (const uint64_t magic = in.number(8); !in.is_short())
+    state_ = magic == kMagicAndVersion ? State::section : State::opaque;
 }
 
-void StreamParser::parse_section(Cursor& in) {
+void StreamParser::parse_section(Cursor& in, Item& item) {
   using namespace qemu_stream;
   const uint64_t type = in.number(1);
   State next = State::opaque;
@@ -98,8 +94,8 @@ void StreamParser::parse_section(Cursor& in) {
     const uint64_t length = in.number(4);
     if (length <= kLongestName) next = State::section;
     in.take(length <= kLongestName ? length : 0);
-  } else if (type == kCommand && !is_past_head_) {
-    in.take(2);
+  } else if (type == kCommand && !is_past_pages_) {
+    if (in.number(2) != kSwitchoverStarts && is_past_head_) item.kind = Item::Kind::other;
     in.take(in.number(2));
     next = State::section;
   } else if (type == kStart && !has_started_ram_) {
@@ -113,7 +109,7 @@ void StreamParser::parse_section(Cursor& in) {
   layout_.section = section;
   layout_.has_footers = layout_.has_footers || type == kFooter;
   has_started_ram_ = has_started_ram_ || type == kStart;
-  is_past_head_ = is_past_head_ || type == kPart || type == kEnd;
+  if (type == kPart || type == kEnd) is_past_head_ = true, item.kind = Item::Kind::framing;
   has_guest_stopped_ = has_guest_stopped_ || type == kEnd;
 }
 

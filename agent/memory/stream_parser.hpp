@@ -86,7 +86,7 @@ class StreamParser {
 
   ByteView unread() const { return ByteView(input_).first(end_).subspan(start_); }
   void parse(Cursor& in, Item& item);
-  void parse_section(Cursor& in);
+  void parse_section(Cursor& in, Item& item);
   void parse_ram(Cursor& in, Item& item);
   void parse_ram_block(Cursor& in);
 

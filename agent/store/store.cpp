@@ -90,7 +90,7 @@ void Store::add_data(const Task& append) {
   if (error) throw Error(*error);
 }
 
-// Whether a piece is of saved memory: in that VM's head or, with none, in a checkpoint that is pinned.
+// Whether a piece is of saved memory: in that VM's head or, with none, in any head or checkpoint.
 bool Store::is_memory(VmId vm, const Piece& piece) const {
   const auto is_in_memory_of = [&](const Checkpoint& checkpoint) {
     return std::ranges::any_of(checkpoint.layout().volumes, [&](const Volume& volume) {
@@ -100,12 +100,15 @@ bool Store::is_memory(VmId vm, const Piece& piece) const {
   if (vm != VmId::none) return is_in_memory_of(*stable_state().writable(vm).head);
   // The first slot is a disk's, and most data is there.
   if (piece.range.start < kVolumeSectors) return false;
+  const auto has_it = [&](const Checkpoint& checkpoint) {
+    const auto extent = is_in_memory_of(checkpoint) ? checkpoint.map.first_in(piece.range) : std::nullopt;
+    return extent && extent->value == piece.version;
+  };
   for (const auto& [id, state] : stable_state().vms) {
-    for (const auto& [name, checkpoint] : state.pins) {
-      if (!is_in_memory_of(*checkpoint)) continue;
-      if (const auto extent = checkpoint->map.first_in(piece.range); extent && extent->value == piece.version)
-        return true;
-    }
+    if (state.head && has_it(*state.head)) return true;
+  }
+  for (const std::weak_ptr<const Checkpoint>& tracked : stable_tracked()) {
+    if (const CheckpointPtr checkpoint = tracked.lock(); checkpoint && has_it(*checkpoint)) return true;
   }
   return false;
 }

@@ -14,6 +14,7 @@ struct Stream {
     put(0x01, 1).put(2, 4).name("ram").put(4, 8).put((pages.size() + 1) * kPageBytes | 0x04, 8);
     name("pc.ram").put(pages.size() * kPageBytes, 8).name("rom").put(kPageBytes, 8).put(0x10, 8).put(0x7e, 1).put(2, 4);
     for (int pass = 0; pass < passes; ++pass) {
+      if (pass + 1 == passes && pass != 0) put(0x08, 1).put(11, 2).put(0, 2);
       put(pass + 1 < passes ? 0x02 : 0x03, 1).put(2, 4);
       for (size_t index = 0; index < pages.size(); ++index) {
         put(index * kPageBytes | (pages[index].empty() ? 0x02 : 0x08) | (index == 0 ? 0 : 0x20), 8);

@@ -9,18 +9,21 @@ import shlex
 
 import pytest
 
-from tests.support.fleet import Fleet, MiB
+from tests.support.fleet import BUILD, Fleet, MiB
 from tests.support.guest import virsh
 from tests.support.pc import Account, Pc, patiently
 from tests.support.pc_disk import ADDRESSES
 from tests.system.desktop import Desktop
+from tests.system.handover import digests_of_memory
 from tests.system.hosts import TPM, tpm_boots
 from tests.system.marks import needs_root
+from tests.system.stage import TARGET_STEPS
 
 pytestmark = [pytest.mark.kvm, needs_root("the emulated PC")]
 
 RULES = "/etc/apparmor.d/abstractions/libvirt-qemu.d/vmroam"
 NOISE_BYTES = 8 * MiB
+MAKE_NOISE = f"head -c {NOISE_BYTES} /dev/urandom > /tmp/noise; md5sum /tmp/noise"
 
 
 class KvmDesktop(Desktop):
@@ -83,10 +86,22 @@ def desktop(pc, shared_desktop):
 def move(desktop, source, target):
     """Returns the bytes that the source's agent sent for it."""
     before = source.peer(target)["sent_bytes"]
-    assert "paused while it moves" not in target.vmctl("resume", "desk").stderr
+    said = target.vmctl("resume", "desk").stderr
+    assert "paused while it moves" not in said and "slower way" not in said
     sent = source.peer(target)["sent_bytes"] - before
     desktop.runs_on(target)
     return sent
+
+
+def warm_up(source, target):
+    stale = source.replica("desk", target).get("warm_memory_time")
+    for machine in (target, source):
+        machine("config", "set", "warm_memory", "true")
+    patiently(
+        lambda: source.replica("desk", target).get("warm_memory_time", stale) != stale, "the memory has gone ahead"
+    )
+    for machine in (source, target):
+        machine("config", "set", "warm_memory", "false")
 
 
 def label_of(pc, pattern):
@@ -253,26 +268,42 @@ def test_a_reboot_suspends_the_guest_and_the_next_login_brings_kvm_back(pc, desk
 def test_a_guest_moves_live_under_yama_and_warm_memory_saves_bytes(pc, desktop):
     home, laptop = pc.home, pc.laptop
     assert pc.root("cat /proc/sys/kernel/yama/ptrace_scope") == "1"
-    make_noise = f"head -c {NOISE_BYTES} /dev/urandom > /tmp/noise; md5sum /tmp/noise"
     home("sync", "desk")
     laptop("config", "set", "warm_memory", "false")
-    digest = desktop.shell(make_noise)
-    stale = laptop.replica("desk", home).get("warm_memory_time")
-    for machine in (home, laptop):
-        machine("config", "set", "max_lag", "10s")
-        machine("config", "set", "warm_memory", "true")
-    patiently(lambda: laptop.replica("desk", home).get("warm_memory_time", stale) != stale, "the memory has gone ahead")
-    for machine in (home, laptop):
-        machine("config", "set", "max_lag", "10m")
-        machine("config", "set", "warm_memory", "false")
+    digest = desktop.shell(MAKE_NOISE)
+    warm_up(laptop, home)
     warm = move(desktop, laptop, home)
     assert desktop.shell("md5sum /tmp/noise") == digest
 
-    digest = desktop.shell(make_noise)
+    digest = desktop.shell(MAKE_NOISE)
     cold = move(desktop, home, laptop)
     assert desktop.shell("md5sum /tmp/noise; rm /tmp/noise") == digest
     print(f"a move sent {warm} bytes with warm memory, and {cold} without")
     assert warm < NOISE_BYTES / 2 and cold > NOISE_BYTES
+
+
+def test_both_sides_have_the_same_memory_at_the_handover(pc, desktop):
+    home, laptop = pc.home, pc.laptop
+    pc.take(pc.fleet.file("libtrap.so", (BUILD / "tests/libtrap.so").read_bytes()))
+    home.run(
+        ["systemctl", "--user", "set-environment", "LD_PRELOAD=/srv/libtrap.so", f"VMROAM_TRAP={home.folder}/trap"]
+    )
+    home.run(["systemctl", "--user", "restart", "vmroam-agent"])
+    home.run(["systemctl", "--user", "unset-environment", "LD_PRELOAD", "VMROAM_TRAP"])
+    connect(pc)
+    move(desktop, laptop, home)  # so that neither has anything else to record
+    move(desktop, home, laptop)
+
+    source, target = laptop.pid(), home.pid()
+    home.run(["truncate", "-s", TARGET_STEPS.index("asking") + 1, "trap"])
+    home.run(["sh", "-c", "vmctl resume desk >/dev/null 2>&1 &"])
+    pc.root(f"until grep -q 'State:.T' /proc/{target}/status; do sleep 0.2; done; kill -STOP {source}")
+    try:
+        assert digests_of_memory(home) == digests_of_memory(laptop)
+    finally:
+        pc.root(f"kill -CONT {target} {source}")
+    patiently(lambda: laptop.vmctl("resume", "desk", status=None).returncode == 0, "the guest is back")
+    desktop.runs_on(laptop)
 
 
 def test_a_guest_moves_with_its_tpm_to_the_system_libvirt_under_apparmor_and_back(pc, desktop):
@@ -283,5 +314,8 @@ def test_a_guest_moves_with_its_tpm_to_the_system_libvirt_under_apparmor_and_bac
         user, profile, mode = label_of(pc, "^/usr/bin/qemu.* guest=desk")
         assert (user, mode) == ("libvirt-qemu", "(enforce)") and profile.startswith("libvirt-")
         assert tpm_boots(desktop.shell) == boots
-        move(desktop, home, laptop)
+        digest = desktop.shell(MAKE_NOISE)
+        warm_up(home, laptop)
+        assert move(desktop, home, laptop) < NOISE_BYTES / 2
+    assert desktop.shell("md5sum /tmp/noise; rm /tmp/noise") == digest
     assert tpm_boots(desktop.shell) == boots

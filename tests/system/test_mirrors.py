@@ -61,7 +61,7 @@ def test_both_sides_have_the_same_memory_at_the_handover(fleet):
     stage.target("config", "set", "memory_cache", "100M")
     until(lambda: not mirror_of(stage.target), "the mirror has gone")
     compare_at_handover(stage)
-    assert "more slowly than it could" in stage.source.vmctl("doctor", status=None).stdout
+    assert "more slowly than it could" in stage.source.vmctl("doctor", "--json", status=None).stdout
     stage.desktop.finish(stage.source)
 
 
@@ -118,7 +118,7 @@ def test_memory_that_the_agent_may_not_read_goes_ahead_too(fleet, pair):
     for _ in range(2):
         await_round(home, work)
         assert virsh(home, "domstate", "desk") == "running"
-    assert "brief migration" in home.vmctl("doctor", status=None).stdout
+    assert "brief migration" in home.vmctl("doctor", "--json", status=None).stdout
     before = home.peer(work)["sent_bytes"]
     work("resume", "desk")
     assert home.peer(work)["sent_bytes"] - before < 3 * MiB

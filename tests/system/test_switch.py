@@ -103,6 +103,7 @@ def test_a_guest_that_outruns_the_link_is_throttled_and_still_arrives(fleet, hos
     desktop.shell(
         "(until [ -e /enough ]; do dd if=/dev/urandom of=/tmp/churn bs=1M count=6 conv=notrunc 2>&-; done) & true"
     )
+    desktop.shell('until [ "$(stat -c %s /tmp/churn)" = 6291456 ]; do usleep 20000; done')
     assert "faster than the link carries it" in home.vmctl("resume", "desk").stderr
     desktop.runs_on(home)
     desktop.finish(home)

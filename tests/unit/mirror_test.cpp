@@ -108,18 +108,21 @@ uint64_t send_round(const GuestMemory& memory, MirrorSide& from, MirrorSide& to,
   return conversation.sender.done_bytes();
 }
 
-// What a new QEMU would have after that stream.
+// What a new QEMU would have after that stream, in which its ROM must have become zeroes.
 GuestMemory memory_in(ByteView stream) {
   StreamParser parser;
   copy_bytes(stream, parser.room(stream.size()));
   parser.fed(stream.size());
   GuestMemory memory(kGuestPages);
+  memory.emplace_back(kPageBytes, 1);
   while (const std::optional<StreamParser::Item> item = parser.next()) {
     REQUIRE(item->kind != StreamParser::Item::Kind::other);
     if (item->kind == StreamParser::Item::Kind::page || item->kind == StreamParser::Item::Kind::zeroes)
       memory.at(item->number).assign(item->page().begin(), item->page().end());
   }
   REQUIRE(parser.is_past_pages());
+  REQUIRE(memory.back().empty());
+  memory.pop_back();
   return memory;
 }
 
