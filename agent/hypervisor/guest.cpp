@@ -15,6 +15,7 @@ using Json = nlohmann::ordered_json;
 
 constexpr int64_t kUnlimitedBandwidth = int64_t{1} << 40;
 constexpr int kMaxPolls = 1000;
+constexpr int kGuestAgentSeconds = 10;
 
 // libvirt's own migration would decide by itself to run the source again when a reply is lost. Through its monitor, the
 // guest stays paused until we say otherwise.
@@ -40,6 +41,20 @@ bool has_job(const Guest::Handle& handle) {
   virDomainJobInfo job{};
   return virDomainGetJobInfo(handle.domain.get(), &job) == 0 && job.type != VIR_DOMAIN_JOB_NONE;
 }
+
+// libvirt waits for ever for a guest agent's answer, and a guest that has stalled meanwhile needs us to resume it.
+class GuestAgentDeadline {
+ public:
+  explicit GuestAgentDeadline(const Guest::Handle& handle) : domain_(handle.domain.get()) {
+    virDomainAgentSetResponseTimeout(domain_, kGuestAgentSeconds, 0);
+  }
+  GuestAgentDeadline(const GuestAgentDeadline&) = delete;
+  GuestAgentDeadline& operator=(const GuestAgentDeadline&) = delete;
+  ~GuestAgentDeadline() { virDomainAgentSetResponseTimeout(domain_, VIR_DOMAIN_AGENT_RESPONSE_TIMEOUT_BLOCK, 0); }
+
+ private:
+  virDomainPtr domain_;
+};
 
 }  // namespace
 
@@ -174,6 +189,7 @@ bool Guest::has_guest_agent() const {
 }
 
 void Guest::set_clock(WallTime time) const {
+  const GuestAgentDeadline deadline(*handle_);
   const int64_t milliseconds = time.time_since_epoch().count();
   if (virDomainSetTime(handle_->domain.get(), milliseconds / 1000,
                        static_cast<unsigned>(milliseconds % 1000 * 1'000'000), 0) != 0)
@@ -257,7 +273,10 @@ bool Guest::has_left() const { return monitor(*handle_, "query-status").value("s
 
 bool Guest::freeze_file_systems() const { return virDomainFSFreeze(handle_->domain.get(), nullptr, 0, 0) >= 0; }
 
-void Guest::thaw_file_systems() const { virDomainFSThaw(handle_->domain.get(), nullptr, 0, 0); }
+void Guest::thaw_file_systems() const {
+  const GuestAgentDeadline deadline(*handle_);
+  virDomainFSThaw(handle_->domain.get(), nullptr, 0, 0);
+}
 
 void Guest::cancel_migration() const {
   for (int poll = 0; migration().status == Migration::Status::under_way; ++poll) {

@@ -137,6 +137,19 @@ def test_a_paused_guest_stays_paused_and_a_moved_one_renews_its_link_and_clock(h
     desktop.runs_on(work)
 
 
+def test_a_guest_agent_that_never_answers_holds_up_no_move(hosts):
+    home, work = hosts
+    desktop = Desktop(home, guest_agent_files(), devices=GUEST_AGENT_CHANNEL)
+    desktop.shell(f"{START_GUEST_AGENT}; rm /sbin/hwclock")
+    desktop.shell(r"printf '#!/bin/sh\ntouch /asked; sleep 9999' > /sbin/hwclock; chmod +x /sbin/hwclock")
+    until(lambda: "state='connected'" in virsh(home, "dumpxml", "desk"), "qemu-ga is there")
+    work("resume", "desk")
+    desktop.runs_on(work)
+    desktop.shell("until [ -e /asked ]; do usleep 20000; done")
+    home("resume", "desk")
+    desktop.runs_on(home)
+
+
 def test_a_suspended_guest_resumes_with_its_first_machine_off(hosts):
     home, work = hosts
     desktop = Desktop(home)
