@@ -36,18 +36,19 @@ std::map<MachineId, WallTime> Warmer::warmed(VmId vm) const {
 }
 
 void Warmer::tick() {
-  const std::vector<VmId> vms = vms_.ids();
   const std::vector<VmId> guests = runs_.guests();
-  pages_.mirrors().tidy(vms);
   std::erase_if(sources_, [&](const auto& source) { return std::ranges::count(guests, source.first) == 0; });
   for (const VmId vm : guests) {
     if (const Outcome error = attempt([&] { consider(vm); })) log::debug("no warm memory: {}", error->what());
   }
+  if (pages_.mirrors().is_unused()) return;
+  const std::vector<VmId> vms = vms_.ids();
+  pages_.mirrors().tidy(vms);
+  if (!machine_.config().warm_memory) return;
   // A machine that has just been switched on reads its mirror while the person sits down.
+  const Task require_loop = [&] { runs_.guests(); };
   for (const VmId vm : vms) {
-    const Task require_loop = [&] { runs_.guests(); };
-    if (machine_.config().warm_memory && runs_.host_of_guest(vm) != MachineId::none)
-      pages_.mirrors().keep_loaded(vm, require_loop);
+    if (runs_.host_of_guest(vm) != MachineId::none) pages_.mirrors().keep_loaded(vm, require_loop);
   }
 }
 

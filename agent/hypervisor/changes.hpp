@@ -1,6 +1,7 @@
 // The changes that a user makes to a definition. Each function named with_ or without_ returns the new definition.
 #pragma once
 
+#include <cstdint>
 #include <string>
 #include <string_view>
 #include <vector>

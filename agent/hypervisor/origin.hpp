@@ -2,6 +2,7 @@
 // files that we may not. It connects when it is first needed, and every call may block. One thread at a time uses it.
 #pragma once
 
+#include <cstdint>
 #include <functional>
 #include <memory>
 #include <optional>

@@ -162,6 +162,11 @@ void Mirrors::keep_loaded(VmId vm, const Task& between) {
   lease->mirror.load(between);
 }
 
+bool Mirrors::is_unused() const {
+  const Lock lock(mutex_);
+  return slots_.empty() && refusals_.empty();
+}
+
 std::vector<VmId> Mirrors::unloaded() const {
   const Lock lock(mutex_);
   std::vector<VmId> vms;

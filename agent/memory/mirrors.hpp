@@ -40,6 +40,8 @@ class Mirrors {
   // Loads the VM's mirror if it has one, and keeps it so for an hour.
   void keep_loaded(
       VmId vm, const Task& between = [] {});
+  // Returns whether no VM has a mirror here, or has been refused one.
+  bool is_unused() const;
   // Returns the VMs whose mirrors are not loaded.
   std::vector<VmId> unloaded() const;
   // Does what Mirror::find() does, in all that are loaded.

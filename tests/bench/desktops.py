@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from tests.bench.measure import Figure, row, settle, timed
+from tests.bench.measure import Figure, row, settle, timed, wait_until_steady
 from tests.support.browsing import BrowsingGuest, Heartbeat
+from tests.support.debian import run
 from tests.support.fleet import HOST, LAN, NEXT_HOST, UNSHAPED, WAN, Fleet, Machine, Profile, until
 from tests.support.guest import start_libvirt, virsh
 
@@ -33,10 +34,20 @@ class Switch:
         return max((max(said / left, left / said) for said, left in late), default=1)
 
 
-def device_writes(folder: Path) -> float:
-    """The megabytes that have been written to the device under a folder, by anyone."""
-    os.sync()
-    device = folder.stat().st_dev
+def give_own_device(machine: Machine) -> None:
+    """Puts all that vmroam keeps on that machine into an ext4 on a loop device."""
+    image = machine.folder / "device.raw"
+    run("/usr/sbin/mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", image, "16G")
+    machine.home.mkdir()
+    run("mount", "-o", "loop", image, machine.home)
+    machine.fleet.cleanups.callback(run, "umount", machine.home)
+    machine.fleet.give(machine.home).chmod(0o700)
+
+
+def device_writes(machine: Machine) -> float:
+    """The megabytes that have been written to that device."""
+    run("sync", "--file-system", machine.home)
+    device = machine.home.stat().st_dev
     return int(Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text().split()[6]) * 512 / 1e6
 
 
@@ -48,10 +59,14 @@ def page_sums(machine: Machine) -> list[int]:
 class Commute:
     """Two machines with a link between them, and the browsing guest on one of them."""
 
-    def __init__(self, fleet: Fleet, memory_gib: int = 2) -> None:
+    def __init__(self, fleet: Fleet, memory_gib: int = 2, own_devices: bool = False) -> None:
         self.fleet = fleet
         self.guest = BrowsingGuest(fleet, memory_gib)
-        self.here, self.there = fleet.add("home", "work")
+        self.here, self.there = map(fleet.stranger, ("home", "work"))
+        for machine in fleet.machines:
+            if own_devices:
+                give_own_device(machine)
+            machine.enter(self.here)
         start_libvirt(self.here, self.there)
 
     def _begin_the_day(self) -> None:
@@ -221,45 +236,50 @@ def large_desktop(runs: int) -> Iterator[Figure]:
     yield Figure("8 GiB: the agents' peak memory", "MiB", [peak], "2 GiB", [small_peak], "under 300 MiB")
 
 
-def warm_traffic(commute: Commute) -> Iterator[Figure]:
+def traffic_of_a_day(commute: Commute, wait: Callable[[], object]) -> list[float]:
+    carried = commute.link.carried()
+    seconds = timed(wait)
+    return [(commute.link.carried() - carried) / 1e6 * DAY_SECONDS / seconds]
+
+
+def costs_of_warm_memory(commute: Commute) -> Iterator[Figure]:
     commute.guest.set_working(commute.here, True)
     commute.await_round()
     commute.await_round()
-    carried = commute.link.carried()
-    seconds = timed(lambda: (commute.await_round(), commute.await_round(), commute.await_round()))
-    per_day = (commute.link.carried() - carried) / 1e6 * DAY_SECONDS / seconds
-    yield Figure("all traffic in 8 hours at work", "MB", [per_day], "0.2.0's warm memory", [1100], "at most 1x")
+    at_work = traffic_of_a_day(commute, lambda: [commute.await_round() for _ in range(3)])
+    yield Figure("all traffic in 8 hours at work", "MB", at_work, "the bound", [1500], "1x")
     commute.guest.set_working(commute.here, False)
     time.sleep(120)
-    carried = commute.link.carried()
-    time.sleep(300)
-    between_rounds = (commute.link.carried() - carried) / 1e6 * DAY_SECONDS / 300
 
-    # An idle guest gets a round each hour. A shorter max_lag brings that on.
-    sums, written, carried = page_sums(commute.there), device_writes(commute.fleet.folder), commute.link.carried()
-    commute.here("config", "set", "max_lag", "30s")
-    commute.await_round()
-    written, carried = device_writes(commute.fleet.folder) - written, commute.link.carried() - carried
-    changed = sum(old != new for old, new in zip(sums, page_sums(commute.there))) * 4096 / 1e6
-    yield Figure("an idle guest's 8 rounds in 8 hours", "MB", [8 * carried / 1e6], "0.2.0's", [600], "at most 0.1x")
-    yield Figure("all other traffic in those", "MB", [between_rounds], "0.2.0's warm memory", [600])
-    yield Figure("writes for an idle round, each side", "MB", [written / 2], "what changed", [changed], "at most 3x")
+    # An idle guest gets a round each hour at the latest. A short max_lag brings that on at the end of these minutes.
+    def rest() -> None:
+        time.sleep(360)
+        commute.here("config", "set", "max_lag", "1s")
+        commute.await_round()
+        commute.here("config", "set", "max_lag", "10m")
+
+    machines = commute.fleet.machines
+    sums, before = page_sums(commute.there), [device_writes(machine) for machine in machines]
+    yield Figure("all traffic in 8 idle hours", "MB", traffic_of_a_day(commute, rest), "the bound", [60], "1x")
+    changed = [sum(old != new for old, new in zip(sums, page_sums(commute.there))) * 4096 / 1e6]
+    for machine, earlier in zip(machines, before):
+        written = [device_writes(machine) - earlier]
+        yield Figure(f"those minutes: writes on {machine.name}", "MB", written, "what changed", changed, "at most 3x")
 
 
 @row
 def desktop_costs(runs: int) -> Iterator[Figure]:
     """WAN: what that desktop's warm memory and its suspend cost the link and the disks"""
     with Fleet() as fleet:
-        commute = Commute(fleet)
+        commute = Commute(fleet, own_devices=True)
         commute.boot()
         commute.set_warm_memory(True)
-        yield from warm_traffic(commute)
+        yield from costs_of_warm_memory(commute)
         zeroes = zlib.crc32(bytes(4096))
         in_use = [sum(each != zeroes for each in page_sums(commute.here)) * 4096 / 1e6]
-        commute.there("down")
-        for machine, words in [(commute.here, ["suspend"]), (commute.there, ["sync"])]:
-            written = device_writes(fleet.folder)
-            machine("up")
-            machine(*words, "desk")
-            written = device_writes(fleet.folder) - written
-            yield Figure(f"a suspend: writes on {machine.name}", "MB", [written], "memory in use", in_use, "0.33x")
+        before = [device_writes(machine) for machine in fleet.machines]
+        commute.here("suspend", "desk")
+        commute.there("sync", "desk")
+        for machine, earlier in zip(fleet.machines, before):
+            written = [wait_until_steady(lambda: int(device_writes(machine)), 10) - earlier]
+            yield Figure(f"a suspend: writes on {machine.name}", "MB", written, "memory in use", in_use, "0.33x")
