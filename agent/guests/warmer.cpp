@@ -71,7 +71,7 @@ void Warmer::consider(VmId vm) {
   source.next_look = now + kLeastLookGap;
   const GuestPages pages(vm, *run, host_, locks_);
   const auto is_behind = [&](const Neighbour& peer) { return !source.targets[peer.id].is_in_line; };
-  std::ranges::partition(peers, is_behind);
+  std::partition(peers.begin(), peers.end(), is_behind);
   const bool is_due = is_behind(peers.back()) || look(source, pages);
   if (is_due || is_behind(peers.front())) send_round(vm, source, pages, peers, is_due);
 }

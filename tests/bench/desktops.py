@@ -105,11 +105,12 @@ class Commute:
         replicas = self.here.ask("status", vm="desk")["result"]["replicas"]
         return next(each for each in replicas if each["machine"] == self.there.name).get("warm_memory_time")
 
-    def await_round(self) -> None:
-        last, deadline = self.last_round(), time.monotonic() + 900
-        while self.last_round() in (last, None):
-            assert time.monotonic() < deadline, "no round of warm memory has come"
-            time.sleep(1)
+    def await_rounds(self, count: int = 1) -> None:
+        for _ in range(count):
+            last, deadline = self.last_round(), time.monotonic() + 900
+            while self.last_round() in (last, None):
+                assert time.monotonic() < deadline, "no round of warm memory has come"
+                time.sleep(1)
 
     def _measure(self, move: Callable[[], list[tuple[float, float]]]) -> Switch:
         until(lambda: not virsh(self.there, "list", "--name"), "the QEMU of its last visit has ended")
@@ -123,21 +124,22 @@ class Commute:
 
     def _resume_at_a_terminal(self) -> list[tuple[float, float]]:
         ours, theirs = os.openpty()
-        command = [self.there.programs / "vmctl", "resume", "desk"]
-        process = self.there.start(command, stdout=subprocess.DEVNULL, stderr=theirs)
+        process = self.there.start(
+            [self.there.programs / "vmctl", "resume", "desk"], stdout=subprocess.DEVNULL, stderr=theirs
+        )
         os.close(theirs)
         estimates = []
-        self.shown = ""
+        shown = ""
         with open(ours, "rb", 0) as terminal, contextlib.suppress(OSError):
             while text := terminal.read(4096).decode():
-                self.shown += text
+                shown += text
                 for left in re.findall(r", ([\d a-z.]+) left", text):
                     parts = re.findall(r"([\d.]+) (ms|s|min|h)\b", left)
                     said = sum(
                         float(count) * {"ms": 0.001, "s": 1, "min": 60, "h": 3600}[unit] for count, unit in parts
                     )
                     estimates.append((time.monotonic(), said))
-        assert process.wait() == 0 and "slower way" not in self.shown, self.shown
+        assert process.wait() == 0 and "slower way" not in shown, shown
         return estimates
 
     def switch(self) -> Switch:
@@ -178,7 +180,6 @@ def desktop_stock(runs: int) -> Iterator[Figure]:
     """WAN: stock migration of the browsing desktop, beside its own bytes at the link's rate, which stand in for it"""
     moves = [stock_on(WAN) for _ in range(runs)]
     yield Figure("stock: time", "s", [m.seconds for m in moves], "its bytes", [at_wan_rate(m) for m in moves], "1x")
-    yield Figure("stock: bytes", "MB", [m.megabytes for m in moves], "silence in s", [m.silence for m in moves])
 
 
 def switches_of_a_day() -> dict[str, Switch]:
@@ -189,9 +190,8 @@ def switches_of_a_day() -> dict[str, Switch]:
         moves = {"first visit": commute.switch(), "straight back": commute.switch()}
         commute.set_warm_memory(True)
         commute.guest.set_working(commute.here, True)
-        commute.await_round()
-        commute.await_round()
-        time.sleep(timed(commute.await_round) / 2 + 30)
+        commute.await_rounds(2)
+        time.sleep(100)  # two thirds of the usual time between rounds
         moves["warm, in the middle of work"] = commute.switch()
         moves["warm, idle for a minute"] = commute.switch_after_a_break()
         commute.shape(LAN)
@@ -220,7 +220,7 @@ def idle_switches(memory_gib: int, held_mib: int, runs: int) -> tuple[list[Switc
         commute.guest.shell(commute.here, f"guest_helper hold {held_mib}")
         commute.link.shape(UNSHAPED)
         commute.set_warm_memory(True)
-        commute.await_round()
+        commute.await_rounds()
         commute.switch()
         commute.shape(WAN)
         moves = [commute.switch_after_a_break() for _ in range(runs)]
@@ -244,9 +244,8 @@ def traffic_of_a_day(commute: Commute, wait: Callable[[], object]) -> list[float
 
 def costs_of_warm_memory(commute: Commute) -> Iterator[Figure]:
     commute.guest.set_working(commute.here, True)
-    commute.await_round()
-    commute.await_round()
-    at_work = traffic_of_a_day(commute, lambda: [commute.await_round() for _ in range(3)])
+    commute.await_rounds(2)
+    at_work = traffic_of_a_day(commute, lambda: commute.await_rounds(3))
     yield Figure("all traffic in 8 hours at work", "MB", at_work, "the bound", [1500], "1x")
     commute.guest.set_working(commute.here, False)
     time.sleep(120)
@@ -255,7 +254,7 @@ def costs_of_warm_memory(commute: Commute) -> Iterator[Figure]:
     def rest() -> None:
         time.sleep(360)
         commute.here("config", "set", "max_lag", "1s")
-        commute.await_round()
+        commute.await_rounds()
         commute.here("config", "set", "max_lag", "10m")
 
     machines = commute.fleet.machines

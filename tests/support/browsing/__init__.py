@@ -99,7 +99,7 @@ class BrowsingGuest:
     def shell(self, machine: Machine, script: str) -> str:
         """Runs a script as root in the guest on that machine, once it has booted, and returns what it printed."""
         arguments = {"path": "/bin/sh", "arg": ["-ec", script], "capture-output": True}
-        started = until(lambda: self._ask(machine, "guest-exec", **arguments), "the guest has booted", 600)
+        started = until(lambda: dict(self._ask(machine, "guest-exec", **arguments) or {}), "the guest has booted", 600)
         while not ((status := self._ask(machine, "guest-exec-status", **started)) and status["exited"]):
             time.sleep(1)  # each look takes some of the guest's one processor
         assert status["exitcode"] == 0, status
