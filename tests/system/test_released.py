@@ -102,6 +102,8 @@ def test_a_guest_moves_both_ways_live_and_suspended_and_outlasts_the_upgrade(fle
     home, work = mixed
     start_libvirt(home, work)
     desktop = Desktop(home, {"cached": noise(8 * MiB)})
+    home("config", "set", "max_lag", "2s")
+    until(lambda: "warm_memory_time" in home.replica("desk", work), "the memory has gone ahead", 90)
     for suspended in (False, True):
         for machine in (work, home):
             if suspended:
