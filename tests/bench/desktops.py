@@ -199,6 +199,19 @@ def switches_of_a_day() -> dict[str, Switch]:
         return moves
 
 
+def switch_of_large_guest() -> tuple[Switch, float]:
+    """It has four times as much in use. This also returns the agents' peak memory."""
+    with Fleet() as fleet:
+        commute = Commute(fleet, memory_gib=8)
+        commute.boot()
+        commute.guest.shell(commute.here, "guest_helper hold 2500")
+        commute.link.shape(UNSHAPED)
+        commute.switch()
+        commute.shape(WAN)
+        commute.set_warm_memory(True)
+        return commute.switch_after_a_break(), max(machine.memory_kib("VmHWM") for machine in fleet.machines) / 1024
+
+
 @row
 def desktop_switch(runs: int) -> Iterator[Figure]:
     """WAN and LAN: a day's switches of the browsing desktop"""
@@ -210,30 +223,11 @@ def desktop_switch(runs: int) -> Iterator[Figure]:
         yield Figure(f"{kind}: bytes", "MB", [m.megabytes for m in moves], "stock", [s.megabytes for s in stock])
         yield Figure(f"{kind}: silence", "s", [m.silence for m in moves], "the bound", [0.3], "1x")
         yield Figure(f"{kind}: estimate", "x", [m.worst_estimate() for m in moves], "the bound", [2], "1x")
-
-
-def idle_switches(memory_gib: int, held_mib: int, runs: int) -> tuple[list[Switch], float]:
-    """It also returns the agents' peak memory."""
-    with Fleet() as fleet:
-        commute = Commute(fleet, memory_gib)
-        commute.boot()
-        commute.guest.shell(commute.here, f"guest_helper hold {held_mib}")
-        commute.link.shape(UNSHAPED)
-        commute.set_warm_memory(True)
-        commute.await_rounds()
-        commute.switch()
-        commute.shape(WAN)
-        moves = [commute.switch_after_a_break() for _ in range(runs)]
-        return moves, max(machine.memory_kib("VmHWM") for machine in fleet.machines) / 1024
-
-
-@row
-def large_desktop(runs: int) -> Iterator[Figure]:
-    """WAN: the warm, idle switch of that desktop with 8 GiB, and four times as much of it in use"""
-    (large, peak), (small, small_peak) = idle_switches(8, 2400, runs), idle_switches(2, 0, runs)
-    yield Figure("8 GiB: time", "s", [m.seconds for m in large], "2 GiB", [m.seconds for m in small], "at most 1.5x")
-    yield Figure("8 GiB: silence", "s", [m.silence for m in large], "2 GiB", [m.silence for m in small])
-    yield Figure("8 GiB: the agents' peak memory", "MiB", [peak], "2 GiB", [small_peak], "under 300 MiB")
+    large, peaks = zip(*[switch_of_large_guest() for _ in range(runs)])
+    small = [day["warm, idle for a minute"].seconds for day in days]
+    yield Figure("8 GiB, warm, idle: time", "s", [m.seconds for m in large], "2 GiB", small, "at most 1.5x")
+    yield Figure("8 GiB, warm, idle: silence", "s", [m.silence for m in large], "the bound", [0.3], "1x")
+    yield Figure("8 GiB: the agents' peak memory", "MiB", peaks, "the bound", [300], "1x")
 
 
 def traffic_of_a_day(commute: Commute, wait: Callable[[], object]) -> list[float]:
