@@ -236,38 +236,45 @@ def traffic_of_a_day(commute: Commute, wait: Callable[[], object]) -> list[float
     return [(commute.link.carried() - carried) / 1e6 * DAY_SECONDS / seconds]
 
 
-def costs_of_warm_memory(commute: Commute) -> Iterator[Figure]:
-    commute.guest.set_working(commute.here, True)
-    commute.await_rounds(2)
-    at_work = traffic_of_a_day(commute, lambda: commute.await_rounds(3))
-    yield Figure("all traffic in 8 hours at work", "MB", at_work, "the bound", [1500], "1x")
-    commute.guest.set_working(commute.here, False)
-    time.sleep(120)
-
-    # An idle guest gets a round each hour at the latest. A short max_lag brings that on at the end of these minutes.
-    def rest() -> None:
-        time.sleep(360)
-        commute.here("config", "set", "max_lag", "1s")
-        commute.await_rounds()
-        commute.here("config", "set", "max_lag", "10m")
-
-    machines = commute.fleet.machines
-    sums, before = page_sums(commute.there), [device_writes(machine) for machine in machines]
-    yield Figure("all traffic in 8 idle hours", "MB", traffic_of_a_day(commute, rest), "the bound", [60], "1x")
-    changed = [sum(old != new for old, new in zip(sums, page_sums(commute.there))) * 4096 / 1e6]
-    for machine, earlier in zip(machines, before):
-        written = [device_writes(machine) - earlier]
-        yield Figure(f"those minutes: writes on {machine.name}", "MB", written, "what changed", changed, "at most 3x")
-
-
 @row
-def desktop_costs(runs: int) -> Iterator[Figure]:
-    """WAN: what that desktop's warm memory and its suspend cost the link and the disks"""
+def desktop_at_rest(runs: int) -> Iterator[Figure]:
+    """WAN: what that desktop costs the link and the disks while nobody uses it"""
     with Fleet() as fleet:
         commute = Commute(fleet, own_devices=True)
         commute.boot()
         commute.set_warm_memory(True)
-        yield from costs_of_warm_memory(commute)
+        commute.await_rounds()
+        time.sleep(300)  # Firefox tidies up for minutes after the person has left
+
+        # An idle guest gets a round each hour at the latest. A short max_lag brings that on after these minutes.
+        def rest() -> None:
+            time.sleep(420)
+            commute.here("config", "set", "max_lag", "1s")
+            commute.await_rounds()
+            commute.here("config", "set", "max_lag", "10m")
+
+        sums, before = page_sums(commute.there), [device_writes(machine) for machine in fleet.machines]
+        yield Figure("all traffic in 8 idle hours", "MB", traffic_of_a_day(commute, rest), "the bound", [60], "1x")
+        changed = [sum(old != new for old, new in zip(sums, page_sums(commute.there))) * 4096 / 1e6]
+        for machine, earlier in zip(fleet.machines, before):
+            written = [device_writes(machine) - earlier]
+            yield Figure(f"those minutes: writes on {machine.name}", "MB", written, "what changed", changed, "3x")
+
+
+@row
+def desktop_at_work(runs: int) -> Iterator[Figure]:
+    """WAN: what that desktop costs the link while the person works, and what its suspend costs the disks"""
+    with Fleet() as fleet:
+        commute = Commute(fleet, own_devices=True)
+        commute.boot()
+        commute.set_warm_memory(True)
+        commute.guest.set_working(commute.here, True)
+        commute.await_rounds(2)
+        at_work = traffic_of_a_day(commute, lambda: commute.await_rounds(3))
+        yield Figure("all traffic in 8 hours at work", "MB", at_work, "the bound", [1500], "1x")
+
+        commute.guest.set_working(commute.here, False)
+        time.sleep(120)
         zeroes = zlib.crc32(bytes(4096))
         in_use = [sum(each != zeroes for each in page_sums(commute.here)) * 4096 / 1e6]
         before = [device_writes(machine) for machine in fleet.machines]

@@ -14,7 +14,7 @@ from tests.support.guest import virsh
 from tests.support.pc import Account, Pc, patiently
 from tests.support.pc_disk import ADDRESSES
 from tests.system.desktop import Desktop
-from tests.system.handover import digests_of_memory
+from tests.system.handover import differences
 from tests.system.hosts import TPM, tpm_boots
 from tests.system.marks import needs_root
 from tests.system.stage import TARGET_STEPS
@@ -299,11 +299,12 @@ def test_both_sides_have_the_same_memory_at_the_handover(pc, desktop):
     home.run(["sh", "-c", "vmctl resume desk >/dev/null 2>&1 &"])
     pc.root(f"until grep -q 'State:.T' /proc/{target}/status; do sleep 0.2; done; kill -STOP {source}")
     try:
-        assert digests_of_memory(home) == digests_of_memory(laptop)
+        found = differences(laptop, home, pc.root)
     finally:
         pc.root(f"kill -CONT {target} {source}")
     patiently(lambda: laptop.vmctl("resume", "desk", status=None).returncode == 0, "the guest is back")
     desktop.runs_on(laptop)
+    assert found == [""]
 
 
 def test_a_guest_moves_with_its_tpm_to_the_system_libvirt_under_apparmor_and_back(pc, desktop):

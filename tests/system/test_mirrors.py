@@ -10,7 +10,7 @@ from tests.support.fleet import WAN, MiB, Profile, until
 from tests.support.guest import start_libvirt, virsh
 from tests.support.system_libvirt import start_system_libvirt
 from tests.system.desktop import Desktop
-from tests.system.handover import STIR_MEMORY, digests_of_memory
+from tests.system.handover import STIR_MEMORY, differences
 from tests.system.instants import overwrite
 from tests.system.marks import needs_root
 from tests.system.stage import TARGET_STEPS, Stage
@@ -33,9 +33,9 @@ def await_round(source, target):
 def compare_at_handover(stage):
     moving = stage.switch_until(stage.target, TARGET_STEPS.index("asking") + 1)
     with stage.source.frozen():
-        ours, theirs = (digests_of_memory(machine) for machine in stage.machines)
+        found = differences(*stage.machines, lambda line: stage.source.run(["sh", "-c", line]).stdout)
     stage.go_on(stage.target)
-    assert len(ours) == 2 and ours == theirs
+    assert found == ["", ""]
     said = moving.communicate()[1]
     assert stage.settle(moving)
     return said
