@@ -304,6 +304,7 @@ def test_both_sides_have_the_same_memory_at_the_handover(pc, desktop):
         pc.root(f"kill -CONT {target} {source}")
     patiently(lambda: laptop.vmctl("resume", "desk", status=None).returncode == 0, "the guest is back")
     desktop.runs_on(laptop)
+    home.run(["systemctl", "--user", "restart", "vmroam-agent"])
     # As it loads the processor's state, the target's KVM itself writes the 12 bytes of the guest's pvclock_wall_clock.
     offsets = [int(line.split()[0]) for line in found[0].splitlines()]
     assert len(found) == 1 and max(offsets, default=0) - min(offsets, default=0) < 12
