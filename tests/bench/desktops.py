@@ -230,12 +230,6 @@ def desktop_switch(runs: int) -> Iterator[Figure]:
     yield Figure("8 GiB: the agents' peak memory", "MiB", peaks, "the bound", [300], "1x")
 
 
-def traffic_of_a_day(commute: Commute, wait: Callable[[], object]) -> list[float]:
-    carried = commute.link.carried()
-    seconds = timed(wait)
-    return [(commute.link.carried() - carried) / 1e6 * DAY_SECONDS / seconds]
-
-
 @row
 def desktop_at_rest(runs: int) -> Iterator[Figure]:
     """WAN: what that desktop costs the link and the disks while nobody uses it"""
@@ -246,19 +240,22 @@ def desktop_at_rest(runs: int) -> Iterator[Figure]:
         commute.await_rounds()
         time.sleep(300)  # Firefox tidies up for minutes after the person has left
 
-        # An idle guest gets a round each hour at the latest. A short max_lag brings that on after these minutes.
-        def rest() -> None:
-            time.sleep(420)
-            commute.here("config", "set", "max_lag", "1s")
-            commute.await_rounds()
-            commute.here("config", "set", "max_lag", "10m")
+        began, carried = time.monotonic(), commute.link.carried()
+        first = [device_writes(machine) for machine in fleet.machines]
+        time.sleep(420)
 
+        # An idle guest gets a round each hour at the latest. A short max_lag brings that on.
         sums, before = page_sums(commute.there), [device_writes(machine) for machine in fleet.machines]
-        yield Figure("all traffic in 8 idle hours", "MB", traffic_of_a_day(commute, rest), "the bound", [60], "1x")
+        commute.here("config", "set", "max_lag", "1s")
+        commute.await_rounds()
+        commute.here("config", "set", "max_lag", "10m")
+        after = [device_writes(machine) for machine in fleet.machines]
+        traffic = [(commute.link.carried() - carried) / 1e6 * DAY_SECONDS / (time.monotonic() - began)]
         changed = [sum(old != new for old, new in zip(sums, page_sums(commute.there))) * 4096 / 1e6]
-        for machine, earlier in zip(fleet.machines, before):
-            written = [device_writes(machine) - earlier]
-            yield Figure(f"those minutes: writes on {machine.name}", "MB", written, "what changed", changed, "3x")
+        yield Figure("all traffic in 8 idle hours", "MB", traffic, "the bound", [60], "1x")
+        for machine, earliest, earlier, later in zip(fleet.machines, first, before, after):
+            yield Figure(f"a round: writes on {machine.name}", "MB", [later - earlier], "what changed", changed, "3x")
+            yield Figure("all writes there before it", "MB", [earlier - earliest], "the round's", [later - earlier])
 
 
 @row
@@ -270,7 +267,9 @@ def desktop_at_work(runs: int) -> Iterator[Figure]:
         commute.set_warm_memory(True)
         commute.guest.set_working(commute.here, True)
         commute.await_rounds(2)
-        at_work = traffic_of_a_day(commute, lambda: commute.await_rounds(3))
+        carried = commute.link.carried()
+        seconds = timed(lambda: commute.await_rounds(3))
+        at_work = [(commute.link.carried() - carried) / 1e6 * DAY_SECONDS / seconds]
         yield Figure("all traffic in 8 hours at work", "MB", at_work, "the bound", [1500], "1x")
 
         commute.guest.set_working(commute.here, False)
