@@ -33,6 +33,7 @@ executable('unit_tests', files('unit/main.cpp', 'unit/accidents_test.cpp', 'unit
     'unit/labels_test.cpp', 'unit/links_test.cpp', 'unit/memory_test.cpp', 'unit/mirror_test.cpp',
     'unit/object_store_test.cpp',
     'unit/policies_test.cpp',
-    'unit/readable_point_test.cpp', 'unit/sources_test.cpp', 'unit/store_test.cpp', 'unit/takeover_test.cpp',
+    'unit/readable_point_test.cpp', 'unit/sources_test.cpp', 'unit/store_test.cpp', 'unit/hash_index_test.cpp',
+    'unit/takeover_test.cpp',
     'unit/values_test.cpp', 'unit/vault_contents_test.cpp', 'unit/vault_test.cpp', 'simulation/model_store.cpp'),
   dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false, override_options: run_once)

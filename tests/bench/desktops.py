@@ -230,13 +230,19 @@ def desktop_switch(runs: int) -> Iterator[Figure]:
     yield Figure("8 GiB: the agents' peak memory", "MiB", peaks, "the bound", [300], "1x")
 
 
+def counted_commute(fleet: Fleet) -> Commute:
+    """It has booted, warm memory is on, and each machine's writes can be counted."""
+    commute = Commute(fleet, own_devices=True)
+    commute.boot()
+    commute.set_warm_memory(True)
+    return commute
+
+
 @row
 def desktop_at_rest(runs: int) -> Iterator[Figure]:
     """WAN: what that desktop costs the link and the disks while nobody uses it"""
     with Fleet() as fleet:
-        commute = Commute(fleet, own_devices=True)
-        commute.boot()
-        commute.set_warm_memory(True)
+        commute = counted_commute(fleet)
         commute.await_rounds()
         time.sleep(300)  # Firefox tidies up for minutes after the person has left
 
@@ -262,9 +268,7 @@ def desktop_at_rest(runs: int) -> Iterator[Figure]:
 def desktop_at_work(runs: int) -> Iterator[Figure]:
     """WAN: what that desktop costs the link while the person works, and what its suspend costs the disks"""
     with Fleet() as fleet:
-        commute = Commute(fleet, own_devices=True)
-        commute.boot()
-        commute.set_warm_memory(True)
+        commute = counted_commute(fleet)
         commute.guest.set_working(commute.here, True)
         commute.await_rounds(2)
         carried = commute.link.carried()

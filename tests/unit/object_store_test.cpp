@@ -12,6 +12,7 @@
 #include "agent/object_stores/s3_answers.hpp"
 #include "agent/object_stores/s3_refusals.hpp"
 #include "agent/object_stores/s3_signer.hpp"
+#include "tests/support/temporary_folder.hpp"
 
 namespace vmroam::testing::object_stores {
 namespace {
@@ -36,21 +37,18 @@ bool says(const Error& error, std::string_view part) { return std::string(error.
 
 struct VaultFolder {
   VaultFolder() {
-    std::string pattern = fs::temp_directory_path() / "vmroam-vault-XXXXXX";
-    REQUIRE(mkdtemp(pattern.data()));
-    disk = pattern;
     top = disk / "vault";
     store = open_store({top});
     store->make_folder("packs");
   }
-  ~VaultFolder() { fs::remove_all(disk); }
 
   std::string read(uint64_t offset, uint64_t size) const {
     return std::string(text_of(store->get("packs/a", offset, size).value()));
   }
   bool holds_no_file() const { return fs::is_empty(top / "packs"); }
 
-  fs::path disk;
+  TemporaryFolder temporary;
+  fs::path disk = temporary.path;
   fs::path top;
   std::shared_ptr<ObjectStore> store;
 };

@@ -1,90 +1,10 @@
 #include <doctest/doctest.h>
 
-#include "agent/store/compactor.hpp"
 #include "agent/store/recovery.hpp"
-#include "agent/transfer/reassembly.hpp"
-#include "tests/support/disk_model.hpp"
-#include "tests/support/memory_file_system.hpp"
+#include "tests/unit/store_bench.hpp"
 
 namespace vmroam::testing {
 namespace {
-
-constexpr VmId kVm{1};
-constexpr Sector kSectors = 256;
-constexpr RetentionLimits kTight{8 * kKiB, 64 * kKiB, 128 * kKiB, 128 * kKiB, 8, 128 * kKiB, 8};
-const Version kForeign{{MachineId{9}, 1}, 1};
-
-struct Bench {
-  explicit Bench(uint64_t seed = 1) : disk(seed), random(seed) {
-    start();
-    Layout layout;
-    layout.put("vda", VolumeKind::disk, kSectors * kSectorBytes);
-    store->open_head(kVm, {}, layout);
-    store->cut(kVm, {});
-    store->sync();
-  }
-
-  void start() {
-    store.emplace(disk, "/store", StoreOptions{MachineId{1}, random.next(), {}, 16 * kKiB});
-    compactor.emplace(*store, kTight);
-    if (compactor->indexer().is_due(false)) compactor->indexer().save();
-  }
-
-  void crash(bool power_cut) {
-    disk.die_after(0);
-    compactor.reset();
-    store.reset();
-    power_cut ? disk.cut_power() : disk.restart();
-  }
-
-  void restart(bool power_cut) {
-    crash(power_cut);
-    start();
-    store->open_head(kVm, {});
-  }
-
-  void write(SectorRange range, bool zeroes = false) {
-    const Bytes data = model.begin_write(range, zeroes);
-    zeroes ? store->zero(kVm, range) : store->write(kVm, range, data);
-    model.acknowledge();
-  }
-
-  ReadResult status_of(SectorRange range, const CheckpointPtr& checkpoint = nullptr) {
-    Bytes data(range.bytes());
-    return store->read({kVm, checkpoint}, range, data, Blocking::wait);
-  }
-
-  DiskModel::Stamps read(const CheckpointPtr& checkpoint = nullptr) {
-    Bytes data(model.whole().bytes());
-    REQUIRE(store->read({kVm, checkpoint}, model.whole(), data, Blocking::wait) == ReadResult::done);
-    return DiskModel::stamps_in(data, model.whole());
-  }
-
-  void settle() {
-    for (int step = 0; compactor->is_due(true); ++step) {
-      REQUIRE(step < 100);
-      compactor->step(true);
-    }
-  }
-
-  uint64_t log_bytes() {
-    uint64_t total = 0;
-    for (const auto& [segment, size] : store->log().segments()) total += size;
-    return total;
-  }
-
-  // Flips a bit so many bytes before the end of the last record that matters.
-  void rot(uint64_t bytes_back) {
-    const LogPosition end = store->log().end();
-    disk.flip_bit(segment_path("/store", end.segment), end.offset - bytes_back);
-  }
-
-  MemoryFileSystem disk;
-  Random random;
-  DiskModel model{kSectors};
-  std::optional<Store> store;
-  std::optional<Compactor> compactor;
-};
 
 // Random work on a store, with pins whose contents it remembers.
 struct Torture : Bench {
@@ -380,40 +300,6 @@ TEST_CASE("a copy of a store that was being written shares no version with what 
   CHECK(!bench.store->absent({kVm, original}, kEverywhere).empty());
 }
 
-TEST_CASE("a block is reused for its hash only if the sender's digest agrees") {
-  Bench bench;
-  const Bytes here = bench.random.bytes(kBlockBytes);
-  const Bytes other = bench.random.bytes(kBlockBytes);
-  bench.store->write(kVm, {8, 16}, here);
-  HashIndex index(bench.disk, "/store/hashes", bench.store->log());
-
-  const std::vector<Piece> pieces{{kForeign, {64, 80}}};
-  Reassembly reassembly;
-  reassembly.find_known(index, pieces, std::array{checksum(other), checksum(here)});
-  CHECK_FALSE(reassembly.known().has(0));
-  CHECK(reassembly.known().has(1));
-  Bytes both = other;
-  both.insert(both.end(), here.begin(), here.end());
-  CHECK(reassembly.assemble(pieces, other, false, text_of(digest(here))) == both);
-  CHECK_FALSE(reassembly.assemble(pieces, other, false, text_of(digest(other))).has_value());
-}
-
-// Blocks that all differ, and pack to about an eighth.
-Bytes thin_blocks(Random& random, size_t count) {
-  Bytes data(count * kBlockBytes);
-  for (size_t at = 0; at < data.size(); at += kBlockBytes)
-    copy_bytes(random.bytes(kSectorBytes), ByteSpan(data).subspan(at));
-  return data;
-}
-
-SectorRange add_memory(Store& store, ByteView data) {
-  SectorRange range;
-  store.change_layout(kVm,
-                      [&](Layout& layout) { range = layout.put("memory", VolumeKind::memory, data.size()).range(); });
-  store.write(kVm, range, data);
-  return range;
-}
-
 TEST_CASE("saved memory is packed where it is written, fetched or moved, and any part of it reads back") {
   Bench bench;
   const Bytes data = thin_blocks(bench.random, 200);
@@ -455,62 +341,6 @@ TEST_CASE("a packed record that has rotted is set aside, and never read") {
   bench.rot(100);
   CHECK(bench.status_of({range.end - 8, range.end}) == ReadResult::absent);
   CHECK(bench.status_of({range.start, range.start + kMaxPackedSectors}) == ReadResult::done);
-}
-
-TEST_CASE("a block is found by its hash for as long as any copy of it is here") {
-  constexpr SectorRange kFirst{0, 64}, kSecond{128, 192};
-  Bench bench;
-  HashIndex index(bench.disk, "/store/hashes", bench.store->log());
-  Bytes data = thin_blocks(bench.random, 8);
-  const auto write_and_index = [&](SectorRange range) {
-    bench.store->write(kVm, range, data);
-    index.catch_up(kGiB);
-  };
-  write_and_index(kFirst);
-  SUBCASE("when saved memory goes") {
-    for (int suspend = 0; suspend < 20; ++suspend) {
-      bench.store->write(kVm, {64, 128}, bench.random.bytes(32 * kKiB));
-      add_memory(*bench.store, data);
-      index.catch_up(kGiB);
-      bench.store->change_layout(kVm, [](Layout& layout) { layout.volumes.pop_back(); });
-    }
-  }
-  SUBCASE("when a snapshot with a later copy goes") {
-    write_and_index(kSecond);
-    bench.store->pin(kVm, "snapshot", bench.store->cut(kVm, {}));
-    bench.store->zero(kVm, kSecond);
-    bench.store->cut(kVm, {});
-    bench.store->pin(kVm, "snapshot", nullptr);
-  }
-  SUBCASE("when the first copy goes") {
-    write_and_index(kSecond);
-    bench.store->zero(kVm, kFirst);
-  }
-  SUBCASE("when a later copy is evicted") {
-    write_and_index(kSecond);
-    bench.store->evict({{bench.store->cut(kVm, {})->id, kSecond}});
-  }
-  SUBCASE("when only saved memory has it") {
-    add_memory(*bench.store, data);
-    bench.store->zero(kVm, kFirst);
-  }
-  SUBCASE("when many times as many blocks as the table holds have come and gone") {
-    for (int round = 0; round < 12'000; ++round) {
-      Bytes passing(24 * kBlockBytes);
-      for (size_t at = 0; at < passing.size(); at += kBlockBytes)
-        copy_bytes(bench.random.bytes(8), ByteSpan(passing).subspan(at));
-      bench.store->write(kVm, {64, 256}, passing);
-      index.catch_up(kGiB);
-      if (round % 100 == 0) bench.settle();
-    }
-  }
-  bench.store->cut(kVm, {});
-  bench.settle();
-  index.catch_up(kGiB);
-  for (size_t at = 0; at < data.size(); at += kBlockBytes) {
-    Bytes found(kBlockBytes);
-    CHECK(index.find(checksum(ByteView(data).subspan(at, kBlockBytes)), found));
-  }
 }
 
 }  // namespace
