@@ -39,7 +39,7 @@ void HashIndex::catch_up(uint64_t budget_bytes) {
   fit_to_log();
   LogPosition cursor = LogPosition::unpack(table_.mark());
   Bytes chunk;
-  for (uint64_t done = 0; done < budget_bytes && cursor < log_.end();) {
+  while (budget_bytes != 0 && cursor < log_.end()) {
     const std::optional<LogPosition> end = log_.end_of_next(cursor.segment);
     if (!end) break;
     cursor = std::max(cursor, {end->segment, 0});
@@ -48,17 +48,17 @@ void HashIndex::catch_up(uint64_t budget_bytes) {
       continue;
     }
     chunk.resize(std::min<size_t>(kChunkBytes, end->offset - cursor.offset));
-    const size_t used = index_records(ByteView(chunk).first(log_.read(cursor, chunk)), cursor);
+    const size_t used = index_records(ByteView(chunk).first(log_.read(cursor, chunk)), cursor, budget_bytes);
     cursor = used == 0 ? *end : cursor + used;
-    done += chunk.size();
+    if (used == 0) budget_bytes -= std::min<uint64_t>(budget_bytes, chunk.size());
   }
   table_.set_mark(cursor.packed());
 }
 
-// Returns how far the records that it saw reach.
-size_t HashIndex::index_records(ByteView bytes, LogPosition start) {
+// Returns how far the records that it saw reach, and takes them from the budget. A packed one counts as unpacked.
+size_t HashIndex::index_records(ByteView bytes, LogPosition start, uint64_t& budget_bytes) {
   size_t offset = 0;
-  while (offset < bytes.size()) {
+  while (offset < bytes.size() && budget_bytes != 0) {
     const auto record = log_.codec().decode_header(bytes.subspan(offset), start + offset);
     if (!record || (record->has_blocks() && offset + record->record_bytes() > bytes.size())) break;
     size_t frame = offset + sizeof *record;
@@ -74,6 +74,7 @@ size_t HashIndex::index_records(ByteView bytes, LogPosition start) {
       frame += framed.size();
     });
     offset += record->record_bytes();
+    budget_bytes -= std::min<uint64_t>(budget_bytes, std::max<uint64_t>(record->record_bytes(), unpacked.size()));
   }
   return offset;
 }
@@ -97,10 +98,11 @@ void HashIndex::insert(uint64_t hash, uint64_t place) {
     slot = std::ranges::find_if(
         row, [&](const auto& other) { return may_go(other) && !log_.has(segment_of(other.number)); });
   if (slot != row.end()) return put_at(slot);
-  // A spare copy goes first, then saved memory, and then the newest, since what has lasted will last.
-  put_at(std::ranges::max_element(row, {}, [&](const HashTable::Slot& other) {
-    return std::tuple(may_go(other), copies_of(other.hash) > 1, other.number & kPackedPlace, other.number);
-  }));
+  // Saved memory goes first, then a spare copy, and then the newest, since what has lasted will last.
+  slot = std::ranges::max_element(row, {}, [&](const HashTable::Slot& other) {
+    return std::tuple(may_go(other), other.number & kPackedPlace, copies_of(other.hash) > 1, other.number);
+  });
+  if ((slot->number & kPackedPlace) >= (place & kPackedPlace)) put_at(slot);
 }
 
 // Returns the whole blocks of a packed record, or none if it cannot be read.

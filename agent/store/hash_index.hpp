@@ -30,7 +30,7 @@ class HashIndex {
 
  private:
   void fit_to_log() REQUIRES(writing_);
-  size_t index_records(ByteView bytes, LogPosition start) REQUIRES(writing_);
+  size_t index_records(ByteView bytes, LogPosition start, uint64_t& budget_bytes) REQUIRES(writing_);
   void insert(uint64_t hash, uint64_t place) REQUIRES(writing_);
   Bytes unpack(LogPosition record) const;
   bool read(uint64_t place, uint64_t hash, ByteSpan block);

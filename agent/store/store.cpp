@@ -90,27 +90,28 @@ void Store::add_data(const Task& append) {
   if (error) throw Error(*error);
 }
 
-// Whether a piece is of saved memory: in that VM's head or, with none, in any head or checkpoint.
-bool Store::is_memory(VmId vm, const Piece& piece) const {
-  const auto is_in_memory_of = [&](const Checkpoint& checkpoint) {
-    return std::ranges::any_of(checkpoint.layout().volumes, [&](const Volume& volume) {
-      return volume.kind == VolumeKind::memory && volume.range().contains(piece.range);
-    });
+// Says for each piece whether it is of saved memory: in that VM's head or, with none, in any head or checkpoint.
+std::vector<bool> Store::find_memory(VmId vm, const std::vector<Piece>& pieces) const {
+  std::vector<bool> found(pieces.size());
+  const auto look_in = [&](const Checkpoint& checkpoint) {
+    for (const Volume& volume : checkpoint.layout().volumes) {
+      for (size_t index = 0; volume.kind == VolumeKind::memory && index < pieces.size(); ++index) {
+        if (!volume.range().contains(pieces[index].range)) continue;
+        const auto extent = checkpoint.map.first_in(pieces[index].range);
+        if (vm != VmId::none || (extent && extent->value == pieces[index].version)) found[index] = true;
+      }
+    }
   };
-  if (vm != VmId::none) return is_in_memory_of(*stable_state().writable(vm).head);
+  if (vm != VmId::none) return look_in(*stable_state().writable(vm).head), found;
   // The first slot is a disk's, and most data is there.
-  if (piece.range.start < kVolumeSectors) return false;
-  const auto has_it = [&](const Checkpoint& checkpoint) {
-    const auto extent = is_in_memory_of(checkpoint) ? checkpoint.map.first_in(piece.range) : std::nullopt;
-    return extent && extent->value == piece.version;
-  };
+  if (std::ranges::all_of(pieces, [](const Piece& piece) { return piece.range.start < kVolumeSectors; })) return found;
   for (const auto& [id, state] : stable_state().vms) {
-    if (state.head && has_it(*state.head)) return true;
+    if (state.head) look_in(*state.head);
   }
   for (const std::weak_ptr<const Checkpoint>& tracked : stable_tracked()) {
-    if (const CheckpointPtr checkpoint = tracked.lock(); checkpoint && has_it(*checkpoint)) return true;
+    if (const CheckpointPtr checkpoint = tracked.lock()) look_in(*checkpoint);
   }
-  return false;
+  return found;
 }
 
 void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) {
@@ -123,8 +124,10 @@ void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pi
     staged.clear();
   };
   uint64_t staged_bytes = 0;
-  for (const Piece& piece : pieces) {
-    const bool packs = type != RecordType::zero && is_memory(vm, piece);
+  const std::vector<bool> is_memory = find_memory(vm, pieces);
+  for (size_t index = 0; index < pieces.size(); ++index) {
+    const Piece& piece = pieces[index];
+    const bool packs = type != RecordType::zero && is_memory[index];
     const Sector most = type == RecordType::zero ? kAddressEnd : (packs ? kMaxPackedSectors : kMaxRecordSectors);
     for_each_aligned(piece.range, most, [&](SectorRange range) {
       RecordHeader header;

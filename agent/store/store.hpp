@@ -163,7 +163,7 @@ class Store {
   void add_data(const Task& append) REQUIRES(append_mutex_);
   void mark_synced() REQUIRES(append_mutex_);
   void log_change(VmId vm, const std::string& change) REQUIRES(append_mutex_);
-  bool is_memory(VmId vm, const Piece& piece) const REQUIRES(append_mutex_);
+  std::vector<bool> find_memory(VmId vm, const std::vector<Piece>& pieces) const REQUIRES(append_mutex_);
   void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) REQUIRES(append_mutex_)
       EXCLUDES(state_mutex_);
   void write_head(VmId vm, SectorRange range, ByteView data) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);

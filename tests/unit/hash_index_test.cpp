@@ -61,12 +61,17 @@ TEST_CASE("a block is found by its hash for as long as any copy of it is here") 
     add_memory(*bench.store, data);
     bench.store->zero(kVm, kFirst);
   }
+  SUBCASE("when saved memory has filled the table, and then the first copy goes") {
+    write_and_index(kSecond);
+    const Sector start = add_memory(*bench.store, Bytes(4 * kMiB)).start;
+    for (int part = 0; part < 150; ++part)
+      bench.store->write(kVm, {start, start + 1024 * kBlockSectors}, thin_blocks(bench.random, 1024, 8));
+    index.catch_up(kGiB);
+    bench.store->zero(kVm, kFirst);
+  }
   SUBCASE("when many times as many blocks as the table holds have come and gone") {
     for (int round = 0; round < 12'000; ++round) {
-      Bytes passing(24 * kBlockBytes);
-      for (size_t at = 0; at < passing.size(); at += kBlockBytes)
-        copy_bytes(bench.random.bytes(8), ByteSpan(passing).subspan(at));
-      bench.store->write(kVm, {64, 256}, passing);
+      bench.store->write(kVm, {64, 256}, thin_blocks(bench.random, 24, 8));
       index.catch_up(kGiB);
       if (round % 100 == 0) bench.settle();
     }
@@ -78,6 +83,15 @@ TEST_CASE("a block is found by its hash for as long as any copy of it is here") 
     Bytes found(kBlockBytes);
     CHECK(index.find(checksum(ByteView(data).subspan(at, kBlockBytes)), found));
   }
+}
+
+TEST_CASE("the index counts saved memory against its budget as it is when unpacked") {
+  Bench bench;
+  HashIndex index(bench.disk, "/store/hashes", bench.store->log());
+  add_memory(*bench.store, thin_blocks(bench.random, 16 * kMiB / kBlockBytes, 8));
+  int steps = 0;
+  for (; index.is_behind(); ++steps) index.catch_up(kMiB);
+  CHECK(steps >= 12);
 }
 
 }  // namespace

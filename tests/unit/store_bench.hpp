@@ -86,11 +86,11 @@ struct Bench {
   std::optional<Compactor> compactor;
 };
 
-// Blocks that all differ, and pack to about an eighth.
-inline Bytes thin_blocks(Random& random, size_t count) {
+// Blocks that all differ, and pack to little more than `noise_bytes` each.
+inline Bytes thin_blocks(Random& random, size_t count, size_t noise_bytes = kSectorBytes) {
   Bytes data(count * kBlockBytes);
   for (size_t at = 0; at < data.size(); at += kBlockBytes)
-    copy_bytes(random.bytes(kSectorBytes), ByteSpan(data).subspan(at));
+    copy_bytes(random.bytes(noise_bytes), ByteSpan(data).subspan(at));
   return data;
 }
 

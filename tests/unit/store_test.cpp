@@ -334,6 +334,25 @@ TEST_CASE("saved memory is packed where it is written, fetched or moved, and any
   check_parts(other);
 }
 
+TEST_CASE("compaction keeps saved memory packed, whatever keeps it alive") {
+  Bench bench;
+  const Bytes data = thin_blocks(bench.random, 64, 64);
+  const SectorRange range = add_memory(*bench.store, data);
+  CheckpointPtr saved;
+  SUBCASE("the head") {}
+  SUBCASE("a checkpoint that is not pinned") {
+    saved = bench.store->cut(kVm, {});
+    bench.store->change_layout(kVm, [](Layout& layout) { layout.volumes.pop_back(); });
+  }
+  const CheckpointId version = (saved ? saved : bench.store->current(kVm))->map.first_in(range)->value;
+  const auto place = [&] { return bench.store->content().first_in(range, version)->value.frames; };
+  const LogPosition before = place();
+  for (int round = 0; round < 200; ++round) bench.write({0, 8});
+  bench.settle();
+  REQUIRE(place() != before);
+  CHECK(bench.log_bytes() < data.size() / 2);
+}
+
 TEST_CASE("a packed record that has rotted is set aside, and never read") {
   Bench bench;
   const SectorRange range = add_memory(*bench.store, thin_blocks(bench.random, 128));
