@@ -313,7 +313,7 @@ void Guests::snapshot(VmId vm, LabelId id, const std::string& name, Reporter& re
   if (running && !guest->freeze_file_systems())
     reporter.notice("no guest agent answers, so the snapshot is what a power cut would have left.");
   const Outcome error = attempt([&] { history_.snapshot(vm, id, name); });
-  if (running) guest->thaw_file_systems();
+  if (running) thaw(vm, *guest);
   if (error) throw Error(*error);
 }
 

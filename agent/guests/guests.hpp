@@ -57,7 +57,9 @@ class Guests {
     std::string save_error;
     std::string trouble;
     bool has_stood_still = false;  // since its clock was last set
-    Duration slept{};              // by this machine in all, at the last look
+    std::optional<Instant> next_thaw;
+    Duration thaw_gap{};
+    Duration slept{};  // by this machine in all, at the last look
   };
 
   bool move_here(VmId vm, Reporter& reporter);
@@ -72,6 +74,7 @@ class Guests {
   std::string crash_report(VmId vm);
   void note_standstill(VmId vm);
   void correct_clock(VmId vm, const Guest& guest);
+  void thaw(VmId vm, const Guest& guest);
   void take_note_of(VmId vm, const Run& run, const Guest& guest);
   // Returns the complaints.
   std::vector<std::string> note_unreplicated_writes(VmId vm, const Guest& guest);

@@ -11,6 +11,7 @@ constexpr Duration kWatchGap = 500ms;
 constexpr Duration kIdleGap = 2s;
 constexpr Duration kLongestLibvirtRetry = 1min;
 constexpr Duration kUnstallGap = 400ms;
+constexpr Duration kLongestThawGap = 1min;
 
 // Since this machine booted.
 Duration time_asleep() {
@@ -40,6 +41,15 @@ void Guests::correct_clock(VmId vm, const Guest& guest) {
   if (!std::exchange(watched_[vm].has_stood_still, false)) return;
   guard.unlock();
   attempt([&] { guest.set_clock(real_wall_time()); });
+}
+
+// A freeze that we have given up waiting for may yet succeed, so this is tried until the guest answers.
+void Guests::thaw(VmId vm, const Guest& guest) {
+  const bool has_answered = guest.thaw_file_systems();
+  const Lock guard(mutex_);
+  Watched& watched = watched_[vm];
+  watched.thaw_gap = has_answered ? 0s : std::clamp<Duration>(2 * watched.thaw_gap, 2s, kLongestThawGap);
+  watched.next_thaw = has_answered ? std::nullopt : std::optional(real_now() + watched.thaw_gap);
 }
 
 // Once for each run, and again after a restart of the agent.
@@ -73,6 +83,8 @@ std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
   const bool unstall = state == Guest::State::stalled && !owes_blocks && real_now() >= watched.next_unstall;
   if (unstall) watched.next_unstall = real_now() + kUnstallGap;
   const bool is_new = watched.noted_run != run.group;
+  // The last agent may have been killed in the middle of a snapshot.
+  const bool may_be_frozen = is_new || (watched.next_thaw && real_now() >= *watched.next_thaw);
   const Duration slept = time_asleep();
   const bool has_slept = slept - std::exchange(watched.slept, slept) > 1s;
   watched.has_stood_still =
@@ -87,8 +99,7 @@ std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
   runs_.set_activity(vm, state == Guest::State::running ? Activity::running : Activity::paused);
   const std::vector<std::string> complaints = note_unreplicated_writes(vm, guest);
   if (is_new) take_note_of(vm, run, guest);
-  // The last agent may have been killed in the middle of a snapshot.
-  if (is_new && state == Guest::State::running) guest.thaw_file_systems();
+  if (may_be_frozen && state == Guest::State::running) thaw(vm, guest);
   if (state == Guest::State::running && !unstall) correct_clock(vm, guest);
   firmware_.store(vm);
   return state == Guest::State::crashed ? crash_report(vm) : joined(complaints, "\n  Also, ");

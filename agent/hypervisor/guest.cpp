@@ -7,6 +7,7 @@
 #include "agent/hypervisor/libvirt_handles.hpp"
 #include "agent/hypervisor/save_file.hpp"
 #include "agent/hypervisor/xml.hpp"
+#include "common/os/event_loop.hpp"
 
 namespace vmroam {
 namespace {
@@ -16,6 +17,8 @@ using Json = nlohmann::ordered_json;
 constexpr int64_t kUnlimitedBandwidth = int64_t{1} << 40;
 constexpr int kMaxPolls = 1000;
 constexpr int kGuestAgentSeconds = 10;
+// The guest first writes out all that it has cached.
+constexpr int kFreezeSeconds = 30;
 
 // libvirt's own migration would decide by itself to run the source again when a reply is lost. Through its monitor, the
 // guest stays paused until we say otherwise.
@@ -45,8 +48,9 @@ bool has_job(const Guest::Handle& handle) {
 // libvirt waits for ever for a guest agent's answer, and a guest that has stalled meanwhile needs us to resume it.
 class GuestAgentDeadline {
  public:
-  explicit GuestAgentDeadline(const Guest::Handle& handle) : domain_(handle.domain.get()) {
-    virDomainAgentSetResponseTimeout(domain_, kGuestAgentSeconds, 0);
+  explicit GuestAgentDeadline(const Guest::Handle& handle, int seconds = kGuestAgentSeconds)
+      : domain_(handle.domain.get()) {
+    virDomainAgentSetResponseTimeout(domain_, seconds, 0);
   }
   GuestAgentDeadline(const GuestAgentDeadline&) = delete;
   GuestAgentDeadline& operator=(const GuestAgentDeadline&) = delete;
@@ -271,11 +275,17 @@ void Guest::touch_disks() const {
 
 bool Guest::has_left() const { return monitor(*handle_, "query-status").value("status", "") == "postmigrate"; }
 
-bool Guest::freeze_file_systems() const { return virDomainFSFreeze(handle_->domain.get(), nullptr, 0, 0) >= 0; }
+bool Guest::freeze_file_systems() const {
+  const GuestAgentDeadline deadline(*handle_, kFreezeSeconds);
+  return virDomainFSFreeze(handle_->domain.get(), nullptr, 0, 0) >= 0;
+}
 
-void Guest::thaw_file_systems() const {
+bool Guest::thaw_file_systems() const {
   const GuestAgentDeadline deadline(*handle_);
-  virDomainFSThaw(handle_->domain.get(), nullptr, 0, 0);
+  const Instant began = real_now();
+  if (virDomainFSThaw(handle_->domain.get(), nullptr, 0, 0) >= 0) return true;
+  // libvirt's versions have different codes for silence, but a refusal comes at once.
+  return real_now() < began + 1s && state() == State::running;
 }
 
 void Guest::cancel_migration() const {

@@ -71,8 +71,8 @@ class Guest {
   void set_clock(WallTime time) const;
   // Freezes its file systems through the guest agent. Returns false if there is none, or that fails.
   bool freeze_file_systems() const;
-  // Undoes that, and ignores a failure.
-  void thaw_file_systems() const;
+  // Undoes that. Returns false if the guest could not answer, so that they may be frozen still, or become so later.
+  bool thaw_file_systems() const;
   // Puts `iso` into its first CD drive; "" empties that. Throws if it has none.
   void insert_cd(const std::string& iso) const;
   // Unplugs its passed-through USB devices, waits a while for them to go, and returns their names.

@@ -176,3 +176,19 @@ def test_a_running_guest_is_snapshotted_and_quiesced_if_it_has_an_agent(pair, ha
     desktop.runs_on(home)
     work("export", "desk@live", "live.raw")
     assert ("needs_recovery" in work.run(["dumpe2fs", "-h", "live.raw"]).stdout) != has_agent
+
+
+@pytest.mark.long
+@pytest.mark.libvirt
+def test_a_snapshot_does_not_wait_for_ever_for_a_freeze_and_undoes_one_that_comes_late(pair):
+    home, _ = pair
+    start_libvirt(home)
+    desktop = Desktop(home, guest_agent_files(), devices=GUEST_AGENT_CHANNEL)
+    hook = r"#!/bin/sh\nuntil [ -e /go ]; do usleep 50000; done; touch /$1"
+    desktop.shell(f"printf '{hook}' > /hook; chmod +x /hook")
+    desktop.shell(f"{START_GUEST_AGENT} -F/hook")
+    until(lambda: "state='connected'" in virsh(home, "dumpxml", "desk"), "qemu-ga is there")
+    assert "power cut" in home.begin("snapshot", "create", "desk", "live").communicate(timeout=120)[1]
+    desktop.shell("touch /go")
+    until(lambda: {"freeze", "thaw"} <= set(desktop.shell("ls -1 /").split()), "the guest has frozen and thawed", 90)
+    desktop.runs_on(home)
