@@ -28,11 +28,13 @@ void Terminal::notice(const std::string& text) {
 }
 
 void Terminal::progress(const std::string& label, uint64_t done, uint64_t total) {
-  if (std::exchange(label_, label) != label) {
-    label_since_ = real_now();
-    done_at_start_ = done;
-  }
-  const Duration elapsed = real_now() - label_since_;
+  const Instant now = real_now();
+  const bool is_new = std::exchange(label_, label) != label;
+  if (is_new) label_since_ = now;
+  // The rate is taken from when the total became known, until the last step forward.
+  if (!std::exchange(has_total_, total != 0) || is_new) first_ = last_ = {now, done};
+  if (done != last_.done) last_ = {now, done};
+  const Duration elapsed = now - label_since_;
   if (!shows_progress_ || elapsed < kQuietStart) return;
   std::string line = printable(label);
   if (total == 0) {
@@ -42,10 +44,11 @@ void Terminal::progress(const std::string& label, uint64_t done, uint64_t total)
     const auto filled = static_cast<size_t>(static_cast<double>(done) / static_cast<double>(total) * kBarColumns);
     line += fmt::format(" [{:#<{}}{:.<{}}] {} of {}", "", filled, "", kBarColumns - filled, format_size(done),
                         format_size(total));
-    if (done > done_at_start_) {
-      const double share_left = static_cast<double>(total - done) / static_cast<double>(done - done_at_start_);
-      line += fmt::format(", {} left",
-                          format_duration(from_seconds(std::clamp(seconds_in(elapsed) * share_left, 1.0, 1e7))));
+    if (done > first_.done && last_.time - first_.time >= kQuietStart) {
+      const double share_left = static_cast<double>(total - done) / static_cast<double>(done - first_.done);
+      line += fmt::format(
+          ", {} left",
+          format_duration(from_seconds(std::clamp(seconds_in(last_.time - first_.time) * share_left, 1.0, 1e7))));
     }
   }
   fmt::print(stderr, "\r{}\033[K", line.substr(0, terminal_columns(STDERR_FILENO) - 1));

@@ -26,12 +26,18 @@ class Terminal {
   bool confirm(const std::string& question, bool needs_force);
 
  private:
+  struct Step {
+    Instant time;
+    uint64_t done = 0;
+  };
+
   const bool assume_yes_;
   const bool shows_progress_;
   bool bar_shown_ = false;
   std::string label_;
   Instant label_since_;
-  uint64_t done_at_start_ = 0;
+  bool has_total_ = false;
+  Step first_, last_;
 };
 
 // Returns the width of the terminal on `fd`, or 80 if there is none.
