@@ -87,7 +87,7 @@ void serve(Daemon& daemon) {
   Hypervisor hypervisor(config.libvirt_uri, paths.control_socket());
   QemuAccess access(paths, core.catalog.self(),
                     [&](int fd) { nbd::serve_connection(fd, core.exports, nbd::Listing::hidden); });
-  PageStores pages(core.store, core.hashes, paths.data + "/memory", config.memory_cache_bytes);
+  PageStores pages(core.store, core.hashes, real_file_system(), paths.data + "/memory", config.memory_cache_bytes);
   VmLocks locks;
   Host host(api, core.store, core.exports, hypervisor, access, paths);
   const Firmware firmware(api, core.store, access);

@@ -57,7 +57,7 @@ agent_host = declare_dependency(dependencies: agent_core, link_with: static_libr
     'memory/guest_ram.cpp', 'memory/mirror.cpp', 'memory/mirror_feed.cpp', 'memory/mirror_receiver.cpp',
     'memory/mirror_sender.cpp', 'memory/mirror_table.cpp', 'memory/mirror_update.cpp', 'memory/mirrors.cpp',
     'memory/page_cache.cpp', 'memory/page_codec.cpp', 'memory/page_flow.cpp', 'memory/page_stores.cpp',
-    'memory/page_tag.cpp',
+    'memory/page_tag.cpp', 'memory/stream_parts.cpp',
     'links/tunnels.cpp',
     'images/archive.cpp', 'images/disk_survey.cpp', 'images/file_bytes.cpp', 'images/image.cpp',
     'images/image_file.cpp', 'images/locked_file.cpp',

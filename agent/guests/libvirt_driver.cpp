@@ -59,9 +59,12 @@ class LibvirtGuest final : public DrivenGuest {
 
   void offer_mirror(wire::GuestState& offer) override {
     const uint64_t pages = mirror_pages_for(guest_.memory_bytes());
-    const Task require_loop = [&] { machine_.config(); };
+    const Task require_wanted = [&, began = real_now()] {
+      machine_.config();  // it throws once the agent goes down
+      require_timely_mirror(began);
+    };
     if (const Outcome error =
-            attempt([&] { mirror_ = pages_.mirrors().lease(vm_, pages, std::nullopt, require_loop); }))
+            attempt([&] { mirror_ = pages_.mirrors().lease(vm_, pages, std::nullopt, require_wanted); }))
       log::warning("the guest moves without its mirror: {}", error->what());
     if (mirror_) describe_mirror(mirror_->mirror, *offer.mutable_mirror());
   }

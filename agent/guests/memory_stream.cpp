@@ -14,6 +14,13 @@ constexpr Duration kSteeringGap = 40ms;
 
 }  // namespace
 
+void Patience::check(bool awaits_answer) {
+  if (!awaits_answer) return renew();
+  if (!since_) since_ = real_now();
+  if (real_now() > *since_ + kTargetSilence)
+    fail(Failure::unreachable, "the other machine has stopped taking the guest's memory.");
+}
+
 bool wait_readable(std::initializer_list<int> fds, Duration timeout) {
   std::vector<pollfd> requests;
   for (const int fd : fds) requests.push_back({.fd = fd, .events = POLLIN, .revents = 0});
@@ -91,8 +98,10 @@ void LiveStream::run() {
 
 void LiveStream::pump(Descriptor stream) {
   StreamSplitter splitter({.omit_zeroes = true, .lost_writes = lost_writes_ ? &*lost_writes_ : nullptr});
+  Patience patience;
   for (bool open = true; !abandoned_;) {
-    for (wire::ChannelMessage message; channel_.receive(message, 0s);) sender_.handle(message);
+    for (wire::ChannelMessage message; channel_.receive(message, 0s); patience.renew()) sender_.handle(message);
+    patience.check(!sender_.is_idle());
     const bool full = sender_.has_room() && splitter.split(sender_.batch_pages());
     if (splitter.passes() > passes_.exchange(splitter.passes())) sender_.expect_new_pages();
     if (!sender_.has_room()) {

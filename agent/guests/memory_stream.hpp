@@ -14,6 +14,21 @@ namespace vmroam {
 // The errno of the Error that says that no further try will save or move a guest.
 constexpr int kCannotBeSaved = ENOTSUP;
 
+// A target that leaves the stream unanswered for so long has failed, although its agent may keep the link alive.
+constexpr Duration kTargetSilence = 3min;
+
+// Ends a move whose target takes no more of the stream, so that the guest goes on here.
+class Patience {
+ public:
+  // Call it when the target has said anything.
+  void renew() { since_.reset(); }
+  // Call it often. It throws if an answer has been awaited for too long.
+  void check(bool awaits_answer);
+
+ private:
+  std::optional<Instant> since_;
+};
+
 // Unplugs the guest's USB devices, and has QEMU write its stream into `writer`, or into the pipe that this returns.
 void begin_stream(const Guest& guest, int writer, Duration allowed_pause, Reporter& reporter);
 Descriptor begin_stream(const Guest& guest, Duration allowed_pause, Reporter& reporter);

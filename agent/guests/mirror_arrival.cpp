@@ -1,20 +1,14 @@
 #include "agent/guests/mirror_arrival.hpp"
 
+#include "agent/memory/stream_parts.hpp"
 #include "common/log.hpp"
+#include "common/os/event_loop.hpp"
 #include "common/text.hpp"
 
 namespace vmroam {
 namespace {
 
-constexpr size_t kMaxStreamPartBytes = 4 * kMiB;
 constexpr size_t kMaxEarlyNotices = 64;
-
-Bytes unpacked(const wire::StreamPart& part) {
-  if (part.plain_bytes() > kMaxStreamPartBytes) fail("a part of the guest's memory is malformed.");
-  Bytes bytes(part.plain_bytes());
-  decompress(bytes_of(part.packed()), bytes);
-  return bytes;
-}
 
 }  // namespace
 
@@ -24,8 +18,9 @@ MirrorArrival::MirrorArrival(VmId vm, const wire::MirrorOffer& offer, Channel& c
       })) {}
 
 void MirrorArrival::work_early(VmId vm, const wire::MirrorOffer& offer, PageStores& pages, const Task& prepare) {
-  const Task require_wanted = [&] {
+  const Task require_wanted = [&, began = real_now()] {
     if (abandoned_) fail("the move has been given up.");
+    require_timely_mirror(began);
   };
   if (const Outcome error =
           attempt([&] { lease_ = pages.mirrors().lease(vm, offer.pages(), key_in(offer), require_wanted); }))
@@ -65,16 +60,35 @@ bool MirrorArrival::load(Loader& loader, Reporter& reporter) {
       channel_.send(message);
     }
     for (const std::string& text : std::exchange(notices_, {})) reporter.notice(text);
-    reporter.progress("moving memory", progress_.done_bytes(), progress_.total_bytes());
+    report_progress(reporter);
   }
   if (!is_proven_) fail("the guest's memory ended too early.");
   return true;
 }
 
+// The link and the loading work side by side, and the user waits for the one that is behind.
+void MirrorArrival::report_progress(Reporter& reporter) {
+  const uint64_t used_bytes = std::max(fed_bytes_, lease_->mirror.used_pages() * kPageBytes);
+  const auto share = [](uint64_t done, uint64_t total) {
+    return static_cast<double>(done) / static_cast<double>(total);
+  };
+  is_link_slower_ =
+      is_loaded_ ||
+      (used_bytes != 0 && progress_.total_bytes() != 0 &&
+       (is_link_slower_ || share(progress_.done_bytes(), progress_.total_bytes()) < share(fed_bytes_, used_bytes)));
+  if (is_link_slower_) return reporter.progress("moving memory", progress_.done_bytes(), progress_.total_bytes());
+  reporter.progress("loading memory", fed_bytes_, used_bytes);
+}
+
 // Returns whether QEMU has all that the mirror has.
 bool MirrorArrival::feed_some() {
   if (!std::exchange(has_begun_, true)) loader_->feed(feed_->beginning());
-  if (feed_->has_more()) loader_->feed_in_place(std::bind_front(&MirrorFeed::fill, &*feed_));
+  if (feed_->has_more())
+    loader_->feed_in_place([&](ByteSpan room) {
+      const size_t filled = feed_->fill(room);
+      fed_bytes_ += filled;
+      return filled;
+    });
   return !feed_->has_more();
 }
 
@@ -82,7 +96,7 @@ void MirrorArrival::take(const wire::ChannelMessage& message) {
   wire::ChannelMessage reply;
   reply.set_taken(true);
   if (message.has_stream_head() && !feed_) {
-    feed_.emplace(lease_->mirror, unpacked(message.stream_head()));
+    feed_.emplace(lease_->mirror, unpack_part(message.stream_head(), lease_->mirror));
   } else if (message.has_mirror_pages() && feed_ && !is_proven_) {
     reply = receiver_->take(message.mirror_pages());
     while (is_loaded_ && !feed_some()) continue;
@@ -93,7 +107,7 @@ void MirrorArrival::take(const wire::ChannelMessage& message) {
     is_proven_ = is_loaded_ = true;
     loader_->feed(feed_->ending());
   } else if (message.has_stream_tail() && is_proven_) {
-    loader_->feed(unpacked(message.stream_tail()));
+    loader_->feed(unpack_part(message.stream_tail(), lease_->mirror));
   } else if (message.has_mirror_failure()) {
     fail_mirror(printable(message.mirror_failure().substr(0, kKiB)));
   } else if (message.has_stream_head() || message.has_mirror_pages() || message.has_root() ||

@@ -30,6 +30,7 @@ class MirrorArrival {
   void work_early(VmId vm, const wire::MirrorOffer& offer, PageStores& pages, const Task& prepare);
   void take(const wire::ChannelMessage& message);
   bool feed_some();
+  void report_progress(Reporter& reporter);
 
   Channel& channel_;
   std::atomic<bool> is_early_ = true, abandoned_ = false;
@@ -43,6 +44,8 @@ class MirrorArrival {
   std::vector<std::string> notices_;
 
   Loader* loader_ = nullptr;
+  uint64_t fed_bytes_ = 0;
+  bool is_link_slower_ = false;
   bool has_begun_ = false, is_loaded_ = false, is_proven_ = false, has_ended_ = false;
   std::future<void> early_;  // It comes last, so that it ends first.
 };

@@ -11,23 +11,16 @@
 namespace vmroam {
 namespace {
 
-constexpr Duration kMirrorTargetTimeout = 3min;
 // QEMU works out the link's speed this often, and until it has, it would stop the guest without a look at what is left.
 constexpr Duration kLeastHold = 110ms;
 constexpr uint64_t kLargestRomPages = 4 * kMiB / kPageBytes;
 // What a page of zeroes takes in the stream, and what the smallest ROMs are sure to take.
 constexpr uint64_t kBytesOfZeroes = 9, kLeastRomBytes = 160 * kKiB;
 constexpr size_t kMaxLeadBytes = 512 * kKiB;
-constexpr size_t kTailPartBytes = 512 * kKiB;
 // What a desktop's changed page takes on the link, as a rule.
-constexpr uint64_t kBytesOfChangedPage = 200;
-
-wire::StreamPart stream_part(ByteView bytes) {
-  wire::StreamPart part;
-  part.set_plain_bytes(static_cast<uint32_t>(bytes.size()));
-  part.set_packed(std::string(text_of(compress(bytes, 3))));
-  return part;
-}
+constexpr uint64_t kBytesOfChangedPage = 150;
+// From the last page until the guest runs on the target.
+constexpr double kHandoverSeconds = 0.2;
 
 }  // namespace
 
@@ -38,7 +31,7 @@ uint64_t first_page_of_roms(const RamLayout& layout) {
 }
 
 bool MirrorDeparture::agree(bool awaits_go) {
-  const Instant deadline = real_now() + kMirrorTargetTimeout;
+  const Instant deadline = real_now() + kTargetSilence;
   bool has_go = false;
   bool has_reply = false;
   for (wire::ChannelMessage message; !(has_go && awaits_go && has_reply) && !(sender_ && !awaits_go);) {
@@ -109,11 +102,15 @@ void MirrorDeparture::steer(Steering& steering) {
 // The total is in bytes on the link. It allows for what the guest will change meanwhile, and for the handover.
 void MirrorDeparture::report_progress(const Guest::Migration& migration) {
   const uint64_t done = done_bytes_;
-  if (!is_swept_ || done == 0) return reporter_.progress("", done, 0);
-  const auto handover = static_cast<uint64_t>(static_cast<double>(done) * 0.6 / seconds_in(real_now() - began_));
+  // The rate of a link that is mostly idle says nothing of the time left.
+  const uint64_t window = channel_.window_bytes();
+  const bool is_link_idle = backlog_bytes_ <= 2 * window && (!is_target_loaded_ || done <= 8 * window);
+  if (!is_swept_ || is_link_idle) return reporter_.progress("", done, 0);
+  const auto handover =
+      static_cast<uint64_t>(static_cast<double>(done) * kHandoverSeconds / seconds_in(real_now() - began_));
   const uint64_t changed =
       stage_ < Stage::later_passes ? changed_pages_.load() : migration.remaining_bytes / kPageBytes;
-  reporter_.progress("", done, done + backlog_bytes_ + changed * kBytesOfChangedPage * 3 / 2 + handover);
+  reporter_.progress("", done, done + backlog_bytes_ + changed * kBytesOfChangedPage + handover);
 }
 
 void MirrorDeparture::pump(Descriptor stream) {
@@ -127,6 +124,7 @@ void MirrorDeparture::pump(Descriptor stream) {
     while (const std::optional<StreamParser::Item> item = parser_.next()) take(*item);
   }
   if (stage_ != Stage::tail) fail("QEMU has broken off giving out the guest's memory.");
+  tail_.end();
   send_tail();
   await([&] { return sender_->has_sent_all(); });
 }
@@ -146,10 +144,10 @@ size_t MirrorDeparture::limit_lead() {
 void MirrorDeparture::take(const StreamParser::Item& item) {
   using Kind = StreamParser::Item::Kind;
   if (item.kind == Kind::page || item.kind == Kind::zeroes) return take_page(item);
-  if (item.kind == Kind::head) return append(unsent_, item.bytes);
-  if (item.kind == Kind::framing && !unsent_.empty()) {
+  if (item.kind == Kind::head) return append(head_, item.bytes);
+  if (item.kind == Kind::framing && !head_.empty()) {
     wire::ChannelMessage message;
-    *message.mutable_stream_head() = stream_part(std::exchange(unsent_, {}));
+    *message.mutable_stream_head() = pack_part(std::exchange(head_, {}));
     sender_->add(std::move(message));
     hold_at_ = first_page_of_roms(parser_.layout());
   }
@@ -162,8 +160,8 @@ void MirrorDeparture::take(const StreamParser::Item& item) {
   if (item.kind == Kind::framing) return;
   if (!parser_.is_past_pages()) fail_mirror("QEMU's stream has a part that vmroam does not know");
   if (stage_ != Stage::tail) end_pages();
-  append(unsent_, item.bytes);
-  if (unsent_.size() >= kTailPartBytes) send_tail();
+  tail_.add(item.bytes);
+  send_tail();
 }
 
 void MirrorDeparture::take_page(const StreamParser::Item& item) {
@@ -174,7 +172,11 @@ void MirrorDeparture::take_page(const StreamParser::Item& item) {
     if (!item.page().empty()) update_.sweep(item.number, item.page());
     return;
   }
-  if (update_.swept() < mirror_.pages()) update_.sweep_to(mirror_.pages());
+  if (update_.swept() < mirror_.pages()) {
+    update_.sweep_to(mirror_.pages());
+    // On a first visit the ROMs have only just been offered, and must not cross in the guest's pause.
+    await([&] { return stage_ >= Stage::stopped || sender_->has_sent_all(); });
+  }
   if (stage_ == Stage::released) stage_ = Stage::later_passes;
   if (item.number < suspects_.size()) suspects_[item.number] = true;
   const bool is_on_disk =
@@ -194,7 +196,7 @@ void MirrorDeparture::hold() {
       changed_pages_ = count_changed_pages();
       next_count = real_now() + std::max<Duration>(1s, 20 * (real_now() - next_count));
     }
-    if (!is_target_loaded_ && real_now() > began + 5 * kMirrorTargetTimeout)
+    if (!is_target_loaded_ && real_now() > began + 5 * kTargetSilence)
       fail(Failure::unreachable, "the other machine has gone quiet.");
     return is_target_loaded_ && sender_->backlog_bytes() < 2 * channel_.window_bytes() &&
            real_now() > began + kLeastHold;
@@ -247,12 +249,12 @@ void MirrorDeparture::end_pages() {
 }
 
 void MirrorDeparture::send_tail() {
-  if (unsent_.empty()) return;
-  wire::ChannelMessage message;
-  *message.mutable_stream_tail() = stream_part(unsent_);
-  unsent_.clear();
-  sender_->add(std::move(message));
-  await([&] { return sender_->backlog_bytes() < budget_bytes(); });
+  while (std::optional<wire::StreamPart> part = tail_.next()) {
+    wire::ChannelMessage message;
+    *message.mutable_stream_tail() = std::move(*part);
+    sender_->add(std::move(message));
+    await([&] { return sender_->backlog_bytes() < budget_bytes(); });
+  }
 }
 
 // While the guest may stop at any moment, what is under way adds to its pause.
@@ -266,7 +268,9 @@ void MirrorDeparture::listen() {
   if (abandoned_) fail("the move has been given up.");
   for (wire::ChannelMessage message; channel_.receive(message, 0s);) {
     if (!sender_->handle(message) && message.has_loaded()) is_target_loaded_ = true;
+    patience_.renew();
   }
+  patience_.check(sender_->awaits_answer());
   sender_->pump(budget_bytes());
   done_bytes_ = sender_->done_bytes();
   backlog_bytes_ = sender_->backlog_bytes();

@@ -7,6 +7,7 @@
 
 #include "agent/guests/memory_stream.hpp"
 #include "agent/memory/mirror_update.hpp"
+#include "agent/memory/stream_parts.hpp"
 
 namespace vmroam {
 
@@ -26,7 +27,8 @@ class MirrorDeparture {
         mirror_(mirror),
         disk_(disk),
         near_(near),
-        update_(mirror) {}
+        update_(mirror),
+        tail_(mirror) {}
 
   // Returns whether the target has taken the offer. If it has not, or with `awaits_go`, it has said `go` too.
   bool agree(bool awaits_go);
@@ -69,12 +71,13 @@ class MirrorDeparture {
   const GuestRam* ram_ = nullptr;
   bool was_running_ = false;
   std::vector<bool> suspects_;  // These pages of an emulated guest have come again since the first pass.
-  Bytes unsent_;                // It is the head or a part of the tail.
+  Bytes head_;
+  TailPacker tail_;
+  Patience patience_;
   uint64_t hold_at_ = 0, last_number_ = 0;
-  bool is_target_loaded_ = false;
 
   std::atomic<Stage> stage_ = Stage::first_pass;
-  std::atomic<bool> is_swept_ = false, abandoned_ = false;
+  std::atomic<bool> is_swept_ = false, is_target_loaded_ = false, abandoned_ = false;
   std::atomic<unsigned> passes_ = 0;
   std::atomic<uint64_t> done_bytes_ = 0, backlog_bytes_ = 0;
   std::atomic<uint64_t> changed_pages_ = 0;  // About so many have changed while QEMU is held.

@@ -41,12 +41,14 @@ void Warmer::tick() {
   for (const VmId vm : guests) {
     if (const Outcome error = attempt([&] { consider(vm); })) log::debug("no warm memory: {}", error->what());
   }
+  pages_.known().cache.give_way();
   if (pages_.mirrors().is_unused()) return;
   const std::vector<VmId> vms = vms_.ids();
   pages_.mirrors().tidy(vms);
+  const Task require_loop = [&] { runs_.guests(); };
+  pages_.load_mirrors_of_absent_memory(require_loop);
   if (!machine_.config().warm_memory) return;
   // A machine that has just been switched on reads its mirror while the person sits down.
-  const Task require_loop = [&] { runs_.guests(); };
   for (const VmId vm : vms) {
     if (runs_.host_of_guest(vm) != MachineId::none) pages_.mirrors().keep_loaded(vm, require_loop);
   }

@@ -45,6 +45,8 @@ uint64_t Mirror::stored_bytes() const {
   return ::fstat(file_.get(), &facts) == 0 ? static_cast<uint64_t>(facts.st_blocks) * 512 : 0;
 }
 
+bool Mirror::is_empty() const { return ::lseek(file_.get(), 0, SEEK_END) <= offset_of_page(0); }
+
 bool Mirror::is_loaded() const {
   const Lock lock(mutex_);
   return table_.pages() != 0;

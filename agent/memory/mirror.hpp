@@ -4,7 +4,7 @@
 // The file is never synced and never trusted. Its table is made by reading it, and each page that is read again is
 // checked against that. It holds the guest's secrets, and lies beside its disk.
 //
-// One thread at a time may use it. is_loaded() and find() are safe on any other.
+// One thread at a time may use it. is_empty(), is_loaded() and find() are safe on any other.
 #pragma once
 
 #include <sys/uio.h>
@@ -36,6 +36,8 @@ class Mirror {
   void shape(uint64_t pages, const std::optional<TagKey>& key);
   // Returns the space that it takes on the disk.
   uint64_t stored_bytes() const;
+  // Returns whether no page has ever been stored.
+  bool is_empty() const;
 
   bool is_loaded() const;
   // Reads the file to make the table, unless that is there. `between` is called often, and may throw.
@@ -50,6 +52,7 @@ class Mirror {
   PageTag tag_of(ByteView page) const { return tag_of_page(header_.key, page); }
   PageTag tag_at(uint64_t number) const { return table().at(number).tag; }
   uint64_t hash_at(uint64_t number) const { return table().at(number).hash; }
+  uint64_t used_pages() const { return table().used_pages(); }
   uint64_t next_used(uint64_t number, uint64_t end) const { return table().next_used(number, end); }
   std::optional<uint64_t> number_of(uint64_t hash) const { return table().number_of(hash); }
   Digest root();

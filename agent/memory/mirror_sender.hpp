@@ -50,7 +50,8 @@ class MirrorSender {
   // Returns whether every page has been packed, whether all has been sent too, and whether it has been acknowledged.
   bool has_packed_all() const { return owed_pages_ == 0; }
   bool has_sent_all() const { return has_packed_all() && outbox_.empty(); }
-  bool is_idle() const { return has_sent_all() && in_flight_.empty(); }
+  bool is_idle() const { return has_sent_all() && !awaits_answer(); }
+  bool awaits_answer() const { return !in_flight_.empty(); }
 
  private:
   // How a page stands. The peer has a `same` one as we do, once it has taken what is packed.

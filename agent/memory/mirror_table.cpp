@@ -1,6 +1,7 @@
 #include "agent/memory/mirror_table.hpp"
 
 #include <algorithm>
+#include <utility>
 
 namespace vmroam {
 
@@ -17,7 +18,8 @@ void MirrorTable::set(uint64_t number, const Entry& entry) {
   std::unique_ptr<Group>& group = groups_.at(number / kGroupPages);
   if (!group) group = std::make_unique<Group>();
   const bool is_listed = entry.tag == kTagOfZeroes || number_of(entry.hash);
-  group->tags[number % kGroupPages] = entry.tag;
+  used_pages_ += entry.tag != kTagOfZeroes ? 1 : 0;
+  used_pages_ -= std::exchange(group->tags[number % kGroupPages], entry.tag) != kTagOfZeroes ? 1 : 0;
   group->hashes[number % kGroupPages] = entry.hash;
   group->digest.reset();
   if (is_listed) return;

@@ -24,6 +24,8 @@ class MirrorTable {
   explicit MirrorTable(uint64_t pages = 0);
 
   uint64_t pages() const { return groups_.size() * kGroupPages; }
+  // Returns how many are not all zeroes.
+  uint64_t used_pages() const { return used_pages_; }
   Entry at(uint64_t number) const;
   void set(uint64_t number, const Entry& entry);
   // Returns the first page from `number` on that is not all zeroes, or `end` if there is none before that.
@@ -47,6 +49,7 @@ class MirrorTable {
   std::optional<Digest> digest_of(size_t group);
   size_t bucket_of(uint64_t hash) const;
 
+  uint64_t used_pages_ = 0;
   std::vector<std::unique_ptr<Group>> groups_;
   std::vector<std::array<uint32_t, 4>> buckets_;  // They hold pages' numbers, and are not told when a page changes.
 };

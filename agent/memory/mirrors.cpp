@@ -3,19 +3,26 @@
 #include <charconv>
 #include <filesystem>
 
+#include "agent/memory/page_cache.hpp"
 #include "common/os/event_loop.hpp"
-#include "common/os/file_system.hpp"
 #include "common/units.hpp"
 
 namespace vmroam {
 namespace {
 
 constexpr uint64_t kMirrorExtraBytes = 512 * kMiB;
-// A mirror leaves this much of the disk to the store, which has the better claim.
-constexpr uint64_t kMirrorLeavesBytes = kGiB;
+// The other side of a switch waits for longer than this.
+constexpr Duration kLongestMirrorWait = 2min;
 constexpr Duration kMirrorStaysLoaded = 1h;
 // A mirror gives way to another only after so long, so that two guests that do not both fit never take turns.
 constexpr Duration kMirrorStays = 24h;
+
+void await_release(std::condition_variable& released, std::unique_lock<std::mutex>& lock, const Task& between) {
+  released.wait_for(lock, 50ms);
+  lock.unlock();
+  between();
+  lock.lock();
+}
 
 }  // namespace
 
@@ -23,8 +30,16 @@ uint64_t mirror_pages_for(uint64_t memory_bytes) {
   return round_up(memory_bytes + kMirrorExtraBytes, kGroupPages * kPageBytes) / kPageBytes;
 }
 
-Mirrors::Mirrors(std::string directory, uint64_t capacity_bytes, std::function<void(uint64_t)> room_changed)
-    : directory_(std::move(directory)), room_changed_(std::move(room_changed)), capacity_bytes_(capacity_bytes) {
+void require_timely_mirror(Instant began) {
+  if (real_now() > began + kLongestMirrorWait) fail("the disk takes too long to read it");
+}
+
+Mirrors::Mirrors(FileSystem& files, std::string directory, uint64_t capacity_bytes,
+                 std::function<void(uint64_t)> room_changed)
+    : files_(files),
+      directory_(std::move(directory)),
+      room_changed_(std::move(room_changed)),
+      capacity_bytes_(capacity_bytes) {
   real_file_system().make_directory(directory_);
   for (const std::string& name : real_file_system().list(directory_)) {
     uint64_t id = 0;
@@ -44,9 +59,13 @@ uint64_t Mirrors::taken_bytes() const {
   return bytes;
 }
 
+// A mirror stays empty if no peer keeps one. All pages then go through the cache, which needs the room.
 uint64_t Mirrors::room_bytes() const {
   const Lock lock(mutex_);
-  return capacity_bytes_ - std::min(capacity_bytes_, taken_bytes());
+  uint64_t room = capacity_bytes_;
+  for (const auto& [vm, slot] : slots_)
+    room -= slot.leased->mirror.is_empty() ? 0 : std::min(room, slot.pages * kPageBytes);
+  return room;
 }
 
 void Mirrors::remove_while(const std::function<bool(VmId)>& is_to_go) {
@@ -76,6 +95,7 @@ void Mirrors::tidy(const std::vector<VmId>& vms) {
   const auto is_gone = [&](VmId vm) { return std::ranges::count(vms, vm) == 0; };
   remove_while(is_gone);
   remove_while([&](VmId) { return mutex_.assert_held(), taken_bytes() > capacity_bytes_; });
+  remove_while([&](VmId) { return files_.free_bytes(directory_) < kLeftToStoreBytes; });
   std::erase_if(refusals_, [&](const auto& refusal) { return is_gone(refusal.first); });
   for (auto& [vm, slot] : slots_) {
     if (!slot.is_leased && real_now() - slot.last_needed > kMirrorStaysLoaded) slot.leased->mirror.unload();
@@ -106,9 +126,9 @@ std::string Mirrors::make_room(VmId vm, uint64_t pages) {
     return fmt::format("its mirror takes up to {}, and other VMs' have too much of memory_cache",
                        format_size(size_bytes));
   const uint64_t stored = exists ? slots_.at(vm).leased->mirror.stored_bytes() : 0;
-  if (real_file_system().free_bytes(directory_) + stored >= size_bytes + kMirrorLeavesBytes) return "";
+  if (files_.free_bytes(directory_) + stored >= size_bytes + kLeftToStoreBytes) return "";
   remove_while([&](VmId other) { return other == vm; });
-  return fmt::format("its mirror needs {} of free space in {}", format_size(size_bytes + kMirrorLeavesBytes),
+  return fmt::format("its mirror needs {} of free space in {}", format_size(size_bytes + kLeftToStoreBytes),
                      directory_);
 }
 
@@ -127,10 +147,7 @@ Mirrors::Lease Mirrors::lease(VmId vm, uint64_t pages, const std::optional<TagKe
   Lock lock(mutex_);
   while (slots_.contains(vm) && slots_.at(vm).is_leased) {
     slots_.at(vm).leased->is_wanted = true;
-    released_.wait_for(lock, 50ms);
-    lock.unlock();
-    between();
-    lock.lock();
+    await_release(released_, lock, between);
   }
   if (std::string refusal = make_room(vm, pages); !refusal.empty()) {
     if (capacity_bytes_ != 0) refusals_[vm] = std::move(refusal);
@@ -153,6 +170,8 @@ std::map<VmId, std::string> Mirrors::refusals() const {
 
 void Mirrors::keep_loaded(VmId vm, const Task& between) {
   Lock lock(mutex_);
+  while (slots_.contains(vm) && slots_.at(vm).is_leased && !slots_.at(vm).leased->mirror.is_loaded())
+    await_release(released_, lock, between);
   const auto found = slots_.find(vm);
   if (found == slots_.end()) return;
   found->second.last_needed = real_now();

@@ -7,12 +7,16 @@
 
 #include "agent/memory/mirror.hpp"
 #include "common/model/ids.hpp"
+#include "common/os/file_system.hpp"
 #include "common/os/loop.hpp"
 
 namespace vmroam {
 
 // Returns the pages of the mirror of a guest with that much main memory. Its video memory and ROMs go there too.
 uint64_t mirror_pages_for(uint64_t memory_bytes);
+
+// Throws if a switch that began then has waited so long for its mirror that it should go without.
+void require_timely_mirror(Instant began);
 
 class Mirrors {
  public:
@@ -25,8 +29,10 @@ class Mirrors {
   // The sole use of a loaded mirror, for as long as this lasts.
   using Lease = std::shared_ptr<Leased>;
 
-  // Finds the mirrors in `directory`. `room_changed` gets the part of the capacity that they leave.
-  Mirrors(std::string directory, uint64_t capacity_bytes, std::function<void(uint64_t)> room_changed);
+  // Finds the mirrors in `directory`, and asks `files` only for the free space there. `room_changed` gets the part of
+  // the capacity that they leave.
+  Mirrors(FileSystem& files, std::string directory, uint64_t capacity_bytes,
+          std::function<void(uint64_t)> room_changed);
   void resize(uint64_t capacity_bytes);
   uint64_t room_bytes() const;
 
@@ -37,7 +43,7 @@ class Mirrors {
   // Returns why VMs have had to do without.
   std::map<VmId, std::string> refusals() const;
 
-  // Loads the VM's mirror if it has one, and keeps it so for an hour.
+  // Loads the VM's mirror if it has one, and keeps it so for an hour. It waits for any other who is loading it.
   void keep_loaded(
       VmId vm, const Task& between = [] {});
   // Returns whether no VM has a mirror here, or has been refused one.
@@ -46,7 +52,8 @@ class Mirrors {
   std::vector<VmId> unloaded() const;
   // Does what Mirror::find() does, in all that are loaded.
   bool find(uint64_t hash, ByteSpan page) const;
-  // Removes the mirrors of all but these VMs and those beyond the capacity, and unloads those that nobody needs.
+  // Removes the mirrors of all but these VMs and those for which there is no longer room, and unloads those that nobody
+  // needs.
   void tidy(const std::vector<VmId>& vms);
 
  private:
@@ -63,6 +70,7 @@ class Mirrors {
   std::string make_room(VmId vm, uint64_t pages) REQUIRES(mutex_);
   Lease take(VmId vm, Slot& slot) REQUIRES(mutex_);
 
+  FileSystem& files_;
   const std::string directory_;
   const std::function<void(uint64_t)> room_changed_;
   mutable Mutex mutex_;

@@ -9,6 +9,7 @@ namespace {
 
 // Half as many buckets as slots leaves the table half empty.
 constexpr uint64_t kSlotsPerBucket = HashTable::kSlotsPerBucket / 2;
+constexpr uint64_t kPagesPerSpaceCheck = 256;
 
 std::unique_ptr<File> open_ring(FileSystem& files, const std::string& directory) {
   files.make_directory(directory);
@@ -18,7 +19,9 @@ std::unique_ptr<File> open_ring(FileSystem& files, const std::string& directory)
 }  // namespace
 
 PageCache::PageCache(FileSystem& files, const std::string& directory, uint64_t capacity_bytes)
-    : ring_(open_ring(files, directory)),
+    : files_(files),
+      directory_(directory),
+      ring_(open_ring(files, directory)),
       table_(files, directory + "/hashes"),
       slots_(table_.buckets() * kSlotsPerBucket),
       count_(table_.mark()) {
@@ -31,6 +34,10 @@ void PageCache::resize(uint64_t capacity_bytes) {
 }
 
 void PageCache::clear() { reset(slots_); }
+
+void PageCache::give_way() {
+  if (ring_->size_bytes() != 0 && files_.free_bytes(directory_) < kLeftToStoreBytes) clear();
+}
 
 void PageCache::reset(uint64_t slots) {
   const Lock lock(writing_);
@@ -58,6 +65,8 @@ void PageCache::keep(uint64_t hash, ByteView page) {
     return;
   attempt([&] {
     writing_.assert_held();
+    if (count_ < slots_ && count_ % kPagesPerSpaceCheck == 0 && files_.free_bytes(directory_) < 2 * kLeftToStoreBytes)
+      return;
     ring_->write(count_ % slots_ * kPageBytes, page);
     table_.insert(hash, ++count_);
   });

@@ -8,6 +8,9 @@
 
 namespace vmroam {
 
+// Caches of memory leave this much of the disk to the store, which has the better claim.
+constexpr uint64_t kLeftToStoreBytes = kGiB;
+
 class PageCache {
  public:
   PageCache(FileSystem& files, const std::string& directory, uint64_t capacity_bytes);
@@ -15,6 +18,8 @@ class PageCache {
   // Sets the capacity; 0 turns the cache off. Another size empties it.
   void resize(uint64_t capacity_bytes);
   void clear();
+  // Empties it if the disk is short of space. It stops growing well before that.
+  void give_way();
   bool is_enabled() const { return slots_ != 0; }
 
   // Fills `page` with one that has this XXH3, or returns false. The caller must prove that it is the page that it
@@ -28,6 +33,8 @@ class PageCache {
  private:
   void reset(uint64_t slots);
 
+  FileSystem& files_;
+  const std::string directory_;
   const std::unique_ptr<File> ring_;
   HashTable table_;  // It gives each page's count, from 1.
   std::atomic<uint64_t> slots_ = 0;

@@ -4,30 +4,33 @@
 
 namespace vmroam {
 
-PageStores::PageStores(const Store& store, HashIndex& hashes, const std::string& directory, uint64_t capacity_bytes)
+PageStores::PageStores(const Store& store, HashIndex& hashes, FileSystem& files, const std::string& directory,
+                       uint64_t capacity_bytes)
     : store_(store),
-      mirrors_(directory, capacity_bytes, [this](uint64_t room_bytes) { cache_.resize(room_bytes); }),
-      cache_(real_file_system(), directory, mirrors_.room_bytes()),
+      mirrors_(files, directory, capacity_bytes, [this](uint64_t room_bytes) { cache_.resize(room_bytes); }),
+      cache_(files, directory, mirrors_.room_bytes()),
       known_{hashes, cache_} {
   hashes.elsewhere = std::bind_front(&PageStores::find, this);
 }
 
-// Saved memory that is on its way here is mostly in its mirror, which must serve also just after the agent has started.
-void PageStores::load_mirrors_of_absent_memory() {
+void PageStores::load_mirrors_of_absent_memory(const Task& between) {
   for (const VmId vm : mirrors_.unloaded()) {
     const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
     const auto is_absent_memory = [&](const Volume& volume) {
       return volume.kind == VolumeKind::memory && !store_.absent({vm, latest}, volume.range(), 1).empty();
     };
-    if (latest && std::ranges::any_of(latest->layout().volumes, is_absent_memory))
-      attempt([&] { mirrors_.keep_loaded(vm); });
+    if (latest && std::ranges::any_of(latest->layout().volumes, is_absent_memory)) mirrors_.keep_loaded(vm, between);
   }
 }
 
+// A mirror must serve also just after the agent has started. One that is slow to read is left to the warmer.
 bool PageStores::find(uint64_t hash, ByteSpan page) {
   if (const Instant now = real_now(); now >= next_check_.load()) {
-    load_mirrors_of_absent_memory();
-    next_check_ = now + 100ms;
+    const Task require_quick = [&] {
+      if (real_now() > now + 10s) fail("it takes too long");
+    };
+    const bool has_failed = attempt([&] { load_mirrors_of_absent_memory(require_quick); }).has_value();
+    next_check_ = now + (has_failed ? Duration(10min) : Duration(100ms));
   }
   return mirrors_.find(hash, page) || cache_.find(hash, page);
 }

@@ -14,16 +14,19 @@ class PageStores {
 
   // The mirrors and the cache share `capacity_bytes` in `directory`. It also lets `hashes` find a disk's blocks in
   // both. Make it before the loop runs.
-  PageStores(const Store& store, HashIndex& hashes, const std::string& directory, uint64_t capacity_bytes);
+  PageStores(const Store& store, HashIndex& hashes, FileSystem& files, const std::string& directory,
+             uint64_t capacity_bytes);
 
   const KnownPages& known() const { return known_; }
   Mirrors& mirrors() { return mirrors_; }
+
+  // Saved memory that is on its way here is mostly in its mirror. This loads those, and calls `between` meanwhile.
+  void load_mirrors_of_absent_memory(const Task& between);
 
   // Waits up to `timeout` for whoever else is sending this guest's pages to that peer.
   LockedHistory history_of(VmId vm, MachineId peer, Duration timeout);
 
  private:
-  void load_mirrors_of_absent_memory();
   bool find(uint64_t hash, ByteSpan page);
 
   const Store& store_;

@@ -1,6 +1,7 @@
 // What comes from a disk, or from QEMU: the log, and a guest's memory.
 #include "agent/memory/mirror_feed.hpp"
 #include "agent/memory/mirror_receiver.hpp"
+#include "agent/memory/stream_parts.hpp"
 #include "agent/store/compactor.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/moving.pb.h"
@@ -121,10 +122,19 @@ FuzzTarget mirror_target() {
     static const TemporaryFolder folder;
     if (input.empty()) return;
     const ByteView head = input.subspan(1).first(std::min<size_t>(input[0], input.size() - 1));
-    const auto pages = parse<wire::MirrorPages>(text_of(input.subspan(1 + head.size())), "pages");
+    const std::string_view message = text_of(input.subspan(1 + head.size()));
     Mirror mirror(folder.path + "/mirror");
     mirror.shape(2 * kGroupPages, std::nullopt);
     mirror.load();
+    TailPacker packer(mirror);
+    packer.add(input);
+    packer.end();
+    Bytes tail;
+    while (const std::optional<wire::StreamPart> part = packer.next()) append(tail, unpack_part(*part, mirror));
+    invariant(std::ranges::equal(tail, input), "a tail arrives as it was");
+    attempt([&] { unpack_part(parse<wire::StreamPart>(message, "a part"), mirror); });
+
+    const auto pages = parse<wire::MirrorPages>(message, "pages");
     MirrorFeed feed(mirror, {head.begin(), head.end()});
     Bytes room(16 * kPageBytes);
     feed.fill(room);

@@ -1,13 +1,18 @@
 """Switches that cost only what has changed, and what keeps them right."""
 
 import json
+import os
+import signal
 import socket
+import time
+import zlib
 
 import pytest
 
+from tests.support.browsing import BrowsingGuest
 from tests.support.data import noise
 from tests.support.fleet import WAN, MiB, Profile, until
-from tests.support.guest import start_libvirt, virsh
+from tests.support.guest import qemu_pid, start_libvirt, virsh
 from tests.support.system_libvirt import start_system_libvirt
 from tests.system.desktop import Desktop
 from tests.system.handover import STIR_MEMORY, differences
@@ -151,3 +156,68 @@ def test_progress_knows_early_how_much_will_cross(fleet, pair):
     crossed = link.sent(0)
     middle = [each for each in seen if crossed / 4 < each["done"] < crossed * 3 / 4]
     assert middle and all(0.5 < (each["total"] - each["done"]) / (crossed - each["done"]) < 2 for each in middle)
+
+
+@pytest.mark.long
+@needs_root("the browsing guest")
+def test_a_desktops_screen_arrives_whole_and_hardly_crosses(fleet, pair):
+    home, work = pair
+    start_libvirt(*pair)
+    guest = BrowsingGuest(fleet)
+    home("import", "desk", "--xml", guest.xml)
+    home("resume", "desk")
+    guest.await_windows(home)
+
+    def screen(machine):
+        virsh(machine, "screenshot", "desk", "screen")
+        return (machine.folder / "screen").read_bytes()
+
+    virsh(home, "suspend", "desk")
+    picture = screen(home)
+    for machine in (work, home):
+        machine("resume", "desk")
+        machine("sync", "desk")
+    link = fleet.separate([home], [work], WAN)
+    work("resume", "desk")
+    assert link.sent(0) < 40_000 < len(zlib.compress(picture))
+    assert screen(work) == picture
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("memory_cache", ["12G", "0"])
+def test_a_guest_goes_on_where_it_was_if_the_targets_qemu_stops_reading(fleet, pair, memory_cache):
+    home, work = pair
+    start_libvirt(*pair)
+    for machine in pair:
+        machine("config", "set", "warm_memory", "false")
+        machine("config", "set", "memory_cache", memory_cache)
+    desktop = Desktop(home)
+    desktop.shell(MAKE_NOISE)
+    link = fleet.separate([home], [work], WAN)
+    moving = work.begin("resume", "desk")
+    until(lambda: link.sent(0) > 6 * MiB, "the guest is on its way", 60)
+    qemu = qemu_pid(work)
+    os.kill(qemu, signal.SIGSTOP)
+    query = ("qemu-monitor-command", "desk", '{"execute": "query-migrate"}')
+    until(lambda: '"active"' not in virsh(home, *query) or time.sleep(1), "the source has given up", 240)
+    os.kill(qemu, signal.SIGCONT)
+    assert "stopped taking" in moving.communicate()[1]
+    desktop.runs_on(home)
+    desktop.finish(home)
+
+
+@pytest.mark.long
+def test_a_peer_that_always_refuses_brings_on_no_rounds_for_the_others(fleet):
+    home, work, laptop = machines = [fleet.stranger(name) for name in ("home", "work", "laptop")]
+    home.env["VMROAM_LOG"] = "debug"
+    for machine in machines:
+        machine.enter(home)
+    start_libvirt(*machines)
+    laptop("config", "set", "warm_memory", "false")
+    Desktop(home)
+
+    def rounds_after_refusals(count):
+        until(lambda: home.log().count("no warm memory for laptop") >= count, "the laptop has been asked", 120)
+        return home.log().count(": warm memory for work")
+
+    assert rounds_after_refusals(2) == rounds_after_refusals(3) > 0

@@ -6,8 +6,9 @@
 #include "agent/memory/mirror_feed.hpp"
 #include "agent/memory/mirror_receiver.hpp"
 #include "agent/memory/mirror_update.hpp"
-#include "agent/memory/mirrors.hpp"
 #include "agent/memory/page_sample.hpp"
+#include "agent/memory/page_stores.hpp"
+#include "agent/memory/stream_parts.hpp"
 #include "tests/support/migration.hpp"
 #include "tests/support/temporary_folder.hpp"
 
@@ -221,11 +222,16 @@ TEST_CASE("mirrors keep to their capacity, leave the rest to the cache, and go w
   constexpr VmId kOne{1}, kTwo{2};
   uint64_t room = 0;
   std::optional<Mirrors> mirrors;
-  const auto start = [&] { mirrors.emplace(folder.path, 3 * kMiB / 2, [&](uint64_t bytes) { room = bytes; }); };
+  const auto start = [&] {
+    mirrors.emplace(real_file_system(), folder.path, 3 * kMiB / 2, [&](uint64_t bytes) { room = bytes; });
+  };
   const auto files = [&] { return real_file_system().list(folder.path).size(); };
   start();
   const Bytes page(kPageBytes, 1);
+  mirrors->lease(kOne, kPages, std::nullopt);
+  CHECK(room == 3 * kMiB / 2);
   mirrors->lease(kOne, kPages, std::nullopt)->mirror.write(3, page);
+  mirrors->tidy({kOne});
   CHECK(room == kMiB / 2);
   CHECK_FALSE(mirrors->lease(kTwo, kPages, std::nullopt));
   CHECK(mirrors->refusals().at(kTwo).find("memory_cache") != std::string::npos);
@@ -246,6 +252,106 @@ TEST_CASE("mirrors keep to their capacity, leave the rest to the cache, and go w
   mirrors->tidy({kOne});
   CHECK(files() == 0);
   CHECK(room == 3 * kMiB / 2);
+}
+
+TEST_CASE("mirrors and the cache of pages leave a disk that runs short to the store") {
+  const TemporaryFolder folder;
+  Side side;
+  MemoryFileSystem files(1);
+  PageStores pages(side.store, side.index, files, folder.path, 16 * kMiB);
+  pages.mirrors().lease(VmId{1}, kGroupPages, std::nullopt)->mirror.write(3, Bytes(kPageBytes, 1));
+  pages.mirrors().tidy({VmId{1}});
+  Random random(1);
+  Bytes found(kPageBytes);
+  const auto keep_new_pages = [&] {
+    Bytes page;
+    for (int count = 0; count < 300; ++count)
+      page = random.bytes(kPageBytes), pages.known().cache.keep(checksum(page), page);
+    return checksum(page);
+  };
+  const uint64_t early = keep_new_pages();
+  const auto tidy_with = [&](uint64_t free_bytes) {
+    files.reported_free_bytes = free_bytes;
+    pages.known().cache.give_way();
+    pages.mirrors().tidy({VmId{1}});
+  };
+
+  tidy_with(3 * kGiB / 2);
+  CHECK_FALSE(pages.known().cache.find(keep_new_pages(), found));
+  CHECK(pages.known().cache.find(early, found));
+  CHECK(real_file_system().list(folder.path).size() == 1);
+  tidy_with(kGiB / 2);
+  CHECK_FALSE(pages.known().cache.find(early, found));
+  CHECK(real_file_system().list(folder.path).empty());
+}
+
+TEST_CASE("a search loads a mirror only for saved memory that is on its way here") {
+  const TemporaryFolder folder;
+  const Bytes page(kPageBytes, 1);
+  Side home;
+  Side work;
+  PageStores pages(work.store, work.index, real_file_system(), folder.path, 16 * kMiB);
+  Mirrors::Lease lease = pages.mirrors().lease(VmId{1}, kGroupPages, std::nullopt);
+  lease->mirror.write(3, page);
+  lease->mirror.unload();
+  lease.reset();
+
+  bool is_memory = false;
+  SUBCASE("a disk") {}
+  SUBCASE("saved memory") { is_memory = true; }
+  home.store.open_head(VmId{1}, {}, Layout());
+  home.store.put_volume(VmId{1}, "volume", is_memory ? VolumeKind::memory : VolumeKind::disk, page);
+  work.store.pin(VmId{1}, kLatestPin, home.store.cut(VmId{1}, {}));
+  Bytes found(kPageBytes);
+  CHECK(work.index.find(checksum(page), found) == is_memory);
+}
+
+// Adds a picture as a virtio video card saves it. The guest's pages from `first` on back it.
+void add_picture(Bytes& tail, ByteView pixels, uint64_t first) {
+  const uint64_t pieces = pixels.size() / kPageBytes + 1;
+  for (const uint64_t word : {uint64_t{7}, uint64_t{250}, uint64_t{pixels.size() / 1000}, uint64_t{2}, pieces})
+    append_big_endian(tail, word, 4);
+  for (uint64_t piece = 0; piece < pieces; ++piece) {
+    append_big_endian(tail, (first + piece) * kPageBytes, 8);
+    append_big_endian(tail, kPageBytes, 4);
+  }
+  append(tail, pixels);
+}
+
+TEST_CASE("the pictures in a stream's tail cross as pages of the mirror, however the tail is cut") {
+  for (uint64_t seed = 0; seed < 10; ++seed) {
+    CAPTURE(seed);
+    Random random(seed);
+    MirrorSide side;
+    const Bytes memory = random.bytes(side.mirror.pages() * kPageBytes);
+    for (uint64_t number = 0; number < side.mirror.pages(); ++number)
+      side.mirror.write(number, ByteView(memory).subspan(number * kPageBytes, kPageBytes));
+    Bytes tail;
+    for (int count = 0; count < 4; ++count) {
+      tail.resize(tail.size() + random.below(300'000));
+      const uint64_t first = random.below(50);
+      add_picture(tail, ByteView(memory).subspan(first * kPageBytes, random.between(300, 800) * 1000), first);
+      ++tail[tail.size() - random.between(1, 300'000)];  // the guest has drawn there since
+    }
+
+    TailPacker packer(side.mirror);
+    Bytes arrived;
+    size_t crossed = 0;
+    const auto send = [&] {
+      while (const std::optional<wire::StreamPart> part = packer.next()) {
+        crossed += part->ByteSizeLong();
+        append(arrived, unpack_part(*part, side.mirror));
+      }
+    };
+    for (size_t at = 0, size = 0; at < tail.size(); at += size, send()) {
+      size = std::min<size_t>(random.between(1, 400'000), tail.size() - at);
+      packer.add(ByteView(tail).subspan(at, size));
+    }
+    packer.end();
+    send();
+    REQUIRE((arrived == tail));
+    CHECK(crossed < tail.size() / 20);
+  }
 }
 
 TEST_CASE("a compressor's parts can each have another level") {
