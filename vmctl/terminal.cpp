@@ -11,6 +11,7 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kQuietStart = 200ms;
+constexpr Duration kStall = 1s;
 constexpr size_t kBarColumns = 24;
 
 }  // namespace
@@ -31,9 +32,10 @@ void Terminal::progress(const std::string& label, uint64_t done, uint64_t total)
   const Instant now = real_now();
   const bool is_new = std::exchange(label_, label) != label;
   if (is_new) label_since_ = now;
-  // The rate is taken from when the total became known, until the last step forward.
+  // The rate is taken from when the total became known, until the last step forward unless it has stalled.
   if (!std::exchange(has_total_, total != 0) || is_new) first_ = last_ = {now, done};
   if (done != last_.done) last_ = {now, done};
+  const Duration span = (now - last_.time > kStall ? now : last_.time) - first_.time;
   const Duration elapsed = now - label_since_;
   if (!shows_progress_ || elapsed < kQuietStart) return;
   std::string line = printable(label);
@@ -44,11 +46,10 @@ void Terminal::progress(const std::string& label, uint64_t done, uint64_t total)
     const auto filled = static_cast<size_t>(static_cast<double>(done) / static_cast<double>(total) * kBarColumns);
     line += fmt::format(" [{:#<{}}{:.<{}}] {} of {}", "", filled, "", kBarColumns - filled, format_size(done),
                         format_size(total));
-    if (done > first_.done && last_.time - first_.time >= kQuietStart) {
+    if (done > first_.done && span >= kQuietStart) {
       const double share_left = static_cast<double>(total - done) / static_cast<double>(done - first_.done);
-      line += fmt::format(
-          ", {} left",
-          format_duration(from_seconds(std::clamp(seconds_in(last_.time - first_.time) * share_left, 1.0, 1e7))));
+      line +=
+          fmt::format(", {} left", format_duration(from_seconds(std::clamp(seconds_in(span) * share_left, 1.0, 1e7))));
     }
   }
   fmt::print(stderr, "\r{}\033[K", line.substr(0, terminal_columns(STDERR_FILENO) - 1));

@@ -147,18 +147,21 @@ class LibvirtGuest final : public DrivenGuest {
 
 class LoadingQemu final : public LoadingGuest {
  public:
-  LoadingQemu(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon,
+  LoadingQemu(Hypervisor& hypervisor, VmId vm, std::string path, const std::string& xml, Task abandon,
               const KnownPages& known_pages, std::unique_ptr<MirrorArrival> arrival, Reporter& reporter)
       : arrival_(std::move(arrival)),
-        loader_(hypervisor, std::move(path), xml, std::move(abandon)),
+        loader_(
+            hypervisor, std::move(path), xml, std::move(abandon), [&hypervisor, vm] { return hypervisor.find(vm); },
+            reporter),
         known_pages_(known_pages) {
-    loader_.start(reporter);
+    loader_.start();
   }
 
   void feed(const MemoryBatch& batch) override { loader_.feed(batch.joined()); }
   void finish() override { loader_.finish(); }
 
   void receive_memory(Channel& channel, Reporter& reporter) override {
+    loader_.limit_silence(kTargetSilence + 15s);
     if (arrival_ && arrival_->load(loader_, reporter)) return;
     PageReceiver receiver(channel, known_pages_, [&](const MemoryBatch& batch) { loader_.feed(batch.joined()); });
     wire::Progress progress;
@@ -210,7 +213,7 @@ std::unique_ptr<LoadingGuest> LibvirtDriver::begin_loading(const Arrival& arriva
   firmware_.prepare(vm, arrival.checkpoint, domain.firmware);
   // A QEMU that waits for a block gives up when it loses its disk.
   const Task abandon = [this, vm] { runs_.cut_off(vm); };
-  return std::make_unique<LoadingQemu>(hypervisor_, fmt::format("{}/memory-{:016x}", paths_.run, number(vm)),
+  return std::make_unique<LoadingQemu>(hypervisor_, vm, fmt::format("{}/memory-{:016x}", paths_.run, number(vm)),
                                        domain.xml, abandon, pages_.known(), std::move(early), reporter);
 }
 

@@ -7,11 +7,14 @@
 #include <sys/stat.h>
 #include <sys/uio.h>
 
+#include "common/os/event_loop.hpp"
+
 namespace vmroam {
 namespace {
 
 constexpr std::array<uint8_t, 4> kStreamMagic = {'Q', 'E', 'V', 'M'};
 constexpr unsigned kMaxOpenings = 16;
+constexpr Duration kGivingUpTime = 10s;
 constexpr size_t kFifoBytes = kMiB;
 constexpr size_t kInPlaceBytes = 256 * kKiB;
 // A part is written again only after more than the FIFO holds has gone in behind it, so QEMU has read it by then.
@@ -49,18 +52,29 @@ class Loader::Fifo {
   Descriptor fd_;
 };
 
-Loader::Loader(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon)
-    : path_(std::move(path)), header_(save_file_header(xml)), abandon_(std::move(abandon)) {
+Loader::Loader(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon, Find find,
+               Reporter& reporter)
+    : hypervisor_(hypervisor),
+      find_(std::move(find)),
+      reporter_(reporter),
+      path_(std::move(path)),
+      header_(save_file_header(xml)),
+      abandon_(std::move(abandon)) {
   offer_next();
-  restoring_ = std::async(std::launch::async, [this, &hypervisor, xml] { hypervisor.restore(path_, xml); });
+  restoring_ = std::async(std::launch::async, [this, xml] { hypervisor_.restore(path_, xml); });
 }
 
-// A QEMU that is still waiting finds the end of its stream, and gives up.
+// A QEMU that is still waiting finds the end of its stream, and gives up. One that hangs is ended.
 Loader::~Loader() {
   ::unlink(path_.c_str());
   opened_.reset();
   next_.reset();
-  if (restoring_.valid()) attempt(abandon_);
+  if (!restoring_.valid()) return;
+  attempt(abandon_);
+  if (restoring_.wait_for(kGivingUpTime) == std::future_status::ready) return;
+  attempt([&] {
+    if (const std::optional<Guest> guest = find_()) guest->force_off();
+  });
 }
 
 // Whoever opens it takes the first byte, which tells us so, and then waits for the rest.
@@ -72,7 +86,7 @@ void Loader::offer_next() {
   if (::symlink(next_->path().c_str(), path_.c_str()) != 0) fail_system("create", path_);
 }
 
-void Loader::start(Reporter& reporter) {
+void Loader::start() {
   while (!opened_ || !opened_->has_been_read()) {
     if (next_->has_been_read()) {
       opened_ = std::move(next_);
@@ -81,7 +95,7 @@ void Loader::start(Reporter& reporter) {
       put(*opened_, kStreamMagic);
     }
     check(2ms);
-    reporter.progress("starting QEMU", 0, 0);
+    reporter_.progress("starting QEMU", 0, 0);
   }
 }
 
@@ -118,14 +132,19 @@ void Loader::check(Duration wait) {
 }
 
 void Loader::put(const Fifo& fifo, ByteView bytes, bool in_place) {
-  while (!bytes.empty()) {
+  for (Instant last_read = real_now(); !bytes.empty();) {
     const iovec lent{const_cast<uint8_t*>(bytes.data()), bytes.size()};
     ssize_t written = in_place ? ::vmsplice(fifo.fd(), &lent, 1, SPLICE_F_NONBLOCK) : -1;
     if (written < 0 && (!in_place || errno != EAGAIN)) written = ::write(fifo.fd(), bytes.data(), bytes.size());
     if (written < 0 && errno != EAGAIN) fail_system("write to", fifo.path());
     bytes = bytes.subspan(static_cast<size_t>(std::max<ssize_t>(written, 0)));
-    if (pollfd request{.fd = fifo.fd(), .events = POLLOUT, .revents = 0}; written < 0 && ::poll(&request, 1, 50) == 0)
-      check(0s);
+    if (written > 0) last_read = real_now();
+    if (pollfd request{.fd = fifo.fd(), .events = POLLOUT, .revents = 0}; written > 0 || ::poll(&request, 1, 50) != 0)
+      continue;
+    check(0s);
+    const Duration silence = real_now() - last_read;
+    if (silence_limit_ && silence > *silence_limit_) fail("QEMU has stopped taking the guest's memory.");
+    if (silence > 2s) reporter_.progress("waiting for QEMU", 0, 0);
   }
 }
 

@@ -16,15 +16,20 @@ namespace vmroam {
 
 class Loader {
  public:
-  // Has libvirt restore the domain `xml` from a link at `path`. `abandon` is called
-  // if this ends before the guest is whole, to free a QEMU that waits for something else.
-  Loader(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon);
+  // Returns the domain that is being restored, if it is there.
+  using Find = std::function<std::optional<Guest>()>;
+
+  // Has libvirt restore the domain `xml` from a link at `path`. `abandon` is called if this ends before the guest
+  // is whole, to free a QEMU that waits for something else. `reporter` must outlast this.
+  Loader(Hypervisor& hypervisor, std::string path, const std::string& xml, Task abandon, Find find, Reporter& reporter);
   Loader(const Loader&) = delete;
   Loader& operator=(const Loader&) = delete;
   ~Loader();
 
   // Returns when QEMU has been set up, with a CPU and devices that fit, and reads its stream.
-  void start(Reporter& reporter);
+  void start();
+  // From now on, feeding fails if QEMU reads nothing for so long.
+  void limit_silence(Duration limit) { silence_limit_ = limit; }
   // Gives QEMU the next part of its stream.
   void feed(ByteView bytes);
   // Does the same with no copy. `write` gets room for it, and returns how many bytes it has put there.
@@ -39,6 +44,10 @@ class Loader {
   void check(Duration wait);
   void put(const Fifo& fifo, ByteView bytes, bool in_place = false);
 
+  Hypervisor& hypervisor_;
+  const Find find_;
+  Reporter& reporter_;
+  std::optional<Duration> silence_limit_;
   const std::string path_;
   const Bytes header_;
   const Task abandon_;

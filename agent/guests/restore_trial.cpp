@@ -54,8 +54,9 @@ void RestoreTrial::save_and_restore(const std::string& name) {
   const std::string xml = guest.xml();
   guest.force_off();
 
-  Loader loader(hypervisor_, paths_.run + "/memory-trial", xml, [] {});
-  loader.start(reporter);
+  Loader loader(
+      hypervisor_, paths_.run + "/memory-trial", xml, [] {}, [&] { return hypervisor_.find_named(name); }, reporter);
+  loader.start();
   for (const MemoryBatch& batch : memory) loader.feed(batch.joined());
   loader.finish();
   const std::optional<Guest> restored = hypervisor_.find_named(name);

@@ -46,7 +46,7 @@ void Warmer::tick() {
   const std::vector<VmId> vms = vms_.ids();
   pages_.mirrors().tidy(vms);
   const Task require_loop = [&] { runs_.guests(); };
-  pages_.load_mirrors_of_absent_memory(require_loop);
+  pages_.finish_slow_loads(require_loop);
   if (!machine_.config().warm_memory) return;
   // A machine that has just been switched on reads its mirror while the person sits down.
   for (const VmId vm : vms) {
@@ -214,7 +214,8 @@ void Warmer::receive_round(VmId vm, const wire::MirrorOffer& offer, Channel& cha
 }
 
 void Warmer::receive_pages(Channel& channel) {
-  if (!machine_.config().warm_memory || !pages_.known().cache.is_enabled()) fail("warm memory is turned off there");
+  if (!machine_.config().warm_memory || !pages_.known().cache.takes_pages())
+    fail("warm memory is turned off there, or has no room");
   PageReceiver receiver(channel, pages_.known(), [](const MemoryBatch&) {});
   for (wire::ChannelMessage message; channel.receive(message, kSenderSilence) && receiver.handle(message);)
     pages_.known().cache.save_position();

@@ -84,7 +84,8 @@ std::string Guests::supervise(VmId vm, const Run& run, const Guest& guest) {
   if (unstall) watched.next_unstall = real_now() + kUnstallGap;
   const bool is_new = watched.noted_run != run.group;
   // The last agent may have been killed in the middle of a snapshot.
-  const bool may_be_frozen = is_new || (watched.next_thaw && real_now() >= *watched.next_thaw);
+  if (is_new) watched.next_thaw = real_now();
+  const bool may_be_frozen = watched.next_thaw && real_now() >= *watched.next_thaw;
   const Duration slept = time_asleep();
   const bool has_slept = slept - std::exchange(watched.slept, slept) > 1s;
   watched.has_stood_still =

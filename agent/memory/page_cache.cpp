@@ -35,6 +35,12 @@ void PageCache::resize(uint64_t capacity_bytes) {
 
 void PageCache::clear() { reset(slots_); }
 
+// It stops growing well before it would have to give way.
+bool PageCache::takes_pages() const {
+  return slots_ != 0 &&
+         (ring_->size_bytes() >= slots_ * kPageBytes || files_.free_bytes(directory_) >= 2 * kLeftToStoreBytes);
+}
+
 void PageCache::give_way() {
   if (ring_->size_bytes() != 0 && files_.free_bytes(directory_) < kLeftToStoreBytes) clear();
 }
@@ -65,8 +71,7 @@ void PageCache::keep(uint64_t hash, ByteView page) {
     return;
   attempt([&] {
     writing_.assert_held();
-    if (count_ < slots_ && count_ % kPagesPerSpaceCheck == 0 && files_.free_bytes(directory_) < 2 * kLeftToStoreBytes)
-      return;
+    if (count_ % kPagesPerSpaceCheck == 0 && !takes_pages()) return;
     ring_->write(count_ % slots_ * kPageBytes, page);
     table_.insert(hash, ++count_);
   });

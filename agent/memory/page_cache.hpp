@@ -18,9 +18,10 @@ class PageCache {
   // Sets the capacity; 0 turns the cache off. Another size empties it.
   void resize(uint64_t capacity_bytes);
   void clear();
-  // Empties it if the disk is short of space. It stops growing well before that.
+  // Empties it if the disk is short of space.
   void give_way();
-  bool is_enabled() const { return slots_ != 0; }
+  // Returns whether it keeps new pages. It does not if it is off, or would grow on a disk that is short of space.
+  bool takes_pages() const;
 
   // Fills `page` with one that has this XXH3, or returns false. The caller must prove that it is the page that it
   // wants.

@@ -13,6 +13,7 @@ PageStores::PageStores(const Store& store, HashIndex& hashes, FileSystem& files,
   hashes.elsewhere = std::bind_front(&PageStores::find, this);
 }
 
+// Saved memory that is on its way here is mostly in its mirror.
 void PageStores::load_mirrors_of_absent_memory(const Task& between) {
   for (const VmId vm : mirrors_.unloaded()) {
     const CheckpointPtr latest = store_.pinned(vm, kLatestPin);
@@ -23,13 +24,18 @@ void PageStores::load_mirrors_of_absent_memory(const Task& between) {
   }
 }
 
-// A mirror must serve also just after the agent has started. One that is slow to read is left to the warmer.
+void PageStores::finish_slow_loads(const Task& between) {
+  if (has_slow_load_.exchange(false)) load_mirrors_of_absent_memory(between);
+}
+
+// A mirror must serve also just after the agent has started.
 bool PageStores::find(uint64_t hash, ByteSpan page) {
   if (const Instant now = real_now(); now >= next_check_.load()) {
     const Task require_quick = [&] {
       if (real_now() > now + 10s) fail("it takes too long");
     };
     const bool has_failed = attempt([&] { load_mirrors_of_absent_memory(require_quick); }).has_value();
+    if (has_failed) has_slow_load_ = true;
     next_check_ = now + (has_failed ? Duration(10min) : Duration(100ms));
   }
   return mirrors_.find(hash, page) || cache_.find(hash, page);

@@ -20,13 +20,14 @@ class PageStores {
   const KnownPages& known() const { return known_; }
   Mirrors& mirrors() { return mirrors_; }
 
-  // Saved memory that is on its way here is mostly in its mirror. This loads those, and calls `between` meanwhile.
-  void load_mirrors_of_absent_memory(const Task& between);
+  // Loads the mirrors that a search had no time for, and calls `between` meanwhile.
+  void finish_slow_loads(const Task& between);
 
   // Waits up to `timeout` for whoever else is sending this guest's pages to that peer.
   LockedHistory history_of(VmId vm, MachineId peer, Duration timeout);
 
  private:
+  void load_mirrors_of_absent_memory(const Task& between);
   bool find(uint64_t hash, ByteSpan page);
 
   const Store& store_;
@@ -34,6 +35,7 @@ class PageStores {
   PageCache cache_;
   const KnownPages known_;
   std::atomic<Instant> next_check_{};
+  std::atomic<bool> has_slow_load_ = false;
   Mutex mutex_;
   // Its entries are never removed.
   std::map<std::pair<VmId, MachineId>, std::pair<std::timed_mutex, PageHistory>> histories_ GUARDED_BY(mutex_);

@@ -196,14 +196,16 @@ def test_a_guest_goes_on_where_it_was_if_the_targets_qemu_stops_reading(fleet, p
     link = fleet.separate([home], [work], WAN)
     moving = work.begin("resume", "desk")
     until(lambda: link.sent(0) > 6 * MiB, "the guest is on its way", 60)
-    qemu = qemu_pid(work)
-    os.kill(qemu, signal.SIGSTOP)
+    os.kill(qemu_pid(work), signal.SIGSTOP)
     query = ("qemu-monitor-command", "desk", '{"execute": "query-migrate"}')
     until(lambda: '"active"' not in virsh(home, *query) or time.sleep(1), "the source has given up", 240)
-    os.kill(qemu, signal.SIGCONT)
-    assert "stopped taking" in moving.communicate()[1]
+    assert moving.poll() is None
+    assert "stopped taking" in moving.communicate(timeout=120)[1]
     desktop.runs_on(home)
-    desktop.finish(home)
+    link.shape(FAST_WAN)
+    work("resume", "desk")
+    desktop.runs_on(work)
+    desktop.finish(work)
 
 
 @pytest.mark.long

@@ -278,6 +278,7 @@ TEST_CASE("mirrors and the cache of pages leave a disk that runs short to the st
 
   tidy_with(3 * kGiB / 2);
   CHECK_FALSE(pages.known().cache.find(keep_new_pages(), found));
+  CHECK_FALSE(pages.known().cache.takes_pages());
   CHECK(pages.known().cache.find(early, found));
   CHECK(real_file_system().list(folder.path).size() == 1);
   tidy_with(kGiB / 2);
