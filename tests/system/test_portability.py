@@ -83,6 +83,7 @@ def test_a_virtio_card_leaves_its_bridge_only_for_another_tap_device(fleet):
     work("join", home("invite")["token"], "--name", "work", "--advertise", "198.51.100.2")
     for machine in machines:
         start_system_libvirt(machine)
+    home("config", "set", "warm_memory", "false")  # here a round is a migration too, and the test looks for any
     desktop = Desktop(
         home, devices="<interface type='bridge'><source bridge='home0'/><model type='virtio'/></interface>"
     )
