@@ -10,7 +10,7 @@ Schema agent_schema() {
 }
 
 Core::Core(SharedLoop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
-           const Identity& identity, Config initial_config, const CoreLimits& limits, VaultHost* vault_host)
+           const Identity& identity, Config initial_config, const CoreLimits& limits, VaultHost* vault_host, Task restart)
     : config(std::move(initial_config)),
       reserve(files, data_directory, limits.reserve_bytes),
       database(files, data_directory + "/agent.db", agent_schema()),
@@ -20,13 +20,14 @@ Core::Core(SharedLoop& loop, FileSystem& files, Transport& transport, const std:
       last_heard(loop, database, catalog, mesh),
       store(files, data_directory + "/store",
             {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes, &reserve,
-             last_reported_epoch(catalog)}),
+             last_reported_epoch(catalog), Salvage::no, limits.map_cache_bytes, std::move(restart)}),
       hashes(files, data_directory + "/store/hashes", store.log()),
       links(loop, database, catalog, mesh),
       bulk_messages(loop, mesh, links),
       channels(loop, catalog, mesh, bulk_messages),
       block_server(loop, mesh, bulk_messages, store),
-      maps(loop, mesh, catalog, std::bind_front(&Replication::map_to_offer, &replication)),
+      maps(loop, mesh, catalog, std::bind_front(&Replication::map_to_offer, &replication),
+           std::bind_front(&Store::checkpoints, &store)),
       peers(loop, catalog, mesh, maps, links, bulk_messages, store, hashes),
       vaults(loop, files, vault_host, data_directory, identity, catalog, mesh, links),
       vault_source(loop, catalog, store, vaults),

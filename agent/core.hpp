@@ -26,6 +26,7 @@ struct CoreLimits {
   uint64_t segment_bytes = StoreOptions().segment_bytes;
   RetentionLimits retention;
   uint64_t reserve_bytes = 40 * kMiB;  // room to move one segment, and to save the index
+  uint64_t map_cache_bytes = StoreOptions().map_cache_bytes;
 };
 
 // The tables of agent.db.
@@ -33,7 +34,8 @@ Schema agent_schema();
 
 struct Core {
   Core(SharedLoop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
-       const Identity& identity, Config initial_config, const CoreLimits& limits = {}, VaultHost* vault_host = nullptr);
+       const Identity& identity, Config initial_config, const CoreLimits& limits = {}, VaultHost* vault_host = nullptr,
+       Task restart = {});
 
   Config config;
   Reserve reserve;

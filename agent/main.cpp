@@ -76,7 +76,8 @@ void serve(Daemon& daemon) {
   const auto transport =
       make_zmq_transport(loop, identity.keys(), {config.listen.text(), Tunnels::socket_in(paths.run)});
   RealVaultHost vault_host;
-  Core core(loop, real_file_system(), *transport, paths.data, identity, config, {}, &vault_host);
+  Core core(loop, real_file_system(), *transport, paths.data, identity, config, {}, &vault_host,
+            [&] { daemon.restart("vmroam-agent"); });
   core.scrub.pass_began.connect([&] { Identity::load(paths.agent_identity()); });
   const Advertiser advertiser(loop, core.catalog, config.listen, config.advertise);
   const Tunnels tunnels(loop, core.catalog, core.mesh, paths.run);

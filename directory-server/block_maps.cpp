@@ -16,41 +16,71 @@ BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Cat
       exchange_(loop, mesh, catalog,
                 [this](VmId vm, MapPurpose purpose, const CheckpointId&) {
                   return purpose == MapPurpose::follow ? latest(vm) : nullptr;
-                }),
+                },
+                [](VmId) { return std::vector<CheckpointPtr>(); }),
       timer_(loop, [this] { step(); }) {
-  fetched_ = saved_ = file_.load();
+  fetched_ = offered_ = saved_ = file_.load();
   catalog.changed.connect([this](const RecordKey& key, MachineId) {
     // The command that made a new VM is waiting.
-    key.kind == RecordKey::Kind::report && !saved_.contains(key.vm) ? timer_.soon() : timer_.at(next_round_);
+    key.kind == RecordKey::Kind::report && !offered_.contains(key.vm) ? timer_.soon() : timer_.at(next_round_);
   });
-  mesh.session_changed.connect([this](MachineId) { timer_.at(next_round_); });
+  mesh.session_changed.connect([this](MachineId) {
+    next_save_ = {};
+    timer_.at(next_round_);
+  });
   publish();
 }
 
 CheckpointPtr BlockMaps::latest(VmId vm) const {
-  const auto found = saved_.find(vm);
-  return found == saved_.end() ? nullptr : found->second;
+  const auto found = offered_.find(vm);
+  return found == offered_.end() ? nullptr : found->second;
+}
+
+void BlockMaps::finish() {
+  if (!saving_ && fetched_ != saved_) attempt([&] { file_.save(fetched_); });
+}
+
+// A guest writes all day, and each of its checkpoints is soon out of date.
+bool BlockMaps::can_save_later() const {
+  return loop_.now() < next_save_ && fetched_.size() == saved_.size() &&
+         std::ranges::all_of(fetched_, [&](const auto& entry) {
+           const auto saved = saved_.find(entry.first);
+           return saved != saved_.end() && (saved->second == entry.second || catalog_.is_being_written(entry.first));
+         });
 }
 
 void BlockMaps::step() {
   if (saving_) return;
   std::erase_if(fetched_, [&](const auto& entry) { return catalog_.vm(entry.first) == nullptr; });
-  if (fetched_ == saved_) {
-    for (const VmRecord* record : catalog_.vms()) follow(record->id);
-    return;
-  }
+  if (fetched_ != saved_ && !can_save_later()) return save();
+  if (fetched_ != saved_) timer_.at(next_save_);
+  if (fetched_ != offered_) return offer(fetched_, kMinRoundGap);
+  for (const VmRecord* record : catalog_.vms()) follow(record->id);
+}
+
+void BlockMaps::offer(const Checkpoints& checkpoints, Duration pause) {
+  next_round_ = loop_.now() + pause;
+  timer_.at(next_round_);
+  offered_ = checkpoints;
+  publish();
+}
+
+void BlockMaps::save() {
   saving_ = true;
   const auto checkpoints = std::make_shared<const Checkpoints>(fetched_);
   loop_.offload(
       Loop::Urgency::background, [this, checkpoints] { file_.save(*checkpoints); },
       [this, checkpoints, began = loop_.now()](const Outcome& error) {
         saving_ = false;
-        // However busy the guests are, this stays a light server.
-        next_round_ = loop_.now() + (error ? 5s : std::clamp<Duration>(20 * (loop_.now() - began), kMinRoundGap, 2s));
-        timer_.at(next_round_);
-        if (error) return log::warning("{}", error->what());
+        if (error) {
+          next_round_ = loop_.now() + 5s;
+          timer_.at(next_round_);
+          return log::warning("{}", error->what());
+        }
         saved_ = *checkpoints;
-        publish();
+        next_save_ = loop_.now() + Catalog::kProgressSaveGap;
+        // However busy the guests are, this stays a light server.
+        offer(saved_, std::clamp<Duration>(20 * (loop_.now() - began), kMinRoundGap, 2s));
       });
 }
 
@@ -59,8 +89,8 @@ void BlockMaps::follow(VmId vm) {
   if (peer == MachineId::none || !following_.insert(vm).second) return;
   // A VM that is new to us may be a clone of another.
   std::vector<CheckpointPtr> bases;
-  for (const auto& [other, checkpoint] : saved_) {
-    if (other == vm || !saved_.contains(vm)) bases.push_back(checkpoint);
+  for (const auto& [other, checkpoint] : offered_) {
+    if (other == vm || !offered_.contains(vm)) bases.push_back(checkpoint);
   }
   exchange_.fetch(peer, vm, MapPurpose::follow, bases, [this, vm](const CheckpointPtr& checkpoint) {
     following_.erase(vm);

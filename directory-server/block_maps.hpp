@@ -13,13 +13,18 @@ class BlockMaps {
   // Loads the maps from `path`, and starts to follow and serve them.
   BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Catalog& catalog, Mesh& mesh);
 
-  // Returns the VM's newest checkpoint that is saved, or null.
+  // Returns the VM's newest checkpoint that it offers, or null. That is saved, unless the VM is being written.
   CheckpointPtr latest(VmId vm) const;
+  // Saves what it has. The loop must have stopped.
+  void finish();
 
  private:
   using Checkpoints = MapFile::Checkpoints;
 
   void step();
+  bool can_save_later() const;
+  void save();
+  void offer(const Checkpoints& checkpoints, Duration pause);
   void follow(VmId vm);
   void publish();
 
@@ -27,10 +32,10 @@ class BlockMaps {
   Catalog& catalog_;
   MapFile file_;
   MapExchange exchange_;
-  Checkpoints fetched_, saved_;
+  Checkpoints fetched_, offered_, saved_;
   std::set<VmId> following_;
   bool saving_ = false;
-  Instant next_round_;
+  Instant next_round_, next_save_;
   Timer timer_;
 };
 

@@ -51,6 +51,7 @@ void serve(Daemon& daemon) {
   daemon.ready(loop);
   loop.run();
   directory.catalog.save_reports();
+  directory.block_maps.finish();
 }
 
 }  // namespace

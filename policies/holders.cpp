@@ -48,8 +48,8 @@ uint64_t Holders::bytes_not_held(const std::vector<MachineId>& machines, const E
       surely_held_through = std::max(surely_held_through, claims_.at(machine).complete_through);
   }
   uint64_t bytes = 0;
-  extents.visit_all([&](const Extent& extent) {
-    if (!has_data(extent.value) || extent.value.sequence <= surely_held_through) return;
+  extents.visit_newer(surely_held_through, kEverywhere, [&](const Extent& extent) {
+    if (!has_data(extent.value)) return;
     for (const SectorRange& range : not_held(machines, {extent.value, extent.range})) bytes += range.bytes();
   });
   return bytes;

@@ -19,14 +19,17 @@ constexpr Duration kQuietAfter = 5s;
 struct RetentionLimits {
   uint64_t quiet_garbage_bytes = 8 * kMiB;
   uint64_t busy_garbage_bytes = 256 * kMiB;
-  uint64_t min_log_tail_bytes = 256 * kMiB;
+  // The index is saved once so much has been logged, or the maps have had `unindexed_edits`. More makes a restart
+  // slower, and takes memory; less rewrites the index more often.
+  uint64_t log_tail_bytes = 512 * kMiB;
   uint64_t move_bytes_per_step = 256 * kMiB;
   uint64_t live_bytes_per_garbage_byte = 8;
   uint64_t min_history_bytes = 128 * kMiB;
-  // A MiB of a disk that takes so many reads is copied into order. That writes at most eight times what scattered it.
-  size_t scattered_reads = 64;
+  // A MiB of a disk that takes so many reads is copied into order. That writes at most three times what scattered it.
+  size_t scattered_reads = 176;
   // With less free than this, nothing is kept that only might be wanted: deleted VMs, and history beyond its bound.
   uint64_t low_space_bytes = kGiB;
+  uint64_t unindexed_edits = 100'000;
 
   // Returns how much garbage the log may hold. While the guest writes it is more, since each byte moved then competes
   // with the guest.
@@ -40,9 +43,6 @@ struct RetentionLimits {
   uint64_t history_bytes(uint64_t live_bytes) const { return std::max(min_history_bytes, live_bytes / 4); }
   // Returns how much may be logged between two searches for garbage.
   uint64_t sweep_gap_bytes(uint64_t live_bytes) const { return std::max(busy_garbage_bytes, live_bytes / 4); }
-  // Returns how much may be logged before the index is saved again. A longer tail makes a restart slower; a shorter one
-  // rewrites the index more often.
-  uint64_t log_tail_bytes(uint64_t index_entries) const { return std::max(min_log_tail_bytes, index_entries * 512); }
 };
 
 struct SegmentUse {

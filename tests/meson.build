@@ -32,7 +32,7 @@ executable('unit_tests', files('unit/main.cpp', 'unit/accidents_test.cpp', 'unit
     'unit/fleet_test.cpp', 'unit/fuzz_test.cpp', 'unit/hosts_test.cpp',
     'unit/labels_test.cpp', 'unit/links_test.cpp', 'unit/memory_test.cpp', 'unit/mirror_test.cpp',
     'unit/object_store_test.cpp',
-    'unit/policies_test.cpp',
+    'unit/maps_test.cpp', 'unit/policies_test.cpp', 'unit/paged_store_test.cpp',
     'unit/readable_point_test.cpp', 'unit/sources_test.cpp', 'unit/store_test.cpp', 'unit/hash_index_test.cpp',
     'unit/takeover_test.cpp',
     'unit/values_test.cpp', 'unit/vault_contents_test.cpp', 'unit/vault_test.cpp', 'simulation/model_store.cpp'),

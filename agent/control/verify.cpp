@@ -18,7 +18,7 @@ PieceSet data_kept(const Store& store, VmId vm) {
   const ExtentMap nothing;
   const ExtentMap* previous = &nothing;
   for (const auto& [name, checkpoint] : pins) {
-    checkpoint->map.visit_unshared(*std::exchange(previous, &checkpoint->map), [&](const Extent& extent) {
+    checkpoint->map.visit_not_in(*std::exchange(previous, &checkpoint->map), [&](const Extent& extent) {
       if (has_data(extent.value)) used.assign(extent.range, {}, extent.value);
     });
   }

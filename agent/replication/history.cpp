@@ -6,22 +6,14 @@ namespace vmroam {
 namespace {
 
 constexpr Duration kBoundingGap = 2s;
-// An extent that a checkpoint does not share takes memory, which is dearer than disk.
-constexpr uint64_t kExtentCostBytes = 512;
 constexpr Duration kRoomLookGap = 10s;
 
 // What keeping `older` costs beside `newer`.
 uint64_t bytes_between(const Checkpoint& older, const Checkpoint& newer) {
   uint64_t bytes = 0;
-  uint64_t unshared = 0;
-  older.map.visit_unshared(newer.map, [&](const Extent& extent) {
-    ++unshared;
-    if (!has_data(extent.value)) return;
-    bytes += extent.range.bytes();
-    newer.map.visit(extent.range,
-                    [&](const Extent& now) { bytes -= now.value == extent.value ? now.range.bytes() : 0; });
-  });
-  return std::max(bytes, unshared * kExtentCostBytes);
+  older.map.visit_not_in(newer.map,
+                         [&](const Extent& extent) { bytes += has_data(extent.value) ? extent.range.bytes() : 0; });
+  return bytes;
 }
 
 }  // namespace
@@ -54,17 +46,56 @@ void History::step() {
       primary != nullptr && primary->activity == Activity::stopped && primary->latest.id == complete->id;
   const bool due = stopped || complete->time - last_taken_ >= kHistoryGap || complete->time < last_taken_;
   if (due && considered_ != complete->id && !services_.catalog.is_cache(services_.catalog.self())) take(complete);
-  if (bounded_ == complete->id) return;
-  if (services_.loop.now() < next_bounding_) return timer_.at(next_bounding_);
-  next_bounding_ = services_.loop.now() + kBoundingGap;
+  if (is_measuring_ || (bounded_ == complete->id && !must_thin_)) return;
+  if (services_.loop.now() < next_bounding_ && !must_thin_) return timer_.at(next_bounding_);
+  review(complete);
+}
+
+void History::review(const CheckpointPtr& complete) {
+  if (!is_measured(complete)) return;
+  if (std::exchange(must_thin_, false)) {
+    thin();
+    return wake();
+  }
+  next_bounding_ = std::max(next_bounding_, services_.loop.now() + kBoundingGap);
   if (bound_space(complete)) return timer_.after(kRoomLookGap);
   bounded_ = complete->id;
+  wake();
+}
+
+// Two large maps take seconds to compare, so that is done off the loop, and the review begins again.
+bool History::is_measured(const CheckpointPtr& complete) {
+  const Kept kept = checkpoints();
+  std::vector<std::pair<CheckpointPtr, CheckpointPtr>> pairs;
+  for (size_t index = 0; index < kept.size(); ++index) {
+    const CheckpointPtr& next = index + 1 < kept.size() ? kept[index + 1].second : complete;
+    if (!costs_.contains({kept[index].second->id, next->id})) pairs.emplace_back(kept[index].second, next);
+  }
+  if (pairs.empty()) return true;
+  is_measuring_ = true;
+  const auto found = std::make_shared<Costs>();
+  const auto work = [pairs, found] {
+    for (const auto& [older, newer] : pairs) (*found)[{older->id, newer->id}] = bytes_between(*older, *newer);
+  };
+  const auto done = [this, complete, found, taken = considered_, began = services_.loop.now()](const Outcome& error) {
+    is_measuring_ = false;
+    costs_.merge(*found);
+    next_bounding_ = services_.loop.now() + std::min<Duration>(20 * (services_.loop.now() - began), 1min);
+    timer_.after(error ? kRoomLookGap : 0s);
+    if (!error && considered_ == taken) review(complete);
+  };
+  services_.loop.offload(Loop::Urgency::background, work, lifetime_.guard(done));
+  return false;
 }
 
 void History::take(const CheckpointPtr& complete) {
   considered_ = complete->id;
   last_taken_ = complete->time;
+  must_thin_ = true;
   services_.store.pin(replica_.vm(), std::string(kAutomaticPrefix) + format_time_compactly(complete->time), complete);
+}
+
+void History::thin() {
   auto kept = checkpoints();
   std::vector<WallTime> times(kept.size());
   std::ranges::transform(kept, times.begin(), [](const auto& pin) { return pin.second->time; });
@@ -92,7 +123,7 @@ std::set<WallTime> History::before_mass_changes(const Kept& kept) {
 bool History::bound_space(const CheckpointPtr& complete) {
   Kept kept = checkpoints();
   const auto is_kept = [&](const CheckpointId& id) {
-    return !id || id == complete->id ||
+    return id == complete->id ||
            std::ranges::any_of(kept, [&](const auto& pin) { return pin.second->id == id; });
   };
   std::erase_if(costs_, [&](const auto& cost) { return !is_kept(cost.first.first) || !is_kept(cost.first.second); });
@@ -100,7 +131,7 @@ bool History::bound_space(const CheckpointPtr& complete) {
   const uint64_t allowed = services_.config.history_bytes.value_or(UINT64_MAX);
   if (cost_of(kept, 0, *complete) <= std::min(allowed, limits.history_bytes(0))) return false;
 
-  const uint64_t bound = std::min(allowed, limits.history_bytes(size_of(*complete)));
+  const uint64_t bound = std::min(allowed, limits.history_bytes(data_bytes(complete->map)));
   size_t beyond = 0;  // the oldest so many
   while (cost_of(kept, beyond, *complete) > bound) ++beyond;
   const auto drop = [&](size_t index) {
@@ -115,7 +146,7 @@ bool History::bound_space(const CheckpointPtr& complete) {
   // They take no more than stays free. The newest go first, for they are the likeliest to be from after the accident.
   const uint64_t free = services_.store.free_bytes();
   const uint64_t size =
-      std::max({size_of(*kept.front().second), size_of(*kept[beyond - 1].second), size_of(*complete)});
+      std::max({data_bytes(kept.front().second->map), data_bytes(kept[beyond - 1].second->map), data_bytes(complete->map)});
   const uint64_t room = std::min(services_.config.history_bytes.value_or(bound + 2 * size),
                                  free - std::min(free, limits.low_space_bytes));
   while (beyond > 0 && cost_of(kept, 0, *complete) > room) drop(beyond - 1);
@@ -134,7 +165,5 @@ uint64_t History::cost_between(const Checkpoint& older, const Checkpoint& newer)
   if (is_new) cost->second = bytes_between(older, newer);
   return cost->second;
 }
-
-uint64_t History::size_of(const Checkpoint& checkpoint) { return cost_between(checkpoint, Checkpoint()); }
 
 }  // namespace vmroam

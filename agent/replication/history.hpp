@@ -31,24 +31,30 @@ class History {
 
  private:
   using Kept = std::vector<std::pair<std::string, CheckpointPtr>>;
+  using Costs = std::map<std::pair<CheckpointId, CheckpointId>, uint64_t>;
 
   void step();
+  void review(const CheckpointPtr& complete);
+  bool is_measured(const CheckpointPtr& complete);
   void take(const CheckpointPtr& complete);
+  void thin();
   std::set<WallTime> before_mass_changes(const Kept& kept);
   // Drops what takes too much space. Returns true if some are kept beyond the bound.
   bool bound_space(const CheckpointPtr& complete);
   // Returns what those from `first` on cost, beside `complete`.
   uint64_t cost_of(const Kept& kept, size_t first, const Checkpoint& complete);
   uint64_t cost_between(const Checkpoint& older, const Checkpoint& newer);
-  uint64_t size_of(const Checkpoint& checkpoint);
 
   const Services services_;
   Replica& replica_;
   CheckpointId considered_, bounded_;
   WallTime last_taken_;
   Instant next_bounding_;
-  std::map<std::pair<CheckpointId, CheckpointId>, uint64_t> costs_;  // A checkpoint's size is its cost beside nothing.
+  Costs costs_;
+  bool must_thin_ = false;
+  bool is_measuring_ = false;
   Timer timer_;
+  Lifetime lifetime_;
 };
 
 }  // namespace vmroam

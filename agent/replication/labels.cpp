@@ -244,7 +244,7 @@ void Labels::fetch_map(LabelId id, const Label& label) {
   if (services_.loop.now() < search.next) return retry_timer_.at(search.next);
   std::vector<CheckpointPtr> bases;
   for (const auto& [name, checkpoint] : services_.store.pins(vm)) {
-    if (checkpoint->id.sequence < label.mark.id.sequence) bases.push_back(checkpoint);
+    if (checkpoint->id.sequence < label.mark.id.sequence || name == kLatestPin) bases.push_back(checkpoint);
   }
   fetching_ = true;
   services_.fetcher.fetch_map(

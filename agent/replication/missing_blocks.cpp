@@ -1,29 +1,19 @@
 #include "agent/replication/missing_blocks.hpp"
 
+#include "common/model/map_difference.hpp"
+
 namespace vmroam {
-namespace {
-
-constexpr size_t kBatchPieces = 4096;
-
-}  // namespace
 
 void MissingBlocks::move_to(const Store& store, const CheckpointPtr& next) {
   const CheckpointPtr previous = std::exchange(checkpoint_, next);
-  const bool by_changes = next && previous && next->builds_on(previous->id);
-  if (!by_changes) missing_ = {};
+  if (!next || !previous) missing_ = {};
   if (!next) return;
-  std::vector<Piece> batch;
-  const auto look_up = [&] {
-    for (const Piece& piece : store.absent(batch)) missing_.assign(piece.range, piece.version);
-    batch.clear();
-  };
-  const auto add = [&](const Extent& extent) {
-    missing_.erase(extent.range);
-    if (has_data(extent.value)) batch.push_back({extent.value, extent.range});
-    if (batch.size() == kBatchPieces) look_up();
-  };
-  by_changes ? next->visit_changes_since(*previous, add) : next->map.visit_all(add);
-  look_up();
+  for_each_part(*next, previous.get(), [&](MapDifference part) {
+    for (const SectorRange& range : part.cleared) missing_.erase(range);
+    for (const Piece& piece : part.extents) missing_.erase(piece.range);
+    std::erase_if(part.extents, [](const Piece& piece) { return !has_data(piece.version); });
+    for (const Piece& piece : store.absent(part.extents)) missing_.assign(piece.range, piece.version);
+  });
 }
 
 bool MissingBlocks::note_arrival(const std::vector<Piece>& pieces) {

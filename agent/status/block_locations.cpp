@@ -105,15 +105,8 @@ void add_missing(const BlockLocations& vm, const BlockLocations::LabelData& name
 
 std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& other) {
   std::vector<Piece> pieces;
-  checkpoint.map.visit_unshared(other.map, [&](const Extent& extent) {
-    if (!has_data(extent.value)) return;
-    SectorRange rest = extent.range;
-    other.map.visit(extent.range, [&](const Extent& now) {
-      if (now.value != extent.value) return;
-      if (now.range.start > rest.start) pieces.push_back({extent.value, {rest.start, now.range.start}});
-      rest.start = now.range.end;
-    });
-    if (!rest.empty()) pieces.push_back({extent.value, rest});
+  checkpoint.map.visit_not_in(other.map, [&](const Extent& extent) {
+    if (has_data(extent.value)) append_piece(pieces, {extent.value, extent.range});
   });
   return pieces;
 }

@@ -5,7 +5,6 @@
 namespace vmroam {
 namespace {
 
-constexpr size_t kForgetBatch = 512;
 constexpr uint64_t kMoveBatchBytes = 512 * kKiB;
 
 uint64_t total_bytes(const SegmentSizes& sizes) {
@@ -14,50 +13,10 @@ uint64_t total_bytes(const SegmentSizes& sizes) {
   return total;
 }
 
-// Appends the parts of `piece` that none of `maps` uses.
-void find_unused(const Piece& piece, const std::vector<const ExtentMap*>& maps, std::vector<Piece>& unused) {
-  thread_local std::vector<SectorRange> open;
-  thread_local std::vector<SectorRange> still_open;
-  open.assign({piece.range});
-  for (const ExtentMap* map : maps) {
-    still_open.clear();
-    for (const SectorRange& range : open) {
-      Sector next = range.start;
-      map->visit(range, [&](const Extent& extent) {
-        if (extent.value != piece.version) return;
-        if (extent.range.start > next) still_open.push_back({next, extent.range.start});
-        next = extent.range.end;
-      });
-      if (next < range.end) still_open.push_back({next, range.end});
-    }
-    open.swap(still_open);
-    if (open.empty()) return;
-  }
-  for (const SectorRange& range : open) unused.push_back({piece.version, range});
-}
-
-std::vector<CheckpointPtr> still_alive(const std::vector<std::weak_ptr<const Checkpoint>>& tracked) {
-  std::vector<CheckpointPtr> kept;
-  for (const std::weak_ptr<const Checkpoint>& weak : tracked) {
-    if (CheckpointPtr checkpoint = weak.lock()) kept.push_back(std::move(checkpoint));
-  }
-  return kept;
-}
-
-std::vector<const ExtentMap*> maps_of(const StoreState& state, const std::vector<CheckpointPtr>& checkpoints) {
-  std::vector<const ExtentMap*> maps;
-  for (const auto& [id, vm] : state.vms) {
-    if (vm.head) maps.push_back(&vm.head->map);
-  }
-  // The newest use the most.
-  for (auto it = checkpoints.rbegin(); it != checkpoints.rend(); ++it) maps.push_back(&(*it)->map);
-  return maps;
-}
-
 }  // namespace
 
 Compactor::Compactor(Store& store, RetentionLimits limits)
-    : store_(store), limits_(limits), scatter_(limits.scattered_reads), indexer_(store, limits) {}
+    : store_(store), limits_(limits), scatter_(limits.scattered_reads, store.tidiness_.ordered_before), sweeper_(store, store.tidiness_), indexer_(store, limits) {}
 
 uint64_t Compactor::garbage_events() const {
   const SharedLock lock(store_.state_mutex_);
@@ -72,9 +31,15 @@ bool Compactor::sweep_is_due(bool quiet) const {
 
 bool Compactor::is_due(bool quiet) const { return sweep_is_due(quiet) || indexer_.is_due(quiet); }
 
+// A sweep holds on to the maps that it has seen, which costs no memory once they are saved.
+void Compactor::save_index() {
+  sweeper_.sweep();
+  indexer_.save(max_spare_bytes_);
+}
+
 void Compactor::step(bool quiet) {
   if (!sweep_is_due(quiet)) {
-    if (indexer_.is_due(quiet)) indexer_.save(max_spare_bytes_);
+    if (indexer_.is_due(quiet)) save_index();
     return;
   }
   unfinished_ = false;
@@ -88,8 +53,7 @@ void Compactor::step(bool quiet) {
   swept_events_ = quiet ? std::optional(garbage_events()) : std::nullopt;
   // Until all is in order, to compact as thoroughly would be to move blocks that are about to move again.
   const bool ordering = quiet && put_in_order();
-  forget_unused(&StoreState::content);
-  forget_unused(&StoreState::damaged);
+  sweeper_.sweep();
 
   const uint64_t size_before = total_bytes(store_.log_.segments());
   const std::vector<uint32_t> victims = choose_victims(quiet && !ordering);
@@ -117,31 +81,6 @@ bool Compactor::put_in_order() {
   return true;
 }
 
-void Compactor::forget_unused(ContentMap StoreState::*part) {
-  std::vector<Piece> candidates;
-  {
-    SharedLock lock(store_.state_mutex_);
-    const StoreState state = store_.state_;
-    const std::vector<CheckpointPtr> kept = still_alive(store_.tracked_);
-    lock.unlock();
-    const std::vector<const ExtentMap*> maps = maps_of(state, kept);
-    (state.*part).visit_all([&](const ContentMap::Entry& entry) {
-      find_unused({entry.space, entry.range}, maps, candidates);
-    });
-  }
-  // Since that copy, a write or a new pin may have put some of them back into use.
-  for (size_t first = 0; first < candidates.size(); first += kForgetBatch) {
-    const Lock appending(store_.append_mutex_);
-    const std::vector<CheckpointPtr> kept = still_alive(store_.stable_tracked());
-    const std::vector<const ExtentMap*> maps = maps_of(store_.stable_state(), kept);
-    std::vector<Piece> unused;
-    for (size_t i = first; i < std::min(first + kForgetBatch, candidates.size()); ++i)
-      find_unused(candidates[i], maps, unused);
-    const Lock lock(store_.state_mutex_);
-    for (const Piece& piece : unused) (store_.mutable_state().*part).erase(piece.range, piece.version);
-  }
-}
-
 std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
   Lock appending(store_.append_mutex_);
   const StoreState state = store_.stable_state();
@@ -149,9 +88,9 @@ std::vector<uint32_t> Compactor::choose_victims(bool quiet) {
   appending.unlock();
 
   live_bytes_ = state.content.bytes();
-  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(state.content);
+  SegmentUsage::LiveBytes live = indexer_.usage().of(state.content);
   // What is damaged cannot move, so its segment would stay.
-  for (const auto& [segment, bytes] : live_bytes_by_segment(state.damaged)) live[segment] = UINT64_MAX;
+  for (const auto& [segment, bytes] : SegmentUsage().of(state.damaged)) live[segment] = UINT64_MAX;
   std::vector<SegmentUse> uses;
   for (const auto& [segment, size] : sizes) uses.push_back({segment, size, std::min(size, live[segment])});
   if (!quiet && !uses.empty()) uses.pop_back();  // it is still being written
@@ -171,17 +110,20 @@ void Compactor::move_out_of(const std::vector<uint32_t>& victims) {
   const ContentMap content = store_.stable_state().content;
   appending.unlock();
 
+  const SegmentUsage::LiveBytes live = indexer_.usage().of(content);
+  if (std::ranges::none_of(victims, [&](uint32_t segment) { return live.contains(segment); })) return;
+
   // In the log's order, so that what has been put in order stays so.
-  std::vector<const ContentMap::Entry*> entries;
+  std::vector<Placed> all;
   content.visit_all([&](const ContentMap::Entry& entry) {
-    if (leaving.contains(entry.value.frames.segment)) entries.push_back(&entry);
+    if (leaving.contains(entry.value.frames.segment)) all.push_back({{entry.space, entry.range}, entry.value});
   });
-  std::ranges::sort(entries, {}, [](const auto* entry) { return std::pair(entry->value.frames, entry->value.skip); });
+  std::ranges::sort(all, {}, [](const Placed& placed) { return std::pair(placed.location.frames, placed.location.skip); });
   std::vector<Placed> batch;
   uint64_t batch_bytes = 0;
-  for (const ContentMap::Entry* entry : entries) {
-    batch.push_back({{entry->space, entry->range}, entry->value});
-    if ((batch_bytes += entry->range.bytes()) < kMoveBatchBytes) continue;
+  for (const Placed& placed : all) {
+    batch.push_back(placed);
+    if ((batch_bytes += placed.piece.range.bytes()) < kMoveBatchBytes) continue;
     move(std::exchange(batch, {}));
     batch_bytes = 0;
   }

@@ -7,6 +7,7 @@
 
 #include "agent/store/indexer.hpp"
 #include "agent/store/scatter.hpp"
+#include "agent/store/sweeper.hpp"
 
 namespace vmroam {
 
@@ -18,6 +19,8 @@ class Compactor {
   bool is_due(bool quiet) const;
   // Does a bounded amount of compaction and indexing. It blocks on the disk.
   void step(bool quiet);
+  // Saves the index, whether or not that is due.
+  void save_index();
   Indexer& indexer() { return indexer_; }
 
  private:
@@ -25,7 +28,6 @@ class Compactor {
   uint64_t garbage_events() const;
   bool sweep_is_due(bool quiet) const;
   bool put_in_order();
-  void forget_unused(ContentMap StoreState::*part);
   std::vector<uint32_t> choose_victims(bool quiet);
   void move_out_of(const std::vector<uint32_t>& victims);
   void move(const std::vector<Placed>& batch);
@@ -39,6 +41,7 @@ class Compactor {
   bool unfinished_ = false;
   Scatter scatter_;
   std::optional<uint64_t> ordered_changes_;
+  Sweeper sweeper_;
   Indexer indexer_;
 };
 

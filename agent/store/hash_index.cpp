@@ -10,6 +10,8 @@ namespace {
 constexpr uint64_t kMinBuckets = 1 << 14;  // 1 MiB
 constexpr uint64_t kMaxBuckets = 1 << 22;  // 256 MiB, for 64 GiB of blocks
 constexpr size_t kChunkBytes = 2 * kMiB;
+// Each block changes a page of the table, so the table is spared until many of them can share one.
+constexpr uint64_t kNearBytes = 4 * kMiB;
 constexpr ptrdiff_t kMaxListedCopies = 8;
 // A place in the table is a frame's position or, with this bit, that of a packed record.
 constexpr uint64_t kPackedPlace = uint64_t{1} << 31;
@@ -24,6 +26,8 @@ HashIndex::HashIndex(FileSystem& files, const std::string& path, SegmentLog& log
 }
 
 bool HashIndex::is_behind() const { return table_.mark() < log_.end().packed(); }
+
+bool HashIndex::is_far_behind() const { return table_.mark() + kNearBytes < log_.end().packed(); }
 
 void HashIndex::fit_to_log() {
   if (std::exchange(fitted_at_segment_, log_.end().segment) == fitted_at_segment_ && table_.buckets() != 0) return;

@@ -17,6 +17,8 @@ class HashIndex {
 
   // Returns whether the log has records that it has not read.
   bool is_behind() const;
+  // Returns whether those are more than a search should have to wait for.
+  bool is_far_behind() const;
   // Reads about `budget_bytes` more of the log.
   void catch_up(uint64_t budget_bytes);
   // Fills `block` with 4 KiB that have this hash, or returns false. The caller must prove that they are the bytes that

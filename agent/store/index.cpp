@@ -1,75 +1,145 @@
 #include "agent/store/index.hpp"
 
 #include "agent/store/stored.pb.h"
-#include "common/wire/codec.hpp"
+#include "common/log.hpp"
 
 namespace vmroam {
 namespace {
 
-constexpr unsigned kIndexVersion = 2;
-constexpr const char* kSchema =
-    "CREATE TABLE root (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, record BLOB NOT NULL);"
-    "CREATE TABLE content_pages (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, entries BLOB NOT NULL);"
-    "CREATE TABLE map_pages (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, entries BLOB NOT NULL)";
+// So much is read at each start. That is all of a small index, which can then be made again from memory.
+constexpr uint64_t kReadAheadBytes = 8 * kMiB;
+
+struct TreeSaver final : MapSaver {
+  void save(const ContentMap& map, stored::Tree& out) override { add(map.tree(), map.totals(), out); }
+  void save(const ExtentMap& map, stored::Tree& out) override { add(map.tree(), map.totals(), out); }
+
+  void add(const RowTree& tree, const MapTotals& totals, stored::Tree& out) {
+    const NodePtr& root = roots.emplace_back(tree.shared_root());
+    out.set_level(root ? static_cast<uint32_t>(root->level()) : 0);
+    out.set_entries(totals.entries);
+    out.set_sectors(totals.sectors);
+    out.set_data_sectors(totals.data_sectors);
+    trees.push_back(&out);
+  }
+
+  std::vector<NodePtr> roots;
+  std::vector<stored::Tree*> trees;
+};
+
+struct TreeLoader final : MapLoader {
+  explicit TreeLoader(TreePages& all) : pages(all) {}
+
+  ContentMap content(const stored::Tree& tree) override { return load<ContentMap>(tree); }
+  ExtentMap extents(const stored::Tree& tree) override { return load<ExtentMap>(tree); }
+
+  template <class Map>
+  Map load(const stored::Tree& tree) {
+    if (tree.page() == 0) return {};
+    return {roots.emplace_back(pages.node(tree.page(), tree.level())),
+            {tree.entries(), tree.sectors(), tree.data_sectors()}};
+  }
+
+  TreePages& pages;
+  std::vector<NodePtr> roots;
+};
 
 }  // namespace
 
-Index::Tables::Tables(FileSystem& files, const std::string& path, Salvage salvage)
-    : database(files, path, {kIndexVersion, kSchema}, salvage) {}
+void Index::open(Salvage salvage) {
+  auto file = std::make_shared<IndexFile>(files_, path_, salvage, [this](const Error& error) { give_up(error); });
+  pages_ = std::make_shared<TreePages>(file, file->last_page(), cache_bytes_);
+  file_ = std::move(file);
+  kept_pages_ = kept_through_ = kept_entries_ = 0;
+}
 
-bool Index::read_root(stored::Root& root) {
-  // If damage has taken the table's key, each save adds a row.
-  Query row = tables_->database.query("SELECT checksum, record FROM root ORDER BY rowid DESC");
-  if (!row.next()) return false;
-  if (checksum(bytes_of(row.bytes(1))) != row.number(0)) fail_damaged("{} is damaged", path_);
-  root = parse<stored::Root>(row.bytes(1), path_);
-  return true;
+void Index::close() {
+  if (file_) file_->close();
+  file_.reset();
+  saved_roots_.clear();
+}
+
+void Index::give_up(const Error& damage) {
+  has_given_up_ = true;
+  const Outcome unmarked = attempt([&] { files_.open(suspect_path(), FileSystem::IfMissing::create); });
+  if (!restart_) return;
+  log::warning("{}. {}", damage.what(),
+               unmarked ? "The agent cannot go on. Check the disk, then run 'vmctl repair'."
+                        : "The agent starts again, to make the index from the log.");
+  if (unmarked) std::_Exit(static_cast<int>(Failure::failed));
+  restart_();
 }
 
 std::optional<StoreImage> Index::load(Salvage salvage) {
-  Tables& tables = tables_.emplace(files_, path_, salvage);
+  open(salvage);
   stored::Root root;
-  if (!read_root(root)) return std::nullopt;
-  return decode_root(
-      root, [&](const PageIds& ids) { return tables.content_pages.load(ids); },
-      [&](const PageIds& ids) { return tables.map_pages.load(ids); });
+  if (!file_->read_root(root)) return std::nullopt;
+  if (!root.has_content()) {
+    NumberedMaps maps = file_->read_old_maps(root);
+    return decode_root(root, maps);
+  }
+  TreeLoader loader(*pages_);
+  StoreImage image = decode_root(root, loader);
+  saved_roots_ = std::move(loader.roots);
+  kept_pages_ = root.kept_pages();
+  kept_through_ = root.kept_through();
+  kept_entries_ = root.kept_entries();
+  if (salvage == Salvage::yes || std::ranges::count(files_.list(directory_), "index.suspect") != 0) {
+    file_->check_structure();
+    file_->check_pages(pages_->pages_in_use());
+    files_.remove(suspect_path());
+  }
+  pages_->read_ahead(kReadAheadBytes);
+  return image;
 }
 
 void Index::save(const StoreImage& image) {
-  Tables& tables = tables_ ? *tables_ : tables_.emplace(files_, path_, Salvage::no);
-  tables.database.transaction(Database::Commit::durable, [&] {
-    tables.content_pages.begin();
-    tables.map_pages.begin();
-    stored::Root root;
-    encode_root(
-        image, [&](const ContentMap& map) { return tables.content_pages.add(map); },
-        [&](const ExtentMap& map) { return tables.map_pages.add(map); }, root);
-    tables.content_pages.sweep();
-    tables.map_pages.sweep();
-    const std::string record = root.SerializeAsString();
-    tables.database.execute("INSERT OR REPLACE INTO root VALUES (1, ?, ?)", checksum(bytes_of(record)), record);
-  });
-  tables.content_pages.committed();
-  tables.map_pages.committed();
+  if (!file_) open(Salvage::no);
+  TreeSaver saver;
+  stored::Root root;
+  encode_root(image, saver, root);
+  const std::vector<uint64_t> pages = pages_->save(saver.roots);
+  for (size_t index = 0; index < pages.size(); ++index) saver.trees[index]->set_page(pages[index]);
+  root.set_kept_pages(kept_pages_);
+  root.set_kept_through(kept_through_);
+  root.set_kept_entries(kept_entries_);
+  // If this fails, either root may be the one that lasts.
+  saved_roots_.insert(saved_roots_.end(), saver.roots.begin(), saver.roots.end());
+  file_->write_root(root);
+  saved_roots_ = std::move(saver.roots);
+  entries_ = image.state.content.size();
+}
+
+// It reads the whole table, and writes most of the file's pages that it removes anything from. So it waits until the
+// table has doubled.
+void Index::collect(bool must) {
+  if (!file_) return;
+  const uint64_t last = pages_->last_page();
+  if (!must && last < kept_through_ + kept_pages_ && entries_ >= kept_entries_ / 2) return;
+  const PageSet used = pages_->pages_in_use();
+  file_->keep_only(used);
+  kept_pages_ = used.size();
+  kept_through_ = last;
+  kept_entries_ = entries_;
 }
 
 void Index::check() {
-  if (!tables_) return;
-  // Damage in the journal shows only after a crash, when it takes the later saves along.
-  tables_->database.script("PRAGMA wal_checkpoint(TRUNCATE)");
-  tables_->database.check_structure();
-  // Damage can leave valid SQL there that means something else.
-  if (Query row = tables_->database.query("SELECT group_concat(sql, ';') FROM sqlite_master");
-      !row.next() || row.bytes(0) != kSchema)
-    fail_damaged("{} is damaged", path_);
-  if (stored::Root root; !read_root(root)) fail_damaged("{} is damaged", path_);
-  tables_->content_pages.check();
-  tables_->map_pages.check();
+  if (!file_) return;
+  // In a large one that would keep a guest's reads waiting.
+  if (pages_->is_all_in_memory()) file_->check_structure();
+  file_->check_pages(pages_->pages_in_use());
 }
 
 void Index::put_aside() {
-  tables_.reset();
+  close();
   Database::put_aside(files_, path_);
+  files_.remove(suspect_path());
+  has_given_up_ = false;
+}
+
+void Index::replace(const Error& damage) {
+  if (!pages_ || pages_->is_all_in_memory()) return put_aside();
+  give_up(damage);
+  throw damage;
 }
 
 }  // namespace vmroam

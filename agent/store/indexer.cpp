@@ -10,22 +10,12 @@ namespace {
 constexpr uint64_t kImageBytesPerEntry = 16;
 // An image is written to free segments only if they are so many times its size.
 constexpr uint64_t kLeastGain = 4;
-// Making the index from the log reads all since the last image, which is at most so many times the index's own tail.
-constexpr uint64_t kTailsPerImage = 4;
+// Making the index from the log reads all since the last image, which is at most so many times the image's size.
+constexpr uint64_t kMostTailPerImage = 128;
+// While the disk is quiet, the index is saved once it is behind by this share of what it may be.
+constexpr uint64_t kQuietShare = 16;
 
 }  // namespace
-
-std::map<uint32_t, uint64_t> live_bytes_by_segment(const ContentMap& content) {
-  std::map<uint32_t, uint64_t> live;
-  content.visit_all([&](const ContentMap::Entry& entry) {
-    const Location& at = entry.value;
-    live[at.frames.segment] +=
-        sizeof(RecordHeader) + (at.packed_bytes == 0
-                                    ? framed_bytes(entry.range)
-                                    : at.packed_bytes * entry.range.sectors() / std::max<Sector>(at.record_sectors, 1));
-  });
-  return live;
-}
 
 Indexer::Indexer(Store& store, RetentionLimits limits)
     : store_(store), limits_(limits), indexed_(store.indexed_at_start_), log_image_(store.log_image_at_start_) {
@@ -38,8 +28,12 @@ Indexer::Indexer(Store& store, RetentionLimits limits)
 uint64_t Indexer::logged_bytes() const { return inherited_bytes_ + store_.log_.appended_bytes(); }
 
 bool Indexer::is_due(bool quiet) const {
-  return lacks_log_image() || (quiet && store_.log_.end() != indexed_) ||
-         logged_bytes() - indexed_at_bytes_ > limits_.log_tail_bytes(index_entries_);
+  SharedLock lock(store_.state_mutex_);
+  const uint64_t edits = store_.state_.edits - indexed_at_edits_;
+  lock.unlock();
+  const uint64_t share = quiet ? kQuietShare : 1;
+  return lacks_log_image() || edits > limits_.unindexed_edits / share ||
+         logged_bytes() - indexed_at_bytes_ > limits_.log_tail_bytes / share;
 }
 
 void Indexer::write_image(StoreImage& image) {
@@ -62,13 +56,14 @@ void Indexer::save(uint64_t max_spare_bytes) {
   Lock appending(store_.append_mutex_);
   // The beginning of the last segment may be damaged, or of version 1, and then does not give the salt.
   if (lacks_log_image()) store_.log_.roll();
-  StoreImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.stable_state(), log_image_};
+  StoreImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.stable_state(), log_image_,
+                   store_.tidiness_};
   const uint64_t logged = logged_bytes();
   appending.unlock();
   if (image.position.segment != 0) image.segments[image.position.segment] = image.position.offset;
 
-  std::map<uint32_t, uint64_t> live = live_bytes_by_segment(image.state.content);
-  live.merge(live_bytes_by_segment(image.state.damaged));
+  SegmentUsage::LiveBytes live = usage_.of(image.state.content);
+  live.merge(SegmentUsage().of(image.state.damaged));
   const uint32_t first_needed = log_image_.value_or(LogPosition()).segment;
   std::vector<uint32_t> unused;
   uint64_t tail_bytes = 0;
@@ -80,24 +75,30 @@ void Indexer::save(uint64_t max_spare_bytes) {
     tail_bytes += size;
     unused_tail_bytes += is_unused ? size : 0;
   }
-  index_entries_ = image.state.content.size();
-  const uint64_t least_gain = store_.is_full() ? 0 : kLeastGain * kImageBytesPerEntry * index_entries_;
-  const bool renews = !log_image_ || unused_tail_bytes > least_gain ||
-                      tail_bytes > kTailsPerImage * limits_.log_tail_bytes(index_entries_);
+  const uint64_t image_bytes = kImageBytesPerEntry * image.state.content.size();
+  const bool renews = !log_image_ || unused_tail_bytes > (store_.is_full() ? 0 : kLeastGain * image_bytes) ||
+                      tail_bytes > std::max(kLeastGain * limits_.log_tail_bytes, kMostTailPerImage * image_bytes);
   if (!renews) std::erase_if(unused, [&](uint32_t segment) { return segment >= first_needed; });
   for (const uint32_t segment : unused) image.segments.erase(segment);
   if (renews) write_image(image);
 
   store_.sync();
-  if (const Outcome damage = find_damage_in([&] { store_.index_->save(image); })) {
-    log::warning("{}; it is being made again", damage->what());
-    store_.index_->put_aside();
-    store_.index_->save(image);
-  }
+  const auto mending = [&](const Task& work) {
+    if (const Outcome damage = find_damage_in(work)) {
+      store_.index_->replace(*damage);
+      log::warning("{}; it is being made again", damage->what());
+      store_.index_->save(image);
+    }
+  };
+  // Its old pages may be all the room that there is for new ones.
+  if (store_.is_full()) attempt([&] { store_.index_->collect(true); });
+  mending([&] { store_.index_->save(image); });
   indexed_ = image.position;
   indexed_at_bytes_ = logged;
+  indexed_at_edits_ = image.state.edits;
   log_image_ = image.log_image;
   for (const uint32_t segment : unused) store_.log_.retire(segment, max_spare_bytes);
+  mending([&] { store_.index_->collect(false); });
 }
 
 Findings Indexer::check() {
@@ -107,9 +108,11 @@ Findings Indexer::check() {
     findings.insert("a record of the store's log was damaged, and what it held has been written again.");
     log_image_.reset();
   }
-  if (find_damage_in([&] { store_.index_->check(); })) {
+  if (const Outcome damage = find_damage_in([&] { store_.index_->check(); })) {
+    // The log may be about to stand in for the index.
+    if (!log_image_) attempt([&] { save(); });
     findings.insert(fmt::format("{} was damaged, and has been made again.", store_.index_->path()));
-    store_.index_->put_aside();
+    store_.index_->replace(*damage);
   }
   for (const std::string& finding : findings) log::warning("{}", finding);
   if (!findings.empty()) save();

@@ -5,7 +5,6 @@
 #include "agent/store/log_scan.hpp"
 #include "agent/store/stored.pb.h"
 #include "common/compression.hpp"
-#include "common/db/page_table.hpp"
 #include "common/wire/codec.hpp"
 
 namespace vmroam {
@@ -14,7 +13,7 @@ namespace {
 // A guest's write may have to wait for one.
 constexpr size_t kImagePartBytes = kMiB;
 
-class ImageWriter {
+class ImageWriter final : public MapSaver {
  public:
   ImageWriter(LogPosition position, const std::function<void(const RecordHeader&, ByteView)>& append)
       : append_(append) {
@@ -22,19 +21,27 @@ class ImageWriter {
     header_.range.start = position.packed();
   }
 
-  template <class Map>
-  PageIds add(const Map& map) {
-    constexpr bool kIsContent = std::is_same_v<Map, ContentMap>;
-    std::unordered_map<uint64_t, uint64_t>& known = kIsContent ? content_ids_ : map_ids_;
-    PageIds ids;
-    map.visit_leaves([&](const typename Map::Leaf& leaf) {
-      const auto [entry, is_new] = known.try_emplace(leaf.serial, known.size());
-      ids.push_back(entry->second);
-      if (!is_new) return;
-      *(kIsContent ? part_.add_content_pages() : part_.add_map_pages()) = text_of(page_of(leaf));
-      if ((part_bytes_ += page_of(leaf).size()) >= kImagePartBytes) flush();
+  void save(const ContentMap& map, stored::Tree& out) override {
+    out.set_page(contents_);
+    part_.add_contents()->set_number(contents_);
+    map.tree().visit_unshared(ContentMap().tree(), {}, [&](const PackedRows& leaf, size_t) {
+      stored::ImagePart::Content& content = *part_.add_contents();
+      content.set_number(contents_);
+      content.set_leaf(std::string(text_of(leaf.bytes())));
+      return count(leaf.bytes().size()), true;
     });
-    return ids;
+    ++contents_;
+  }
+
+  void save(const ExtentMap& map, stored::Tree& out) override {
+    out.set_page(maps_);
+    for_each_part(map, std::exchange(last_map_, map), [&](const MapDifference& difference) {
+      stored::ImagePart::Map& stored = *part_.add_maps();
+      stored.set_number(maps_);
+      encode(difference, stored.mutable_difference());
+      count(stored.ByteSizeLong());
+    });
+    ++maps_;
   }
 
   void finish(stored::Root& root) {
@@ -44,6 +51,10 @@ class ImageWriter {
   }
 
  private:
+  void count(size_t bytes) {
+    if ((part_bytes_ += bytes) >= kImagePartBytes) flush();
+  }
+
   void flush() {
     const std::string plain = std::exchange(part_, {}).SerializeAsString();
     const Bytes packed = compress(bytes_of(plain), 1);
@@ -57,32 +68,45 @@ class ImageWriter {
   RecordHeader header_;
   stored::ImagePart part_;
   uint64_t part_bytes_ = 0;
-  std::unordered_map<uint64_t, uint64_t> content_ids_, map_ids_;  // by the leaves' serials
+  uint32_t contents_ = 0;
+  uint32_t maps_ = 0;
+  ExtentMap last_map_;
 };
 
+// Returns the map of that number, which is the last of `maps` or else begins as `next`.
 template <class Map>
-struct ImagePages {
-  std::vector<std::shared_ptr<typename Map::Leaf>> leaves;
+Map& map_in_the_making(std::vector<Map>& maps, uint32_t number, const Map& next) {
+  if (number == maps.size()) maps.push_back(Map(next));
+  if (number + size_t{1} != maps.size()) fail_damaged("an image in the log is damaged");
+  return maps.back();
+}
 
-  Map operator()(const PageIds& ids) const {
-    Map map;
-    for (const uint64_t id : ids) map.append_leaf(leaves.at(id));
-    return map;
+void add_leaf(std::string_view bytes, ContentMap& map) {
+  if (bytes.empty()) return;
+  const PackedRows leaf(bytes_of(bytes));
+  if (leaf.columns() != ContentMap::kColumns) fail_damaged("an image in the log is damaged");
+  for (size_t index = 0; index < leaf.size(); ++index) {
+    const ContentMap::Entry entry = ContentMap::entry_in(leaf, index);
+    map.assign(entry.range, entry.value, entry.space);
   }
-};
+}
 
 StoreImage decode_image(const std::deque<FoundRecord>& parts) {
-  ImagePages<ContentMap> content;
-  ImagePages<ExtentMap> maps;
+  NumberedMaps numbered;
   stored::ImagePart part;
   for (const FoundRecord& record : parts) {
     Bytes plain(std::min<uint64_t>(record.header.range.end, INT32_MAX));
     decompress(record.data, plain);
     part = parse<stored::ImagePart>(text_of(plain), "an image in the log");
-    for (const std::string& page : part.content_pages()) content.leaves.push_back(leaf_of_page<ContentMap>(page));
-    for (const std::string& page : part.map_pages()) maps.leaves.push_back(leaf_of_page<ExtentMap>(page));
+    for (const stored::ImagePart::Content& content : part.contents())
+      add_leaf(content.leaf(), map_in_the_making(numbered.contents, content.number(), {}));
+    for (const stored::ImagePart::Map& map : part.maps()) {
+      decode_difference(map.difference())
+          .apply_to(map_in_the_making(numbered.maps, map.number(),
+                                      numbered.maps.empty() ? ExtentMap() : numbered.maps.back()));
+    }
   }
-  return decode_root(part.root(), std::cref(content), std::cref(maps));
+  return decode_root(part.root(), numbered);
 }
 
 std::optional<RecordCodec> codec_of_log(FileSystem& files, const std::string& directory,
@@ -97,11 +121,11 @@ std::optional<RecordCodec> codec_of_log(FileSystem& files, const std::string& di
 
 }  // namespace
 
-void write_log_image(const StoreImage& image, const std::function<void(const RecordHeader&, ByteView)>& append) {
+void write_log_image(StoreImage image, const std::function<void(const RecordHeader&, ByteView)>& append) {
+  image.tidiness = {};
   ImageWriter writer(image.position, append);
   stored::Root root;
-  const auto add = [&](const auto& map) { return writer.add(map); };
-  encode_root(image, add, add, root);
+  encode_root(image, writer, root);
   writer.finish(root);
 }
 

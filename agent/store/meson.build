@@ -2,6 +2,7 @@ stored = custom_target(input: 'stored.proto', output: ['stored.pb.cc', 'stored.p
   command: [protoc, '--proto_path', meson.current_source_dir(), '--proto_path', wire_folder, '--cpp_out', '@OUTDIR@',
     '@PLAINNAME@'])
 
-store_sources = [stored, files('compactor.cpp', 'hash_index.cpp', 'hash_table.cpp', 'index.cpp', 'indexer.cpp',
-  'log_image.cpp', 'log_scan.cpp', 'placement.cpp', 'record.cpp', 'recovery.cpp', 'reserve.cpp', 'scatter.cpp',
-  'segment_log.cpp', 'state.cpp', 'store.cpp', 'store_image.cpp', 'store_opening.cpp', 'store_reads.cpp')]
+store_sources = [stored, files('compactor.cpp', 'hash_index.cpp', 'hash_table.cpp', 'index.cpp', 'index_file.cpp',
+  'indexer.cpp', 'log_image.cpp', 'log_scan.cpp', 'placement.cpp', 'record.cpp', 'recovery.cpp', 'reserve.cpp',
+  'scatter.cpp', 'segment_log.cpp', 'segment_usage.cpp', 'state.cpp', 'store.cpp', 'store_image.cpp',
+  'store_opening.cpp', 'sweeper.cpp', 'store_reads.cpp')]

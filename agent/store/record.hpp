@@ -78,6 +78,12 @@ struct Location {
     later.skip += static_cast<uint32_t>(sectors);
     return later;
   }
+  // These convert to and from the numbers that a map keeps.
+  std::array<uint64_t, 5> columns() const { return {frames.segment, frames.offset, skip, record_sectors, packed_bytes}; }
+  static Location from_columns(const uint64_t* columns) {
+    const auto at = [&](size_t index) { return static_cast<uint32_t>(columns[index]); };
+    return {{at(0), at(1)}, at(2), at(3), at(4)};
+  }
 };
 
 // The whole frames that must be read to get at `range`.

@@ -93,6 +93,7 @@ Replayed replay_log(FileSystem& files, const std::string& directory, StoreImage 
     log.hole ? replay_behind_hole(log, record, written)
              : image.state.replay(record.header, record.location(), record.data);
   }
+  image.state.pin_draft.reset();
   for (const auto& [id, vm] : log.hole ? image.state.vms : decltype(image.state.vms)()) {
     for (const auto& [name, checkpoint] : vm.pins) {
       if (name == kCompletePin || name.ends_with(kWholeSuffix)) note_lost_fills(image.state, *checkpoint);
@@ -148,9 +149,9 @@ void cut_log(FileSystem& files, const std::string& directory, const SegmentSizes
 }  // namespace
 
 RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh,
-                             Salvage salvage) {
+                             Salvage salvage, uint64_t map_cache_bytes) {
   files.make_directory(directory);
-  auto index = std::make_unique<Index>(files, directory);
+  auto index = std::make_unique<Index>(files, directory, map_cache_bytes);
   std::optional<StoreImage> indexed;
   const Outcome damage = find_damage_in([&] { indexed = index->load(salvage); });
   if (!indexed && list_segments(files, directory).empty()) {
@@ -159,7 +160,11 @@ RecoveredStore recover_store(FileSystem& files, const std::string& directory, co
   }
 
   std::optional<Replayed> best;
-  if (indexed) best = replay_log(files, directory, std::move(*indexed));
+  const Outcome error = attempt([&] {
+    if (indexed) best = replay_log(files, directory, std::move(*indexed));
+  });
+  if (error && !(index->has_given_up() && error->system_error() == kDamaged)) throw Error(*error);
+  if (index->has_given_up()) best.reset();
   // An index that has lost its last save may want segments that have gone since.
   bool rebuilt = false;
   if (std::optional<StoreImage> logged = best && !best->hole ? std::nullopt : read_log_image(files, directory)) {

@@ -32,7 +32,8 @@ constexpr const char* kAsideFolder = "/damaged";
 // Recovers the store in `directory`, or begins one from `fresh` if there is none. It cuts off a torn end, and makes
 // that durable. It throws, with nothing changed, if a hole may have taken this machine's own writes, unless it is to
 // `salvage`. It does so again until an index has been saved.
-RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh, Salvage salvage);
+RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh, Salvage salvage,
+                             uint64_t map_cache_bytes);
 
 // Returns whether the log would replay from `from` up to `end`, with no bit to correct.
 bool log_is_sound(FileSystem& files, const std::string& directory, const RecordCodec& codec, LogPosition from,

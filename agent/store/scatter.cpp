@@ -8,15 +8,18 @@ std::vector<Placed> Scatter::next(const StoreState& state) {
     const auto vm = state.vms.find(id);
     if (vm == state.vms.end() || !vm->second.head) continue;
     const ExtentMap& map = vm->second.head->map;
+    uint64_t& since = ordered_before_[id];
     while (pass.next < kAddressEnd || pass.owes_another) {
-      if (pass.next == kAddressEnd) pass = {pass.began_at, vm->second.head->id.sequence, 0, false};
+      if (pass.next == kAddressEnd) pass = {vm->second.head->id.sequence, 0, false};
       const SectorRange rest{std::exchange(pass.next, kAddressEnd), kAddressEnd};
-      map.visit(rest, [&pass = pass](const Extent& extent) {
-        if (!has_data(extent.value) || extent.value.sequence < pass.since) return true;
-        pass.next = round_down(extent.range.start, kMaxRecordSectors);
-        return false;
+      map.visit_newer(std::max<uint64_t>(since, 1) - 1, rest, [&pass = pass](const Extent& extent) {
+        if (has_data(extent.value)) pass.next = round_down(extent.range.start, kMaxRecordSectors);
+        return !has_data(extent.value);
       });
-      if (pass.next == kAddressEnd) continue;
+      if (pass.next == kAddressEnd) {
+        since = pass.began_at;
+        continue;
+      }
       const SectorRange stretch{pass.next, pass.next + kMaxRecordSectors};
       pass.next = stretch.end;
       placed.clear();

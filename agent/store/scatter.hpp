@@ -10,8 +10,10 @@ namespace vmroam {
 
 class Scatter {
  public:
-  // A stretch counts as scattered if it takes at least `min_reads` reads.
-  explicit Scatter(size_t min_reads) : min_reads_(min_reads) {}
+  // A stretch counts as scattered if it takes at least `min_reads` reads. `ordered_before` has, for each VM, the
+  // sequence at which its last whole pass began.
+  Scatter(size_t min_reads, std::map<VmId, uint64_t>& ordered_before)
+      : min_reads_(min_reads), ordered_before_(ordered_before) {}
 
   // Returns the pieces of the next scattered stretch, in the disk's order, or nothing once each disk has been gone
   // through.
@@ -21,13 +23,13 @@ class Scatter {
 
  private:
   struct Pass {
-    uint64_t since = 0;     // It looks at what was written from this sequence on.
     uint64_t began_at = 0;  // This was the head's sequence when the pass began.
     Sector next = kAddressEnd;
     bool owes_another = false;
   };
 
   const size_t min_reads_;
+  std::map<VmId, uint64_t>& ordered_before_;
   std::map<VmId, Pass> passes_;
 };
 

@@ -5,6 +5,7 @@ namespace {
 
 constexpr size_t kMaxOpenFiles = 512;
 constexpr size_t kMaxIdleBatchBytes = 4 * kMiB;
+constexpr uint64_t kSyncsInABurst = 16;
 
 }  // namespace
 
@@ -126,15 +127,18 @@ void SegmentLog::roll() {
 
 void SegmentLog::prepare_ahead() {
   const LogPosition end = append_position();
-  const uint64_t step = segment_bytes_ / 32;
-  const bool in_small_steps = end < std::exchange(last_prepared_, end) + step / 8;
+  const uint64_t longest_step = segment_bytes_ / 32;
+  if (end >= std::exchange(last_prepared_, end) + longest_step / 8 || ++small_syncs_ < kSyncsInABurst) return;
+  // What a trim throws away is at most a page for each sync.
+  const uint64_t step = std::min(longest_step, small_syncs_ * kBlockBytes);
   const uint64_t from = std::max<uint64_t>(prepared_bytes_, end.offset);
-  if (!active_ || !in_small_steps || from > end.offset + step / 4 || from + step > segment_bytes_) return;
+  if (!active_ || from > end.offset + step / 4 || from + step > segment_bytes_) return;
   prepared_bytes_ = from + step;
   attempt([&] { active_->write(from, Bytes(step)); });
 }
 
 void SegmentLog::trim() {
+  small_syncs_ = 0;
   Lock lock(mutex_);
   const std::vector<uint32_t> spare = std::exchange(spare_, {});
   lock.unlock();

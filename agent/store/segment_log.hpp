@@ -37,7 +37,7 @@ class SegmentLog {
   void commit();
   // Starts a new segment.
   void roll();
-  // Fills the space ahead of the log with zeroes, if the log is being synced in small steps. Writing over bytes that a
+  // Fills the space ahead of the log with zeroes, if the log is being synced in many small steps. Writing over bytes that a
   // file has costs no new pages and, at a sync, no commit of the file system. For the same reason, a segment that is
   // retired becomes a later one.
   void prepare_ahead();
@@ -85,6 +85,7 @@ class SegmentLog {
   std::shared_ptr<File> active_;
   uint64_t prepared_bytes_ = 0;  // This is the size of its file, if that is beyond the end.
   LogPosition last_prepared_;
+  uint64_t small_syncs_ = 0;  // It counts since the last trim.
 
   Mutex sync_mutex_ ACQUIRED_BEFORE(mutex_);  // One sync runs at a time, so those who waited find their work done.
   mutable Mutex mutex_;

@@ -20,6 +20,7 @@ const VmState& StoreState::writable(VmId vm) const {
 }
 
 void StoreState::apply_blocks(const RecordHeader& header, const Location& location) {
+  ++edits;
   if (header.type != RecordType::fill) {
     VmState& vm = writable(header.vm);
     vm.head->map.assign(header.range, header.version);
@@ -40,7 +41,7 @@ void StoreState::set_aside(const std::vector<Piece>& pieces) {
 void StoreState::rename_head(VmId vm, const CheckpointId& id) {
   VmState& state = writable(vm);
   const Version old = std::exchange(state.head->id, id);
-  ExtentMap(state.head->map).visit_all([&](const Extent& extent) {
+  ExtentMap(state.head->map).visit_newer(old.sequence - 1, kEverywhere, [&](const Extent& extent) {
     if (extent.value == old) state.head->map.assign(extent.range, id);
   });
   for (ContentMap* map : {&content, &damaged}) {
@@ -113,6 +114,26 @@ CheckpointPtr StoreState::find_pinned(const CheckpointId& id) const {
   return nullptr;
 }
 
+void StoreState::replay_pin(VmId vm, const stored::Change& change) {
+  const stored::Change::Pin& record = change.pin();
+  const wire::CheckpointDelta& delta = record.checkpoint();
+  std::optional<Checkpoint> draft = std::exchange(pin_draft, std::nullopt);
+  CheckpointPtr checkpoint = find_pinned(decode(delta.base()));
+  if (record.has_checkpoint() && (!checkpoint || checkpoint->id != decode(delta.id()))) {
+    if (record.part() == 0) {
+      draft = decode_head(delta, checkpoint.get());
+    } else if (!draft || record.part() != pin_parts || draft->id != decode(delta.id())) {
+      fail("the log lacks a part of a checkpoint's map");
+    }
+    edits += apply_difference(delta, *draft);
+    pin_parts = record.part() + 1;
+    if (record.has_more()) return pin_draft.swap(draft);
+    checkpoint = std::make_shared<const Checkpoint>(std::move(*draft));
+  }
+  if (record.is_new()) last_epoch = std::max(last_epoch, delta.id().epoch());
+  pin(vm, record.name(), checkpoint);
+}
+
 void StoreState::replay(const RecordHeader& header, const Location& location, ByteView data) {
   if (header.has_blocks() || header.type == RecordType::zero) return apply_blocks(header, location);
   if (header.type != RecordType::change) return;
@@ -131,15 +152,7 @@ void StoreState::replay(const RecordHeader& header, const Location& location, By
   } else if (change.has_rename_head()) {
     rename_head(header.vm, decode(change.rename_head()));
   } else if (change.has_pin()) {
-    const wire::CheckpointDelta& delta = change.pin().checkpoint();
-    CheckpointPtr checkpoint = find_pinned(decode(delta.base()));
-    if (change.pin().has_checkpoint() && (!checkpoint || checkpoint->id != decode(delta.id()))) {
-      Checkpoint built = decode_head(delta, checkpoint.get());
-      apply_extents(delta.extents(), built);
-      checkpoint = std::make_shared<const Checkpoint>(std::move(built));
-    }
-    if (change.pin().is_new()) last_epoch = std::max(last_epoch, delta.id().epoch());
-    pin(header.vm, change.pin().name(), checkpoint);
+    replay_pin(header.vm, change);
   } else {
     fail("the log holds a change that this vmroam does not know");
   }

@@ -9,6 +9,10 @@
 
 namespace vmroam {
 
+namespace stored {
+class Change;
+}
+
 // The pin that a head is opened on, and that each cut moves.
 inline const std::string kLatestPin = "latest";
 // This pin, and those whose names end so, say that all of their checkpoint's data is here.
@@ -36,6 +40,12 @@ struct StoreState {
   std::map<VmId, VmState> vms;
   uint32_t born_at_epoch = 0;  // Epochs up to this one were an earlier store's.
   uint32_t last_epoch = 0;
+  // It counts the changes to the maps since this process began. Each takes memory until the index is saved, and time to
+  // replay.
+  uint64_t edits = 0;
+  // A replay has come so far in the records of one pin.
+  std::optional<Checkpoint> pin_draft;
+  uint32_t pin_parts = 0;
 
   // Applies any record of the log, through the functions below. `location` is that of its blocks, and `data` its
   // payload if it has none.
@@ -63,6 +73,9 @@ struct StoreState {
   CheckpointPtr nearest_ancestor(const Checkpoint& checkpoint) const;
   // Returns the checkpoint with this id if any VM pins it, or null.
   CheckpointPtr find_pinned(const CheckpointId& id) const;
+
+ private:
+  void replay_pin(VmId vm, const stored::Change& change);
 };
 
 }  // namespace vmroam

@@ -188,6 +188,7 @@ void Store::evict(const std::vector<Piece>& pieces) {
   ++changes_;
   const Lock lock(state_mutex_);
   for (const Piece& piece : pieces) mutable_state().content.erase(piece.range, piece.version);
+  mutable_state().edits += pieces.size();
 }
 
 std::vector<Piece> Store::set_aside(const std::vector<Placed>& damaged) {
@@ -281,24 +282,36 @@ CheckpointPtr Store::cut(VmId vm, WallTime time, bool close) {
   return latest;
 }
 
+// Returns how many ranges that took.
+uint64_t Store::log_pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint) {
+  stored::Change change;
+  stored::Change::Pin& record = *change.mutable_pin();
+  record.set_name(name);
+  if (!checkpoint) return log_change(vm, change.SerializeAsString()), 0;
+  CheckpointPtr base = stable_state().nearest_ancestor(*checkpoint);
+  if (!base) base = pinned(vm, kLatestPin);
+  encode_head(*checkpoint, base.get(), record.mutable_checkpoint());
+  uint64_t ranges = 0;
+  for_each_part(*checkpoint, base.get(), [&](const MapDifference& difference) {
+    append_mutex_.assert_held();
+    encode(difference, record.mutable_checkpoint());
+    record.set_has_more(difference.next != 0);
+    log_change(vm, change.SerializeAsString());
+    ranges += difference.cleared.size() + difference.extents.size();
+    record.set_part(record.part() + 1);
+    record.clear_checkpoint();
+    encode(checkpoint->id, record.mutable_checkpoint()->mutable_id());
+  });
+  return ranges;
+}
+
 void Store::pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint) {
   const Lock appending(append_mutex_);
   invariant(name != kLatestPin || !has_head(vm), "only cuts move the latest checkpoint under an open head");
   const CheckpointPtr previous = pinned(vm, name);
-  if (mark_of(previous).id != mark_of(checkpoint).id) {
-    stored::Change change;
-    change.mutable_pin()->set_name(name);
-    if (checkpoint) {
-      const CheckpointPtr base = stable_state().nearest_ancestor(*checkpoint);
-      wire::CheckpointDelta* delta = change.mutable_pin()->mutable_checkpoint();
-      encode_head(*checkpoint, base.get(), delta);
-      ExtentEncoder extents(delta->mutable_extents());
-      const auto add = [&](const Extent& extent) { extents.add({extent.value, extent.range}); };
-      base ? checkpoint->visit_changes_since(*base, add) : checkpoint->map.visit_all(add);
-    }
-    log_change(vm, change.SerializeAsString());
-  }
+  const uint64_t edits = mark_of(previous).id != mark_of(checkpoint).id ? log_pin(vm, name, checkpoint) : 0;
   const Lock lock(state_mutex_);
+  mutable_state().edits += edits;
   mutable_state().pin(vm, name, checkpoint);
   track(checkpoint);
 }

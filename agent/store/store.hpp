@@ -35,6 +35,8 @@ struct StoreOptions {
   Reserve* reserve = nullptr;   // It may be null, and must outlive the store.
   uint32_t reported_epoch = 0;  // This machine is known to have used this epoch, with this store or an earlier.
   Salvage salvage = Salvage::no;
+  uint64_t map_cache_bytes = 96 * kMiB;
+  Task restart{};  // It is called if the maps can no longer be read; see Index. Without it, whoever needs them fails.
 };
 
 class Store {
@@ -80,6 +82,8 @@ class Store {
   // Returns the checkpoint of a pin, or null.
   CheckpointPtr pinned(VmId vm, const std::string& name) const;
   Pins pins(VmId vm) const;
+  // Returns the checkpoints of all the VM's pins.
+  std::vector<CheckpointPtr> checkpoints(VmId vm) const;
   std::vector<VmId> vms() const;
   // Forgets a VM's head and pins. Compaction then frees the data that nothing else uses.
   void drop(VmId vm);
@@ -137,6 +141,7 @@ class Store {
  private:
   friend class Compactor;
   friend class Indexer;
+  friend class Sweeper;
 
   // The checkpoints that have been pinned. Each keeps its data for as long as it lives.
   using Tracked = std::vector<std::weak_ptr<const Checkpoint>>;
@@ -163,6 +168,8 @@ class Store {
   void add_data(const Task& append) REQUIRES(append_mutex_);
   void mark_synced() REQUIRES(append_mutex_);
   void log_change(VmId vm, const std::string& change) REQUIRES(append_mutex_);
+  uint64_t log_pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint) REQUIRES(append_mutex_)
+      EXCLUDES(state_mutex_);
   std::vector<bool> find_memory(VmId vm, const std::vector<Piece>& pieces) const REQUIRES(append_mutex_);
   void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) REQUIRES(append_mutex_)
       EXCLUDES(state_mutex_);
@@ -183,6 +190,7 @@ class Store {
   const std::unique_ptr<Index> index_;
   const LogPosition indexed_at_start_;
   const std::optional<LogPosition> log_image_at_start_;
+  Tidiness tidiness_;  // Only the housekeeping's thread uses it.
   const Findings findings_;
   const bool has_lost_writes_;
   std::map<VmId, CheckpointPtr> salvaged_;

@@ -4,11 +4,20 @@
 #include "common/wire/codec.hpp"
 
 namespace vmroam {
+namespace {
 
-static_assert(sizeof(ContentMap::Entry) == 48 && sizeof(Extent) == 32, "the sizes are part of the format");
+template <class Map>
+const Map& numbered(const std::vector<Map>& maps, const stored::Tree& tree) {
+  if (tree.page() >= maps.size()) fail_damaged("an image of the store names a map that it lacks");
+  return maps[tree.page()];
+}
 
-void encode_root(const StoreImage& image, const std::function<PageIds(const ContentMap&)>& save_content,
-                 const std::function<PageIds(const ExtentMap&)>& save_map, stored::Root& root) {
+}  // namespace
+
+ContentMap NumberedMaps::content(const stored::Tree& tree) { return numbered(contents, tree); }
+ExtentMap NumberedMaps::extents(const stored::Tree& tree) { return numbered(maps, tree); }
+
+void encode_root(const StoreImage& image, MapSaver& saver, stored::Root& root) {
   root.set_salt(image.salt);
   root.set_position(image.position.packed());
   root.set_born_at_epoch(image.state.born_at_epoch);
@@ -18,43 +27,52 @@ void encode_root(const StoreImage& image, const std::function<PageIds(const Cont
     root.add_segments(segment);
     root.add_segment_sizes(size);
   }
-  for (const uint64_t page : save_content(image.state.content)) root.add_content_pages(page);
-  for (const uint64_t page : save_content(image.state.damaged)) root.add_damaged_pages(page);
+  saver.save(image.state.content, *root.mutable_content());
+  saver.save(image.state.damaged, *root.mutable_damaged());
 
   const auto save = [&](const Checkpoint& checkpoint, stored::Root::Map* out) {
     encode_head(checkpoint, nullptr, out->mutable_head());
-    for (const uint64_t page : save_map(checkpoint.map)) out->add_pages(page);
+    saver.save(checkpoint.map, *out->mutable_tree());
   };
   std::map<CheckpointId, uint32_t> indexes;
   for (const auto& [id, vm] : image.state.vms) {
     stored::Root::Vm* stored = root.add_vms();
     stored->set_id(number(id));
     stored->set_dirty(vm.dirty);
-    if (vm.head) save(*vm.head, stored->mutable_head());
-    for (const auto& [name, checkpoint] : vm.pins) {
+    std::vector<std::pair<std::string, CheckpointPtr>> pins(vm.pins.begin(), vm.pins.end());
+    std::ranges::stable_sort(pins, {}, [](const auto& pin) { return pin.second->id.sequence; });
+    for (const auto& [name, checkpoint] : pins) {
       const auto [index, added] = indexes.try_emplace(checkpoint->id, static_cast<uint32_t>(indexes.size()));
       if (added) save(*checkpoint, root.add_checkpoints());
       stored::Root::Pin* pin = stored->add_pins();
       pin->set_name(name);
       pin->set_checkpoint(index->second);
     }
+    if (vm.head) save(*vm.head, stored->mutable_head());
+  }
+
+  const Tidiness& tidiness = image.tidiness;
+  if (!tidiness.swept_content.empty()) saver.save(tidiness.swept_content, *root.mutable_swept_content());
+  for (const ExtentMap& map : tidiness.swept_maps) saver.save(map, *root.add_swept_maps());
+  for (stored::Root::Vm& stored : *root.mutable_vms()) {
+    const auto ordered = tidiness.ordered_before.find(VmId{stored.id()});
+    if (ordered != tidiness.ordered_before.end()) stored.set_ordered_before(ordered->second);
   }
 }
 
-StoreImage decode_root(const stored::Root& root, const std::function<ContentMap(const PageIds&)>& load_content,
-                       const std::function<ExtentMap(const PageIds&)>& load_map) {
+StoreImage decode_root(const stored::Root& root, MapLoader& loader) {
   if (root.segments_size() != root.segment_sizes_size()) fail_damaged("the store's list of segments is damaged");
   StoreImage image{root.salt(), LogPosition::unpack(root.position()), {}, {}};
   if (root.log_image() != 0) image.log_image = LogPosition::unpack(root.log_image() - 1);
   for (int i = 0; i < root.segments_size(); ++i) image.segments[root.segments(i)] = root.segment_sizes(i);
   image.state.born_at_epoch = root.born_at_epoch();
   image.state.last_epoch = root.last_epoch();
-  image.state.content = load_content({root.content_pages().begin(), root.content_pages().end()});
-  image.state.damaged = load_content({root.damaged_pages().begin(), root.damaged_pages().end()});
+  image.state.content = loader.content(root.content());
+  image.state.damaged = loader.content(root.damaged());
 
   const auto load = [&](const stored::Root::Map& stored) {
     Checkpoint checkpoint = decode_head(stored.head(), nullptr);
-    checkpoint.map = load_map({stored.pages().begin(), stored.pages().end()});
+    checkpoint.map = loader.extents(stored.tree());
     return checkpoint;
   };
   std::vector<CheckpointPtr> checkpoints;
@@ -65,7 +83,11 @@ StoreImage decode_root(const stored::Root& root, const std::function<ContentMap(
     if (stored.has_head()) vm.head = load(stored.head());
     vm.dirty = stored.dirty();
     for (const stored::Root::Pin& pin : stored.pins()) vm.pins[pin.name()] = checkpoints.at(pin.checkpoint());
+    image.tidiness.ordered_before[VmId{stored.id()}] = stored.ordered_before();
   }
+
+  if (root.has_swept_content()) image.tidiness.swept_content = loader.content(root.swept_content());
+  for (const stored::Tree& tree : root.swept_maps()) image.tidiness.swept_maps.push_back(loader.extents(tree));
   return image;
 }
 

@@ -51,7 +51,7 @@ Bytes blocks_of(SegmentLog& log, const FoundRecord& record) {
 }  // namespace
 
 Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options)
-    : Store(files, directory, options, recover_store(files, directory, fresh_image(options), options.salvage)) {}
+    : Store(files, directory, options, recover_store(files, directory, fresh_image(options), options.salvage, options.map_cache_bytes)) {}
 
 Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options, RecoveredStore recovered)
     : files_(files),
@@ -63,10 +63,12 @@ Store::Store(FileSystem& files, const std::string& directory, const StoreOptions
       index_(std::move(recovered.index)),
       indexed_at_start_(recovered.indexed),
       log_image_at_start_(recovered.image.log_image),
+      tidiness_(std::move(recovered.image.tidiness)),
       findings_(recovered.findings),
       has_lost_writes_(recovered.has_lost_writes),
       log_(files, directory, RecordCodec(salt_), std::move(recovered.image.segments), options.segment_bytes),
       state_(std::move(recovered.image.state)) {
+  index_->on_giving_up(options.restart);
   for (const std::string& finding : findings_) log::warning("{}", finding);
   reread_damaged();
   check(recovered.unreadable);
@@ -102,8 +104,7 @@ void Store::salvage_writes(const RecoveredStore& recovered, WallTime now) {
     const VmId draft = VmId::none;
     pin(draft, kLatestPin, latest);
     open_head(draft, head->manifest->term, latest ? std::nullopt : std::optional(head->layout()));
-    head->map.visit_all([&](const Extent& extent) {
-      if (extent.value.sequence <= mark_of(latest).id.sequence) return;
+    head->map.visit_newer(mark_of(latest).id.sequence, kEverywhere, [&](const Extent& extent) {
       zero(draft, extent.range);
       for_each_aligned(has_data(extent.value) ? extent.range : SectorRange(), kMaxRecordSectors, [&](SectorRange part) {
         Bytes data;

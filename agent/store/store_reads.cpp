@@ -81,6 +81,12 @@ Pins Store::pins(VmId vm) const {
   return found == state_.vms.end() ? Pins() : found->second.pins;
 }
 
+std::vector<CheckpointPtr> Store::checkpoints(VmId vm) const {
+  std::vector<CheckpointPtr> all;
+  for (const auto& [name, checkpoint] : pins(vm)) all.push_back(checkpoint);
+  return all;
+}
+
 ContentMap Store::content() const {
   const SharedLock lock(state_mutex_);
   return state_.content;

@@ -10,8 +10,8 @@ constexpr Duration kTick = 1s;
 constexpr Duration kRoleRetry = 100ms;
 
 void add_data_after(const Checkpoint& checkpoint, uint64_t sequence, PieceSet& set) {
-  checkpoint.map.visit_all([&](const Extent& extent) {
-    if (has_data(extent.value) && extent.value.sequence > sequence) set.assign(extent.range, {}, extent.value);
+  checkpoint.map.visit_newer(sequence, kEverywhere, [&](const Extent& extent) {
+    if (has_data(extent.value)) set.assign(extent.range, {}, extent.value);
   });
 }
 

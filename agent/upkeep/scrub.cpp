@@ -24,11 +24,8 @@ void Scrub::step() {
   const bool is_first = bytes_left_ == 0;
   if (is_first) {
     bytes_left_ = content.bytes();
-    uint64_t skip = loop_.random() % (content.size() + 1);
-    content.visit_all([&](const ContentMap::Entry& entry) {
-      next_ = {entry.space, entry.range};
-      return skip-- > 0;
-    });
+    const ContentMap::Entry entry = content.empty() ? ContentMap::Entry() : content.any_entry(loop_.random());
+    next_ = {entry.space, entry.range};
   }
   std::vector<Piece> pieces;
   uint64_t bytes = 0;

@@ -8,6 +8,8 @@ namespace {
 constexpr Duration kBusyTick = 200ms;
 constexpr Duration kIdleTick = 1s;
 constexpr Duration kUpkeepFailureDelay = 3s;
+// However little has changed, the index is saved in the first quiet moment after so long.
+constexpr Duration kIndexGap = 10min;
 constexpr uint64_t kHashStepBytes = 32 * kMiB;
 
 }  // namespace
@@ -23,7 +25,7 @@ StoreUpkeep::StoreUpkeep(Loop& loop, const Links& links, Store& store, HashIndex
       last_change_(loop.now()),
       timer_(loop, [this] { step(); }) {
   // Until the log has an image, the index has nothing to stand in for it.
-  if (compactor_.indexer().is_due(false)) attempt([&] { compactor_.indexer().save(); });
+  if (compactor_.indexer().lacks_log_image()) attempt([&] { compactor_.indexer().save(); });
   timer_.after(kIdleTick);
 }
 
@@ -52,9 +54,13 @@ void StoreUpkeep::step() {
   // On a full disk a guest that keeps trying to write would never let it be quiet.
   const bool quiet = (now - last_change_ >= kQuietAfter - kIdleTick || reserve_.is_spent()) && now >= next_thorough_;
   if (compactor_.is_due(quiet)) return run([this, quiet] { compactor_.step(quiet); }, quiet);
+  if (quiet && now >= next_index_ && compactor_.indexer().is_behind()) {
+    next_index_ = now + kIndexGap;
+    return run([this] { compactor_.save_index(); }, false);
+  }
 
   const auto is_far = [](const Neighbour& peer) { return peer.link != LinkKind::lan; };
-  if (now - last_change_ >= kIdleTick && !reserve_.is_spent() && hashes_.is_behind() &&
+  if (now - last_change_ >= kIdleTick && !reserve_.is_spent() && hashes_.is_far_behind() &&
       std::ranges::any_of(links_.neighbours(VmId::none), is_far)) {
     return run([this] { hashes_.catch_up(kHashStepBytes); }, false);
   }

@@ -32,6 +32,7 @@ class StoreUpkeep {
   uint64_t seen_changes_ = 0;
   Instant last_change_;
   Instant next_thorough_;
+  Instant next_index_;
   bool failing_ = false;
   bool busy_ = false;
   std::vector<std::function<void(const Outcome&, const Findings&)>> checks_;

@@ -16,6 +16,10 @@ struct Location {
 
   bool operator==(const Location&) const = default;
   Location advanced(Sector sectors) const { return {pack, sector + static_cast<uint32_t>(sectors)}; }
+  std::array<uint64_t, 2> columns() const { return {pack, sector}; }
+  static Location from_columns(const uint64_t* columns) {
+    return {static_cast<uint32_t>(columns[0]), static_cast<uint32_t>(columns[1])};
+  }
 };
 
 using Locations = RangeMap<Location, Version>;

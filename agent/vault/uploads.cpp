@@ -15,8 +15,7 @@ constexpr uint64_t kSmallIndexBytes = 256 * kKiB;
 // Calls `visit` with what the vault lacks of a checkpoint, in pieces of a size to read.
 void visit_needed(const Survey& survey, const Upload& upload, const VisitPiece& visit) {
   const SurveyedPoint* base = survey.base_for(upload.vm, *upload.checkpoint);
-  upload.checkpoint->map.visit_all([&](const Extent& extent) {
-    if (base != nullptr && extent.value.sequence <= base->head.id.sequence) return;
+  upload.checkpoint->map.visit_newer(base != nullptr ? base->head.id.sequence : 0, kEverywhere, [&](const Extent& extent) {
     survey.visit_unsafe({extent.value, extent.range}, [&](SectorRange unsafe) {
       for_each_aligned(unsafe, kReadBytes / kSectorBytes, [&](SectorRange part) { visit({extent.value, part}); });
     });

@@ -31,6 +31,19 @@ bool drop_unreadable(RecordDatabase& database, const char* select, const char* e
   return !unreadable.empty();
 }
 
+// Returns whether `later` says only that its machine has come further with the same writer's work.
+bool is_progress(const Report& earlier, const Report& later) {
+  const auto goes_on = [](const Mark& from, const Mark& to) {
+    return from.id.writer == to.id.writer && from.id.sequence <= to.id.sequence;
+  };
+  Report advanced = earlier;
+  advanced.stamp = later.stamp;
+  advanced.latest = later.latest;
+  advanced.complete = later.complete;
+  advanced.have = later.have;
+  return advanced == later && goes_on(earlier.latest, later.latest) && goes_on(earlier.complete, later.complete);
+}
+
 }  // namespace
 
 Catalog::Catalog(Loop& loop, RecordDatabase& database, const Identity& identity)
@@ -173,11 +186,18 @@ void Catalog::publish_self(const std::function<void(Member&)>& change) {
 }
 
 void Catalog::keep(const Report& report, MachineId source) {
-  reports_[{report.vm, report.machine}] = report;
+  const Report earlier = std::exchange(reports_[{report.vm, report.machine}], report);
   unsaved_.insert({report.vm, report.machine});
-  save_timer_.after(kReportSaveDelay);
+  save_timer_.after(is_being_written(report.vm) && is_progress(earlier, report) ? kProgressSaveGap : kReportSaveDelay);
   changed({RecordKey::Kind::report, report.vm, report.machine}, source);
 }
+
+bool Catalog::is_being_written(VmId id) const {
+  const Report* primary = vm(id) != nullptr ? report(id, vm(id)->term.primary) : nullptr;
+  return primary != nullptr && (primary->activity == Activity::running || primary->activity == Activity::attached);
+}
+
+void Catalog::save_reports_soon() { save_timer_.after(kReportSaveDelay); }
 
 void Catalog::write(const Report& report) {
   database_.execute("INSERT OR REPLACE INTO reports VALUES (?, ?, ?)", number(report.vm), number(report.machine),

@@ -34,6 +34,8 @@ class Catalog {
       "CREATE TABLE members (id INTEGER PRIMARY KEY, record BLOB NOT NULL);"
       "CREATE TABLE vms (id INTEGER PRIMARY KEY, record BLOB NOT NULL);"
       "CREATE TABLE reports (vm INTEGER, machine INTEGER, record BLOB NOT NULL, PRIMARY KEY (vm, machine));";
+  // While a VM is being written, news of nothing but its progress is saved so seldom, to spare the disk.
+  static constexpr Duration kProgressSaveGap = 2min;
 
   // Loads the records, and merges in the members that `identity` names. The database must have kSchema's tables.
   Catalog(Loop& loop, RecordDatabase& database, const Identity& identity);
@@ -77,6 +79,8 @@ class Catalog {
   std::vector<const Report*> reports(VmId vm) const;
 
   bool is_cache(MachineId id) const { return member(id) != nullptr && member(id)->is_cache; }
+  // Returns whether the VM's primary has last said that it is running or attached.
+  bool is_being_written(VmId vm) const;
   // Returns the full replicas that have all of a snapshot or branch.
   std::set<MachineId> holders(VmId vm, LabelId label) const;
   // Returns whether the VM is known, and has been deleted.
@@ -106,6 +110,8 @@ class Catalog {
   void add_to(wire::Records& out, const RecordKey& key) const;
   // Writes the reports that have changed, lazily. A timer calls it; call it too before exiting.
   void save_reports();
+  // Has them written soon, because no more may be heard from some member.
+  void save_reports_soon();
   // Writes one report durably, for when a promise rests on it.
   void save_durably(const Report& report);
 

@@ -54,7 +54,7 @@ void Gossip::note_change(const RecordKey& key, MachineId source) {
 
 void Gossip::note_session(MachineId id) {
   peers_.erase(id);
-  if (!mesh_.reachable(id)) return;
+  if (!mesh_.reachable(id)) return catalog_.save_reports_soon();
   auto peer = std::make_shared<Peer>();
   for (const RecordKey& key : catalog_.keys()) peer->unsent[key] = {loop_.now(), 1};
   peers_[id] = peer;

@@ -8,32 +8,9 @@
 namespace vmroam {
 namespace {
 
-constexpr size_t kPageExtents = 8192;
 constexpr size_t kMaxExtents = size_t{1} << 28;
 constexpr Duration kPageTimeout = 5s;
 constexpr Duration kViewGrace = 10s;
-
-// Fills `page` with the extents from `from` on that are newer than `base`. Returns where the next page starts, or 0.
-// `previous` is an earlier checkpoint that may spare us from looking at most of the map.
-Sector fill_page(const Checkpoint& checkpoint, const CheckpointId& base, const CheckpointPtr& previous, Sector from,
-                 std::vector<Piece>& page) {
-  Sector next = 0;
-  const auto add = [&](const Extent& extent) {
-    if (extent.value.sequence <= base.sequence) return true;
-    if (page.size() == kPageExtents) {
-      next = extent.range.start;
-      return false;
-    }
-    page.push_back({extent.value, extent.range});
-    return true;
-  };
-  if (from == 0 && previous && previous->id == base) {
-    checkpoint.map.visit_unshared(previous->map, add);
-  } else {
-    checkpoint.map.visit({from, kAddressEnd}, add);
-  }
-  return next;
-}
 
 uint64_t checksum_of_labels(const VmRecord& record) {
   uint64_t sum = 0;
@@ -53,6 +30,7 @@ struct MapExchange::Download {
   CheckpointId wanted;
   Checkpoint checkpoint;
   Sector next = 0;
+  CheckpointId base{};
 
   // Returns the checkpoint after its last page.
   CheckpointPtr take(const wire::MapPage& page) {
@@ -63,18 +41,19 @@ struct MapExchange::Download {
         return found == bases.end() ? nullptr : *found;
       };
       if (CheckpointPtr known = named(id)) return known;
-      checkpoint = decode_head(page.delta(), named(decode(page.delta().base())).get());
+      base = decode(page.delta().base());
+      checkpoint = decode_head(page.delta(), named(base).get());
     }
-    if (id != checkpoint.id || (page.next_sector() != 0 && page.next_sector() <= next)) fail("its pages do not fit");
-    apply_extents(page.delta().extents(), checkpoint);
+    if (id != checkpoint.id || decode(page.delta().base()) != base || (page.next_sector() != 0 && page.next_sector() <= next)) fail("its pages do not fit");
+    apply_difference(page.delta(), checkpoint);
     if (checkpoint.map.size() > kMaxExtents) fail("it has more than {} extents", kMaxExtents);
     next = page.next_sector();
     return next == 0 ? std::make_shared<const Checkpoint>(std::move(checkpoint)) : nullptr;
   }
 };
 
-MapExchange::MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source)
-    : loop_(loop), mesh_(mesh), catalog_(catalog), source_(std::move(source)), release_timer_(loop, [this] {
+MapExchange::MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source, Kept kept)
+    : loop_(loop), mesh_(mesh), catalog_(catalog), source_(std::move(source)), kept_(std::move(kept)), release_timer_(loop, [this] {
         release_offers();
       }) {
   mesh.handle(wire::Message::kMapRequest, [this](const Incoming& incoming) { serve(incoming); });
@@ -94,6 +73,7 @@ void MapExchange::request_page(const std::shared_ptr<Download>& download) {
   wire::MapRequest& request = *message.mutable_map_request();
   request.set_vm(number(download->vm));
   request.set_purpose(static_cast<wire::MapRequest::Purpose>(download->purpose));
+  request.set_takes_cleared(true);
   for (const CheckpointPtr& base : download->bases) encode(base->id, request.add_bases());
   if (const VmRecord* record = catalog_.vm(download->vm)) request.set_labels(checksum_of_labels(*record));
   if (download->wanted) encode(download->wanted, request.mutable_wanted());
@@ -113,6 +93,29 @@ void MapExchange::request_page(const std::shared_ptr<Download>& download) {
   });
 }
 
+// A restore builds on none of the asker's maps. But a checkpoint that we keep from before it may, and then the difference
+// lies where that one is newer than the base, or unlike the restored one.
+std::pair<CheckpointId, CheckpointPtr> MapExchange::choose_base(const wire::MapRequest& request,
+                                                                const Checkpoint& checkpoint,
+                                                                const CheckpointPtr& previous) const {
+  std::vector<CheckpointId> bases;
+  for (const wire::CheckpointId& candidate : request.bases()) bases.push_back(decode(candidate));
+  std::ranges::stable_sort(bases, std::greater(), &CheckpointId::sequence);
+  for (const CheckpointId& base : bases) {
+    if (checkpoint.builds_on(base)) return {base, nullptr};
+  }
+  if (!request.takes_cleared()) return {};
+  std::vector<CheckpointPtr> kept = kept_(VmId{request.vm()});
+  if (previous) kept.push_back(previous);
+  std::ranges::stable_sort(kept, {}, [](const CheckpointPtr& each) { return each->id.sequence; });
+  for (const CheckpointId& base : bases) {
+    for (const CheckpointPtr& between : kept) {
+      if (between->builds_on(base)) return {base, between};
+    }
+  }
+  return {};
+}
+
 void MapExchange::serve(const Incoming& incoming) {
   const wire::MapRequest& request = incoming.message.map_request();
   const VmId vm{request.vm()};
@@ -128,11 +131,7 @@ void MapExchange::serve(const Incoming& incoming) {
     release_timer_.at(views_.emplace_back(loop_.now() + kViewGrace, checkpoint).first);
   }
 
-  CheckpointId base;
-  for (const wire::CheckpointId& candidate : request.bases()) {
-    const CheckpointId id = decode(candidate);
-    if (id.sequence > base.sequence && checkpoint->builds_on(id)) base = id;
-  }
+  const auto [base, between] = choose_base(request, *checkpoint, previous);
   wire::Message message;
   wire::MapPage& page = *message.mutable_map_page();
   const bool base_known = previous && previous->id == base;
@@ -142,9 +141,11 @@ void MapExchange::serve(const Incoming& incoming) {
     encode_head(*checkpoint, base_known ? previous.get() : nullptr, page.mutable_delta());
     if (base) encode(base, page.mutable_delta()->mutable_base());
     if (request.has_continues()) page.mutable_delta()->clear_manifest();
-    std::vector<Piece> extents;
-    page.set_next_sector(fill_page(*checkpoint, base, previous, request.from_sector(), extents));
-    encode(extents, page.mutable_delta()->mutable_extents());
+    const Sector from = request.from_sector();
+    const MapDifference part = between ? difference_from(between->map, checkpoint->map, from, base.sequence)
+                                       : extents_after(checkpoint->map, base.sequence, from);
+    page.set_next_sector(part.next);
+    encode(part, page.mutable_delta());
   }
   if (page.next_sector() == 0 && request.labels() != 0 && request.labels() != checksum_of_labels(*catalog_.vm(vm)))
     catalog_.add_to(*page.mutable_records(), {RecordKey::Kind::vm, vm, MachineId::none});

@@ -12,6 +12,10 @@
 
 namespace vmroam {
 
+namespace wire {
+class MapRequest;
+}
+
 // Why a map is wanted: to follow the latest checkpoint, to transfer a complete one, to read a view, or to keep a label.
 // The values are those of MapRequest in messages.proto.
 enum class MapPurpose { follow, transfer, view, label };
@@ -20,10 +24,12 @@ class MapExchange {
  public:
   // Returns the durable checkpoint to offer for a purpose, or null.
   using Source = std::function<CheckpointPtr(VmId, MapPurpose, const CheckpointId& wanted)>;
+  // Returns the checkpoints that this member keeps of a VM.
+  using Kept = std::function<std::vector<CheckpointPtr>(VmId)>;
   using Done = std::function<void(const CheckpointPtr& checkpoint)>;
 
   // Starts to answer other members' requests with what `source` gives.
-  MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source);
+  MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source, Kept kept);
 
   // Fetches a checkpoint from `peer`, as the difference from one of `bases`, of which null ones are ignored. `wanted`
   // is passed to the peer's Source. `done` gets the checkpoint, or null if the fetch fails.
@@ -42,6 +48,8 @@ class MapExchange {
   using OfferKey = std::tuple<MachineId, VmId, MapPurpose>;
 
   void serve(const Incoming& incoming);
+  std::pair<CheckpointId, CheckpointPtr> choose_base(const wire::MapRequest& request, const Checkpoint& checkpoint,
+                                                     const CheckpointPtr& previous) const;
   void request_page(const std::shared_ptr<Download>& download);
   void release_offers();
   CheckpointPtr offered(MachineId peer, VmId vm, MapPurpose purpose) const;
@@ -50,6 +58,7 @@ class MapExchange {
   Mesh& mesh_;
   Catalog& catalog_;
   Source source_;
+  Kept kept_;
   // What we last gave each peer. Holding on to a checkpoint is what keeps its blocks.
   std::map<OfferKey, CheckpointPtr> offers_;
   // Kept, whatever becomes of the link, until the viewer's report has had time to ask for more.

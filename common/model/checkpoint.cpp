@@ -20,12 +20,6 @@ std::vector<Piece> used_by(const ExtentMap& map, const std::vector<Piece>& piece
   return used;
 }
 
-uint64_t data_bytes(const ExtentMap& map) {
-  uint64_t total = 0;
-  map.visit_all([&](const Extent& extent) { total += has_data(extent.value) ? extent.range.bytes() : 0; });
-  return total;
-}
-
 uint64_t bytes_in(const std::vector<Piece>& pieces) {
   uint64_t total = 0;
   for (const Piece& piece : pieces) total += piece.range.bytes();

@@ -49,7 +49,7 @@ PieceSet set_of(const std::vector<Piece>& pieces);
 // Returns the parts of `pieces` that `map` uses.
 std::vector<Piece> used_by(const ExtentMap& map, const std::vector<Piece>& pieces);
 // Returns how many bytes of `map` have data, leaving out zeroes.
-uint64_t data_bytes(const ExtentMap& map);
+inline uint64_t data_bytes(const ExtentMap& map) { return map.totals().data_sectors * kSectorBytes; }
 // Returns the sum of the pieces' sizes.
 uint64_t bytes_in(const std::vector<Piece>& pieces);
 // Appends `piece`, joining it to the last one where it can.
@@ -153,14 +153,6 @@ struct Checkpoint {
   // but they differ in the same way.
   bool builds_on(const CheckpointId& other) const {
     return extends(other) || (other && other == manifest->copied_from);
-  }
-
-  // Calls `visit` with the extents written since `ancestor`, which it must build on.
-  template <class Visit>
-  void visit_changes_since(const Checkpoint& ancestor, Visit&& visit) const {
-    map.visit_unshared(ancestor.map, [&](const Extent& extent) {
-      if (extent.value.sequence > ancestor.id.sequence) visit(extent);
-    });
   }
 };
 

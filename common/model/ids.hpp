@@ -1,6 +1,7 @@
 // The ids of machines, VMs and checkpoints, and the terms that say which machine is primary.
 #pragma once
 
+#include <array>
 #include <compare>
 #include <cstdint>
 
@@ -33,6 +34,11 @@ struct CheckpointId {
 
   auto operator<=>(const CheckpointId&) const = default;
   explicit operator bool() const { return sequence != 0; }
+  // These convert to and from the numbers that a map keeps.
+  std::array<uint64_t, 3> columns() const { return {number(writer.machine), writer.epoch, sequence}; }
+  static CheckpointId from_columns(const uint64_t* columns) {
+    return {{static_cast<MachineId>(columns[0]), static_cast<uint32_t>(columns[1])}, columns[2]};
+  }
 };
 
 // Orders terms. Handovers on the far side of a partition never outrank a takeover.

@@ -1,32 +1,43 @@
-// A map from sector ranges to values, whose copies share memory.
-//
-// Entries lie sorted in small leaves under one array. Copying a map copies the array and marks every leaf as shared;
-// a shared leaf never changes again, and whoever wants to change it takes a private copy first. So a copy is cheap,
-// can be read on any thread, and two related maps are compared by skipping the leaves that they have in common.
-// A map itself has no lock.
+// A map from sector ranges to values. It is a RowTree, so its copies cost nothing and share memory, and it has no lock.
 #pragma once
 
 #include <algorithm>
-#include <atomic>
-#include <memory>
 #include <optional>
 #include <tuple>
-#include <vector>
+#include <utility>
 
 #include "common/model/ranges.hpp"
+#include "common/model/row_tree.hpp"
 
 namespace vmroam {
 
 // The value of a map that is only a set, and the space of a map that has only one.
 struct Nothing {
   auto operator<=>(const Nothing&) const = default;
+  static std::array<uint64_t, 0> columns() { return {}; }
+  static Nothing from_columns(const uint64_t* /*columns*/) { return {}; }
 };
 
-// Ranges overlap only if they lie in different spaces. If `Value` has `advanced(sectors)`, that gives the value of a
-// range's tail; otherwise a value holds for the whole range.
+// What a map counts as it changes.
+struct MapTotals {
+  uint64_t entries = 0;
+  Sector sectors = 0;
+  Sector data_sectors = 0;  // It leaves out those whose value fails has_data(), where there is such a function.
+};
+
+// Ranges overlap only if they lie in different spaces, and those that continue each other are one entry. Values and
+// spaces turn into numbers by columns(), in which spaces sort as they do themselves, and back by from_columns(). If
+// `Value` has `advanced(sectors)`, that gives the value of a range's tail; otherwise a value holds for the whole range.
+// If it has a `sequence`, that is its last column.
+//
+// A visitor may return void, or false to stop. It must not change the map.
 template <class Value, class Space = Nothing>
 class RangeMap {
  public:
+  // A row has the space, the range's end and length, and the value.
+  static constexpr size_t kEnd = std::tuple_size_v<decltype(Space().columns())>;
+  static constexpr size_t kColumns = kEnd + 2 + std::tuple_size_v<decltype(Value().columns())>;
+
   struct Entry {
     [[no_unique_address]] Space space;
     SectorRange range;
@@ -47,63 +58,49 @@ class RangeMap {
     }
   };
 
-  // A sorted run of entries, which maps may share.
-  struct Leaf {
-    explicit Leaf(std::vector<Entry> initial) : entries(std::move(initial)) {}
-
-    std::vector<Entry> entries;
-    // Names the contents of a shared leaf within this process.
-    const uint64_t serial = next_serial_.fetch_add(1, std::memory_order_relaxed);
-    std::atomic<bool> shared = false;
-  };
-
   RangeMap() = default;
-  RangeMap(const RangeMap& other) : slots_(other.slots_), size_(other.size_), sectors_(other.sectors_) {
-    for (const Slot& slot : slots_) slot.leaf->shared.store(true, std::memory_order_relaxed);
-  }
-  RangeMap(RangeMap&& other) noexcept { swap(other); }
+  // Makes a map that has been saved.
+  RangeMap(NodePtr root, const MapTotals& totals) : tree_(kShape, std::move(root)), totals_(totals) {}
+  RangeMap(const RangeMap&) = default;
+  RangeMap(RangeMap&& other) noexcept : tree_(std::move(other.tree_)), totals_(std::exchange(other.totals_, {})) {}
   RangeMap& operator=(RangeMap other) noexcept {
-    swap(other);
+    tree_ = std::move(other.tree_);
+    totals_ = other.totals_;
     return *this;
   }
   ~RangeMap() = default;
 
-  bool empty() const { return size_ == 0; }
+  bool empty() const { return size() == 0; }
   // These return the number of entries, and the bytes that they cover.
-  size_t size() const { return size_; }
-  uint64_t bytes() const { return sectors_ * kSectorBytes; }
+  size_t size() const { return totals_.entries; }
+  uint64_t bytes() const { return totals_.sectors * kSectorBytes; }
+  const MapTotals& totals() const { return totals_; }
+  const RowTree& tree() const { return tree_; }
 
   // Gives `range` this value, in place of whatever it had.
   void assign(SectorRange range, const Value& value = {}, const Space& space = {}) {
-    if (range.empty()) return;
-    erase(range, space);
-    insert({space, range, value});
+    for (Entry entry{space, range, value}; !range.empty() && !try_to_assign(entry);) {
+    }
   }
 
   // Removes `range`, splitting the entries at its ends.
   void erase(SectorRange range, const Space& space = {}) {
-    while (!range.empty()) {
-      const auto [slot, index] = find(space, range.start);
-      if (slot == slots_.size()) return;
-      const Entry& first = slots_[slot].leaf->entries[index];
-      if (first.space != space || first.range.start >= range.end) return;
-      if (erase_in_leaf(slot, index, range, space)) return;
+    for (bool goes_on = !range.empty(); goes_on && !empty();) {
+      RowTree::Cursor at = cursor_at(space, range.start);
+      const Overlap overlap = overlap_at(at, range, space);
+      goes_on = overlap.may_go_on;
+      if (overlap.from != overlap.to) replace(at, overlap, std::array{overlap.head, overlap.tail});
     }
   }
 
-  // Calls `visit` with each entry, clipped to `range`, in order. It may return void, or false to stop. It must not
-  // change this map.
+  // Calls `visit` with each entry, clipped to `range`, in order.
   template <class Visit>
   void visit(SectorRange range, const Space& space, Visit&& visit) const {
     if (range.empty()) return;
-    for (auto [slot, index] = find(space, range.start); slot < slots_.size(); ++slot, index = 0) {
-      const std::vector<Entry>& entries = slots_[slot].leaf->entries;
-      for (; index < entries.size(); ++index) {
-        const Entry& entry = entries[index];
-        if (entry.space != space || entry.range.start >= range.end) return;
-        if (!goes_on(visit, entry.clipped_to(range))) return;
-      }
-    }
+    visit_from(space, range.start, [&](const Entry& entry) {
+      return entry.space == space && entry.range.start < range.end && goes_on(visit, entry.clipped_to(range)) &&
+             entry.range.end < range.end;
+    });
   }
 
   template <class Visit>
@@ -115,21 +112,16 @@ class RangeMap {
   // spaces.
   template <class Visit>
   void visit_from(const Space& space, Sector sector, Visit&& visit) const {
-    for (auto [slot, index] = find(space, sector); slot < slots_.size(); ++slot, index = 0) {
-      for (const std::vector<Entry>& entries = slots_[slot].leaf->entries; index < entries.size(); ++index) {
-        if (!goes_on(visit, entries[index])) return;
-      }
+    if (empty()) return;
+    for (RowTree::Cursor at = cursor_at(space, sector); at.has_row(); at.step()) {
+      if (!goes_on(visit, entry_in(at.leaf(), at.index()))) return;
     }
   }
 
   // Calls `visit` with every entry of every space, in order.
   template <class Visit>
   void visit_all(Visit&& visit) const {
-    for (const Slot& slot : slots_) {
-      for (const Entry& entry : slot.leaf->entries) {
-        if (!goes_on(visit, entry)) return;
-      }
-    }
+    visit_from({}, 0, visit);
   }
 
   // Calls `visit` with each part of `range` that no entry covers.
@@ -143,17 +135,46 @@ class RangeMap {
     if (next < range.end) visit(SectorRange{next, range.end});
   }
 
-  // Visits at least the entries that `other` lacks, and few more if one map was copied from the other.
+  // Calls `visit` with each entry whose sequence is above this one, clipped to `range`. It skips most of the others.
   template <class Visit>
-  void visit_unshared(const RangeMap& other, Visit&& visit) const {
-    auto theirs = other.slots_.begin();
-    for (const Slot& slot : slots_) {
-      while (theirs != other.slots_.end() && theirs->last < slot.last) ++theirs;
-      if (theirs != other.slots_.end() && theirs->leaf == slot.leaf) continue;
-      for (const Entry& entry : slot.leaf->entries) {
-        if (!goes_on(visit, entry)) return;
+  void visit_newer(uint64_t sequence, SectorRange range, Visit&& visit) const {
+    tree_.visit_newer(sequence, key_of({}, range.start), each_entry([&](const Entry& entry) {
+                        return entry.range.start < range.end &&
+                               (entry.value.sequence <= sequence || goes_on(visit, entry.clipped_to(range)));
+                      }));
+  }
+
+  // Calls `visit` with the whole entries of each leaf that `other` does not share, from `sector` of the first space on.
+  template <class Visit>
+  void visit_unshared(const RangeMap& other, Sector sector, Visit&& visit) const {
+    tree_.visit_unshared(other.tree_, key_of({}, sector), each_entry(visit));
+  }
+
+  // Calls `visit` with exactly what `other` lacks or gives another value, in order. It takes time by the leaves that the
+  // two do not share. A map with several spaces must be given every sector.
+  template <class Visit>
+  void visit_not_in(const RangeMap& other, Visit&& visit, SectorRange range = {0, kLast}) const {
+    RowTree::Cursor theirs(other.tree_);
+    bool has_begun = false;
+    visit_unshared(other, range.start, [&](const Entry& whole) {
+      Entry rest = whole.clipped_to(range);
+      if (rest.range.empty()) return false;
+      if (!std::exchange(has_begun, true)) theirs.seek_after(key_of(rest.space, rest.range.start));
+      while (!rest.range.empty() && theirs.has_row()) {
+        const Entry next = entry_in(theirs.leaf(), theirs.index());
+        if (std::tie(next.space, next.range.end) <= std::tie(rest.space, rest.range.start)) {
+          theirs.seek_after(key_of(rest.space, rest.range.start));
+          continue;
+        }
+        if (next.space != rest.space || next.range.start >= rest.range.end) break;
+        if (next.range.end <= rest.range.end) theirs.step();
+        const Sector start = std::max(next.range.start, rest.range.start);
+        const Entry differing = rest.clipped_to({0, next.value_at(start) == rest.value_at(start) ? start : next.range.end});
+        if (!differing.range.empty() && !goes_on(visit, differing)) return false;
+        rest = rest.clipped_to({next.range.end, kLast});
       }
-    }
+      return rest.range.empty() || goes_on(visit, rest);
+    });
   }
 
   // Returns the first entry within `range`, clipped to it.
@@ -166,41 +187,46 @@ class RangeMap {
     return found;
   }
 
-  // Calls `visit` with each leaf, to save it. It marks the leaves as shared.
-  template <class Visit>
-  void visit_leaves(Visit&& visit) const {
-    for (const Slot& slot : slots_) {
-      slot.leaf->shared.store(true, std::memory_order_relaxed);
-      visit(static_cast<const Leaf&>(*slot.leaf));
-    }
-  }
+  // Returns the entry that `choice` picks. There must be one.
+  Entry any_entry(uint64_t choice) const { return entry_of(tree_.any_row(choice)); }
 
-  // Appends a loaded leaf, and marks it as shared. It must not be empty, and must sort after all that is here.
-  void append_leaf(std::shared_ptr<Leaf> leaf) {
-    leaf->shared.store(true, std::memory_order_relaxed);
-    size_ += leaf->entries.size();
-    for (const Entry& entry : leaf->entries) sectors_ += entry.range.sectors();
-    const Key last = key_of(leaf->entries.back());
-    slots_.push_back({last, std::move(leaf)});
-  }
+  // Returns an entry of a leaf.
+  static Entry entry_in(const PackedRows& leaf, size_t index) { return entry_of(leaf.row(index, kColumns)); }
 
  private:
-  static constexpr size_t kMaxLeafEntries = 96;
-  static constexpr size_t kLeafGrowth = 8;
+  static constexpr bool kHasSequence = requires(Value value) { value.sequence; };
+  static constexpr TreeShape kShape{kColumns, kEnd + 1, kHasSequence};
+  static constexpr Sector kLast = ~Sector{0};
+  static_assert(kColumns <= kMaxColumns);
 
-  struct Key {
-    [[no_unique_address]] Space space;
-    Sector end;
-
-    auto operator<=>(const Key&) const = default;
+  // The rows of one leaf that a range touches, and what they have before and after it.
+  struct Overlap {
+    size_t from = 0;
+    size_t to = 0;
+    Entry head{};
+    Entry tail{};
+    bool may_go_on = false;  // The next leaf may have more.
   };
 
-  struct Slot {
-    Key last;
-    std::shared_ptr<Leaf> leaf;  // It is never empty.
-  };
+  static Row key_of(const Space& space, Sector end) {
+    Row row{};
+    std::ranges::copy(space.columns(), row.begin());
+    row[kEnd] = end;
+    return row;
+  }
 
-  static Key key_of(const Entry& entry) { return {entry.space, entry.range.end}; }
+  static Row row_of(const Entry& entry) {
+    Row row = key_of(entry.space, entry.range.end);
+    row[kEnd + 1] = entry.range.sectors();
+    std::ranges::copy(entry.value.columns(), row.begin() + kEnd + 2);
+    return row;
+  }
+
+  static Entry entry_of(const Row& row) {
+    return {Space::from_columns(row.data()),
+            {row[kEnd] - row[kEnd + 1], row[kEnd]},
+            Value::from_columns(row.data() + kEnd + 2)};
+  }
 
   template <class Visit>
   static bool goes_on(Visit& visit, const Entry& entry) {
@@ -212,128 +238,87 @@ class RangeMap {
     }
   }
 
+  template <class Visit>
+  static RowTree::VisitLeaf each_entry(const Visit& visit) {
+    return [&visit](const PackedRows& leaf, size_t index) {
+      while (index < leaf.size() && goes_on(visit, entry_in(leaf, index))) ++index;
+      return index == leaf.size();
+    };
+  }
+
   static bool continues(const Entry& left, const Entry& right) {
-    return left.space == right.space && left.range.end == right.range.start &&
-           left.value_at(left.range.end) == right.value;
+    return !left.range.empty() && !right.range.empty() && left.space == right.space &&
+           left.range.end == right.range.start && left.value_at(left.range.end) == right.value;
   }
 
-  void swap(RangeMap& other) noexcept {
-    slots_.swap(other.slots_);
-    std::swap(size_, other.size_);
-    std::swap(sectors_, other.sectors_);
+  // Returns the place of the first entry that ends after `sector`.
+  RowTree::Cursor cursor_at(const Space& space, Sector sector) const {
+    RowTree::Cursor at(tree_);
+    at.seek_after(key_of(space, sector));
+    return at;
   }
 
-  // Returns the slot and index of the first entry that ends after `sector`.
-  std::pair<size_t, size_t> find(const Space& space, Sector sector) const {
-    const Key key{space, sector};
-    const auto slot = std::partition_point(slots_.begin(), slots_.end(), [&](const Slot& s) { return s.last <= key; });
-    if (slot == slots_.end()) return {slots_.size(), 0};
-    const std::vector<Entry>& entries = slot->leaf->entries;
-    const auto entry =
-        std::partition_point(entries.begin(), entries.end(), [&](const Entry& e) { return key_of(e) <= key; });
-    return {slot - slots_.begin(), entry - entries.begin()};
-  }
-
-  std::vector<Entry>& writable(size_t slot) {
-    std::shared_ptr<Leaf>& leaf = slots_[slot].leaf;
-    const size_t wanted = leaf->entries.size() + kLeafGrowth;
-    if (leaf->shared.load(std::memory_order_relaxed)) {
-      std::vector<Entry> copy;
-      copy.reserve(wanted);
-      copy.assign(leaf->entries.begin(), leaf->entries.end());
-      leaf = std::make_shared<Leaf>(std::move(copy));
-    } else if (leaf->entries.size() == leaf->entries.capacity()) {
-      leaf->entries.reserve(wanted);
+  static Overlap overlap_at(const RowTree::Cursor& at, SectorRange range, const Space& space) {
+    Overlap overlap{at.index(), at.index()};
+    for (; overlap.to < at.leaf().size(); ++overlap.to) {
+      const Entry entry = entry_in(at.leaf(), overlap.to);
+      if (entry.space != space || entry.range.start >= range.end) return overlap;
+      if (overlap.to == overlap.from) overlap.head = entry.clipped_to({0, range.start});
+      overlap.tail = entry.clipped_to({range.end, kLast});
     }
-    return leaf->entries;
+    overlap.may_go_on = overlap.tail.range.empty() && !at.is_in_last_leaf();
+    return overlap;
   }
 
-  template <class Vector>
-  static auto at(Vector& vector, size_t index) {
-    return vector.begin() + static_cast<ptrdiff_t>(index);
+  void count(const Entry& entry, uint64_t sign) {
+    totals_.entries += sign;
+    totals_.sectors += sign * entry.range.sectors();
+    if constexpr (requires { has_data(entry.value); }) {
+      if (!has_data(entry.value)) return;
+    }
+    totals_.data_sectors += sign * entry.range.sectors();
   }
 
-  // Returns true if nothing of `range` can lie in later leaves.
-  bool erase_in_leaf(size_t slot, size_t index, SectorRange range, const Space& space) {
-    std::vector<Entry>& entries = writable(slot);
-    size_t stop = index;
-    for (; stop < entries.size() && entries[stop].space == space && entries[stop].range.start < range.end; ++stop) {
-      sectors_ -= entries[stop].range.clipped_to(range).sectors();
+  // It leaves out those of `entries` that are empty.
+  template <size_t kCount>
+  void replace(RowTree::Cursor& at, const Overlap& overlap, const std::array<Entry, kCount>& entries) {
+    for (size_t index = overlap.from; index < overlap.to; ++index) count(entry_in(at.leaf(), index), ~uint64_t{0});
+    std::array<Row, kCount> rows;
+    size_t size = 0;
+    for (const Entry& entry : entries) {
+      if (entry.range.empty()) continue;
+      rows[size++] = row_of(entry);
+      count(entry, 1);
     }
-    const Entry head = entries[index].clipped_to({0, range.start});
-    const Entry tail = entries[stop - 1].clipped_to({range.end, ~Sector{0}});
-    const bool finished = stop < entries.size() || entries[stop - 1].range.end >= range.end;
-
-    size_ -= entries.size();
-    if (!head.range.empty()) entries[index++] = head;
-    if (!tail.range.empty() && index == stop) {
-      entries.insert(at(entries, index), tail);
-    } else {
-      if (!tail.range.empty()) entries[--stop] = tail;
-      entries.erase(at(entries, index), at(entries, stop));
-    }
-    size_ += entries.size();
-    rebalance(slot, false);
-    return finished;
+    tree_.replace(at, overlap.from, overlap.to, std::span(rows).first(size));
   }
 
-  void insert(const Entry& entry) {
-    sectors_ += entry.range.sectors();
-    if (slots_.empty()) {
-      slots_.push_back({key_of(entry), std::make_shared<Leaf>(std::vector<Entry>{entry})});
-      ++size_;
-      return;
+  // Returns false if it has only made way for the entry, or made that take in a neighbour.
+  bool try_to_assign(Entry& entry) {
+    RowTree::Cursor at = cursor_at(entry.space, entry.range.start);
+    if (empty()) return replace(at, {}, std::array{entry}), true;
+    Overlap overlap = overlap_at(at, entry.range, entry.space);
+    if (overlap.may_go_on) return replace(at, overlap, std::array{overlap.head}), false;
+    if (overlap.head.range.empty() && overlap.from == 0 && entry.range.start != 0 && !at.is_in_first_leaf()) {
+      const RowTree::Cursor earlier = cursor_at(entry.space, entry.range.start - 1);
+      if (const Entry left = entry_in(earlier.leaf(), earlier.index()); continues(left, entry)) {
+        entry = {left.space, {left.range.start, entry.range.end}, left.value};
+        return false;
+      }
     }
-    auto [slot, index] = find(entry.space, entry.range.start);
-    if (index == 0 && slot > 0) index = slots_[--slot].leaf->entries.size();
-
-    std::vector<Entry>& entries = writable(slot);
-    const bool appending = index == entries.size();
-    const bool joins_left = index > 0 && continues(entries[index - 1], entry);
-    const bool joins_right = !appending && continues(entry, entries[index]);
-    if (joins_left && joins_right) {
-      entries[index - 1].range.end = entries[index].range.end;
-      entries.erase(at(entries, index));
-      --size_;
-    } else if (joins_left) {
-      entries[index - 1].range.end = entry.range.end;
-    } else if (joins_right) {
-      entries[index] = {entry.space, {entry.range.start, entries[index].range.end}, entry.value};
-    } else {
-      entries.insert(at(entries, index), entry);
-      ++size_;
+    if (overlap.head.range.empty() && overlap.from > 0) overlap.head = entry_in(at.leaf(), --overlap.from);
+    if (overlap.tail.range.empty() && overlap.to < at.leaf().size()) overlap.tail = entry_in(at.leaf(), overlap.to++);
+    if (continues(overlap.head, entry)) {
+      const Entry head = std::exchange(overlap.head, {});
+      entry = {head.space, {head.range.start, entry.range.end}, head.value};
     }
-    rebalance(slot, appending);
+    if (continues(entry, overlap.tail)) entry.range.end = std::exchange(overlap.tail, {}).range.end;
+    replace(at, overlap, std::array{overlap.head, entry, overlap.tail});
+    return true;
   }
 
-  void rebalance(size_t slot, bool appending) {
-    std::vector<Entry>& entries = slots_[slot].leaf->entries;
-    if (entries.empty()) {
-      slots_.erase(at(slots_, slot));
-      return;
-    }
-    if (entries.size() > kMaxLeafEntries) {
-      // Sequential writes would leave every leaf half empty if they split it in the middle.
-      const size_t kept = appending ? kMaxLeafEntries * 7 / 8 : kMaxLeafEntries / 2;
-      auto upper = std::make_shared<Leaf>(std::vector<Entry>(at(entries, kept), entries.end()));
-      entries.erase(at(entries, kept), entries.end());
-      entries.shrink_to_fit();
-      const Key last = key_of(upper->entries.back());
-      slots_.insert(at(slots_, slot + 1), {last, std::move(upper)});
-    } else if (slot + 1 < slots_.size() &&
-               entries.size() + slots_[slot + 1].leaf->entries.size() < kMaxLeafEntries / 2) {
-      const std::vector<Entry>& next = slots_[slot + 1].leaf->entries;
-      entries.insert(entries.end(), next.begin(), next.end());
-      slots_.erase(at(slots_, slot + 1));
-    }
-    slots_[slot].last = key_of(entries.back());
-  }
-
-  static inline std::atomic<uint64_t> next_serial_ = 1;
-
-  std::vector<Slot> slots_;
-  size_t size_ = 0;
-  Sector sectors_ = 0;
+  RowTree tree_{kShape};
+  MapTotals totals_;
 };
 
 using RangeSet = RangeMap<Nothing>;

@@ -130,6 +130,13 @@ void Daemon::ready(EventLoop& loop) {
   tell_starter("ready");
 }
 
+void Daemon::restart(const std::string& program) {
+  const std::string path = sibling_program(program);
+  if (starter_) ::fcntl(starter_.get(), F_SETFD, 0);
+  ::execl(path.c_str(), path.c_str(), starter_ ? kStartedByVmctl.data() : nullptr, nullptr);
+  std::_Exit(static_cast<int>(Failure::failed));
+}
+
 void Daemon::tell_starter(const std::string& text) {
   ::sd_notify(0, (text == "ready" ? "READY=1" : "STATUS=" + text.substr(0, text.find('\n'))).c_str());
   if (starter_) std::ignore = ::write(starter_.get(), text.data(), text.size());

@@ -160,20 +160,19 @@ Manifest decode(const wire::Manifest& in) {
   return manifest;
 }
 
-void ExtentEncoder::add(const Piece& piece) {
-  const Writer& writer = piece.version.writer;
-  const auto [index, added] = indexes_.try_emplace(writer, static_cast<uint32_t>(indexes_.size()));
-  if (added) out_->add_writers(uint64_t{number(writer.machine)} << 32 | writer.epoch);
-  out_->add_gaps(static_cast<int64_t>(piece.range.start - last_.range.end));
-  out_->add_lengths(piece.range.sectors());
-  out_->add_writer_indexes(index->second);
-  out_->add_sequence_steps(static_cast<int64_t>(piece.version.sequence - last_.version.sequence));
-  last_ = piece;
-}
-
 void encode(const std::vector<Piece>& value, wire::Extents* out) {
-  ExtentEncoder encoder(out);
-  for (const Piece& piece : value) encoder.add(piece);
+  std::map<Writer, uint32_t> indexes;
+  Piece last;
+  for (const Piece& piece : value) {
+    const Writer& writer = piece.version.writer;
+    const auto [index, added] = indexes.try_emplace(writer, static_cast<uint32_t>(indexes.size()));
+    if (added) out->add_writers(uint64_t{number(writer.machine)} << 32 | writer.epoch);
+    out->add_gaps(static_cast<int64_t>(piece.range.start - last.range.end));
+    out->add_lengths(piece.range.sectors());
+    out->add_writer_indexes(index->second);
+    out->add_sequence_steps(static_cast<int64_t>(piece.version.sequence - last.version.sequence));
+    last = piece;
+  }
 }
 
 std::vector<Piece> decode(const wire::Extents& in) {
@@ -371,11 +370,24 @@ Checkpoint decode_head(const wire::CheckpointDelta& in, const Checkpoint* base) 
   return checkpoint;
 }
 
-void apply_extents(const wire::Extents& in, Checkpoint& checkpoint) {
-  for (const Piece& piece : decode(in)) {
-    require(piece.version.sequence <= checkpoint.id.sequence, "extent");
-    checkpoint.map.assign(piece.range, piece.version);
-  }
+void encode(const MapDifference& value, wire::CheckpointDelta* out) {
+  encode(value.extents, out->mutable_extents());
+  std::vector<Piece> cleared;
+  for (const SectorRange& range : value.cleared) cleared.push_back({zeroes_at(1), range});
+  if (!cleared.empty()) encode(cleared, out->mutable_cleared());
+}
+
+MapDifference decode_difference(const wire::CheckpointDelta& in) {
+  MapDifference difference{{}, decode(in.extents())};
+  for (const Piece& piece : decode(in.cleared())) difference.cleared.push_back(piece.range);
+  return difference;
+}
+
+size_t apply_difference(const wire::CheckpointDelta& in, Checkpoint& checkpoint) {
+  const MapDifference difference = decode_difference(in);
+  for (const Piece& piece : difference.extents) require(piece.version.sequence <= checkpoint.id.sequence, "extent");
+  difference.apply_to(checkpoint.map);
+  return difference.cleared.size() + difference.extents.size();
 }
 
 }  // namespace vmroam

@@ -9,6 +9,7 @@
 
 #include "common/error.hpp"
 #include "common/model/checkpoint.hpp"
+#include "common/model/map_difference.hpp"
 #include "common/model/records.hpp"
 
 namespace vmroam {
@@ -53,26 +54,17 @@ Report decode(const wire::Report& in);
 PublicKey decode_key(std::string_view bytes);
 WallTime decode_time(int64_t milliseconds);
 
-// Encodes a list of pieces one at a time, for a list that is too long to make first.
-class ExtentEncoder {
- public:
-  explicit ExtentEncoder(wire::Extents* out) : out_(out) {}
-
-  void add(const Piece& piece);
-
- private:
-  wire::Extents* out_;
-  std::map<Writer, uint32_t> indexes_;
-  Piece last_;
-};
-
 // Writes all of the delta from `base` to `checkpoint` but its extents. `base` may be null.
 void encode_head(const Checkpoint& checkpoint, const Checkpoint* base, wire::CheckpointDelta* out);
 // Returns the checkpoint that a delta describes, before its extents are applied. Throws unless `base` is the one that
 // it names, or null if it names none.
 Checkpoint decode_head(const wire::CheckpointDelta& in, const Checkpoint* base);
-// Writes a delta's extents into the checkpoint's map. Throws if one is newer than the checkpoint.
-void apply_extents(const wire::Extents& in, Checkpoint& checkpoint);
+// These write and read the part of a delta that changes the map.
+void encode(const MapDifference& value, wire::CheckpointDelta* out);
+MapDifference decode_difference(const wire::CheckpointDelta& in);
+// Applies that part to the checkpoint's map, and returns how many ranges it had. Throws if an extent is newer than the
+// checkpoint.
+size_t apply_difference(const wire::CheckpointDelta& in, Checkpoint& checkpoint);
 
 // Parses a message. If it cannot, it throws an error that says that `what` is damaged.
 template <class Message>

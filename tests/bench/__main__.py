@@ -3,7 +3,7 @@ import importlib
 
 from tests.bench.measure import ROWS
 
-for module in ["local", "replication", "sync", "scale", "guests", "switches", "desktops", "history", "vaults"]:
+for module in ["local", "replication", "sync", "scale", "years", "guests", "switches", "desktops", "history", "vaults"]:
     importlib.import_module(f"tests.bench.{module}")
 
 parser = argparse.ArgumentParser(prog="scripts/bench", description="Measures vmroam beside other tools, on loopback.")

@@ -1,7 +1,6 @@
 """Live switches of a desktop with a browser, beside `virsh migrate --live` of the same guest."""
 
 import contextlib
-import os
 import re
 import subprocess
 import time
@@ -13,6 +12,7 @@ from pathlib import Path
 from tests.bench.measure import Figure, row, settle, timed, wait_until_steady
 from tests.support.browsing import BrowsingGuest, Heartbeat
 from tests.support.debian import run
+from tests.support.devices import device_writes, give_own_device
 from tests.support.fleet import HOST, LAN, NEXT_HOST, UNSHAPED, WAN, Fleet, Machine, Profile, until
 from tests.support.guest import start_libvirt, virsh
 
@@ -32,23 +32,6 @@ class Switch:
         """Its factor from the truth, past the first quarter. Both count as at least the one second that is shown."""
         late = [(max(said, 1), max(self.seconds - at, 1)) for at, said in self.estimates if at > self.seconds / 4]
         return max((max(said / left, left / said) for said, left in late), default=1)
-
-
-def give_own_device(machine: Machine) -> None:
-    """Puts all that vmroam keeps on that machine into an ext4 on a loop device."""
-    image = machine.folder / "device.raw"
-    run("/usr/sbin/mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", image, "16G")
-    machine.home.mkdir()
-    run("mount", "-o", "loop", image, machine.home)
-    machine.fleet.cleanups.callback(run, "umount", machine.home)
-    machine.fleet.give(machine.home).chmod(0o700)
-
-
-def device_writes(machine: Machine) -> float:
-    """The megabytes that have been written to that device."""
-    run("sync", "--file-system", machine.home)
-    device = machine.home.stat().st_dev
-    return int(Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text().split()[6]) * 512 / 1e6
 
 
 def page_sums(machine: Machine) -> list[int]:

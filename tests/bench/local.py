@@ -28,18 +28,23 @@ def start_vmroam(machine: Machine) -> str:
     return fill(machine, machine("attach", "desk")["uri"])
 
 
+def start_server(machine: Machine, name: str, kind: str, size: str) -> str:
+    """Serves a new image, and returns its URI."""
+    image, socket = (machine.folder / f"{name.split()[0]}-{kind}.{ending}" for ending in ("img", "sock"))
+    machine.run(["qemu-img", "create", "-f", kind, image, size])
+    if name == "nbdkit file":
+        machine.start(["nbdkit", "-f", "-U", socket, "file", f"file={image}"])
+    else:
+        machine.start(["qemu-nbd", "-t", "-f", kind, "--cache=writeback", "-k", socket, image])
+    until(socket.exists, f"{name} listens")
+    return f"nbd+unix:///?socket={socket}"
+
+
 def start_servers(machine: Machine) -> dict[str, str]:
     """URIs by name. Each disk is written once in full."""
     uris = {"vmroam": start_vmroam(machine)}
     for name, kind in [("nbdkit file", "raw"), ("qemu-nbd raw", "raw"), ("qemu-nbd qcow2", "qcow2")]:
-        image, socket = (machine.folder / f"{len(uris)}.{ending}" for ending in (kind, "sock"))
-        machine.run(["qemu-img", "create", "-f", kind, image, SIZE])
-        if name == "nbdkit file":
-            machine.start(["nbdkit", "-f", "-U", socket, "file", f"file={image}"])
-        else:
-            machine.start(["qemu-nbd", "-t", "-f", kind, "--cache=writeback", "-k", socket, image])
-        until(socket.exists, f"{name} listens")
-        uris[name] = fill(machine, f"nbd+unix:///?socket={socket}")
+        uris[name] = fill(machine, start_server(machine, name, kind, SIZE))
     return uris
 
 
@@ -72,7 +77,27 @@ def local_fio(runs: int) -> Iterator[Figure]:
             beside_nbdkit.append(figures[0].ratio())
             yield from figures
         mean = statistics.geometric_mean(beside_nbdkit)
-        yield Figure("geometric mean of the six", "", [mean], "nbdkit file", [1], "at least 1.25x")
+        yield Figure("geometric mean of the six", "", [mean], "nbdkit file", [1], "at least 1.5x")
+
+
+@row
+def long_write(runs: int) -> Iterator[Figure]:
+    """8 GiB in order onto a new disk, until a flush has returned, beside nbdkit"""
+
+    def rate(is_ours: bool) -> float:
+        with Fleet() as fleet:
+            [home] = fleet.add("home")
+            if is_ours:
+                home("create", "desk", "--size", "8G")
+                uri = home("attach", "desk")["uri"]
+            else:
+                uri = start_server(home, "nbdkit file", "raw", "8G")
+            settle()
+            seconds = timed(lambda: fio(home, uri, "--rw=write --bs=1M --iodepth=4 --size=8G --end_fsync=1"))
+            return 8 * GiB / 1e6 / seconds
+
+    ours, theirs = zip(*[(rate(True), rate(False)) for _ in range(runs)])
+    yield Figure("8 GiB and a flush", "MB/s", ours, "nbdkit file", theirs, "at least 0.9x")
 
 
 @row

@@ -75,7 +75,7 @@ FuzzTarget records_target() {
     decode(message.failure());
     decode(message.fetch().pieces());
     Checkpoint checkpoint = decode_head(message.map_page().delta(), nullptr);
-    apply_extents(message.map_page().delta().extents(), checkpoint);
+    apply_difference(message.map_page().delta(), checkpoint);
   };
   return {run, story_messages};
 }

@@ -183,8 +183,8 @@ class Machine:
         else:
             self("join", founder("invite")["token"], "--name", self.name, "--listen", ANY_PORT)
 
-    def memory_kib(self, field: str = "VmRSS") -> int:
-        return int(Path(f"/proc/{self.pid()}/status").read_text().split(f"{field}:")[1].split()[0])
+    def memory_kib(self, field: str = "VmRSS", daemon: str = "agent") -> int:
+        return int(Path(f"/proc/{self.pid(daemon)}/status").read_text().split(f"{field}:")[1].split()[0])
 
     def refusal(self, status: int, *words: Word) -> str:
         return self.vmctl(*words, status=status).stderr

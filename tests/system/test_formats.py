@@ -112,7 +112,7 @@ def test_a_newer_database_is_refused_and_left_alone(home, name):
     home("down")
     path = home.home / "data" / name
     database = sqlite3.connect(path)
-    database.executescript(f"PRAGMA user_version = 3; PRAGMA application_id = {0x564D5203}")
+    database.executescript(f"PRAGMA user_version = 4; PRAGMA application_id = {0x564D5204}")
     database.close()
     before = path.read_bytes()
     assert "Upgrade vmroam" in home.refusal(1, "up")

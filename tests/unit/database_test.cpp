@@ -73,13 +73,13 @@ TEST_CASE("a flipped bit in an index's list of tables is found by its check, and
     CAPTURE(offset);
     MemoryFileSystem disk(1);
     disk.make_directory("/store");
-    std::optional<Index> index(std::in_place, disk, "/store");
+    std::optional<Index> index(std::in_place, disk, "/store", kMiB);
     StoreImage image;
     index->save(image);
     index->check();
     disk.flip_bit(index->path(), offset, static_cast<unsigned>(random.below(8)));
     const bool is_found = find_damage_in([&] { index->check(); }).has_value();
-    const auto restart = [&] { return index.emplace(disk, "/store").load(Salvage::no); };
+    const auto restart = [&] { return index.emplace(disk, "/store", kMiB).load(Salvage::no); };
     std::optional<StoreImage> loaded;
     const Outcome error = attempt([&] {
       restart();
@@ -95,7 +95,7 @@ TEST_CASE("a flipped bit in an index's list of tables is found by its check, and
 TEST_CASE("the check of an index finds a flipped bit that leaves its list of tables valid SQL") {
   MemoryFileSystem disk(1);
   disk.make_directory("/store");
-  Index index(disk, "/store");
+  Index index(disk, "/store", kMiB);
   index.save({});
   index.check();
   Bytes page(4096);

@@ -85,6 +85,35 @@ TEST_CASE_FIXTURE(Pair, "a clone's map crosses as its difference from the origin
   CHECK((*directory)->block_maps.latest(clone)->map.bytes() == original->map.bytes());
 }
 
+TEST_CASE_FIXTURE(Pair, "a restore crosses as its difference, also to a machine that has missed writes before it") {
+  const auto disk = home()->runs.begin(kDesk, RunKind::attached).disks.at(0);
+  for (Sector at = 32; at < 300; at += 2) disk->write({at, at + 1}, Bytes(kSectorBytes, 2));
+  home()->runs.end(kDesk);
+  pass(2s);
+  const CheckpointPtr snapshot = home()->store.pinned(kDesk, kLatestPin);
+  write({310, 311});
+  SUBCASE("in reach") {}
+  SUBCASE("away") { work().crash(false); }
+  write({32, 33});
+
+  int ranges = 0;
+  tap([&](wire::Message& message) {
+    const wire::CheckpointDelta& delta = message.map_page().delta();
+    return ranges += delta.extents().gaps_size() + delta.cleared().gaps_size(), true;
+  });
+  Replica& replica = home()->replication.at(kDesk).replica;
+  home()->store.pin(kDesk, "snapshot", snapshot);
+  home()->store.pin(kDesk, "before", replica.latest().checkpoint());
+  replica.rewind_to(*snapshot);
+  if (!work().is_up()) start(work());
+  pass(5s);
+  CHECK(ranges <= 4);
+  for (const CheckpointPtr& theirs : {work()->store.pinned(kDesk, kCompletePin), (*directory)->block_maps.latest(kDesk)}) {
+    REQUIRE(mark_of(theirs).id == replica.latest().checkpoint()->id);
+    CHECK(difference_from(theirs->map, snapshot->map, 0).empty());
+  }
+}
+
 TEST_CASE_FIXTURE(Pair, "after a failed sync of its records, a machine writes no VM until it restarts") {
   home().disk.fail_next_sync = true;
   CHECK_THROWS_AS(home()->catalog.update(kDesk, [](VmRecord& record) { record.set_reserved(true); }), Error);

@@ -15,7 +15,8 @@ constexpr RetentionLimits kTight{8 * kKiB, 64 * kKiB, 128 * kKiB, 128 * kKiB, 8,
 inline const Version kForeign{{MachineId{9}, 1}, 1};
 
 struct Bench {
-  explicit Bench(uint64_t seed = 1) : disk(seed), random(seed) {
+  explicit Bench(uint64_t seed = 1, uint64_t cache_bytes = StoreOptions().map_cache_bytes)
+      : map_cache_bytes(cache_bytes), disk(seed), random(seed) {
     start();
     Layout layout;
     layout.put("vda", VolumeKind::disk, kSectors * kSectorBytes);
@@ -25,7 +26,9 @@ struct Bench {
   }
 
   void start() {
-    store.emplace(disk, "/store", StoreOptions{MachineId{1}, random.next(), {}, 16 * kKiB});
+    StoreOptions options{MachineId{1}, random.next(), {}, 16 * kKiB};
+    options.map_cache_bytes = map_cache_bytes;
+    store.emplace(disk, "/store", options);
     compactor.emplace(*store, kTight);
     if (compactor->indexer().is_due(false)) compactor->indexer().save();
   }
@@ -79,6 +82,7 @@ struct Bench {
     disk.flip_bit(segment_path("/store", end.segment), end.offset - bytes_back);
   }
 
+  const uint64_t map_cache_bytes;
   MemoryFileSystem disk;
   Random random;
   DiskModel model{kSectors};

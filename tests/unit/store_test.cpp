@@ -46,7 +46,7 @@ struct Torture : Bench {
 TEST_CASE("the store matches a model through kills and power cuts at any point, also during recovery") {
   for (uint64_t seed = 1; seed <= 60; ++seed) {
     CAPTURE(seed);
-    Torture bench(seed);
+    Torture bench(seed, seed % 2 == 0 ? 0 : kMiB);
     for (int life = 0; life < 12; ++life) {
       bench.disk.die_after(bench.random.below(400));
       const Outcome death = attempt([&] {
@@ -226,7 +226,7 @@ TEST_CASE("a volume that takes another's slot shows nothing of it") {
 TEST_CASE("a store of a newer format is refused and left alone") {
   Bench bench;
   bench.crash(false);
-  std::ignore = Database(bench.disk, "/store/index.db", {3, ""});
+  std::ignore = Database(bench.disk, "/store/index.db", {4, ""});
   const MemoryFileSystem::Backup before = bench.disk.back_up();
   CHECK_THROWS_WITH_AS(bench.start(), doctest::Contains("Upgrade vmroam"), Error);
   CHECK((bench.disk.back_up() == before));

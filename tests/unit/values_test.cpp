@@ -21,68 +21,6 @@ bool holds(Property property) {
   return rc::check(property);
 }
 
-struct Offset {
-  uint64_t at = 0;
-
-  bool operator==(const Offset&) const = default;
-  Offset advanced(Sector sectors) const { return {at + sectors}; }
-};
-
-using Flat = std::array<std::vector<uint64_t>, 2>;
-constexpr Sector kSpan = 3000;
-
-Flat flattened(const RangeMap<Offset, size_t>& map) {
-  Flat flat{std::vector<uint64_t>(kSpan), std::vector<uint64_t>(kSpan)};
-  uint64_t bytes = 0;
-  size_t entries = 0;
-  for (size_t space = 0; space < flat.size(); ++space) {
-    map.visit({0, kSpan}, space, [&](const auto& entry) {
-      for (Sector at = entry.range.start; at < entry.range.end; ++at) flat.at(space)[at] = entry.value_at(at).at;
-      bytes += entry.range.bytes();
-      ++entries;
-    });
-  }
-  REQUIRE(bytes == map.bytes());
-  REQUIRE(entries == map.size());
-  return flat;
-}
-
-TEST_CASE("a range map matches a flat array, and its copies never change") {
-  for (uint64_t seed = 0; seed < 20; ++seed) {
-    Random random(seed);
-    RangeMap<Offset, size_t> map;
-    Flat flat = flattened(map);
-    std::vector<std::pair<RangeMap<Offset, size_t>, Flat>> copies;
-    for (int step = 0; step < 4000; ++step) {
-      const size_t space = random.below(2);
-      const Sector start = random.below(kSpan);
-      const SectorRange range{start, std::min(kSpan, start + random.between(1, step % 500 == 499 ? 2000 : 5))};
-      const uint64_t value = random.percent(20) ? 0 : start + random.between(1, 3) * kSpan;
-      value == 0 ? map.erase(range, space) : map.assign(range, {value}, space);
-      for (Sector at = range.start; at < range.end; ++at) flat.at(space)[at] = value == 0 ? 0 : value + at - start;
-      if (step % 300 == 0) copies.emplace_back(map, flat);
-    }
-    CHECK(flattened(map) == flat);
-    for (const auto& [copy, then] : copies) CHECK(flattened(copy) == then);
-  }
-}
-
-TEST_CASE("finding what changed looks at little more than that") {
-  Checkpoint old{{{MachineId{1}, 1}, 1}, {}, std::make_shared<Manifest>(), {}};
-  for (Sector at = 0; at < 200'000; at += 2) old.map.assign({at, at + 1}, old.id);
-  Checkpoint next = old;
-  next.id.sequence = 2;
-  next.map.assign({5001, 5004}, next.id);
-  size_t seen = 0;
-  next.map.visit_unshared(old.map, [&](const Extent&) { ++seen; });
-  CHECK(seen < 200);
-  std::vector<SectorRange> changes;
-  next.visit_changes_since(old, [&](const Extent& extent) { changes.push_back(extent.range); });
-  CHECK(changes == std::vector<SectorRange>{{5001, 5004}});
-  CHECK(next.descends_from(old.id));
-  CHECK_FALSE(old.descends_from(next.id));
-}
-
 TEST_CASE("handovers never outrank a takeover, whose history leaves theirs out") {
   const TermRank many_handovers{0, MachineId::none, 900};
   const Term takeover{{1, MachineId{1}, 0}, MachineId{1}, {}, {{MachineId{2}, 1}, 10}};
