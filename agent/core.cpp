@@ -10,7 +10,8 @@ Schema agent_schema() {
 }
 
 Core::Core(SharedLoop& loop, FileSystem& files, Transport& transport, const std::string& data_directory,
-           const Identity& identity, Config initial_config, const CoreLimits& limits, VaultHost* vault_host, Task restart)
+           const Identity& identity, Config initial_config, const CoreLimits& limits, VaultHost* vault_host,
+           Task restart)
     : config(std::move(initial_config)),
       reserve(files, data_directory, limits.reserve_bytes),
       database(files, data_directory + "/agent.db", agent_schema()),
@@ -20,7 +21,7 @@ Core::Core(SharedLoop& loop, FileSystem& files, Transport& transport, const std:
       last_heard(loop, database, catalog, mesh),
       store(files, data_directory + "/store",
             {identity.self.id, loop.random(), loop.wall_time(), limits.segment_bytes, &reserve,
-             last_reported_epoch(catalog), Salvage::no, limits.map_cache_bytes, std::move(restart)}),
+             last_reported_epoch(catalog), Salvage::no, std::move(restart)}),
       hashes(files, data_directory + "/store/hashes", store.log()),
       links(loop, database, catalog, mesh),
       bulk_messages(loop, mesh, links),
@@ -50,6 +51,7 @@ Core::Core(SharedLoop& loop, FileSystem& files, Transport& transport, const std:
       trash(loop, limits.retention, catalog, store, replication),
       scrub(loop, config, store, replication) {
   fetcher.add_source(vault_source);
+  replication.sync_asked.connect(std::bind_front(&Gossip::attend, &gossip));
   end_terms_of_lost_store(catalog, store);
   scrub.pass_began.connect([this] {
     upkeep.check_index([](const Outcome&, const Findings&) {});

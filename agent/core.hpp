@@ -26,7 +26,6 @@ struct CoreLimits {
   uint64_t segment_bytes = StoreOptions().segment_bytes;
   RetentionLimits retention;
   uint64_t reserve_bytes = 40 * kMiB;  // room to move one segment, and to save the index
-  uint64_t map_cache_bytes = StoreOptions().map_cache_bytes;
 };
 
 // The tables of agent.db.

@@ -13,13 +13,13 @@ BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Cat
     : loop_(loop),
       catalog_(catalog),
       file_(files, path),
-      exchange_(loop, mesh, catalog,
-                [this](VmId vm, MapPurpose purpose, const CheckpointId&) {
-                  return purpose == MapPurpose::follow ? latest(vm) : nullptr;
-                },
-                [](VmId) { return std::vector<CheckpointPtr>(); }),
+      exchange_(
+          loop, mesh, catalog,
+          [this](VmId vm, MapPurpose purpose, const CheckpointId&) {
+            return purpose == MapPurpose::follow ? latest(vm) : nullptr;
+          },
+          [](VmId) { return std::vector<CheckpointPtr>(); }),
       timer_(loop, [this] { step(); }) {
-  fetched_ = offered_ = saved_ = file_.load();
   catalog.changed.connect([this](const RecordKey& key, MachineId) {
     // The command that made a new VM is waiting.
     key.kind == RecordKey::Kind::report && !offered_.contains(key.vm) ? timer_.soon() : timer_.at(next_round_);
@@ -28,7 +28,21 @@ BlockMaps::BlockMaps(Loop& loop, FileSystem& files, const std::string& path, Cat
     next_save_ = {};
     timer_.at(next_round_);
   });
-  publish();
+  load();
+}
+
+// Ten million extents take seconds, and neither joining nor relaying needs them.
+void BlockMaps::load() {
+  is_file_busy_ = true;
+  const auto loaded = std::make_shared<Checkpoints>();
+  loop_.offload(
+      Loop::Urgency::background, [this, loaded] { *loaded = file_.load(); },
+      [this, loaded](const Outcome& error) {
+        if (error) log::warning("{}", error->what());
+        is_file_busy_ = false;
+        fetched_ = saved_ = *loaded;
+        offer(saved_, 0s);
+      });
 }
 
 CheckpointPtr BlockMaps::latest(VmId vm) const {
@@ -37,7 +51,7 @@ CheckpointPtr BlockMaps::latest(VmId vm) const {
 }
 
 void BlockMaps::finish() {
-  if (!saving_ && fetched_ != saved_) attempt([&] { file_.save(fetched_); });
+  if (!is_file_busy_ && fetched_ != saved_) attempt([&] { file_.save(fetched_); });
 }
 
 // A guest writes all day, and each of its checkpoints is soon out of date.
@@ -50,7 +64,7 @@ bool BlockMaps::can_save_later() const {
 }
 
 void BlockMaps::step() {
-  if (saving_) return;
+  if (is_file_busy_) return;
   std::erase_if(fetched_, [&](const auto& entry) { return catalog_.vm(entry.first) == nullptr; });
   if (fetched_ != saved_ && !can_save_later()) return save();
   if (fetched_ != saved_) timer_.at(next_save_);
@@ -66,12 +80,12 @@ void BlockMaps::offer(const Checkpoints& checkpoints, Duration pause) {
 }
 
 void BlockMaps::save() {
-  saving_ = true;
+  is_file_busy_ = true;
   const auto checkpoints = std::make_shared<const Checkpoints>(fetched_);
   loop_.offload(
       Loop::Urgency::background, [this, checkpoints] { file_.save(*checkpoints); },
       [this, checkpoints, began = loop_.now()](const Outcome& error) {
-        saving_ = false;
+        is_file_busy_ = false;
         if (error) {
           next_round_ = loop_.now() + 5s;
           timer_.at(next_round_);

@@ -21,6 +21,7 @@ class BlockMaps {
  private:
   using Checkpoints = MapFile::Checkpoints;
 
+  void load();
   void step();
   bool can_save_later() const;
   void save();
@@ -34,7 +35,7 @@ class BlockMaps {
   MapExchange exchange_;
   Checkpoints fetched_, offered_, saved_;
   std::set<VmId> following_;
-  bool saving_ = false;
+  bool is_file_busy_ = false;
   Instant next_round_, next_save_;
   Timer timer_;
 };

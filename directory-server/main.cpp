@@ -31,7 +31,7 @@ std::string repair(Daemon& daemon) {
   if (Catalog::drop_unreadable_rows(database)) findings.insert("some of the directory's records were damaged.");
   database.finish_salvage();
   findings.merge(database.take_findings());
-  MapFile(real_file_system(), paths.directory_data() + "/maps.db").load(Salvage::yes);
+  MapFile(real_file_system(), paths.directory_data() + "/maps.db", Salvage::yes).load();
   return joined({findings.begin(), findings.end()}, "\n");
 }
 

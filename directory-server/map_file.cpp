@@ -29,6 +29,10 @@ uint64_t size_of(const wire::CheckpointDelta& part) {
 
 }  // namespace
 
+MapFile::MapFile(FileSystem& files, std::string path, Salvage salvage) : files_(files), path_(std::move(path)) {
+  if (const Outcome damage = find_damage_in([&] { open(salvage); })) begin_anew(*damage);
+}
+
 void MapFile::open(Salvage salvage) {
   saved_.clear();
   database_.emplace(files_, path_, Schema{3, kOldTables + kNewTables, kNewTables}, salvage);
@@ -41,9 +45,10 @@ void MapFile::begin_anew(const Error& damage) {
   open();
 }
 
-MapFile::Checkpoints MapFile::load(Salvage salvage) {
+MapFile::Checkpoints MapFile::load() {
+  if (!database_) open();
   Checkpoints checkpoints;
-  if (const Outcome damage = find_damage_in([&] { checkpoints = read(salvage); })) begin_anew(*damage);
+  if (const Outcome error = attempt([&] { checkpoints = read(); })) begin_anew(*error);
   return checkpoints;
 }
 
@@ -55,8 +60,7 @@ void MapFile::save(const Checkpoints& checkpoints) {
   }
 }
 
-MapFile::Checkpoints MapFile::read(Salvage salvage) {
-  open(salvage);
+MapFile::Checkpoints MapFile::read() {
   database_->check_structure();
   const auto head_in = [&](const Query& row) {
     Checkpoint head;

@@ -16,10 +16,11 @@ class MapFile {
  public:
   using Checkpoints = std::map<VmId, CheckpointPtr>;
 
-  MapFile(FileSystem& files, std::string path) : files_(files), path_(std::move(path)) {}
+  // Opens the file, and throws if it is of a newer version.
+  MapFile(FileSystem& files, std::string path, Salvage salvage = Salvage::no);
 
-  // Opens the file and returns its checkpoints, or none if it was damaged. Call it once, before any save.
-  Checkpoints load(Salvage salvage = Salvage::no);
+  // Returns its checkpoints, or none if they cannot be read. Call it before any save. It blocks.
+  Checkpoints load();
   // Replaces all checkpoints, in one lazy transaction. It blocks.
   void save(const Checkpoints& checkpoints);
 
@@ -34,7 +35,7 @@ class MapFile {
 
   void open(Salvage salvage = Salvage::no);
   void begin_anew(const Error& damage);
-  Checkpoints read(Salvage salvage);
+  Checkpoints read();
   Series read_series(VmId vm, Checkpoint checkpoint);
   void write(const Checkpoints& checkpoints);
   Series extend(VmId vm, Series series, const CheckpointPtr& checkpoint);

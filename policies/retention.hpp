@@ -29,7 +29,7 @@ struct RetentionLimits {
   size_t scattered_reads = 176;
   // With less free than this, nothing is kept that only might be wanted: deleted VMs, and history beyond its bound.
   uint64_t low_space_bytes = kGiB;
-  uint64_t unindexed_edits = 100'000;
+  uint64_t unindexed_edits = 50'000;
 
   // Returns how much garbage the log may hold. While the guest writes it is more, since each byte moved then competes
   // with the guest.

@@ -17,6 +17,7 @@ Json describe_peer(const Contact& contact) {
                {"reachable", contact.is_in_reach},
                {"rtt_ms", contact.is_in_reach ? Json(static_cast<double>(contact.round_trip.count()) / 1000) : Json()},
                {"sent_bytes", contact.traffic.sent_bytes},
+               {"sent_messages", contact.traffic.sent_messages},
                {"received_bytes", contact.traffic.received_bytes},
                {"relayed", contact.is_relayed},
                {"link_setting", contact.settings.link ? name_of(*contact.settings.link) : "auto"},

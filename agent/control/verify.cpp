@@ -10,19 +10,22 @@
 namespace vmroam::commands {
 namespace {
 
+// A list of all would take several times the memory of the set.
+constexpr size_t kListedPieces = 65536;
+
 // With what has been set aside.
 PieceSet data_kept(const Store& store, VmId vm) {
-  Pins pins = store.pins(vm);
-  if (const CheckpointPtr current = store.current(vm)) pins[""] = current;
+  std::vector<CheckpointPtr> checkpoints = store.checkpoints(vm);
+  if (const CheckpointPtr current = store.current(vm)) checkpoints.push_back(current);
+  std::ranges::sort(checkpoints, {}, [](const CheckpointPtr& each) { return each->id.sequence; });
   PieceSet used;
-  const ExtentMap nothing;
-  const ExtentMap* previous = &nothing;
-  for (const auto& [name, checkpoint] : pins) {
-    checkpoint->map.visit_not_in(*std::exchange(previous, &checkpoint->map), [&](const Extent& extent) {
+  ExtentMap previous;
+  for (const CheckpointPtr& checkpoint : checkpoints) {
+    checkpoint->map.visit_not_in(std::exchange(previous, checkpoint->map), [&](const Extent& extent) {
       if (has_data(extent.value)) used.assign(extent.range, {}, extent.value);
     });
   }
-  for (const Piece& piece : store.absent(pieces_in(used))) used.erase(piece.range, piece.version);
+  absent_of(used, store).visit_all([&](const PieceSet::Entry& entry) { used.erase(entry.range, entry.space); });
   for (const Piece& piece : pieces_in(damage_in(store, vm))) used.assign(piece.range, {}, piece.version);
   return used;
 }
@@ -60,10 +63,18 @@ Json verify(Call& call) {
   PieceSet found = damage_in(store, vm);
   call.blocks.reread_damaged();
   uint64_t done = 0;
-  in_batches(pieces_in(used), [&](const std::vector<Piece>& batch) {
-    for (const Piece& piece : store.check(batch)) found.assign(piece.range, {}, piece.version);
-    call.progress("verifying", done += bytes_in(batch), used.bytes());
+  std::vector<Piece> some;
+  const auto check = [&] {
+    in_batches(std::exchange(some, {}), [&](const std::vector<Piece>& batch) {
+      for (const Piece& piece : store.check(batch)) found.assign(piece.range, {}, piece.version);
+      call.progress("verifying", done += bytes_in(batch), used.bytes());
+    });
+  };
+  used.visit_all([&](const PieceSet::Entry& entry) {
+    some.push_back({entry.space, entry.range});
+    if (some.size() == kListedPieces) check();
   });
+  check();
 
   if (!found.empty()) call.fleet.probe(call);
   // The agent fetches it in any case, so --repair adds nothing.

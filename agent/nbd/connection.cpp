@@ -13,6 +13,11 @@ namespace {
 
 constexpr size_t kRequestBytes = 28;
 constexpr size_t kMaxPending = 4096;
+// Writes of these sizes are worth a hand-over to another thread, and so many may be on their way there.
+constexpr size_t kLargeBytes = 256 * kKiB;
+constexpr size_t kLargestSideBytes = 4 * kMiB;
+constexpr size_t kMaxSideWrites = 3;
+constexpr size_t kGatheredBytes = 32 * kKiB;
 constexpr long kMaxHints = 32;
 // Replies go out in batches, but small enough that the client works on one while we make the next.
 constexpr size_t kSendThresholdBytes = 32 * kKiB;
@@ -67,6 +72,7 @@ class Transmission {
   ~Transmission() {
     ::shutdown(fd_, SHUT_RDWR);
     readers_->stop();
+    writers_.stop();
     flushers_.stop();
   }
 
@@ -77,26 +83,90 @@ class Transmission {
                             load_big_endian<uint64_t>(bytes + 8), load_big_endian<uint64_t>(bytes + 16),
                             load_big_endian<uint32_t>(bytes + 24)};
       if (load_big_endian<uint32_t>(bytes) != kRequestMagic) break;
-      if (request.command == Command::disconnect) return finish();
       const bool has_payload = request.command == Command::write;
       if (has_payload && request.length > kMaxPayloadBytes) break;
+      const Status status = validate(request, disk_, agreement_);
+      const bool is_plain_write = has_payload && status == Status::ok && request.flags == 0;
+      const bool is_large = is_plain_write && request.length >= kLargeBytes && request.length <= kLargestSideBytes;
+      // Requests take effect in their order, wherever that could be seen.
+      if (!side_range_.empty() && (!is_large || !side_range_.clipped_to(request.range()).empty())) await_side_writes();
+      if (is_plain_write && request.length <= kGatheredBytes / 2) {
+        if (!gather(request)) break;
+        continue;
+      }
+      store_gathered();
+      if (request.command == Command::disconnect) return finish();
+      if (is_large) {
+        if (!take_large_write(request)) break;
+        continue;
+      }
       const std::optional<ByteView> payload = take(has_payload ? request.length : 0);
       if (!payload) break;
 
-      if (const Status status = validate(request, disk_, agreement_); status != Status::ok) {
+      if (status != Status::ok) {
         put_status(output_, request, status);
       } else {
         guarded(output_, request, [&] { execute(request, *payload); });
       }
       if (output_.size() >= kSendThresholdBytes) send(output_);
     }
+    store_gathered();
+    await_side_writes();
     send(output_);
   }
 
  private:
   std::optional<ByteView> take(size_t count) {
-    if (!input_.has(count)) send(output_);
+    if (!input_.has(count)) {
+      store_gathered();
+      send(output_);
+    }
     return input_.take(count);
+  }
+
+  // Small writes that have come together go into the log together. Returns false if the client goes.
+  bool gather(const Request& request) {
+    const std::optional<ByteView> payload = take(request.length);
+    if (!payload) return false;
+    gathered_.push_back(request);
+    append(gathered_data_, *payload);
+    if (gathered_data_.size() >= kGatheredBytes) {
+      store_gathered();
+      send(output_);
+    }
+    return true;
+  }
+
+  void store_gathered() {
+    if (gathered_.empty()) return;
+    std::vector<SectorRange> ranges(gathered_.size());
+    std::ranges::transform(gathered_, ranges.begin(), &Request::range);
+    const Status status = status_after([&] { disk_.write_all(std::move(ranges), gathered_data_); });
+    for (const Request& request : gathered_) put_status(output_, request, status);
+    gathered_.clear();
+    gathered_data_.clear();
+  }
+
+  // If more is waiting, it is stored on another thread while this one goes on reading. Returns false if the client
+  // goes.
+  bool take_large_write(const Request& request) {
+    send(output_);
+    const std::shared_ptr<uint8_t[]> buffer = std::make_unique_for_overwrite<uint8_t[]>(request.length);
+    if (!input_.take_into({buffer.get(), request.length})) return false;
+    const auto write = [this, request, buffer] {
+      Output output;
+      put_status(output, request, status_after([&] { disk_.write(request.range(), {buffer.get(), request.length}); }));
+      send(output);
+    };
+    if (!input_.has_more()) return write(), true;
+    if (!begin_pending(writes_, kMaxSideWrites)) return false;
+    const SectorRange known = side_range_.empty() ? request.range() : side_range_;
+    side_range_ = {std::min(known.start, request.range().start), std::max(known.end, request.range().end)};
+    writers_.submit([this, write] {
+      write();
+      end_pending(writes_);
+    });
+    return true;
   }
 
   void send(Output& output) {
@@ -106,16 +176,24 @@ class Transmission {
     output.cut_to(0);
   }
 
+  template <class Work>
+  Status status_after(Work&& work) {
+    try {
+      work();
+      return Status::ok;
+    } catch (const Error& error) {
+      if (!warned_.exchange(true)) log::warning("a request to a VM's disk failed: {}", error.what());
+      return status_of(error);
+    }
+  }
+
   // Replaces whatever `work` has put out with an error reply if it throws.
   template <class Work>
   void guarded(Output& output, const Request& request, Work&& work) {
     const size_t mark = output.size();
-    try {
-      work();
-    } catch (const Error& error) {
-      if (!warned_.exchange(true)) log::warning("a request to a VM's disk failed: {}", error.what());
+    if (const Status status = status_after(work); status != Status::ok) {
       output.cut_to(std::min(mark, output.size()));
-      put_status(output, request, status_of(error));
+      put_status(output, request, status);
     }
   }
 
@@ -136,7 +214,7 @@ class Transmission {
     switch (request.command) {
       case Command::read: {
         const Disk::Read result = put_data(output_, request, &Disk::try_read);
-        if (result != Disk::Read::done && begin_pending()) read_later(request, result);
+        if (result != Disk::Read::done && begin_pending(pending_, kMaxPending)) read_later(request, result);
         return;
       }
       case Command::block_status: return put_allocation(request);
@@ -147,7 +225,7 @@ class Transmission {
       default: break;
     }
     if (request.command == Command::flush || (request.changes_disk() && (request.flags & command_flag::kFua) != 0)) {
-      if (begin_pending()) flush_later(request);
+      if (begin_pending(pending_, kMaxPending)) flush_later(request);
     } else {
       put_status(output_, request, Status::ok);
     }
@@ -199,7 +277,7 @@ class Transmission {
     });
     if (result != Disk::Read::done) return read_later(request, result);
     send(output);
-    end_pending();
+    end_pending(pending_);
   }
 
   void flush_later(const Request& request) {
@@ -210,46 +288,60 @@ class Transmission {
         put_status(output, request, Status::ok);
       });
       send(output);
-      end_pending();
+      end_pending(pending_);
     });
   }
 
-  // Waits for room. Returns false if the client goes meanwhile.
-  bool begin_pending() {
+  // Waits for room, and counts one more. Returns false if the client goes meanwhile.
+  bool begin_pending(size_t& count, size_t limit) {
     Lock lock(pending_mutex_);
-    while (!pending_changed_.wait_for(lock, 200ms, [&]() REQUIRES(pending_mutex_) { return pending_ < kMaxPending; })) {
+    while (!pending_changed_.wait_for(lock, 200ms, [&] { return count < limit; })) {
       if (has_hung_up(fd_)) return false;
     }
-    ++pending_;
+    ++count;
     return true;
   }
 
-  void end_pending() {
+  void end_pending(size_t& count) {
     const Lock lock(pending_mutex_);
-    --pending_;
+    --count;
     pending_changed_.notify_one();
+  }
+
+  void await_side_writes() {
+    Lock lock(pending_mutex_);
+    pending_changed_.wait(lock, [&] { return writes_ == 0; });
+    side_range_ = {};
   }
 
   void finish() {
     send(output_);
     Lock lock(pending_mutex_);
-    pending_changed_.wait_for(lock, kDisconnectTimeout, [&]() REQUIRES(pending_mutex_) { return pending_ == 0; });
+    pending_changed_.wait_for(lock, kDisconnectTimeout, [&] { return pending_ == 0; });
   }
 
   const int fd_;
   Input& input_;
   const Agreement& agreement_;
   Disk& disk_;
-  Output output_;     // the connection thread's own
+  // These four are the connection thread's own.
+  Output output_;
+  std::vector<Request> gathered_;
+  Bytes gathered_data_;
+  SectorRange side_range_;  // All that `writers_` may still have lies within it.
+
   Mutex send_mutex_;  // It is held to write to `fd_`, so that replies do not interleave.
   std::atomic<bool> warned_ = false;
   const std::shared_ptr<char> hints_ = std::make_shared<char>();
 
   Mutex pending_mutex_;
   std::condition_variable pending_changed_;
-  size_t pending_ GUARDED_BY(pending_mutex_) = 0;
+  // The lock guards these: the reads and flushes that wait, and the writes that `writers_` have.
+  size_t pending_ = 0;
+  size_t writes_ = 0;
 
   const std::shared_ptr<ThreadPool> readers_ = std::make_shared<ThreadPool>(8);
+  ThreadPool writers_{2};
   ThreadPool flushers_{4};
 };
 

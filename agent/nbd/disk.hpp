@@ -36,8 +36,9 @@ class Disk {
   // `interest` has expired.
   virtual void fetch(SectorRange range, std::weak_ptr<void> interest, std::function<void(const Outcome&)> done) = 0;
 
-  // These write data or zeroes, which are durable only after a flush.
-  virtual void write(SectorRange range, ByteView data) = 0;
+  // These write data or zeroes, which are durable only after a flush. The data fills the ranges in turn.
+  void write(SectorRange range, ByteView data) { write_all({range}, data); }
+  virtual void write_all(std::vector<SectorRange> ranges, ByteView data) = 0;
   virtual void zero(SectorRange range) = 0;
   // Makes the finished writes of all connections durable.
   virtual void flush() = 0;

@@ -123,8 +123,7 @@ std::set<WallTime> History::before_mass_changes(const Kept& kept) {
 bool History::bound_space(const CheckpointPtr& complete) {
   Kept kept = checkpoints();
   const auto is_kept = [&](const CheckpointId& id) {
-    return id == complete->id ||
-           std::ranges::any_of(kept, [&](const auto& pin) { return pin.second->id == id; });
+    return id == complete->id || std::ranges::any_of(kept, [&](const auto& pin) { return pin.second->id == id; });
   };
   std::erase_if(costs_, [&](const auto& cost) { return !is_kept(cost.first.first) || !is_kept(cost.first.second); });
   const RetentionLimits& limits = services_.retention;
@@ -145,8 +144,8 @@ bool History::bound_space(const CheckpointPtr& complete) {
 
   // They take no more than stays free. The newest go first, for they are the likeliest to be from after the accident.
   const uint64_t free = services_.store.free_bytes();
-  const uint64_t size =
-      std::max({data_bytes(kept.front().second->map), data_bytes(kept[beyond - 1].second->map), data_bytes(complete->map)});
+  const uint64_t size = std::max(
+      {data_bytes(kept.front().second->map), data_bytes(kept[beyond - 1].second->map), data_bytes(complete->map)});
   const uint64_t room = std::min(services_.config.history_bytes.value_or(bound + 2 * size),
                                  free - std::min(free, limits.low_space_bytes));
   while (beyond > 0 && cost_of(kept, 0, *complete) > room) drop(beyond - 1);

@@ -108,9 +108,20 @@ void Labels::ask_for_confirmation(const std::vector<MachineId>& holders) {
 }
 
 void Labels::look_again() {
-  stale_ = true;
-  for (auto& [id, incomplete] : incomplete_) incomplete.cursors.clear();
+  stale_ = must_rescan_ = true;
   wake();
+}
+
+// Looking through what is missing takes time in proportion to it.
+void Labels::rescan_if_due() {
+  if (must_rescan_ && services_.loop.now() < next_rescan_) return timer_.at(next_rescan_);
+  if (!std::exchange(must_rescan_, false)) return;
+  next_rescan_ = services_.loop.now();
+  for (auto& [id, incomplete] : incomplete_) {
+    incomplete.cursors.clear();
+    incomplete.requested_before = 0;
+    next_rescan_ += 4 * Duration(incomplete.blocks.missing().size());
+  }
 }
 
 void Labels::step() {
@@ -118,6 +129,7 @@ void Labels::step() {
   if (found == nullptr) return;
   if (incomplete_.empty()) last_progress_ = services_.loop.now();
   if (std::exchange(stale_, false) && attempt([&] { reconcile(VmRecord(*found)); })) retry_timer_.after(kRetry);
+  rescan_if_due();
   const bool is_cache = services_.catalog.is_cache(services_.catalog.self());
   for (auto it = incomplete_.begin(); it != incomplete_.end();) {
     const auto label = found->labels.find(it->first);
@@ -281,11 +293,14 @@ void Labels::pull(const std::set<MachineId>& holders, Incomplete& incomplete) {
                      source.link == LinkKind::lan ? Deduplication::off : Deduplication::on);
     if (!batch.has_room()) continue;
     Sector& cursor = incomplete.cursors[source.id];
-    incomplete.blocks.missing().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {
-      if (batch.add({extent.value, extent.range})) return true;
-      cursor = extent.range.start;
-      return false;
-    });
+    const ExtentMap& missing = incomplete.blocks.missing();
+    incomplete.requested_before = services_.fetcher.first_unrequested(missing, incomplete.requested_before);
+    missing.visit({std::max(incomplete.requested_before, std::exchange(cursor, kAddressEnd)), kAddressEnd},
+                  [&](const Extent& extent) {
+                    if (batch.add({extent.value, extent.range})) return true;
+                    cursor = extent.range.start;
+                    return false;
+                  });
   }
 }
 

@@ -36,6 +36,7 @@ class Labels {
   struct Incomplete {
     MissingBlocks blocks;
     std::map<MachineId, Sector> cursors;
+    Sector requested_before = 0;
   };
 
   // The search for a map. Each has its own, so that one that nobody has holds up no other.
@@ -45,6 +46,7 @@ class Labels {
   };
 
   void step();
+  void rescan_if_due();
   void reconcile(const VmRecord& record);
   bool keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance);
   void drop_interim_pins(LabelId id, const Pins& pins);
@@ -58,6 +60,8 @@ class Labels {
   Replica& replica_;
   Puller& puller_;
   bool stale_ = true;
+  bool must_rescan_ = false;
+  Instant next_rescan_;
   std::map<LabelId, CheckpointId> checked_;  // We have looked at these since we started.
   std::map<LabelId, Incomplete> incomplete_;
   std::map<LabelId, CheckpointId> whole_;  // We become a holder of these after a sync.

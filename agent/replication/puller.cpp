@@ -96,6 +96,7 @@ void Puller::step() {
     timer_.at(next_look_);
   } else if (std::exchange(look_again_, false)) {
     cursors_.clear();
+    requested_before_ = 0;
     next_look_ = services_.loop.now() + 4 * Duration(replica_.goal().missing().size() * sources.size());
   }
   const Holders holders(*replica_.goal().checkpoint(), services_.fetcher.reports(record->id));
@@ -212,17 +213,20 @@ bool Puller::pull_hot(const Holders& holders, const std::vector<Neighbour>& sour
 }
 
 void Puller::pull_rest(const Holders& holders, const std::vector<Neighbour>& sources) {
+  const ExtentMap& missing = replica_.goal().missing();
   for (const Neighbour& source : sources) {
     const bool deduplicates = source.link != LinkKind::lan;
     FetchBatch batch(services_.fetcher, source.id, Priority::background,
                      deduplicates ? Deduplication::on : Deduplication::off);
     if (!batch.has_room()) continue;
     Sector& cursor = cursors_[source.id];
-    replica_.goal().missing().visit({std::exchange(cursor, kAddressEnd), kAddressEnd}, [&](const Extent& extent) {
-      if (offer(holders, sources, source, {extent.value, extent.range}, batch)) return true;
-      cursor = extent.range.start;
-      return false;
-    });
+    requested_before_ = services_.fetcher.first_unrequested(missing, requested_before_);
+    missing.visit({std::max(requested_before_, std::exchange(cursor, kAddressEnd)), kAddressEnd},
+                  [&](const Extent& extent) {
+                    if (offer(holders, sources, source, {extent.value, extent.range}, batch)) return true;
+                    cursor = extent.range.start;
+                    return false;
+                  });
   }
 }
 

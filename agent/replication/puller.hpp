@@ -72,6 +72,7 @@ class Puller {
   std::optional<bool> prefetch_booting_;
   std::deque<SectorRange> hot_;
   std::map<MachineId, Sector> cursors_;  // They say how far we have looked through the goal for each source.
+  Sector requested_before_ = 0;          // No source need look at what is on its way from another.
   bool look_again_ = false;
   Instant next_look_;
 

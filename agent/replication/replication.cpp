@@ -64,6 +64,7 @@ void Replication::serve_requests(Mesh& mesh) {
   });
   mesh.handle(wire::Message::kSync, [this](const Incoming& incoming) {
     at(VmId{incoming.message.sync().vm()}).puller.pull_now(decode(incoming.message.sync().goal()));
+    sync_asked(incoming.from);
     services_.mesh.reply_done(incoming, services_.fetcher.trouble());
   });
   mesh.handle(wire::Message::kConfirmLabels, [this](const Incoming& incoming) {

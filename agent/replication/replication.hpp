@@ -72,6 +72,8 @@ class Replication {
   Signal<VmId> changed;
   // Fires when a deleted VM is no longer replicated. Its pins are still in the store.
   Signal<> ended;
+  // Fires when another machine asks this one to catch up.
+  Signal<MachineId> sync_asked;
 
  private:
   void follow_catalog(const RecordKey& key);

@@ -78,11 +78,12 @@ void VmDisk::close() {
   closed_ = true;
 }
 
-void VmDisk::write(SectorRange range, ByteView data) {
+void VmDisk::write_all(std::vector<SectorRange> ranges, ByteView data) {
+  for (SectorRange& range : ranges) range = located(range);
   const SharedLock open(closing_mutex_);
   require_open();
-  store_.write(view_.vm, located(range), data);
-  note_use(located(range), false);
+  store_.write(view_.vm, ranges, data);
+  for (const SectorRange& range : ranges) note_use(range, false);
 }
 
 void VmDisk::zero(SectorRange range) {

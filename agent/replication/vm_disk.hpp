@@ -22,7 +22,7 @@ class VmDisk final : public nbd::Disk {
   Read try_read(SectorRange range, ByteSpan out) override;
   Read read(SectorRange range, ByteSpan out) override;
   void fetch(SectorRange range, std::weak_ptr<void> interest, std::function<void(const Outcome&)> done) override;
-  void write(SectorRange range, ByteView data) override;
+  void write_all(std::vector<SectorRange> ranges, ByteView data) override;
   void zero(SectorRange range) override;
   void flush() override;
   std::vector<Stretch> allocation(SectorRange range) override;

@@ -38,6 +38,7 @@ BlockLocations BlockLocator::locate(const VmRecord& record) const {
   }
   for (auto& [id, label] : result.record.labels) label.holders = catalog_.holders(record.id, id);
   add_vaults(result);
+  result.label_differences = label_differences_;
   const Pins pins = store_.pins(record.id);
   for (const auto& [id, label] : result.record.live_labels()) {
     const auto has_it = [&result, &holders = label.holders](MachineId replica) {
@@ -45,7 +46,7 @@ BlockLocations BlockLocator::locate(const VmRecord& record) const {
     };
     const CheckpointPtr pinned = store_.pinned(record.id, label_pin(id));
     if (pinned && result.current && !std::ranges::all_of(result.replicas(), has_it))
-      result.label_data.push_back({label, pinned, {}, {}});
+      result.label_data.push_back({label, pinned});
     if (label.is_branch && mark_of(pinned).id != label.mark.id && !other_tips(pins, id, label).empty())
       result.unseen_branches.push_back(label);
   }
@@ -79,37 +80,52 @@ std::vector<MachineId> BlockLocations::replicas() const {
 }
 
 void BlockLocations::find_label_data(const Store& store) {
+  absent_label_data = absent_of(data_of_labels([](const LabelData&) { return true; }), store);
   for (LabelData& named : label_data) {
-    named.pieces = data_beyond(*named.checkpoint, *current);
-    named.absent = store.absent(named.pieces);
+    if (!named.label.holders.empty() || absent_label_data.empty()) continue;
+    const PieceSet data = data_beyond(*named.checkpoint, *current);
+    const uint64_t absent = absent_of(data, store).bytes();
+    named.has_absent_data = absent != 0;
+    named.has_data_here = absent < data.bytes();
   }
+}
+
+PieceSet BlockLocations::data_of_labels(const WantedLabel& wanted) const {
+  std::vector<CheckpointPtr> checkpoints;
+  for (const LabelData& named : label_data) {
+    if (wanted(named)) checkpoints.push_back(named.checkpoint);
+  }
+  return checkpoints.empty() ? PieceSet() : label_differences->beyond(std::move(checkpoints), *current);
+}
+
+uint64_t BlockLocations::absent_bytes_of_labels(const WantedLabel& wanted) const {
+  if (absent_label_data.empty()) return 0;
+  uint64_t bytes = absent_label_data.bytes();
+  absent_label_data.visit_not_in(data_of_labels(wanted),
+                                 [&](const PieceSet::Entry& other) { bytes -= other.range.bytes(); });
+  return bytes;
 }
 
 namespace {
 
-// Adds what `machine` is not known to have of a snapshot or branch.
-void add_missing(const BlockLocations& vm, const BlockLocations::LabelData& named, MachineId machine, PieceSet& set) {
-  if (machine != vm.self && named.label.holders.contains(machine)) return;
-  // One that is whole nowhere may never be, and nobody is behind for that.
-  if (named.is_whole_nowhere()) return;
+// Returns how much another machine is not known to have of the snapshots and branches.
+uint64_t label_bytes_missing_on(const BlockLocations& vm, MachineId machine) {
   const Report* report = vm.report(machine);
-  const uint64_t shared = machine != vm.self && report != nullptr && named.checkpoint->extends(report->complete.id)
-                              ? report->complete.id.sequence
-                              : 0;
-  for (const Piece& piece : machine == vm.self ? named.absent : named.pieces) {
-    if (piece.version.sequence > shared) set.assign(piece.range, {}, piece.version);
-  }
+  const CheckpointId complete = report != nullptr ? report->complete.id : CheckpointId();
+  const auto lacked = [&](bool extending) {
+    return vm.data_of_labels([&](const BlockLocations::LabelData& named) {
+      return !named.is_whole_nowhere() && !named.label.holders.contains(machine) &&
+             named.checkpoint->extends(complete) == extending;
+    });
+  };
+  PieceSet missing = lacked(false);
+  lacked(true).visit_all([&](const PieceSet::Entry& entry) {
+    if (entry.space.sequence > complete.sequence) missing.assign(entry.range, {}, entry.space);
+  });
+  return missing.bytes();
 }
 
 }  // namespace
-
-std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& other) {
-  std::vector<Piece> pieces;
-  checkpoint.map.visit_not_in(other.map, [&](const Extent& extent) {
-    if (has_data(extent.value)) append_piece(pieces, {extent.value, extent.range});
-  });
-  return pieces;
-}
 
 PieceSet damage_in(const Store& store, VmId vm) {
   const std::vector<Piece> damaged = pieces_in(store.damaged());
@@ -170,11 +186,12 @@ bool BlockLocations::is_current_on(MachineId machine) const {
 
 uint64_t BlockLocations::bytes_missing_on(MachineId machine) const {
   if (!current) return 0;
-  PieceSet of_labels;
-  for (const LabelData& named : label_data) {
-    if (!is_cache(machine)) add_missing(*this, named, machine, of_labels);
-  }
-  return of_labels.bytes() + (machine == self ? missing.bytes() : holders().bytes_not_held({machine}, current->map));
+  const uint64_t of_current = machine == self ? missing.bytes() : holders().bytes_not_held({machine}, current->map);
+  if (is_cache(machine)) return of_current;
+  // A label that is whole nowhere may never be, and nobody is behind for that.
+  return of_current + (machine == self
+                           ? absent_bytes_of_labels([](const LabelData& named) { return !named.is_whole_nowhere(); })
+                           : label_bytes_missing_on(*this, machine));
 }
 
 uint64_t BlockLocations::bytes_here_and_not_on(const std::vector<MachineId>& others) const {
@@ -188,22 +205,15 @@ uint64_t BlockLocations::bytes_only_on(MachineId machine) const {
   if (!current) return 0;
   std::vector<MachineId> others = replicas();
   std::erase_if(others, [&](MachineId other) { return other == machine || other == self || is_cache(other); });
-  PieceSet of_labels;
-  for (const LabelData& named : label_data) {
-    if (std::ranges::any_of(others, [&](MachineId other) { return named.label.holders.contains(other); })) continue;
-    if (machine != self && !named.label.holders.contains(machine)) continue;
-    PieceSet only;
-    for (const Piece& piece : machine == self ? named.pieces : named.absent)
-      only.assign(piece.range, {}, piece.version);
-    for (const Piece& piece : machine == self ? named.absent : std::vector<Piece>())
-      only.erase(piece.range, piece.version);
-    for (const Piece& piece : pieces_in(only)) of_labels.assign(piece.range, {}, piece.version);
-  }
-  if (machine == self) return of_labels.bytes() + bytes_here_and_not_on(others);
+  const WantedLabel is_only_there = [&](const LabelData& named) {
+    return std::ranges::none_of(others, [&](MachineId other) { return named.label.holders.contains(other); }) &&
+           (machine == self || named.label.holders.contains(machine));
+  };
+  uint64_t bytes = absent_bytes_of_labels(is_only_there);
+  if (machine == self) return data_of_labels(is_only_there).bytes() - bytes + bytes_here_and_not_on(others);
   // The others count only for what they have reported, and `machine` for all that it may have.
   const Holders sure = holders(Holders::OwnWork::reported);
   const Holders likely = holders();
-  uint64_t bytes = of_labels.bytes();
   missing.visit_all([&](const Extent& extent) {
     for (const SectorRange& range : sure.not_held(others, {extent.value, extent.range}))
       likely.visit_held(machine, {extent.value, range}, [&](SectorRange held) { bytes += held.bytes(); });

@@ -3,13 +3,14 @@
 
 #include "agent/links/last_heard.hpp"
 #include "agent/replication/replication.hpp"
+#include "agent/status/label_data.hpp"
 #include "agent/vault_links/vaults.hpp"
 #include "policies/holders.hpp"
 
 namespace vmroam {
 
 struct BlockLocations {
-  // Fills in the pieces of `label_data`. It must follow BlockLocator::locate(), and may run on any thread.
+  // Works out what this machine has of `label_data`. It must follow BlockLocator::locate(), and may run on any thread.
   void find_label_data(const Store& store);
 
   VmRecord record;
@@ -33,16 +34,19 @@ struct BlockLocations {
   std::map<MachineId, std::optional<WallTime>> last_heard;
   std::vector<MachineId> maybe_taken_by;
 
-  // The snapshots and branches that some full replica lacks, with the data that `current` does not share.
+  // The snapshots and branches that some full replica lacks. Only the data that `current` does not share counts.
   struct LabelData {
     Label label;
     CheckpointPtr checkpoint;
-    std::vector<Piece> pieces;
-    std::vector<Piece> absent;  // here
+    // These two are worked out only if it has no holder.
+    bool has_absent_data = false;
+    bool has_data_here = false;
 
-    bool is_whole_nowhere() const { return label.holders.empty() && !absent.empty(); }
+    bool is_whole_nowhere() const { return has_absent_data; }
   };
   std::vector<LabelData> label_data;
+  PieceSet absent_label_data;  // here
+  std::shared_ptr<LabelDifferences> label_differences;
   // The branches whose map has not come, so that nobody knows whether they grew out of what we keep in their name.
   std::vector<Label> unseen_branches;
 
@@ -65,6 +69,10 @@ struct BlockLocations {
   uint64_t bytes_only_on(MachineId machine) const;
   // Returns how much of `current` this machine has, and none of `others`.
   uint64_t bytes_here_and_not_on(const std::vector<MachineId>& others) const;
+  // These return the data of those of `label_data` that are `wanted`, and how much of that is absent here.
+  using WantedLabel = std::function<bool(const LabelData&)>;
+  PieceSet data_of_labels(const WantedLabel& wanted) const;
+  uint64_t absent_bytes_of_labels(const WantedLabel& wanted) const;
 };
 
 // Copies what this machine knows of a VM's blocks. It lives on the loop.
@@ -93,10 +101,9 @@ class BlockLocator {
   const Fetcher& fetcher_;
   Replication& replication_;
   const Vaults& vaults_;
+  const std::shared_ptr<LabelDifferences> label_differences_ = std::make_shared<LabelDifferences>();
 };
 
-// Returns the data of `checkpoint` that `other` does not share.
-std::vector<Piece> data_beyond(const Checkpoint& checkpoint, const Checkpoint& other);
 // Returns what the store has set aside as damaged, of the VM's checkpoints.
 PieceSet damage_in(const Store& store, VmId vm);
 // Returns what to tell the user of blocks that are lost for good.

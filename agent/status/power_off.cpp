@@ -100,7 +100,7 @@ std::vector<std::string> dangers_of_power_off(const BlockLocations& vm, bool is_
   // Nobody lists itself for a part of a snapshot or branch, so no `sync` would settle those.
   BlockLocations rest = vm;
   std::erase_if(rest.label_data, [&](const BlockLocations::LabelData& named) {
-    if (named.is_whole_nowhere() && bytes_in(named.pieces) > bytes_in(named.absent)) {
+    if (named.is_whole_nowhere() && named.has_data_here) {
       dangers.push_back(
           fmt::format("Some of {0}@{1} may exist only here, since no machine has all of it. Switch on the one that has "
                       "the rest, or give it up: vmctl {2} delete {0} {1}",

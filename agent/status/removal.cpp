@@ -13,13 +13,14 @@ KeptForAbsent kept_for_absent(const BlockLocations& vm, const Store& store) {
         (report == nullptr || !report->latest.term.same_chain(vm.record.term.rank)))
       absent.push_back(machine.name);
   }
-  PieceSet kept;
+  std::vector<CheckpointPtr> checkpoints;
   for (const auto& [name, checkpoint] : absent.empty() || !vm.current ? Pins() : store.pins(vm.record.id)) {
-    if (!name.starts_with(kBasePins) && !name.starts_with(kPeerPins)) continue;
-    for (const Piece& piece : data_beyond(*checkpoint, *vm.current)) kept.assign(piece.range, {}, piece.version);
+    if (name.starts_with(kBasePins) || name.starts_with(kPeerPins)) checkpoints.push_back(checkpoint);
   }
-  for (const Piece& piece : store.absent(pieces_in(kept))) kept.erase(piece.range, piece.version);
-  return kept.empty() ? KeptForAbsent() : KeptForAbsent{kept.bytes(), absent};
+  if (checkpoints.empty()) return {};
+  const PieceSet kept = vm.label_differences->beyond(checkpoints, *vm.current);
+  const uint64_t bytes = kept.bytes() - absent_of(kept, store).bytes();
+  return bytes == 0 ? KeptForAbsent() : KeptForAbsent{bytes, absent};
 }
 
 std::vector<std::string> losses_of_removal(const BlockLocations& vm, const Store& store, MachineId peer,

@@ -16,7 +16,11 @@ uint64_t total_bytes(const SegmentSizes& sizes) {
 }  // namespace
 
 Compactor::Compactor(Store& store, RetentionLimits limits)
-    : store_(store), limits_(limits), scatter_(limits.scattered_reads, store.tidiness_.ordered_before), sweeper_(store, store.tidiness_), indexer_(store, limits) {}
+    : store_(store),
+      limits_(limits),
+      scatter_(limits.scattered_reads, store.tidiness_.ordered_before),
+      sweeper_(store, store.tidiness_),
+      indexer_(store, limits) {}
 
 uint64_t Compactor::garbage_events() const {
   const SharedLock lock(store_.state_mutex_);
@@ -118,7 +122,8 @@ void Compactor::move_out_of(const std::vector<uint32_t>& victims) {
   content.visit_all([&](const ContentMap::Entry& entry) {
     if (leaving.contains(entry.value.frames.segment)) all.push_back({{entry.space, entry.range}, entry.value});
   });
-  std::ranges::sort(all, {}, [](const Placed& placed) { return std::pair(placed.location.frames, placed.location.skip); });
+  std::ranges::sort(all, {},
+                    [](const Placed& placed) { return std::pair(placed.location.frames, placed.location.skip); });
   std::vector<Placed> batch;
   uint64_t batch_bytes = 0;
   for (const Placed& placed : all) {
@@ -156,7 +161,7 @@ void Compactor::move(const std::vector<Placed>& batch) {
     });
     source += piece.range.bytes();
   }
-  store_.append_blocks(RecordType::fill, VmId::none, pieces, ByteView(data).first(kept));
+  store_.append_fill(pieces, ByteView(data).first(kept));
 }
 
 }  // namespace vmroam

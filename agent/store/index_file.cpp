@@ -19,7 +19,8 @@ const std::string kPagesTable =
     "CREATE TABLE pages (id INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, rows BLOB NOT NULL)";
 constexpr uint64_t kPagesPerTurn = 1024;
 
-static_assert(sizeof(ContentMap::Entry) == 48 && sizeof(Extent) == 32, "the sizes are those of earlier versions' pages");
+static_assert(sizeof(ContentMap::Entry) == 48 && sizeof(Extent) == 32,
+              "the sizes are those of earlier versions' pages");
 
 // A page that turns up under another's id fails it too.
 uint64_t page_checksum(uint64_t id, ByteView page) { return checksum(page) ^ checksum(memory_of(id)); }
@@ -65,7 +66,8 @@ void IndexFile::write(const std::vector<TreePages::Page>& pages) {
   Database& tables = database();
   tables.transaction(Database::Commit::lazy, [&] {
     for (const TreePages::Page& page : pages)
-      tables.execute("INSERT INTO pages VALUES (?, ?, ?)", page.id, page_checksum(page.id, page.bytes), text_of(page.bytes));
+      tables.execute("INSERT INTO pages VALUES (?, ?, ?)", page.id, page_checksum(page.id, page.bytes),
+                     text_of(page.bytes));
   });
 }
 

@@ -12,7 +12,8 @@ namespace vmroam {
 class IndexFile final : public TreePages::File {
  public:
   // Opens or creates it. `on_unreadable` is called before read() throws.
-  IndexFile(FileSystem& files, const std::string& path, Salvage salvage, std::function<void(const Error&)> on_unreadable);
+  IndexFile(FileSystem& files, const std::string& path, Salvage salvage,
+            std::function<void(const Error&)> on_unreadable);
   // Closes it, for it may have readers for longer than there is a store.
   void close();
 
@@ -30,7 +31,8 @@ class IndexFile final : public TreePages::File {
   // Reads the maps of a root that an earlier release wrote, and makes that root name them by their numbers.
   NumberedMaps read_old_maps(stored::Root& root);
 
-  // These read the file again, and throw if it is damaged. Readers wait for all of the first, and for little of the second.
+  // These read the file again, and throw if it is damaged. Readers wait for all of the first, and for little of the
+  // second.
   void check_structure();
   void check_pages(const PageSet& used);
 

@@ -41,10 +41,7 @@ void Indexer::write_image(StoreImage& image) {
   const Outcome error = attempt([&] {
     write_log_image(image, [&](const RecordHeader& header, ByteView data) {
       const Lock appending(store_.append_mutex_);
-      store_.add_data([&] {
-        store_.log_.stage(header, data);
-        store_.log_.commit();
-      });
+      store_.add_data([&] { store_.log_.append(header, data); });
     });
   });
   // On a full disk, giving space back comes first.
@@ -56,8 +53,8 @@ void Indexer::save(uint64_t max_spare_bytes) {
   Lock appending(store_.append_mutex_);
   // The beginning of the last segment may be damaged, or of version 1, and then does not give the salt.
   if (lacks_log_image()) store_.log_.roll();
-  StoreImage image{store_.salt_, store_.log_.end(), store_.log_.segments(), store_.stable_state(), log_image_,
-                   store_.tidiness_};
+  StoreImage image{store_.salt_,          store_.log_.end(), store_.log_.segments(),
+                   store_.stable_state(), log_image_,        store_.tidiness_};
   const uint64_t logged = logged_bytes();
   appending.unlock();
   if (image.position.segment != 0) image.segments[image.position.segment] = image.position.offset;

@@ -26,6 +26,17 @@ bool correct_one_bit(ByteSpan bytes, const Check& is_right) {
   return false;
 }
 
+// Calls `visit` with the offset in the record, and the size, of each frame's data.
+template <class Visit>
+void for_each_frame(const RecordHeader& header, ByteView record, const Visit& visit) {
+  size_t offset = sizeof header;
+  const auto next = [&](size_t size) { visit(std::exchange(offset, offset + size + kChecksumBytes), size); };
+  if (header.is_packed()) return next(header.payload_bytes - kChecksumBytes);
+  if (header.has_blocks())
+    return for_each_aligned(header.range, kBlockSectors, [&](SectorRange part) { next(part.bytes()); });
+  while (offset < record.size()) next(std::min(kBlockBytes, record.size() - offset - kChecksumBytes));
+}
+
 }  // namespace
 
 size_t framed_bytes(SectorRange range) {
@@ -67,28 +78,29 @@ size_t RecordCodec::size_for(const RecordHeader& header, ByteView data) {
 }
 
 RecordHeader RecordCodec::encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const {
-  header.payload_bytes = out.size() - sizeof header;
-  header.checksum = checksum(memory_of(header).first(kCheckedHeaderBytes)) ^ mask(position);
-  std::memcpy(out.data(), &header, sizeof header);
-
-  size_t offset = sizeof header;
-  const auto add_frame = [&](ByteView part) {
-    const ByteSpan frame = out.subspan(offset).first(part.size() + kChecksumBytes);
-    std::memcpy(frame.data(), part.data(), part.size());
-    const uint64_t sum = checksum(frame.first(part.size())) ^ mask(position + offset);
-    std::memcpy(&frame[part.size()], &sum, sizeof sum);
-    offset += frame.size();
-  };
-  if (header.is_packed()) {
-    add_frame(data);
-  } else if (header.has_blocks()) {
-    for_each_aligned(header.range, kBlockSectors,
-                     [&](SectorRange part) { add_frame(slice(data, header.range, part)); });
-  } else {
-    for (size_t at = 0; at < data.size(); at += kBlockBytes)
-      add_frame(data.subspan(at, std::min(kBlockBytes, data.size() - at)));
-  }
+  header = frame(header, data, out);
+  seal(header, position, out);
   return header;
+}
+
+RecordHeader RecordCodec::frame(RecordHeader header, ByteView data, ByteSpan out) {
+  header.payload_bytes = out.size() - sizeof header;
+  for_each_frame(header, out, [&](size_t offset, size_t size) {
+    const ByteSpan part = out.subspan(offset, size);
+    copy_bytes(data.first(size), part);
+    data = data.subspan(size);
+    copy_bytes(memory_of(checksum(part)), out.subspan(offset + size));
+  });
+  return header;
+}
+
+void RecordCodec::seal(RecordHeader& header, LogPosition position, ByteSpan record) const {
+  header.checksum = checksum(memory_of(header).first(kCheckedHeaderBytes)) ^ mask(position);
+  copy_bytes(memory_of(header), record);
+  for_each_frame(header, record, [&](size_t offset, size_t size) {
+    const ByteSpan whole = record.subspan(offset, size + kChecksumBytes);
+    copy_bytes(memory_of(hash_in(whole, position + offset)), whole.subspan(size));
+  });
 }
 
 std::optional<RecordHeader> RecordCodec::decode_header(ByteView bytes, LogPosition position) const {

@@ -79,7 +79,9 @@ struct Location {
     return later;
   }
   // These convert to and from the numbers that a map keeps.
-  std::array<uint64_t, 5> columns() const { return {frames.segment, frames.offset, skip, record_sectors, packed_bytes}; }
+  std::array<uint64_t, 5> columns() const {
+    return {frames.segment, frames.offset, skip, record_sectors, packed_bytes};
+  }
   static Location from_columns(const uint64_t* columns) {
     const auto at = [&](size_t index) { return static_cast<uint32_t>(columns[index]); };
     return {{at(0), at(1)}, at(2), at(3), at(4)};
@@ -113,6 +115,10 @@ class RecordCodec {
   static size_t size_for(const RecordHeader& header, ByteView data);
   // Writes a record into `out`, which must have size_for() bytes, and returns its header.
   RecordHeader encode(RecordHeader header, ByteView data, LogPosition position, ByteSpan out) const;
+  // These are its two steps. The first writes the frames, and the second binds the record to this store and its
+  // position.
+  static RecordHeader frame(RecordHeader header, ByteView data, ByteSpan out);
+  void seal(RecordHeader& header, LogPosition position, ByteSpan record) const;
 
   // Returns the header that starts `bytes`, or nothing unless it is sound and belongs at `position`. Throws if a newer
   // vmroam wrote it.

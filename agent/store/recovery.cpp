@@ -148,8 +148,8 @@ void cut_log(FileSystem& files, const std::string& directory, const SegmentSizes
 
 }  // namespace
 
-RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh,
-                             Salvage salvage, uint64_t map_cache_bytes) {
+RecoveredStore recover_store(FileSystem& files, const std::string& directory, const StoreImage& fresh, Salvage salvage,
+                             uint64_t map_cache_bytes) {
   files.make_directory(directory);
   auto index = std::make_unique<Index>(files, directory, map_cache_bytes);
   std::optional<StoreImage> indexed;

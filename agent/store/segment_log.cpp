@@ -4,7 +4,6 @@ namespace vmroam {
 namespace {
 
 constexpr size_t kMaxOpenFiles = 512;
-constexpr size_t kMaxIdleBatchBytes = 4 * kMiB;
 constexpr uint64_t kSyncsInABurst = 16;
 
 }  // namespace
@@ -29,61 +28,44 @@ void SegmentLog::check_health() const {
   if (failure_) throw Error(*failure_);
 }
 
-Location SegmentLog::stage(const RecordHeader& header, ByteView data) {
-  if (batch_bytes_ == 0 && (!active_ || append_position().offset >= segment_bytes_)) roll();
-  const LogPosition end = append_position();
-  const size_t size = RecordCodec::size_for(header, data);
-  if (end.offset + batch_bytes_ + size > UINT32_MAX) {
-    batch_bytes_ = 0;
-    fail("a record of {} bytes does not fit into the store's log", size);
-  }
-  if (batch_.size() < batch_bytes_ + size) batch_.resize(batch_bytes_ + size);
-
-  RecordHeader stamped = header;
-  {
-    const Lock lock(mutex_);
-    stamped.synced = synced_;
-  }
-  const LogPosition position = end + batch_bytes_;
-  stamped = codec_.encode(stamped, data, position, ByteSpan(batch_).subspan(batch_bytes_, size));
-  batch_bytes_ += size;
-  batch_matters_ = batch_matters_ || header.type != RecordType::synced;
-  return Location::of(stamped, position);
+void SegmentLog::append(const RecordHeader& header, ByteView data) {
+  RecordBatch batch;
+  batch.add(header, data);
+  append(batch);
 }
 
-void SegmentLog::commit() {
-  const size_t size = std::exchange(batch_bytes_, 0);
-  const bool matters = std::exchange(batch_matters_, false);
-  if (size == 0) return;
-  {
-    const Lock lock(mutex_);
-    check_health();
-  }
+LogPosition SegmentLog::append(RecordBatch& batch) {
+  if (!active_ || append_position().offset >= segment_bytes_) roll();
   const LogPosition end = append_position();
-  // To change part of a page that the file has, the kernel may first have to read it from the disk.
-  const size_t to_page_end = round_up(end.offset + size, kBlockBytes) - end.offset;
-  const size_t padded = end.offset + to_page_end <= prepared_bytes_ ? to_page_end : size;
-  if (batch_.size() < padded) batch_.resize(padded);
-  clear_bytes(ByteSpan(batch_).first(padded).subspan(size));
+  const size_t size = batch.size_bytes();
+  if (end.offset + size > UINT32_MAX - kBlockBytes)
+    fail("a record of {} bytes does not fit into the store's log", size);
+  Lock lock(mutex_);
+  check_health();
+  const LogPosition synced = synced_;
+  lock.unlock();
   try {
-    active_->write(end.offset, ByteView(batch_).first(padded));
+    // It goes up to the end of a page. To change part of one, the kernel may first have to read it from the disk. And
+    // the small records that follow then leave the file's size alone, which spares their syncs a commit of the file
+    // system.
+    active_->write(end.offset, batch.seal(codec_, end, synced));
   } catch (const Error&) {
     prepared_bytes_ = 0;
     // What got through must not turn up behind a later, shorter record.
     if (Outcome stuck = attempt([&] { active_->truncate(end.offset); })) {
-      const Lock lock(mutex_);
+      const Lock failing(mutex_);
       failure_ = std::move(stuck);
     }
     throw;
   }
-  if (batch_.size() > kMaxIdleBatchBytes) batch_ = Bytes();
   appended_bytes_ += size;
 
-  const Lock lock(mutex_);
+  lock.lock();
   end_ = end + size;
   segments_[end_.segment] = end_.offset;
-  if (matters) needs_sync_ = end_;
+  if (batch.headers().back().type != RecordType::synced) needs_sync_ = end_;
   if (unsynced_files_.empty() || unsynced_files_.back() != active_) unsynced_files_.push_back(active_);
+  return end;
 }
 
 void SegmentLog::roll() {
@@ -118,7 +100,7 @@ void SegmentLog::roll() {
 
   prepared_bytes_ = file->size_bytes();
   const Lock lock(mutex_);
-  active_ = std::move(file);
+  filled_ = std::exchange(active_, std::move(file));
   end_ = needs_sync_ = start + bytes.size();
   segments_[start.segment] = end_.offset;
   unsynced_files_.push_back(active_);
@@ -143,8 +125,8 @@ void SegmentLog::trim() {
   const std::vector<uint32_t> spare = std::exchange(spare_, {});
   lock.unlock();
   for (const uint32_t segment : spare) files_.remove(segment_path(directory_, segment));
-  const LogPosition end = append_position();
-  if (std::exchange(prepared_bytes_, 0) > end.offset) active_->truncate(end.offset);
+  const uint64_t page_end = round_up(append_position().offset, kBlockBytes);
+  if (std::exchange(prepared_bytes_, 0) > page_end) active_->truncate(page_end);
 }
 
 bool SegmentLog::sync() {
@@ -176,6 +158,13 @@ bool SegmentLog::sync() {
   check_health();
   synced_ = reached;
   return true;
+}
+
+void SegmentLog::write_behind() {
+  Lock lock(mutex_);
+  const std::shared_ptr<File> file = std::exchange(filled_, {}).lock();
+  lock.unlock();
+  if (file) file->begin_sync();
 }
 
 std::shared_ptr<File> SegmentLog::file_of(uint32_t segment) {

@@ -2,16 +2,16 @@
 //
 // Invariants:
 // - After a crash the log is some prefix of what was appended, and at least all that a sync() covered.
-// - Bytes that were committed never change, and a segment's number is never that of an earlier, durable one.
+// - Bytes that were appended never change, and a segment's number is never that of an earlier, durable one.
 // - After a failed sync nobody knows what is on the disk, so every later append and sync fails too.
 //
-// One thread at a time may stage, commit, roll, prepare and trim. All else is safe on any thread.
+// One thread at a time may append, roll, prepare and trim. All else is safe on any thread.
 #pragma once
 
 #include <atomic>
 #include <map>
 
-#include "agent/store/record.hpp"
+#include "agent/store/record_batch.hpp"
 #include "common/os/file_system.hpp"
 #include "common/os/loop.hpp"
 #include "common/os/mutex.hpp"
@@ -31,21 +31,22 @@ class SegmentLog {
   SegmentLog(FileSystem& files, std::string directory, RecordCodec codec, SegmentSizes segments,
              uint64_t segment_bytes);
 
-  // Adds a record to the batch, and says where its data will be. If it or commit() throws, the batch is gone.
-  Location stage(const RecordHeader& header, ByteView data);
-  // Writes the batch to the file. It is durable only after a sync().
-  void commit();
+  // These write records to the file, and the first says where they begin. They are durable only after a sync().
+  LogPosition append(RecordBatch& batch);
+  void append(const RecordHeader& header, ByteView data);
   // Starts a new segment.
   void roll();
-  // Fills the space ahead of the log with zeroes, if the log is being synced in many small steps. Writing over bytes that a
-  // file has costs no new pages and, at a sync, no commit of the file system. For the same reason, a segment that is
-  // retired becomes a later one.
+  // Fills the space ahead of the log with zeroes, if the log is being synced in many small steps. Writing over bytes
+  // that a file has costs no new pages and, at a sync, no commit of the file system. For the same reason, a segment
+  // that is retired becomes a later one.
   void prepare_ahead();
   // Gives back the space that was filled ahead, and removes the spare segments.
   void trim();
 
-  // Makes durable all that was committed. Returns false if that was nothing new.
+  // Makes durable all that was appended. Returns false if that was nothing new.
   bool sync();
+  // Has the disk begin to take the last segment that has filled up, once.
+  void write_behind();
 
   // Reads into `out`, and returns how much it could read. It throws only for want of memory or descriptors, which is no
   // damage.
@@ -59,7 +60,7 @@ class SegmentLog {
   bool has(uint32_t segment) const;
   // Returns the end of the first segment whose number is `segment` or higher, if there is one.
   std::optional<LogPosition> end_of_next(uint32_t segment) const;
-  // Returns the bytes that this process has committed.
+  // Returns the bytes that this process has appended.
   uint64_t appended_bytes() const { return appended_bytes_; }
   // Removes a segment, which no durable index may name. Its file is kept for reuse if the spare ones then take no more
   // than `max_spare_bytes`.
@@ -79,9 +80,6 @@ class SegmentLog {
   std::atomic<uint64_t> appended_bytes_ = 0;
 
   // Only the appender uses these.
-  Bytes batch_;
-  size_t batch_bytes_ = 0;
-  bool batch_matters_ = false;
   std::shared_ptr<File> active_;
   uint64_t prepared_bytes_ = 0;  // This is the size of its file, if that is beyond the end.
   LogPosition last_prepared_;
@@ -95,6 +93,7 @@ class SegmentLog {
   SegmentSizes segments_ GUARDED_BY(mutex_);
   std::vector<uint32_t> spare_ GUARDED_BY(mutex_);
   std::vector<std::shared_ptr<File>> unsynced_files_ GUARDED_BY(mutex_);
+  std::weak_ptr<File> filled_ GUARDED_BY(mutex_);
   bool directory_unsynced_ GUARDED_BY(mutex_) = false;
   std::map<uint32_t, std::shared_ptr<File>> open_files_ GUARDED_BY(mutex_);
   Outcome failure_ GUARDED_BY(mutex_);

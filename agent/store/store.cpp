@@ -10,10 +10,7 @@ void Store::log_change(VmId vm, const std::string& change) {
   RecordHeader header;
   header.type = RecordType::change;
   header.vm = vm;
-  const auto append = [&] {
-    log_.stage(header, bytes_of(change));
-    log_.commit();
-  };
+  const auto append = [&] { log_.append(header, bytes_of(change)); };
   if (const Outcome error = attempt(append)) {
     if (reserve_ == nullptr || error->system_error() != ENOSPC) throw Error(*error);
     reserve_->spend();
@@ -102,84 +99,82 @@ std::vector<bool> Store::find_memory(VmId vm, const std::vector<Piece>& pieces) 
       }
     }
   };
-  if (vm != VmId::none) return look_in(*stable_state().writable(vm).head), found;
   // The first slot is a disk's, and most data is there.
   if (std::ranges::all_of(pieces, [](const Piece& piece) { return piece.range.start < kVolumeSectors; })) return found;
-  for (const auto& [id, state] : stable_state().vms) {
-    if (state.head) look_in(*state.head);
+  const SharedLock lock(state_mutex_);
+  for (const auto& [id, state] : state_.vms) {
+    if (state.head && (vm == VmId::none || vm == id)) look_in(*state.head);
   }
-  for (const std::weak_ptr<const Checkpoint>& tracked : stable_tracked()) {
+  for (const std::weak_ptr<const Checkpoint>& tracked : vm == VmId::none ? tracked_ : Tracked()) {
     if (const CheckpointPtr checkpoint = tracked.lock()) look_in(*checkpoint);
   }
   return found;
 }
 
-void Store::append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) {
-  std::vector<std::pair<RecordHeader, Location>> staged;
-  const auto commit = [&] {
-    append_mutex_.assert_held();
-    log_.commit();
-    const Lock lock(state_mutex_);
-    for (const auto& [header, location] : staged) mutable_state().apply_blocks(header, location);
-    staged.clear();
-  };
-  uint64_t staged_bytes = 0;
-  const std::vector<bool> is_memory = find_memory(vm, pieces);
-  for (size_t index = 0; index < pieces.size(); ++index) {
-    const Piece& piece = pieces[index];
-    const bool packs = type != RecordType::zero && is_memory[index];
-    const Sector most = type == RecordType::zero ? kAddressEnd : (packs ? kMaxPackedSectors : kMaxRecordSectors);
-    for_each_aligned(piece.range, most, [&](SectorRange range) {
-      RecordHeader header;
-      header.type = type;
-      header.vm = vm;
-      header.version = piece.version;
-      header.range = range;
-      const ByteView part = data.first(header.has_blocks() ? range.bytes() : 0);
-      data = data.subspan(part.size());
-      const std::optional<Bytes> packed = packs ? pack_blocks(part) : std::nullopt;
-      staged.emplace_back(header, log_.stage(header, packed ? *packed : part));
-      if ((staged_bytes += part.size()) >= kMiB) {
-        commit();
-        staged_bytes = 0;
-      }
-    });
-  }
-  commit();
+BlockBatches Store::batches_of(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) const {
+  return {type, vm, pieces, data, find_memory(vm, pieces)};
 }
 
-// Writes zeroes if there is no data.
-void Store::write_head(VmId vm, SectorRange range, ByteView data) {
+// The records take `version` in the place of their own, if there is one.
+void Store::append_blocks(BlockBatches& batches, const Version& version) {
+  for (bool has_more = batches.batch().size_bytes() != 0; has_more; has_more = batches.advance()) {
+    std::vector<RecordHeader>& headers = batches.batch().headers();
+    for (RecordHeader& header : headers) header.version = version ? version : header.version;
+    LogPosition position = log_.append(batches.batch());
+    const Lock lock(state_mutex_);
+    for (const RecordHeader& header : headers) {
+      mutable_state().apply_blocks(header, Location::of(header, position));
+      position = position + header.record_bytes();
+    }
+  }
+}
+
+void Store::append_fill(const std::vector<Piece>& pieces, ByteView data) {
+  BlockBatches batches = batches_of(RecordType::fill, VmId::none, pieces, data);
+  append_blocks(batches);
+}
+
+void Store::write_head(VmId vm, BlockBatches& batches, bool is_data) {
   const VmState& state = stable_state().writable(vm);
   const CheckpointId version = state.head->id;
   const bool was_dirty = state.dirty;
   // An append that fails halfway has dirtied the head too.
   const Outcome error = attempt([&] {
     append_mutex_.assert_held();
-    if (data.empty()) return append_blocks(RecordType::zero, vm, {{zeroes_at(version.sequence), range}}, {});
-    add_data([&]() REQUIRES(append_mutex_) { append_blocks(RecordType::write, vm, {{version, range}}, data); });
+    if (!is_data) return append_blocks(batches, zeroes_at(version.sequence));
+    add_data([&]() REQUIRES(append_mutex_) { append_blocks(batches, version); });
   });
   if (!was_dirty && on_dirty_) on_dirty_(vm);
   if (error) throw Error(*error);
   ++changes_;
 }
 
-void Store::write(VmId vm, SectorRange range, ByteView data) {
-  invariant(range.bytes() == data.size() && kEverywhere.contains(range), "a write's data fills its range");
+void Store::write(VmId vm, std::span<const SectorRange> ranges, ByteView data) {
+  std::vector<Piece> pieces;
+  for (const SectorRange& range : ranges) {
+    invariant(kEverywhere.contains(range), "a write lies within its VM");
+    pieces.push_back({{}, range});
+  }
+  invariant(bytes_in(pieces) == data.size(), "a write's data fills its ranges");
+  BlockBatches batches = batches_of(RecordType::write, vm, pieces, data);
   const Lock appending(append_mutex_);
-  write_head(vm, range, data);
+  write_head(vm, batches, true);
 }
 
 void Store::zero(VmId vm, SectorRange range) {
+  BlockBatches batches = batches_of(RecordType::zero, vm, {{{}, range}}, {});
   const Lock appending(append_mutex_);
-  write_head(vm, range, {});
+  write_head(vm, batches, false);
 }
 
 void Store::fill(const std::vector<Piece>& pieces, ByteView data) {
   invariant(bytes_in(pieces) == data.size(), "fetched data fills its pieces");
-  const Lock appending(append_mutex_);
-  add_data([&]() REQUIRES(append_mutex_) { append_blocks(RecordType::fill, VmId::none, pieces, data); });
+  BlockBatches batches = batches_of(RecordType::fill, VmId::none, pieces, data);
+  Lock appending(append_mutex_);
+  add_data([&]() REQUIRES(append_mutex_) { append_blocks(batches); });
   ++changes_;
+  appending.unlock();
+  log_.write_behind();  // a transfer ends with a sync
 }
 
 // The log says nothing of it: after a crash the data may be back, which does no harm.
@@ -227,7 +222,7 @@ std::vector<Piece> Store::reread_damaged() {
         const ByteView part = slice(ByteView(data), entry.range, piece.range);
         const Task append = [&] {
           append_mutex_.assert_held();
-          append_blocks(RecordType::fill, VmId::none, {piece}, part);
+          append_fill({piece}, part);
         };
         if (!attempt([&]() REQUIRES(append_mutex_) { add_data(append); })) good.push_back(piece);
       }
@@ -262,7 +257,8 @@ void Store::put_volume(VmId vm, const std::string& name, VolumeKind kind, ByteVi
   const SectorRange range = layout.put(name, kind, data.size()).range();
   Bytes padded(range.bytes());
   copy_bytes(data, padded);
-  write_head(vm, range, padded);
+  BlockBatches batches = batches_of(RecordType::write, vm, {{{}, range}}, padded);
+  write_head(vm, batches, !padded.empty());
   amend(vm, layout);
 }
 
@@ -337,10 +333,7 @@ void Store::sync() {
 
 // Says how far the log is durable, so that rot there is not taken for a torn write. With no room, it still is durable.
 void Store::mark_synced() {
-  attempt([&] {
-    log_.stage(RecordHeader(), {});
-    log_.commit();
-  });
+  attempt([&] { log_.append(RecordHeader(), {}); });
 }
 
 }  // namespace vmroam

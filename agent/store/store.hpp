@@ -35,8 +35,8 @@ struct StoreOptions {
   Reserve* reserve = nullptr;   // It may be null, and must outlive the store.
   uint32_t reported_epoch = 0;  // This machine is known to have used this epoch, with this store or an earlier.
   Salvage salvage = Salvage::no;
-  uint64_t map_cache_bytes = 96 * kMiB;
   Task restart{};  // It is called if the maps can no longer be read; see Index. Without it, whoever needs them fails.
+  uint64_t map_cache_bytes = 96 * kMiB;
 };
 
 class Store {
@@ -49,9 +49,10 @@ class Store {
   // a layout. However long its lineage grows, the writers in `remembered` stay in it.
   void open_head(VmId vm, const TermRank& term, const std::optional<Layout>& layout = std::nullopt,
                  const std::set<Writer>& remembered = {});
-  // These write data, which must fill `range`, or zeroes to the head. Like the next three, they throw ESHUTDOWN if no
-  // head is open. A write of data throws ENOSPC while the disk is full.
-  void write(VmId vm, SectorRange range, ByteView data);
+  // These write data, which must fill the ranges in turn, or zeroes to the head. Like the next three, they throw
+  // ESHUTDOWN if no head is open. A write of data throws ENOSPC while the disk is full.
+  void write(VmId vm, SectorRange range, ByteView data) { write(vm, std::span(&range, 1), data); }
+  void write(VmId vm, std::span<const SectorRange> ranges, ByteView data);
   void zero(VmId vm, SectorRange range);
   // Returns the head's layout.
   Layout head_layout(VmId vm) const;
@@ -170,10 +171,11 @@ class Store {
   void log_change(VmId vm, const std::string& change) REQUIRES(append_mutex_);
   uint64_t log_pin(VmId vm, const std::string& name, const CheckpointPtr& checkpoint) REQUIRES(append_mutex_)
       EXCLUDES(state_mutex_);
-  std::vector<bool> find_memory(VmId vm, const std::vector<Piece>& pieces) const REQUIRES(append_mutex_);
-  void append_blocks(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) REQUIRES(append_mutex_)
-      EXCLUDES(state_mutex_);
-  void write_head(VmId vm, SectorRange range, ByteView data) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
+  std::vector<bool> find_memory(VmId vm, const std::vector<Piece>& pieces) const EXCLUDES(state_mutex_);
+  BlockBatches batches_of(RecordType type, VmId vm, const std::vector<Piece>& pieces, ByteView data) const;
+  void append_blocks(BlockBatches& batches, const Version& version = {}) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
+  void append_fill(const std::vector<Piece>& pieces, ByteView data) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
+  void write_head(VmId vm, BlockBatches& batches, bool is_data) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
   void amend(VmId vm, const Layout& layout) REQUIRES(append_mutex_) EXCLUDES(state_mutex_);
   void track(const CheckpointPtr& checkpoint) REQUIRES(append_mutex_, state_mutex_);
   const Checkpoint& head_of(VmId vm) const REQUIRES_SHARED(state_mutex_);

@@ -51,7 +51,8 @@ Bytes blocks_of(SegmentLog& log, const FoundRecord& record) {
 }  // namespace
 
 Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options)
-    : Store(files, directory, options, recover_store(files, directory, fresh_image(options), options.salvage, options.map_cache_bytes)) {}
+    : Store(files, directory, options,
+            recover_store(files, directory, fresh_image(options), options.salvage, options.map_cache_bytes)) {}
 
 Store::Store(FileSystem& files, const std::string& directory, const StoreOptions& options, RecoveredStore recovered)
     : files_(files),

@@ -144,6 +144,15 @@ std::vector<SectorRange> Fetcher::unrequested(const Piece& piece, Priority prior
   return priority == Priority::background ? without(rest, slow_, piece.version) : rest;
 }
 
+Sector Fetcher::first_unrequested(const ExtentMap& wanted, Sector from) const {
+  Sector first = kAddressEnd;
+  wanted.visit({from, kAddressEnd}, [&](const Extent& extent) {
+    if (!unrequested({extent.value, extent.range}, Priority::background).empty()) first = extent.range.start;
+    return first == kAddressEnd;
+  });
+  return first;
+}
+
 std::vector<SectorRange> Fetcher::unrefused(MachineId holder, const Piece& piece) const {
   const auto found = holders_.find(holder);
   return found == holders_.end() ? std::vector{piece.range}

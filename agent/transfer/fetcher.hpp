@@ -48,6 +48,9 @@ class Fetcher {
   // Returns the parts of `piece` that someone who wants it with this priority should ask for. A miss shares a
   // background fetch that will be quick, and does not wait for one that is queued on a slow link.
   std::vector<SectorRange> unrequested(const Piece& piece, Priority priority) const;
+  // Returns the first sector from `from` on at which a background pull finds something in `wanted` to ask for, or
+  // kAddressEnd.
+  Sector first_unrequested(const ExtentMap& wanted, Sector from) const;
   // Returns the parts of `piece` that `holder` has not lately failed to deliver.
   std::vector<SectorRange> unrefused(MachineId holder, const Piece& piece) const;
   // Returns how much the next request to `holder` may ask for, which is 0 if enough is on its way.

@@ -14,7 +14,9 @@ constexpr size_t kExtentsPerPart = 16384;
 
 std::string encode_point(const Point& point, const ExtentMap& map) {
   return encode_point(point, [&](const VisitPiece& visit) {
-    map.visit_newer(point.base.sequence, kEverywhere, [&](const Extent& extent) { visit({extent.value, extent.range}); });
+    map.visit_newer(point.base.sequence, kEverywhere, [&](const Extent& extent) {
+      visit({extent.value, extent.range});
+    });
   });
 }
 

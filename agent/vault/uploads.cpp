@@ -15,11 +15,12 @@ constexpr uint64_t kSmallIndexBytes = 256 * kKiB;
 // Calls `visit` with what the vault lacks of a checkpoint, in pieces of a size to read.
 void visit_needed(const Survey& survey, const Upload& upload, const VisitPiece& visit) {
   const SurveyedPoint* base = survey.base_for(upload.vm, *upload.checkpoint);
-  upload.checkpoint->map.visit_newer(base != nullptr ? base->head.id.sequence : 0, kEverywhere, [&](const Extent& extent) {
-    survey.visit_unsafe({extent.value, extent.range}, [&](SectorRange unsafe) {
-      for_each_aligned(unsafe, kReadBytes / kSectorBytes, [&](SectorRange part) { visit({extent.value, part}); });
-    });
-  });
+  upload.checkpoint->map.visit_newer(
+      base != nullptr ? base->head.id.sequence : 0, kEverywhere, [&](const Extent& extent) {
+        survey.visit_unsafe({extent.value, extent.range}, [&](SectorRange unsafe) {
+          for_each_aligned(unsafe, kReadBytes / kSectorBytes, [&](SectorRange part) { visit({extent.value, part}); });
+        });
+      });
 }
 
 // Gives the writer the pages of a piece of saved memory that no overlay takes.

@@ -1,5 +1,5 @@
-// Reads maps as releases up to 0.2.0 stored them: each as a list of pages, which are rows of a table that hold entries as
-// they lie in memory.
+// Reads maps as releases up to 0.2.0 stored them: each as a list of pages, which are rows of a table that hold entries
+// as they lie in memory.
 #pragma once
 
 #include <cstring>

@@ -34,7 +34,7 @@ bool drop_unreadable(RecordDatabase& database, const char* select, const char* e
 // Returns whether `later` says only that its machine has come further with the same writer's work.
 bool is_progress(const Report& earlier, const Report& later) {
   const auto goes_on = [](const Mark& from, const Mark& to) {
-    return from.id.writer == to.id.writer && from.id.sequence <= to.id.sequence;
+    return !from || (from.id.writer == to.id.writer && from.id.sequence <= to.id.sequence);
   };
   Report advanced = earlier;
   advanced.stamp = later.stamp;
@@ -42,6 +42,14 @@ bool is_progress(const Report& earlier, const Report& later) {
   advanced.complete = later.complete;
   advanced.have = later.have;
   return advanced == later && goes_on(earlier.latest, later.latest) && goes_on(earlier.complete, later.complete);
+}
+
+bool is_progress(VmRecord earlier, const VmRecord& later) {
+  for (auto& [id, label] : earlier.labels) {
+    if (later.labels.contains(id))
+      label.holders.insert(later.labels.at(id).holders.begin(), later.labels.at(id).holders.end());
+  }
+  return earlier == later;
 }
 
 }  // namespace
@@ -103,7 +111,7 @@ void Catalog::merge(const Member& member, MachineId source) {
                       serialized<wire::Member>(merged));
   });
   members_[merged.id] = merged;
-  changed({RecordKey::Kind::member, VmId::none, merged.id}, merged == member ? source : MachineId::none);
+  announce({RecordKey::Kind::member, VmId::none, merged.id}, merged == member ? source : MachineId::none, false);
 }
 
 void Catalog::merge(const VmRecord& record, MachineId source) {
@@ -120,9 +128,10 @@ void Catalog::merge(const VmRecord& record, MachineId source) {
     database_.execute("INSERT OR REPLACE INTO vms VALUES (?, ?)", number(merged.id), serialized<wire::Vm>(merged));
     if (merged.deleted) database_.execute("DELETE FROM reports WHERE vm = ?", number(merged.id));
   });
-  vms_[merged.id] = merged;
+  const VmRecord earlier = std::exchange(vms_[merged.id], merged);
   if (merged.deleted) std::erase_if(reports_, [&](const auto& entry) { return entry.first.first == merged.id; });
-  changed({RecordKey::Kind::vm, merged.id, MachineId::none}, merged == record ? source : MachineId::none);
+  announce({RecordKey::Kind::vm, merged.id, MachineId::none}, merged == record ? source : MachineId::none,
+           is_progress(earlier, merged));
 }
 
 void Catalog::merge(const Report& report, MachineId source) {
@@ -189,7 +198,15 @@ void Catalog::keep(const Report& report, MachineId source) {
   const Report earlier = std::exchange(reports_[{report.vm, report.machine}], report);
   unsaved_.insert({report.vm, report.machine});
   save_timer_.after(is_being_written(report.vm) && is_progress(earlier, report) ? kProgressSaveGap : kReportSaveDelay);
-  changed({RecordKey::Kind::report, report.vm, report.machine}, source);
+  announce({RecordKey::Kind::report, report.vm, report.machine}, source, is_progress(earlier, report));
+}
+
+// A listener may make a change of its own.
+void Catalog::announce(const RecordKey& key, MachineId source, bool is_progress) {
+  const bool outer = std::exchange(is_news_of_progress_, is_progress);
+  const Outcome error = attempt([&] { changed(key, source); });
+  is_news_of_progress_ = outer;
+  if (error) throw Error(*error);
 }
 
 bool Catalog::is_being_written(VmId id) const {

@@ -115,6 +115,9 @@ class Catalog {
   // Writes one report durably, for when a promise rests on it.
   void save_durably(const Report& report);
 
+  // While `changed` fires, returns whether the change says only that some machine holds more than it did.
+  bool is_news_of_progress() const { return is_news_of_progress_; }
+
   // Fires after a record has changed, with the member that need not be told, or none.
   Signal<const RecordKey&, MachineId> changed;
 
@@ -122,6 +125,7 @@ class Catalog {
   void merge(const Report& report, MachineId source);
   void keep(const Report& report, MachineId source);
   void write(const Report& report);
+  void announce(const RecordKey& key, MachineId source, bool is_progress);
 
   Loop& loop_;
   RecordDatabase& database_;
@@ -132,6 +136,7 @@ class Catalog {
   std::map<VmId, VmRecord> vms_;
   std::map<std::pair<VmId, MachineId>, Report> reports_;
   std::set<std::pair<VmId, MachineId>> unsaved_;
+  bool is_news_of_progress_ = false;
   Timer save_timer_;
 };
 

@@ -9,6 +9,7 @@ constexpr Duration kReplyTimeout = 3s;
 constexpr Duration kRetryDelay = 250ms;
 // A report goes back to its author too, who may have forgotten it in a crash and must then outdo it.
 constexpr Duration kEchoDelay = 30s;
+constexpr Duration kAttention = 5s;
 constexpr size_t kMaxRecordsPerMessage = 128;
 
 // Others' reports mostly arrive from their authors, so passing them on can wait. Each goes to each peer, so a large
@@ -33,6 +34,14 @@ bool Gossip::is_foreign_report(const RecordKey& key) const {
   return key.kind == RecordKey::Kind::report && key.machine != catalog_.self();
 }
 
+// What the primary has can be had from there, unless we are much nearer.
+bool Gossip::needs_progress(MachineId peer, VmId vm) const {
+  const MachineId primary = catalog_.vm(vm) != nullptr ? catalog_.vm(vm)->term.primary : MachineId::none;
+  const Member* member = catalog_.member(peer);
+  return peer == primary || !mesh_.reachable(primary) || member == nullptr || member->is_directory() ||
+         loop_.now() < peers_.at(peer)->waits_until || mesh_.round_trip(primary) > 2 * mesh_.round_trip(peer) + 5ms;
+}
+
 void Gossip::note_change(const RecordKey& key, MachineId source) {
   ++changes_;
   for (auto& [id, peer] : peers_) {
@@ -43,11 +52,13 @@ void Gossip::note_change(const RecordKey& key, MachineId source) {
       unsent = {loop_.now() + (is_echo ? kEchoDelay : forwarding_delay(peers_.size())), 0};
     } else if (key.kind == RecordKey::Kind::report) {
       unsent.due = peer->last_sent + report_gap(mesh_.round_trip(id));
-    } else if (merging_ && key.kind == RecordKey::Kind::vm) {
-      unsent.due += forwarding_delay(peers_.size()) - forwarding_delay(0);  // a small fleet passes it on at once
     }
+    const bool is_second_hand = merging_ && key.kind == RecordKey::Kind::vm;
+    // In a small fleet that is no delay.
+    if (!is_foreign_report(key) && (is_second_hand || (catalog_.is_news_of_progress() && !needs_progress(id, key.vm))))
+      unsent.due = std::max(unsent.due, loop_.now() + forwarding_delay(peers_.size()) - forwarding_delay(0));
     Instant& due = peer->unsent.try_emplace(key, unsent).first->second.due;
-    if (key.kind == RecordKey::Kind::vm) due = std::min(due, unsent.due);
+    if (!is_foreign_report(key)) due = std::min(due, unsent.due);
     timer_.at(due);
   }
 }
@@ -80,6 +91,16 @@ void Gossip::send_now() {
     for (auto& [key, unsent] : peer->unsent) {
       if (unsent.change != 0) unsent.due = loop_.now();
     }
+  }
+  timer_.soon();
+}
+
+void Gossip::attend(MachineId peer) {
+  const auto found = peers_.find(peer);
+  if (found == peers_.end() || std::exchange(found->second->waits_until, loop_.now() + kAttention) > loop_.now())
+    return;
+  for (auto& [key, unsent] : found->second->unsent) {
+    if (unsent.change != 0) unsent.due = loop_.now();
   }
   timer_.soon();
 }

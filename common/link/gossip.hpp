@@ -12,6 +12,8 @@ class Gossip {
 
   // Sends what is waiting now, not at the link's usual pace.
   void send_now();
+  // Notes that `peer` waits for our progress, of which it might otherwise hear late in a large fleet.
+  void attend(MachineId peer);
   // Returns whether the members in reach have acknowledged all that we knew at the last send_now(), apart from other
   // members' reports.
   bool is_acknowledged() const;
@@ -28,6 +30,7 @@ class Gossip {
     std::map<RecordKey, Unsent> unsent;
     std::map<RecordKey, Unsent> in_flight;
     Instant last_sent;
+    Instant waits_until;
     bool heard = false;
   };
 
@@ -36,6 +39,7 @@ class Gossip {
   void receive(const Incoming& incoming);
   void step();
   void send(MachineId id, Peer& peer);
+  bool needs_progress(MachineId peer, VmId vm) const;
   bool is_foreign_report(const RecordKey& key) const;
 
   Loop& loop_;

@@ -44,7 +44,9 @@ struct MapExchange::Download {
       base = decode(page.delta().base());
       checkpoint = decode_head(page.delta(), named(base).get());
     }
-    if (id != checkpoint.id || decode(page.delta().base()) != base || (page.next_sector() != 0 && page.next_sector() <= next)) fail("its pages do not fit");
+    if (id != checkpoint.id || decode(page.delta().base()) != base ||
+        (page.next_sector() != 0 && page.next_sector() <= next))
+      fail("its pages do not fit");
     apply_difference(page.delta(), checkpoint);
     if (checkpoint.map.size() > kMaxExtents) fail("it has more than {} extents", kMaxExtents);
     next = page.next_sector();
@@ -53,9 +55,12 @@ struct MapExchange::Download {
 };
 
 MapExchange::MapExchange(Loop& loop, Mesh& mesh, Catalog& catalog, Source source, Kept kept)
-    : loop_(loop), mesh_(mesh), catalog_(catalog), source_(std::move(source)), kept_(std::move(kept)), release_timer_(loop, [this] {
-        release_offers();
-      }) {
+    : loop_(loop),
+      mesh_(mesh),
+      catalog_(catalog),
+      source_(std::move(source)),
+      kept_(std::move(kept)),
+      release_timer_(loop, [this] { release_offers(); }) {
   mesh.handle(wire::Message::kMapRequest, [this](const Incoming& incoming) { serve(incoming); });
   mesh.session_changed.connect([this](MachineId) { release_timer_.soon(); });
   catalog.changed.connect([this](const RecordKey&, MachineId) { release_timer_.after(1s); });
@@ -93,8 +98,8 @@ void MapExchange::request_page(const std::shared_ptr<Download>& download) {
   });
 }
 
-// A restore builds on none of the asker's maps. But a checkpoint that we keep from before it may, and then the difference
-// lies where that one is newer than the base, or unlike the restored one.
+// A restore builds on none of the asker's maps. But a checkpoint that we keep from before it may, and then the
+// difference lies where that one is newer than the base, or unlike the restored one.
 std::pair<CheckpointId, CheckpointPtr> MapExchange::choose_base(const wire::MapRequest& request,
                                                                 const Checkpoint& checkpoint,
                                                                 const CheckpointPtr& previous) const {

@@ -221,6 +221,7 @@ bool Routes::transmit(RouteId id, wire::Message& message, ByteView payload) {
   const std::string header = message.SerializeAsString();
   if (transport_.send(id, bytes_of(header), payload)) {
     peers_.at(route.peer).traffic.sent_bytes += header.size() + payload.size();
+    ++peers_.at(route.peer).traffic.sent_messages;
     return true;
   }
   if (std::exchange(route.works, false)) {

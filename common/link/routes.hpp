@@ -25,6 +25,7 @@ class Routes {
   struct Traffic {
     uint64_t sent_bytes = 0;
     uint64_t received_bytes = 0;
+    uint64_t sent_messages = 0;
   };
 
   Routes(Loop& loop, Transport& transport, Catalog& catalog);

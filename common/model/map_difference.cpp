@@ -38,8 +38,9 @@ MapDifference extents_after(const ExtentMap& map, uint64_t sequence, Sector from
   MapDifference part;
   SectorRange range{from, kAddressEnd};
   size_t count = kPartExtents;
-  map.visit_newer(sequence, range,
-                  at_most(count, range, [&](const Extent& extent) { part.extents.push_back({extent.value, extent.range}); }));
+  map.visit_newer(sequence, range, at_most(count, range, [&](const Extent& extent) {
+                    part.extents.push_back({extent.value, extent.range});
+                  }));
   part.next = range.end % kAddressEnd;
   return part;
 }
@@ -77,8 +78,9 @@ MapDifference difference_from(const ExtentMap& base, const ExtentMap& map, Secto
 }
 
 void for_each_part(const ExtentMap& map, const ExtentMap& base, const VisitPart& visit) {
-  visit_parts([&](Sector from) { return base.empty() ? extents_after(map, 0, from) : difference_from(base, map, from); },
-              visit);
+  visit_parts(
+      [&](Sector from) { return base.empty() ? extents_after(map, 0, from) : difference_from(base, map, from); },
+      visit);
 }
 
 void for_each_part(const Checkpoint& checkpoint, const Checkpoint* base, const VisitPart& visit) {

@@ -150,8 +150,8 @@ class RangeMap {
     tree_.visit_unshared(other.tree_, key_of({}, sector), each_entry(visit));
   }
 
-  // Calls `visit` with exactly what `other` lacks or gives another value, in order. It takes time by the leaves that the
-  // two do not share. A map with several spaces must be given every sector.
+  // Calls `visit` with exactly what `other` lacks or gives another value, in order. It takes time by the leaves that
+  // the two do not share. A map with several spaces must be given every sector.
   template <class Visit>
   void visit_not_in(const RangeMap& other, Visit&& visit, SectorRange range = {0, kLast}) const {
     RowTree::Cursor theirs(other.tree_);
@@ -169,7 +169,8 @@ class RangeMap {
         if (next.space != rest.space || next.range.start >= rest.range.end) break;
         if (next.range.end <= rest.range.end) theirs.step();
         const Sector start = std::max(next.range.start, rest.range.start);
-        const Entry differing = rest.clipped_to({0, next.value_at(start) == rest.value_at(start) ? start : next.range.end});
+        const Entry differing =
+            rest.clipped_to({0, next.value_at(start) == rest.value_at(start) ? start : next.range.end});
         if (!differing.range.empty() && !goes_on(visit, differing)) return false;
         rest = rest.clipped_to({next.range.end, kLast});
       }

@@ -168,8 +168,8 @@ void RowTree::replace(Cursor& at, size_t from, size_t to, std::span<const Row> r
 
   BodyPtr top = at.path_[height].body;
   if (top->rows.size() > max_rows(height)) {
-    const auto above =
-        std::make_shared<NodeBody>(NodeBody{{shape_.key_columns + 1U, std::array<Row, 1>{summary_of(*top, height)}}, {root_}});
+    const auto above = std::make_shared<NodeBody>(
+        NodeBody{{shape_.key_columns + 1U, std::array<Row, 1>{summary_of(*top, height)}}, {root_}});
     split(*above, 0, *top, height, changed_at);
     root_ = std::make_shared<TreeNode>(height + 1, above);
   } else if (top->rows.size() == 0) {

@@ -1,8 +1,8 @@
 // Sorted rows of numbers in a B+ tree, whose copies share their nodes.
 //
 // Copying a tree marks its root as shared, and whoever wants to change a shared node takes a private copy first. So a
-// copy costs nothing, can be read on any thread, and two related trees are compared by skipping the nodes that they have
-// in common. Once TreePages has saved a tree, using it may read from the disk. A tree itself has no lock.
+// copy costs nothing, can be read on any thread, and two related trees are compared by skipping the nodes that they
+// have in common. Once TreePages has saved a tree, using it may read from the disk. A tree itself has no lock.
 #pragma once
 
 #include <functional>

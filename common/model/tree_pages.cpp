@@ -14,7 +14,8 @@ constexpr size_t kNodeBytes = 170;
 // A page is a node's rows. Those of a branch have one more column, with the children's pages.
 Bytes branch_page(const PackedRows& rows, const std::vector<uint64_t>& children) {
   std::vector<Row> all;
-  for (size_t index = 0; index < rows.size(); ++index) all.emplace_back(rows.row(index))[rows.columns()] = children[index];
+  for (size_t index = 0; index < rows.size(); ++index)
+    all.emplace_back(rows.row(index))[rows.columns()] = children[index];
   const PackedRows page(rows.columns() + 1, all);
   return {page.bytes().begin(), page.bytes().end()};
 }
@@ -195,7 +196,8 @@ void TreePages::mark(uint64_t page, size_t level, PageSet& used) {
     children.push_back(child->page_);
     child->unlock();
   }
-  for (const uint64_t child : body ? children : children_in(PackedRows(file_->read(page)))) mark(child, level - 1, used);
+  for (const uint64_t child : body ? children : children_in(PackedRows(file_->read(page))))
+    mark(child, level - 1, used);
 }
 
 std::vector<NodePtr> TreePages::nodes() {

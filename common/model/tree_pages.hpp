@@ -53,8 +53,8 @@ class TreePages : public std::enable_shared_from_this<TreePages> {
 
   // Returns the node of a page, without reading that.
   NodePtr node(uint64_t page, size_t level) EXCLUDES(mutex_);
-  // Gives a page to each of these nodes, and to all below them, that has none here. Returns the pages of `roots`, with 0
-  // for a null. The nodes must be shared.
+  // Gives a page to each of these nodes, and to all below them, that has none here. Returns the pages of `roots`, with
+  // 0 for a null. The nodes must be shared.
   std::vector<uint64_t> save(const std::vector<NodePtr>& roots);
   uint64_t last_page() const { return last_id_; }
   // Returns the pages that any node in this process has, or leads to.

@@ -27,7 +27,8 @@ class Daemon {
   void on_termination(EventLoop& loop, Task handler);
   // Tells vmctl or systemd that the daemon has started, and begins to trim the heap from time to time.
   void ready(EventLoop& loop);
-  // Runs `program`, which is this daemon, in the place of this process. That is as abrupt as a kill. Safe on any thread.
+  // Runs `program`, which is this daemon, in the place of this process. That is as abrupt as a kill. Safe on any
+  // thread.
   [[noreturn]] void restart(const std::string& program);
 
  private:

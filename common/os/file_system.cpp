@@ -73,6 +73,8 @@ class RealFile final : public File {
     fail_system("sync", path_, error);
   }
 
+  void begin_sync() override { ::sync_file_range(fd_.get(), 0, 0, SYNC_FILE_RANGE_WRITE); }
+
  private:
   std::string path_;
   Descriptor fd_;

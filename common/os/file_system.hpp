@@ -27,6 +27,8 @@ class File {
   virtual uint64_t size_bytes() = 0;
   // Makes its data and size durable. Its name needs FileSystem::sync_directory().
   virtual void sync() = 0;
+  // Has the disk begin to take what has been written, so that a sync finds less to do. It promises nothing.
+  virtual void begin_sync() {}
 };
 
 class FileSystem {

@@ -65,6 +65,10 @@ size_t receive_some(int fd, ByteSpan out) {
   }
 }
 
+size_t receive_waiting(int fd, ByteSpan out) {
+  return static_cast<size_t>(std::max<ssize_t>(::recv(fd, out.data(), out.size(), MSG_DONTWAIT), 0));
+}
+
 bool has_hung_up(int fd) {
   pollfd request{.fd = fd, .events = POLLRDHUP, .revents = 0};
   return ::poll(&request, 1, 0) > 0;

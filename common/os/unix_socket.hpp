@@ -25,6 +25,8 @@ Descriptor connect_unix(const std::string& path);
 bool send_all(int fd, ByteView data);
 // Waits for some bytes, and returns how many it got, or 0 if the other end has gone.
 size_t receive_some(int fd, ByteSpan out);
+// Does the same without waiting, so that it also returns 0 if nothing has come.
+size_t receive_waiting(int fd, ByteSpan out);
 // Returns, at once, whether the other end has closed the connection.
 bool has_hung_up(int fd);
 // Makes the other end count as gone after this long with nothing from it. Zero is for ever.

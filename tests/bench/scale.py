@@ -90,7 +90,8 @@ USUAL = {"piece": 4096, "extents": 10_000, "snapshots": 10, "machines": 2}
 
 
 def costs(piece: int, extents: int, snapshots: int, machines: int) -> list[float]:
-    """Seconds until all have all, the first machine's memory, and the first read on one that has no blocks."""
+    """Seconds until all have all, the processor time and messages of all agents meanwhile, the first machine's memory, and
+    the first read on one that has no blocks."""
     with Fleet() as fleet:
         home, *others = fleet.add(*(f"m{number}" for number in range(machines)))
         for other in others:
@@ -110,7 +111,14 @@ def costs(piece: int, extents: int, snapshots: int, machines: int) -> list[float
             for other in others:
                 other("sync", "desk")
 
-        return [timed(sync), home.memory_kib("VmHWM") / 1024, first_read * 1000]
+        def spent() -> list[float]:
+            messages = sum(peer["sent_messages"] for each in fleet.machines for peer in each.ask("peers")["result"]["peers"])
+            return [sum(processor_seconds(each.pid()) for each in fleet.machines), messages]
+
+        before = spent()
+        seconds = timed(sync)
+        processor, messages = (now - then for now, then in zip(spent(), before))
+        return [seconds, processor, messages, home.memory_kib("VmHWM") / 1024, first_read * 1000]
 
 
 @row
@@ -121,6 +129,7 @@ def tenfold(runs: int) -> Iterator[Figure]:
         larger = zip(*[costs(**{**USUAL, key: USUAL[key] * 10}) for _ in range(runs)])
         # Twenty machines are nineteen receivers, where two are one.
         linear = "at most 19x" if key == "machines" else "at most 10x"
-        kinds = [("sync", "s", linear), ("memory", "MiB", linear), ("first read", "ms", "the same")]
+        kinds = [("sync", "s", linear), ("processor", "s", linear), ("messages", "", linear)]
+        kinds += [("memory", "MiB", linear), ("first read", "ms", "the same")]
         for (measure, unit, target), ours, theirs in zip(kinds, larger, usual):
             yield Figure(f"10x the {name}: {measure}", unit, ours, "usual", theirs, target)

@@ -69,7 +69,7 @@ def years_old(runs: int) -> Iterator[Figure]:
         yield bounded("peak memory of its receiver", "MiB", [work.memory_kib("VmHWM") / 1024], 400)
 
         carried = link.carried()
-        home("restore", f"desk@s{SNAPSHOTS - 2}", "--yes")
+        home("snapshot", "restore", "desk", f"s{SNAPSHOTS - 2}")
         work("sync", "desk")
         changed = 2 * step + sum(step * (run + 1) // runs for run in range(runs))
         yield Figure("a restore, on the wire", "B", [link.carried() - carried], "one for each extent that differs", [changed])

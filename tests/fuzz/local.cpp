@@ -39,9 +39,13 @@ class StrictDisk final : public nbd::Disk {
     zero(range);
     done(std::nullopt);
   }
-  void write(SectorRange range, ByteView data) override {
-    zero(range);
-    invariant(range.bytes() == data.size(), "a buffer fits its range");
+  void write_all(std::vector<SectorRange> ranges, ByteView data) override {
+    uint64_t bytes = 0;
+    for (const SectorRange& range : ranges) {
+      zero(range);
+      bytes += range.bytes();
+    }
+    invariant(bytes == data.size(), "a buffer fits its ranges");
   }
   void zero(SectorRange range) override {
     invariant(!range.empty() && range.end <= sectors_for(size_bytes()), "a request lies within its disk");

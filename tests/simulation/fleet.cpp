@@ -4,7 +4,7 @@ namespace vmroam::testing {
 namespace {
 
 // So small that segments roll, and are compacted and reused, many times in one run.
-const CoreLimits kSmall{32 * kKiB, {16 * kKiB, 128 * kKiB, 256 * kKiB, 256 * kKiB, 8, 128 * kKiB, 8}, 32 * kKiB};
+constexpr CoreLimits kSmall{32 * kKiB, {16 * kKiB, 128 * kKiB, 256 * kKiB, 256 * kKiB, 8, 128 * kKiB, 8}, 32 * kKiB};
 constexpr uint32_t kFirstDirectory = 100;
 
 Identity identity_of(uint32_t number, const std::string& name) {

@@ -108,7 +108,8 @@ TEST_CASE_FIXTURE(Pair, "a restore crosses as its difference, also to a machine 
   if (!work().is_up()) start(work());
   pass(5s);
   CHECK(ranges <= 4);
-  for (const CheckpointPtr& theirs : {work()->store.pinned(kDesk, kCompletePin), (*directory)->block_maps.latest(kDesk)}) {
+  for (const CheckpointPtr& theirs :
+       {work()->store.pinned(kDesk, kCompletePin), (*directory)->block_maps.latest(kDesk)}) {
     REQUIRE(mark_of(theirs).id == replica.latest().checkpoint()->id);
     CHECK(difference_from(theirs->map, snapshot->map, 0).empty());
   }

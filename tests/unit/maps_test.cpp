@@ -25,7 +25,8 @@ constexpr Sector kSpan = 20'000;
 using Flat = std::vector<uint64_t>;
 
 void paint(const OffsetMap::Entry& entry, Flat& flat) {
-  for (Sector at = entry.range.start; at < entry.range.end; ++at) flat[entry.space.at * kSpan + at] = entry.value_at(at).at;
+  for (Sector at = entry.range.start; at < entry.range.end; ++at)
+    flat[entry.space.at * kSpan + at] = entry.value_at(at).at;
 }
 
 Flat flattened(const OffsetMap& map) {
@@ -37,7 +38,8 @@ Flat flattened(const OffsetMap& map) {
     paint(entry, flat);
     totals.sectors += entry.range.sectors();
     ++totals.entries;
-    if (last.space == entry.space && last.range.end == entry.range.start && last.value_at(last.range.end) == entry.value)
+    if (last.space == entry.space && last.range.end == entry.range.start &&
+        last.value_at(last.range.end) == entry.value)
       ++unjoined;
     last = entry;
   });
@@ -148,7 +150,8 @@ TEST_CASE("the parts of a difference turn one map into another, also from an anc
     const auto write = [&](ExtentMap map, uint64_t sequence, size_t count) {
       for (; count > 0; --count) {
         const Sector start = random.below(200'000);
-        map.assign({start, start + random.between(1, 3)}, random.percent(10) ? zeroes_at(sequence) : version_at(sequence));
+        map.assign({start, start + random.between(1, 3)},
+                   random.percent(10) ? zeroes_at(sequence) : version_at(sequence));
       }
       return map;
     };
@@ -182,7 +185,8 @@ TEST_CASE("maps are read on other threads while their pages are saved, dropped a
     std::array<uint64_t, 2> bytes{};
     std::vector<std::thread> readers;
     for (uint64_t& sum : bytes)
-      readers.emplace_back([&sum, copy = map] { copy.visit_all([&](const Extent& extent) { sum += extent.range.bytes(); }); });
+      readers.emplace_back(
+          [&sum, copy = map] { copy.visit_all([&](const Extent& extent) { sum += extent.range.bytes(); }); });
     for (int count = 0; count < 100; ++count) {
       const Sector at = 2 * random.below(10'000);
       map.assign({at, at + 1}, version_at(round));
