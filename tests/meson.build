@@ -34,6 +34,7 @@ executable('unit_tests', files('unit/main.cpp', 'unit/accidents_test.cpp', 'unit
     'unit/object_store_test.cpp',
     'unit/maps_test.cpp', 'unit/policies_test.cpp', 'unit/paged_store_test.cpp',
     'unit/readable_point_test.cpp', 'unit/sources_test.cpp', 'unit/store_test.cpp', 'unit/hash_index_test.cpp',
-    'unit/takeover_test.cpp',
+    'unit/takeover_test.cpp', 'unit/upgrades_test.cpp',
     'unit/values_test.cpp', 'unit/vault_contents_test.cpp', 'unit/vault_test.cpp', 'simulation/model_store.cpp'),
+  cpp_args: '-DVMROAM_FIXTURES="@0@"'.format(meson.current_source_dir() / 'fixtures'),
   dependencies: fuzz_targets, link_args: '-lrapidcheck', build_by_default: false, override_options: run_once)

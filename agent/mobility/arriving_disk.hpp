@@ -25,7 +25,7 @@ class ArrivingDisk final : public nbd::Disk {
   void fetch(SectorRange range, std::weak_ptr<void> interest, std::function<void(const Outcome&)> done) override {
     disk()->fetch(range, std::move(interest), std::move(done));
   }
-  void write(SectorRange range, ByteView data) override { disk()->write(range, data); }
+  void write_all(std::vector<SectorRange> ranges, ByteView data) override { disk()->write_all(ranges, data); }
   void zero(SectorRange range) override { disk()->zero(range); }
   void flush() override { disk()->flush(); }
   std::vector<Stretch> allocation(SectorRange range) override { return disk()->allocation(range); }

@@ -75,6 +75,7 @@ std::optional<StoreImage> Index::load(Salvage salvage) {
   if (!file_->read_root(root)) return std::nullopt;
   if (!root.has_content()) {
     NumberedMaps maps = file_->read_old_maps(root);
+    is_old_ = true;
     return decode_root(root, maps);
   }
   TreeLoader loader(*pages_);
@@ -107,6 +108,7 @@ void Index::save(const StoreImage& image) {
   file_->write_root(root);
   saved_roots_ = std::move(saver.roots);
   entries_ = image.state.content.size();
+  is_old_ = false;
 }
 
 // It reads the whole table, and writes most of the file's pages that it removes anything from. So it waits until the
@@ -136,10 +138,9 @@ void Index::put_aside() {
   has_given_up_ = false;
 }
 
-void Index::replace(const Error& damage) {
-  if (!pages_ || pages_->is_all_in_memory()) return put_aside();
-  give_up(damage);
-  throw damage;
+void Index::replace() {
+  if (pages_) pages_->read_all();
+  put_aside();
 }
 
 }  // namespace vmroam

@@ -29,8 +29,10 @@ class Index {
   void check();
   // Renames the file, so that the next save writes all of a new one. No map of it may be used again.
   void put_aside();
-  // Does the same if the maps can do without the file, and otherwise gives up and throws `damage`.
-  void replace(const Error& damage);
+  // Does the same, once the maps have read all their pages into memory. If they cannot, it gives up.
+  void replace();
+  // Returns whether the file has the maps as an earlier release stored them. The next save writes all of them anew.
+  bool is_old() const { return is_old_; }
 
   // Sets what is called on giving up, once the index is marked. It should begin the process anew.
   void on_giving_up(Task restart) { restart_ = std::move(restart); }
@@ -52,6 +54,7 @@ class Index {
   // As of the last collection: the pages in use, the id of the last, and the entries of the content map.
   uint64_t kept_pages_ = 0, kept_through_ = 0, kept_entries_ = 0;
   uint64_t entries_ = 0;
+  bool is_old_ = false;
   Task restart_;
   std::atomic<bool> has_given_up_ = false;
 };

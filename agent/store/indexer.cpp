@@ -2,12 +2,15 @@
 
 #include "agent/store/log_image.hpp"
 #include "common/log.hpp"
+#include "common/units.hpp"
 
 namespace vmroam {
 namespace {
 
 // About what an entry takes in an image.
 constexpr uint64_t kImageBytesPerEntry = 16;
+// And what it takes there and in a new index together.
+constexpr uint64_t kUpgradeBytesPerEntry = 64;
 // An image is written to free segments only if they are so many times its size.
 constexpr uint64_t kLeastGain = 4;
 // Making the index from the log reads all since the last image, which is at most so many times the image's size.
@@ -49,7 +52,19 @@ void Indexer::write_image(StoreImage& image) {
   if (error) image.log_image.reset();
 }
 
+// An upgrade that ran out of room would keep what it had taken, and that is needed for the changes that free space.
+void Indexer::require_room_for_upgrade() const {
+  const uint64_t needed = store_.index_->is_old() ? kUpgradeBytesPerEntry * store_.content().size() : 0;
+  if (needed <= store_.free_bytes()) return;
+  throw Error(
+      Failure::failed,
+      fmt::format("upgrading {} takes about {}, and no space comes back until then. Free that much on its disk.",
+                  store_.index_->path(), format_size(needed)),
+      ENOSPC);
+}
+
 void Indexer::save(uint64_t max_spare_bytes) {
+  require_room_for_upgrade();
   Lock appending(store_.append_mutex_);
   // The beginning of the last segment may be damaged, or of version 1, and then does not give the salt.
   if (lacks_log_image()) store_.log_.roll();
@@ -82,7 +97,7 @@ void Indexer::save(uint64_t max_spare_bytes) {
   store_.sync();
   const auto mending = [&](const Task& work) {
     if (const Outcome damage = find_damage_in(work)) {
-      store_.index_->replace(*damage);
+      store_.index_->replace();
       log::warning("{}; it is being made again", damage->what());
       store_.index_->save(image);
     }
@@ -105,11 +120,11 @@ Findings Indexer::check() {
     findings.insert("a record of the store's log was damaged, and what it held has been written again.");
     log_image_.reset();
   }
-  if (const Outcome damage = find_damage_in([&] { store_.index_->check(); })) {
+  if (find_damage_in([&] { store_.index_->check(); })) {
     // The log may be about to stand in for the index.
     if (!log_image_) attempt([&] { save(); });
     findings.insert(fmt::format("{} was damaged, and has been made again.", store_.index_->path()));
-    store_.index_->replace(*damage);
+    store_.index_->replace();
   }
   for (const std::string& finding : findings) log::warning("{}", finding);
   if (!findings.empty()) save();

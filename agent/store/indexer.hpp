@@ -28,6 +28,7 @@ class Indexer {
   SegmentUsage& usage() { return usage_; }
 
  private:
+  void require_room_for_upgrade() const;
   void write_image(StoreImage& image);
 
   Store& store_;

@@ -12,6 +12,7 @@ namespace {
 
 // A guest's write may have to wait for one.
 constexpr size_t kImagePartBytes = kMiB;
+constexpr uint32_t kLastPart = 2;
 
 class ImageWriter final : public MapSaver {
  public:
@@ -46,7 +47,7 @@ class ImageWriter final : public MapSaver {
 
   void finish(stored::Root& root) {
     part_.mutable_root()->Swap(&root);
-    header_.version.writer.epoch = 1;
+    header_.version.writer.epoch = kLastPart;
     flush();
   }
 
@@ -130,7 +131,7 @@ void write_log_image(StoreImage image, const std::function<void(const RecordHead
 }
 
 std::optional<LogPosition> completed_image(const RecordHeader& header) {
-  if (header.type != RecordType::image || header.version.writer.epoch == 0) return std::nullopt;
+  if (header.type != RecordType::image || header.version.writer.epoch != kLastPart) return std::nullopt;
   return LogPosition::unpack(header.range.start);
 }
 

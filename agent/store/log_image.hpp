@@ -3,7 +3,7 @@
 // Compaction removes the records that made the maps. So before it removes a segment that was written since the last
 // image, it appends a new one. An image is a series of `image` records, each a stored::ImagePart under zstd. In their
 // headers `range.start` is the position that the image is of, `range.end` the part's size when unpacked, and
-// `version.sequence` its number. The last has `version.writer.epoch` 1. Each checkpoint's map is there as its
+// `version.sequence` its number. The last has `version.writer.epoch` 2. Each checkpoint's map is there as its
 // difference from the one before.
 #pragma once
 

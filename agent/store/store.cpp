@@ -285,7 +285,8 @@ uint64_t Store::log_pin(VmId vm, const std::string& name, const CheckpointPtr& c
   record.set_name(name);
   if (!checkpoint) return log_change(vm, change.SerializeAsString()), 0;
   CheckpointPtr base = stable_state().nearest_ancestor(*checkpoint);
-  if (!base) base = pinned(vm, kLatestPin);
+  // Any other pin must outlast damage to the records of a checkpoint that is no ancestor of its own.
+  if (!base && name == kLatestPin) base = pinned(vm, kLatestPin);
   encode_head(*checkpoint, base.get(), record.mutable_checkpoint());
   uint64_t ranges = 0;
   for_each_part(*checkpoint, base.get(), [&](const MapDifference& difference) {

@@ -31,10 +31,10 @@ bool drop_unreadable(RecordDatabase& database, const char* select, const char* e
   return !unreadable.empty();
 }
 
-// Returns whether `later` says only that its machine has come further with the same writer's work.
+// Returns whether `later` says only that its machine has come further within one term.
 bool is_progress(const Report& earlier, const Report& later) {
   const auto goes_on = [](const Mark& from, const Mark& to) {
-    return !from || (from.id.writer == to.id.writer && from.id.sequence <= to.id.sequence);
+    return !from || to == from || (to.term == from.term && to.newer_than(from));
   };
   Report advanced = earlier;
   advanced.stamp = later.stamp;

@@ -136,7 +136,9 @@ void MapExchange::serve(const Incoming& incoming) {
     release_timer_.at(views_.emplace_back(loop_.now() + kViewGrace, checkpoint).first);
   }
 
-  const auto [base, between] = choose_base(request, *checkpoint, previous);
+  const auto begun = bases_.extract({incoming.from, vm, purpose});
+  const auto [base, between] =
+      begun && request.has_continues() ? begun.mapped() : choose_base(request, *checkpoint, previous);
   wire::Message message;
   wire::MapPage& page = *message.mutable_map_page();
   const bool base_known = previous && previous->id == base;
@@ -150,6 +152,7 @@ void MapExchange::serve(const Incoming& incoming) {
     const MapDifference part = between ? difference_from(between->map, checkpoint->map, from, base.sequence)
                                        : extents_after(checkpoint->map, base.sequence, from);
     page.set_next_sector(part.next);
+    if (part.next != 0) bases_[{incoming.from, vm, purpose}] = {base, between};
     encode(part, page.mutable_delta());
   }
   if (page.next_sector() == 0 && request.labels() != 0 && request.labels() != checksum_of_labels(*catalog_.vm(vm)))
@@ -200,6 +203,7 @@ void MapExchange::release_offers() {
     return purpose != MapPurpose::label && report->complete.belongs_to(catalog_.vm(vm)->term) &&
            !mark.newer_than(report->complete);
   });
+  std::erase_if(bases_, [&](const auto& base) { return !offers_.contains(base.first); });
 }
 
 }  // namespace vmroam

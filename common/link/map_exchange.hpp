@@ -61,6 +61,8 @@ class MapExchange {
   Kept kept_;
   // What we last gave each peer. Holding on to a checkpoint is what keeps its blocks.
   std::map<OfferKey, CheckpointPtr> offers_;
+  // What choose_base() has said for those of them that have more pages.
+  std::map<OfferKey, std::pair<CheckpointId, CheckpointPtr>> bases_;
   // Kept, whatever becomes of the link, until the viewer's report has had time to ask for more.
   std::deque<std::pair<Instant, CheckpointPtr>> views_;
   Timer release_timer_;

@@ -95,6 +95,13 @@ void TreePages::keep(const NodePtr& node, const NodeBody& body) {
   const Lock lock(mutex_);
   cached_.push_back({node, body.rows.bytes().size() + kBodyOverheadBytes + body.children.size() * kNodeBytes});
   cached_bytes_ += cached_.back().bytes;
+  // Nodes that have ended must not push out those that live.
+  if (++kept_since_purge_ > cached_.size() / 2) {
+    kept_since_purge_ = 0;
+    std::erase_if(cached_, [](const Cached& each) { return each.node.expired(); });
+    cached_bytes_ = 0;
+    for (const Cached& each : cached_) cached_bytes_ += each.bytes;
+  }
   for (size_t chances = cached_.size(); cached_bytes_ > cache_bytes_; cached_.pop_front()) {
     bool stays = false;
     auto& [oldest, dropped] = ending.emplace_back(cached_.front().node.lock(), nullptr);
@@ -221,6 +228,13 @@ void TreePages::read_ahead(uint64_t max_bytes) {
     const BodyPtr body = wanted[index]->body();
     wanted.insert(wanted.end(), body->children.begin(), body->children.end());
   }
+}
+
+void TreePages::read_all() {
+  Lock lock(mutex_);
+  cache_bytes_ = UINT64_MAX;
+  lock.unlock();
+  read_ahead(UINT64_MAX);
 }
 
 bool TreePages::is_all_in_memory() {

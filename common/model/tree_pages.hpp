@@ -49,7 +49,7 @@ class TreePages : public std::enable_shared_from_this<TreePages> {
 
   // New pages get ids above `last_id`. Nodes that have a page take about `cache_bytes` of memory at most.
   TreePages(std::shared_ptr<File> file, uint64_t last_id, uint64_t cache_bytes)
-      : file_(std::move(file)), cache_bytes_(cache_bytes), last_id_(last_id) {}
+      : file_(std::move(file)), last_id_(last_id), cache_bytes_(cache_bytes) {}
 
   // Returns the node of a page, without reading that.
   NodePtr node(uint64_t page, size_t level) EXCLUDES(mutex_);
@@ -62,7 +62,8 @@ class TreePages : public std::enable_shared_from_this<TreePages> {
 
   // Reads the pages below the nodes that there are, until it has them all or they take `max_bytes`.
   void read_ahead(uint64_t max_bytes);
-  // Returns whether all nodes are in memory, so that they could do without the file.
+  // Reads them all, and drops none from now on, so that the nodes can do without the file.
+  void read_all();
   bool is_all_in_memory();
 
  private:
@@ -84,7 +85,6 @@ class TreePages : public std::enable_shared_from_this<TreePages> {
   void mark(uint64_t page, size_t level, PageSet& used);
 
   const std::shared_ptr<File> file_;
-  const uint64_t cache_bytes_;
   uint64_t last_id_;
 
   // No node or body may end while it is held, since a node that ends takes it.
@@ -96,6 +96,8 @@ class TreePages : public std::enable_shared_from_this<TreePages> {
   std::unordered_map<uint64_t, Known> known_ GUARDED_BY(mutex_);
   std::deque<Cached> cached_ GUARDED_BY(mutex_);  // The first is the next to go, unless it has been used.
   uint64_t cached_bytes_ GUARDED_BY(mutex_) = 0;
+  uint64_t cache_bytes_ GUARDED_BY(mutex_);
+  size_t kept_since_purge_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace vmroam

@@ -9,8 +9,7 @@ bool Scenario::let_writes_age(Machine& machine) {
   return machine.is_awake() && !machine.disk.fail_next_sync && on(machine, [&] {
            SegmentLog& log = machine->store.log();
            log.sync();
-           log.stage(RecordHeader(), {});
-           log.commit();
+           log.append(RecordHeader(), {});
            machine.disk.open(segment_path("/data/store", log.segments().rbegin()->first), FileSystem::IfMissing::fail)
                ->sync();
            machine.disk.sync_directory("/data/store");

@@ -261,7 +261,8 @@ class Fleet(contextlib.ExitStack):
         self.user = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
         drop_root = ["setpriv", f"--reuid={self.user.pw_uid}", f"--regid={self.user.pw_gid}", "--clear-groups"]
         self.as_user = drop_root if os.geteuid() == 0 else []
-        self.folder = Path(tempfile.mkdtemp(prefix="vmr", dir="/tmp"))  # socket paths must be short
+        # Socket paths must be short.
+        self.folder = Path(tempfile.mkdtemp(prefix="vmr", dir=os.environ.get("VMROAM_FLEETS", "/tmp")))
         self.callback(shutil.rmtree, self.folder)
         self.give(self.folder)
         self.machines: list[Machine] = []

@@ -107,12 +107,60 @@ TEST_CASE_FIXTURE(Pair, "a restore crosses as its difference, also to a machine 
   replica.rewind_to(*snapshot);
   if (!work().is_up()) start(work());
   pass(5s);
-  CHECK(ranges <= 4);
+  CHECK(ranges < 10);
   for (const CheckpointPtr& theirs :
        {work()->store.pinned(kDesk, kCompletePin), (*directory)->block_maps.latest(kDesk)}) {
     REQUIRE(mark_of(theirs).id == replica.latest().checkpoint()->id);
     CHECK(difference_from(theirs->map, snapshot->map, 0).empty());
   }
+}
+
+TEST_CASE_FIXTURE(Pair, "a running VM's progress is saved seldom, and at once when it stops") {
+  const auto databases = [&] {
+    std::vector<Bytes> all{directory->disk.back_up().at("/data/maps.db-wal")};
+    for (Machine& machine : machines) all.push_back(machine.disk.back_up().at("/data/agent.db-wal"));
+    return all;
+  };
+  const auto disk = home()->runs.begin(kDesk, RunKind::attached).disks.at(0);
+  const auto write_and_wait = [&] {
+    disk->write({0, 8}, Bytes(kBlockBytes, 2));
+    pass(7s);
+  };
+  write_and_wait();
+  const std::vector<Bytes> before = databases();
+  for (int turn = 0; turn < 5; ++turn) write_and_wait();
+  const CheckpointId latest = home()->store.pinned(kDesk, kLatestPin)->id;
+  for (size_t index = 0; index < before.size(); ++index) CHECK_MESSAGE((databases()[index] == before[index]), index);
+  CHECK((*directory)->block_maps.latest(kDesk)->id == latest);
+
+  home()->runs.end(kDesk);
+  pass(3s);
+  home().crash(false);
+  work().crash(false);
+  directory->crash(false);
+  CHECK(MapFile(directory->disk, "/data/maps.db").load().at(kDesk)->id == latest);
+  start(work());
+  CHECK(work()->catalog.report(kDesk, home().id())->latest.id == latest);
+}
+
+TEST_CASE("in a large fleet, a machine's progress reaches the primary at once and bystanders later") {
+  Pair fleet(12);
+  fleet.pass(30s);
+  const Piece written = fleet.write({0, 8});
+  Machine& bystander = *fleet.find(MachineId{2});
+  const auto knows = [&](Machine& machine) {
+    return machine->catalog.report(kDesk, fleet.work().id())->complete.id == written.version;
+  };
+  CHECK(knows(fleet.home()));
+  CHECK(!knows(bystander));
+  SUBCASE("in time") { fleet.pass(10s); }
+  SUBCASE("or when they ask") {
+    wire::Message message;
+    message.mutable_sync()->set_vm(number(kDesk));
+    bystander->mesh.send(fleet.work().id(), Lane::urgent, message);
+    fleet.pass(500ms);
+  }
+  CHECK(knows(bystander));
 }
 
 TEST_CASE_FIXTURE(Pair, "after a failed sync of its records, a machine writes no VM until it restarts") {

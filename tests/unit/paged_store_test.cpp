@@ -142,6 +142,43 @@ TEST_CASE_FIXTURE(Paged, "a damaged page that is found late stops the store, who
   check_snapshots();
 }
 
+TEST_CASE_FIXTURE(Paged, "damage to the index beside its pages is mended from those, with no restart") {
+  compactor->save_index();
+  for (const char* path : {"/store/index.db", "/store/index.db-wal"}) {
+    const Bytes file = disk.back_up().at(path);
+    const std::string_view bytes = text_of(file);
+    for (size_t at = bytes.find("first"); at != std::string::npos; at = bytes.find("first", at + 1))
+      disk.flip_bit(path, at);
+  }
+  CHECK(compactor->indexer().check() == Findings{"/store/index.db was damaged, and has been made again."});
+  check_snapshots();
+  restart(true);
+  CHECK(store->findings().empty());
+  check_snapshots();
+}
+
+TEST_CASE("a small flush now and then writes only the log, and no zeroes ahead of it") {
+  Bench bench;
+  bench.crash(false);
+  Store store(bench.disk, "/large", {MachineId{1}, 1, {}});
+  Compactor compactor(store);
+  Layout layout;
+  layout.put("vda", VolumeKind::disk, kMiB);
+  store.open_head(kVm, {}, layout);
+  compactor.save_index();
+  const Bytes index = bench.disk.back_up().at("/large/index.db-wal");
+  for (Sector start = 0; start < 160; start += kBlockSectors) {
+    store.write(kVm, {start, start + kBlockSectors}, Bytes(kBlockBytes, 1));
+    store.sync();
+    store.cut(kVm, {});
+    store.sync();
+    const LogPosition end = store.log().end();
+    CHECK(bench.disk.back_up().at(segment_path("/large", end.segment)).size() <= end.offset + 2 * kBlockBytes);
+    while (compactor.is_due(true)) compactor.step(true);
+  }
+  CHECK((bench.disk.back_up().at("/large/index.db-wal") == index));
+}
+
 Checkpoint with_stripes(Sector extents) {
   Checkpoint checkpoint{kForeign, {}, std::make_shared<Manifest>(), {}};
   for (Sector at = 0; at < 2 * extents; at += 2) checkpoint.map.assign({at, at + 1}, kForeign);
