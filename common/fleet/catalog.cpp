@@ -41,6 +41,7 @@ bool is_progress(const Report& earlier, const Report& later) {
   advanced.latest = later.latest;
   advanced.complete = later.complete;
   advanced.have = later.have;
+  advanced.can_fetch_far = later.can_fetch_far;
   return advanced == later && goes_on(earlier.latest, later.latest) && goes_on(earlier.complete, later.complete);
 }
 
