@@ -8,6 +8,9 @@ namespace {
 
 constexpr Duration kMapRetry = 500ms;
 constexpr Duration kRetry = 5s;
+// What is missing of labels with more extents than this is worked out for few of them at a time, since it takes memory.
+// While nothing comes, ten times as much may be missing, so that one without a holder does not keep the others waiting.
+constexpr size_t kLargeMap = 200'000;
 
 }  // namespace
 
@@ -172,6 +175,7 @@ void Labels::reconcile(const VmRecord& record) {
   std::erase_if(searches_, [&](const auto& entry) { return !record.labels.contains(entry.first); });
 
   std::set<MachineId> to_ask;
+  std::vector<LabelId> large;
   bool has_moved_tips = false;
   for (const auto& [id, label] : record.labels) {
     const std::string name = label_pin(id);
@@ -198,14 +202,48 @@ void Labels::reconcile(const VmRecord& record) {
         to_ask.merge(catalog.holders(record.id, id));
     } else if (mark_of(pinned).id != label.mark.id) {
       fetch_map(id, label);
-    } else if (!(whole && listed) && std::exchange(checked_[id], label.mark.id) != label.mark.id) {
-      MissingBlocks& blocks = (incomplete_[id] = {MissingBlocks(replica_.complete()), {}}).blocks;
-      blocks.move_to(store, pinned);
+    } else if (!(whole && listed) && checked_[id] != label.mark.id) {
+      pinned->map.size() > kLargeMap ? large.push_back(id) : begin_to_complete(id, replica_.complete());
     }
   }
+  complete_next_large(record, large);
   std::erase_if(to_ask, [&](MachineId holder) { return !services_.mesh.reachable(holder); });
   if (confirmed.empty()) ask_for_confirmation({to_ask.begin(), to_ask.end()});
   if (has_moved_tips) look_again();
+}
+
+void Labels::begin_to_complete(LabelId id, const CheckpointPtr& whole) {
+  const CheckpointPtr pinned = services_.store.pinned(replica_.vm(), label_pin(id));
+  checked_[id] = pinned->id;
+  (incomplete_[id] = {MissingBlocks(whole), {}}).blocks.move_to(services_.store, pinned);
+}
+
+// Takes the one that is nearest to a checkpoint that is all here, once little else is missing.
+void Labels::complete_next_large(const VmRecord& record, const std::vector<LabelId>& waiting) {
+  if (waiting.empty()) return;
+  retry_timer_.after(kRetry);
+  size_t missing = replica_.complete() ? 0 : replica_.latest().missing().size();
+  for (const auto& [id, incomplete] : incomplete_) missing += incomplete.blocks.missing().size();
+  const bool has_stalled = services_.loop.now() - last_progress_ >= kGatewayTimeout;
+  if (missing > (has_stalled ? 10 : 1) * kLargeMap) return;
+  const auto pinned = [&](LabelId id) { return services_.store.pinned(record.id, label_pin(id)); };
+  std::vector<CheckpointPtr> wholes{replica_.complete()};
+  for (const auto& [id, label] : record.labels) {
+    if (is_whole_here(id, label) && mark_of(pinned(id)).id == label.mark.id) wholes.push_back(pinned(id));
+  }
+  std::optional<std::pair<uint64_t, LabelId>> best;
+  CheckpointPtr nearest;
+  for (const LabelId id : waiting) {
+    const CheckpointPtr checkpoint = pinned(id);
+    for (const CheckpointPtr& whole : checkpoint ? wholes : std::vector<CheckpointPtr>()) {
+      const uint64_t theirs = mark_of(whole).id.sequence;
+      const uint64_t distance = std::max(checkpoint->id.sequence, theirs) - std::min(checkpoint->id.sequence, theirs);
+      if (best && best->first <= distance) continue;
+      best = {distance, id};
+      nearest = whole;
+    }
+  }
+  if (best) begin_to_complete(best->second, nearest);
 }
 
 // One term chain may have left two histories behind, and its branch names only one of them. The other gets a branch as

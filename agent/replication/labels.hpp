@@ -48,6 +48,8 @@ class Labels {
   void step();
   void rescan_if_due();
   void reconcile(const VmRecord& record);
+  void begin_to_complete(LabelId id, const CheckpointPtr& whole);
+  void complete_next_large(const VmRecord& record, const std::vector<LabelId>& waiting);
   bool keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance);
   void drop_interim_pins(LabelId id, const Pins& pins);
   void fetch_map(LabelId id, const Label& label);

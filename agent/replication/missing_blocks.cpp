@@ -8,12 +8,24 @@ void MissingBlocks::move_to(const Store& store, const CheckpointPtr& next) {
   const CheckpointPtr previous = std::exchange(checkpoint_, next);
   if (!next || !previous) missing_ = {};
   if (!next) return;
+  if (!previous && store.content().size() < next->map.size() / 2) return begin_with_all_missing(store);
   for_each_part(*next, previous.get(), [&](MapDifference part) {
     for (const SectorRange& range : part.cleared) missing_.erase(range);
     for (const Piece& piece : part.extents) missing_.erase(piece.range);
     std::erase_if(part.extents, [](const Piece& piece) { return !has_data(piece.version); });
     for (const Piece& piece : store.absent(part.extents)) missing_.assign(piece.range, piece.version);
   });
+}
+
+// What is missing then shares the checkpoint's own map, and takes no memory.
+void MissingBlocks::begin_with_all_missing(const Store& store) {
+  const ExtentMap& map = missing_ = checkpoint_->map;
+  if (data_bytes(map) != map.bytes()) {
+    checkpoint_->map.visit_all([&](const Extent& extent) {
+      if (!has_data(extent.value)) missing_.erase(extent.range);
+    });
+  }
+  store.content().visit_all([&](const ContentMap::Entry& entry) { note_arrival({{entry.space, entry.range}}); });
 }
 
 bool MissingBlocks::note_arrival(const std::vector<Piece>& pieces) {

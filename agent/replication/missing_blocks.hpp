@@ -30,6 +30,8 @@ class MissingBlocks {
   bool is_complete() const { return checkpoint_ && missing_.empty(); }
 
  private:
+  void begin_with_all_missing(const Store& store);
+
   CheckpointPtr checkpoint_;
   ExtentMap missing_;
 };

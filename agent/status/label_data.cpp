@@ -40,6 +40,13 @@ PieceSet LabelDifferences::between(const Checkpoint& older, const Checkpoint& ne
 PieceSet LabelDifferences::beyond(std::vector<CheckpointPtr> checkpoints, const Checkpoint& current) {
   if (checkpoints.empty()) return {};
   std::ranges::sort(checkpoints, std::greater(), [](const CheckpointPtr& each) { return each->id.sequence; });
+  std::vector<CheckpointId> ids(checkpoints.size());
+  std::ranges::transform(checkpoints, ids.begin(), &Checkpoint::id);
+  Lock lock(mutex_);
+  if (ids == last_.ids && !current.map.empty() && current.map.tree().shared_root() == last_.current.lock())
+    return last_.pieces;
+  lock.unlock();
+
   PieceSet all = data_beyond(*checkpoints.front(), current);
   for (size_t index = 1; index < checkpoints.size(); ++index) {
     const Checkpoint& older = *checkpoints[index];
@@ -52,6 +59,8 @@ PieceSet LabelDifferences::beyond(std::vector<CheckpointPtr> checkpoints, const 
       for (const Piece& back : used_by(current.map, {{entry.space, entry.range}})) all.erase(back.range, back.version);
     });
   }
+  lock.lock();
+  if (!current.map.empty()) last_ = {ids, current.map.tree().shared_root(), all};
   return all;
 }
 

@@ -24,6 +24,13 @@ class LabelDifferences {
 
   Mutex mutex_;
   std::map<std::pair<CheckpointId, CheckpointId>, PieceSet> known_ GUARDED_BY(mutex_);
+  // One status asks the same several times.
+  struct Answer {
+    std::vector<CheckpointId> ids;
+    std::weak_ptr<TreeNode> current;
+    PieceSet pieces;
+  };
+  Answer last_ GUARDED_BY(mutex_);
 };
 
 }  // namespace vmroam

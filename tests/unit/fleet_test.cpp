@@ -126,7 +126,8 @@ TEST_CASE_FIXTURE(Pair, "a running VM's progress is saved seldom, and at once wh
     disk->write({0, 8}, Bytes(kBlockBytes, 2));
     pass(7s);
   };
-  write_and_wait();
+  // The first list of used blocks is saved meanwhile.
+  for (int turn = 0; turn < 8; ++turn) write_and_wait();
   const std::vector<Bytes> before = databases();
   for (int turn = 0; turn < 5; ++turn) write_and_wait();
   const CheckpointId latest = home()->store.pinned(kDesk, kLatestPin)->id;
