@@ -112,7 +112,9 @@ def costs(piece: int, extents: int, snapshots: int, machines: int) -> list[float
                 other("sync", "desk")
 
         def spent() -> list[float]:
-            messages = sum(peer["sent_messages"] for each in fleet.machines for peer in each.ask("peers")["result"]["peers"])
+            messages = sum(
+                peer["sent_messages"] for each in fleet.machines for peer in each.ask("peers")["result"]["peers"]
+            )
             return [sum(processor_seconds(each.pid()) for each in fleet.machines), messages]
 
         before = spent()

@@ -10,7 +10,7 @@ from tests.bench.measure import Figure, fio, row, timed
 from tests.bench.scale import time_restart
 from tests.support.data import noise
 from tests.support.devices import FILE_SYSTEMS, device_writes, give_own_device
-from tests.support.fleet import UNSHAPED, Fleet, GiB, KiB, Machine, MiB, connected, is_listening, until
+from tests.support.fleet import UNSHAPED, Fleet, GiB, KiB, Machine, MiB, connected, until
 
 EXTENTS, SNAPSHOTS = 10_000_000, 30
 DISK_BYTES = 100 * GiB
@@ -59,7 +59,9 @@ def years_old(runs: int) -> Iterator[Figure]:
             restarts.append(time_restart(home, uri))
         yield bounded("from a kill in the middle of writing to the first read", "s", restarts, 2)
         home("detach", "desk")
-        yield Figure("status, with another machine that has nothing", "s", [timed(lambda: home("status", "desk"))], "1 s", [1])
+        yield Figure(
+            "status, with another machine that has nothing", "s", [timed(lambda: home("status", "desk"))], "1 s", [1]
+        )
 
         work("up")
         began = time.monotonic()
@@ -69,10 +71,13 @@ def years_old(runs: int) -> Iterator[Figure]:
         yield bounded("peak memory of its receiver", "MiB", [work.memory_kib("VmHWM") / 1024], 400)
 
         carried = link.carried()
-        home("snapshot", "restore", "desk", f"s{SNAPSHOTS - 2}")
+        seconds = timed(lambda: home("snapshot", "restore", "desk", f"s{SNAPSHOTS - 2}"))
+        yield Figure("a restore", "s", [seconds], "1 s", [1])
         work("sync", "desk")
         changed = 2 * step + sum(step * (run + 1) // runs for run in range(runs))
-        yield Figure("a restore, on the wire", "B", [link.carried() - carried], "one for each extent that differs", [changed])
+        yield Figure(
+            "a restore, on the wire", "B", [link.carried() - carried], "one for each extent that differs", [changed]
+        )
 
 
 class Wear(ExitStack):
@@ -90,7 +95,7 @@ class Wear(ExitStack):
         sender("import", "desk", fleet.give(image))
         receiver("sync", "desk")
         plain.start(["qemu-nbd", "-t", "-f", "raw", "-k", socket, image])
-        until(lambda: is_listening(socket), "qemu-nbd listens")
+        until(socket.exists, "qemu-nbd listens")
         uris = [sender("attach", "desk")["uri"], f"nbd+unix:///?socket={socket}"]
         self.disks = [self.enter_context(connected(uri)) for uri in uris]
 

@@ -11,7 +11,9 @@ from tests.support.fleet import GiB, KiB, MiB, connected, until
 
 def scatter(machine, uri, count, seed):
     job = f"--rw=randwrite --bs=512 --iodepth=16 --size={GiB * 100} --io_size={count * 512} --norandommap"
-    machine.run(["fio", "--name=a", "--ioengine=nbd", f"--uri={uri}", *job.split(), "--randrepeat=0", f"--randseed={seed}"])
+    machine.run(
+        ["fio", "--name=a", "--ioengine=nbd", f"--uri={uri}", *job.split(), "--randrepeat=0", f"--randseed={seed}"]
+    )
 
 
 @pytest.mark.long
@@ -26,7 +28,9 @@ def test_an_agent_that_finds_its_index_damaged_late_starts_again_and_loses_nothi
     index = sqlite3.connect(home.home / "data/store/index.db")
     # The pages of branches have 3 or 6 columns. A start reads those, and the first few leaves.
     last_leaf = "SELECT max(id) FROM pages WHERE substr(rows, 2, 1) = x'0a'"
-    assert index.execute(f"UPDATE pages SET checksum = 1 WHERE id > ({last_leaf}) - 300 AND substr(rows, 2, 1) = x'0a'").rowcount
+    assert index.execute(
+        f"UPDATE pages SET checksum = 1 WHERE id > ({last_leaf}) - 300 AND substr(rows, 2, 1) = x'0a'"
+    ).rowcount
     index.commit()
     index.close()
 
