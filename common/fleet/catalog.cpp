@@ -210,8 +210,9 @@ void Catalog::announce(const RecordKey& key, MachineId source, bool is_progress)
   if (error) throw Error(*error);
 }
 
-bool Catalog::is_being_written(VmId id) const {
-  const Report* primary = vm(id) != nullptr ? report(id, vm(id)->term.primary) : nullptr;
+bool Catalog::is_being_written(VmId vm) const {
+  const VmRecord* record = this->vm(vm);
+  const Report* primary = record != nullptr ? report(vm, record->term.primary) : nullptr;
   return primary != nullptr && (primary->activity == Activity::running || primary->activity == Activity::attached);
 }
 

@@ -1,17 +1,16 @@
 """Live switches of a desktop with a browser, beside `virsh migrate --live` of the same guest."""
 
 import contextlib
+import os
 import re
 import subprocess
 import time
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from tests.bench.measure import Figure, row, settle, timed, wait_until_steady
 from tests.support.browsing import BrowsingGuest, Heartbeat
-from tests.support.debian import run
 from tests.support.devices import device_writes, give_own_device
 from tests.support.fleet import HOST, LAN, NEXT_HOST, UNSHAPED, WAN, Fleet, Machine, Profile, until
 from tests.support.guest import start_libvirt, virsh

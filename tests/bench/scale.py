@@ -90,8 +90,8 @@ USUAL = {"piece": 4096, "extents": 10_000, "snapshots": 10, "machines": 2}
 
 
 def costs(piece: int, extents: int, snapshots: int, machines: int) -> list[float]:
-    """Seconds until all have all, the processor time and messages of all agents meanwhile, the first machine's memory, and
-    the first read on one that has no blocks."""
+    """Seconds until all have all, the processor time and messages of all agents meanwhile, the first machine's memory,
+    and the first read on one that has no blocks."""
     with Fleet() as fleet:
         home, *others = fleet.add(*(f"m{number}" for number in range(machines)))
         for other in others:

@@ -6,7 +6,7 @@ from pathlib import Path
 from tests.support.fleet import GiB, Machine
 
 # ext4 would otherwise write its tables in the background.
-FILE_SYSTEMS = {"ext4": ["-E", "lazy_itable_init=0,lazy_journal_init=0"], "xfs": [], "btrfs": []}
+FILE_SYSTEMS: dict[str, list[str]] = {"ext4": ["-E", "lazy_itable_init=0,lazy_journal_init=0"], "xfs": [], "btrfs": []}
 
 
 def give_own_device(machine: Machine, kind: str = "ext4") -> None:
@@ -17,7 +17,7 @@ def give_own_device(machine: Machine, kind: str = "ext4") -> None:
     subprocess.run([f"/sbin/mkfs.{kind}", "-q", *FILE_SYSTEMS[kind], image], check=True, capture_output=True)
     machine.home.mkdir()
     subprocess.run(["mount", "-o", "loop", image, machine.home], check=True)
-    machine.fleet.cleanups.callback(subprocess.run, ["umount", machine.home], check=True)
+    machine.fleet.cleanups.callback(subprocess.check_call, ["umount", machine.home])
     machine.fleet.give(machine.home).chmod(0o700)
 
 
