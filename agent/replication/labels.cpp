@@ -9,8 +9,9 @@ namespace {
 constexpr Duration kMapRetry = 500ms;
 constexpr Duration kRetry = 5s;
 // What is missing of labels with more extents than this is worked out for few of them at a time, since it takes memory.
-// While nothing comes, ten times as much may be missing, so that one without a holder does not keep the others waiting.
+// While nothing comes, one more is begun now and then, so that blocks without a holder keep no label waiting for ever.
 constexpr size_t kLargeMap = 200'000;
+constexpr Duration kLargeStall = 2min;
 
 }  // namespace
 
@@ -224,8 +225,9 @@ void Labels::complete_next_large(const VmRecord& record, const std::vector<Label
   retry_timer_.after(kRetry);
   size_t missing = replica_.complete() ? 0 : replica_.latest().missing().size();
   for (const auto& [id, incomplete] : incomplete_) missing += incomplete.blocks.missing().size();
-  const bool has_stalled = services_.loop.now() - last_progress_ >= kGatewayTimeout;
-  if (missing > (has_stalled ? 10 : 1) * kLargeMap) return;
+  if (std::exchange(missing_before_large_, missing) != missing) large_stalled_since_ = services_.loop.now();
+  if (missing > kLargeMap && services_.loop.now() - large_stalled_since_ < kLargeStall) return;
+  large_stalled_since_ = services_.loop.now();
   const auto pinned = [&](LabelId id) { return services_.store.pinned(record.id, label_pin(id)); };
   std::vector<CheckpointPtr> wholes{replica_.complete()};
   for (const auto& [id, label] : record.labels) {

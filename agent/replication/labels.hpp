@@ -64,6 +64,8 @@ class Labels {
   bool stale_ = true;
   bool must_rescan_ = false;
   Instant next_rescan_;
+  size_t missing_before_large_ = 0;  // So many extents were missing when a large label last had to wait.
+  Instant large_stalled_since_;
   std::map<LabelId, CheckpointId> checked_;  // We have looked at these since we started.
   std::map<LabelId, Incomplete> incomplete_;
   std::map<LabelId, CheckpointId> whole_;  // We become a holder of these after a sync.

@@ -10,6 +10,9 @@ const std::string kGoalPin = "goal";
 constexpr Duration kProgressGap = 1s;
 constexpr Duration kMapRetryDelay = 250ms;
 constexpr Duration kFailureDelay = 1s;
+// After a pause, a cut waits so long for the rest of the guest's writes and their flush.
+constexpr Duration kPause = 1s;
+constexpr Duration kFirstCutDelay = 20ms;
 
 std::vector<CheckpointPtr> pins_of_all(const Store& store, const std::string& name) {
   std::vector<CheckpointPtr> found;
@@ -160,6 +163,10 @@ void Replica::step() {
     timer_.after(kFailureDelay);
   }
   if (syncing_) return;
+  if (services_.store.is_dirty(vm_)) {
+    const Instant overdue = services_.loop.now() - cut_interval(services_.links.neighbours(vm_));
+    if (last_cut_ + kPause < overdue) last_cut_ = overdue + kFirstCutDelay;
+  }
   bool cut = false;
   if (const Instant due = next_sync_due(cut); due <= services_.loop.now()) {
     sync(cut);

@@ -121,6 +121,7 @@ Findings Indexer::check() {
     log_image_.reset();
   }
   if (find_damage_in([&] { store_.index_->check(); })) {
+    require_room_for_upgrade();
     // The log may be about to stand in for the index.
     if (!log_image_) attempt([&] { save(); });
     findings.insert(fmt::format("{} was damaged, and has been made again.", store_.index_->path()));

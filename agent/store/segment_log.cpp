@@ -1,10 +1,16 @@
 #include "agent/store/segment_log.hpp"
 
+#include "common/os/file_system_kind.hpp"
+
 namespace vmroam {
 namespace {
 
 constexpr size_t kMaxOpenFiles = 512;
 constexpr uint64_t kSyncsInABurst = 16;
+
+// Returns how much to keep filled ahead even for a sync now and then. Where a file has grown, a sync writes about 24
+// KiB to ext4's journal, which is more than the zeroes cost. Other file systems write less, or as much in any case.
+uint64_t lasting_step(const std::string& directory) { return is_on_ext4(directory) ? 256 * kKiB : 0; }
 
 }  // namespace
 
@@ -110,11 +116,12 @@ void SegmentLog::roll() {
 void SegmentLog::prepare_ahead() {
   const LogPosition end = append_position();
   const uint64_t longest_step = segment_bytes_ / 32;
-  if (end >= std::exchange(last_prepared_, end) + longest_step / 8 || ++small_syncs_ < kSyncsInABurst) return;
+  if (end >= std::exchange(last_prepared_, end) + longest_step / 8) return;
   // What a trim throws away is at most a page for each sync.
-  const uint64_t step = std::min(longest_step, small_syncs_ * kBlockBytes);
+  const uint64_t burst_step = ++small_syncs_ < kSyncsInABurst ? 0 : small_syncs_ * kBlockBytes;
+  const uint64_t step = std::min(longest_step, std::max(burst_step, lasting_step(directory_)));
   const uint64_t from = std::max<uint64_t>(prepared_bytes_, end.offset);
-  if (!active_ || from > end.offset + step / 4 || from + step > segment_bytes_) return;
+  if (!active_ || step == 0 || from > end.offset + step / 4 || from + step > segment_bytes_) return;
   prepared_bytes_ = from + step;
   attempt([&] { active_->write(from, Bytes(step)); });
 }
@@ -125,8 +132,8 @@ void SegmentLog::trim() {
   const std::vector<uint32_t> spare = std::exchange(spare_, {});
   lock.unlock();
   for (const uint32_t segment : spare) files_.remove(segment_path(directory_, segment));
-  const uint64_t page_end = round_up(append_position().offset, kBlockBytes);
-  if (std::exchange(prepared_bytes_, 0) > page_end) active_->truncate(page_end);
+  const uint64_t kept = round_up(append_position().offset + 2 * lasting_step(directory_), kBlockBytes);
+  if (prepared_bytes_ > kept) active_->truncate(prepared_bytes_ = kept);
 }
 
 bool SegmentLog::sync() {

@@ -40,7 +40,13 @@ bool is_progress(const Report& earlier, const Report& later) {
   advanced.stamp = later.stamp;
   advanced.latest = later.latest;
   advanced.complete = later.complete;
-  advanced.have = later.have;
+  const auto sectors = [](const Report& report) {
+    Sector sum = 0;
+    for (const SectorRange& range : report.have) sum += range.sectors();
+    return sum;
+  };
+  if (later.latest != earlier.latest || later.complete != earlier.complete || sectors(later) >= sectors(earlier))
+    advanced.have = later.have;
   advanced.can_fetch_far = later.can_fetch_far;
   return advanced == later && goes_on(earlier.latest, later.latest) && goes_on(earlier.complete, later.complete);
 }
@@ -102,6 +108,8 @@ void Catalog::merge(const Member& member, MachineId source) {
       merged.host = member.host;  // an older release passed it on to us, without what it did not understand
     }
     if (merged == known) return;
+    // What a cache has said of blocks that it has since evicted must not come back as the word of a full replica.
+    if (known.is_cache && !merged.is_cache) save_reports();
   } else if (members_.size() >= kMaxMemberRecords) {
     fail("this fleet has had {} members, which is the limit", kMaxMemberRecords);
   } else if (std::ranges::any_of(members_, [&](const auto& other) { return other.second.key == member.key; })) {

@@ -23,8 +23,9 @@ def test_an_agent_that_finds_its_index_damaged_late_starts_again_and_loses_nothi
     scatter(home, uri, 600_000, 1)
     with connected(uri) as disk:
         disk.pwrite(noise(4 * KiB), 0)
+    home("detach", "desk")
     checked = home("verify", "desk")["checked_bytes"]
-    home("down", "--force")
+    home("down")
     index = sqlite3.connect(home.home / "data/store/index.db")
     # The pages of branches have 3 or 6 columns. A start reads those, and the first few leaves.
     last_leaf = "SELECT max(id) FROM pages WHERE substr(rows, 2, 1) = x'0a'"
@@ -43,7 +44,7 @@ def test_an_agent_that_finds_its_index_damaged_late_starts_again_and_loses_nothi
     assert home.pid() == pid
     verified = home("verify", "desk")
     assert (verified["checked_bytes"], verified["damaged_bytes"]) == (checked, 0)
-    with connected(uri) as disk:
+    with home.attached("desk") as disk:
         assert disk.pread(4 * KiB, 0) == noise(4 * KiB)
 
 
