@@ -106,6 +106,12 @@ CheckpointPtr BlockApi::fresh_checkpoint(VmId vm, Reporter& reporter) const {
 }
 
 void BlockApi::fetch_all(const View& view, SectorRange range, Reporter& reporter) const {
+  // Looking at what differs from a checkpoint that is all here spares a look-up for each extent of a large disk.
+  if (view.checkpoint && range == kEverywhere) {
+    MissingBlocks blocks(loop_.call([&] { return core_.replication.at(view.vm).replica.complete(); }));
+    blocks.move_to(core_.store, view.checkpoint);
+    if (blocks.is_complete() && core_.store.damaged().empty()) return;
+  }
   const uint64_t total = bytes_in(core_.store.absent(view, range));
   if (total == 0) return;
   const auto outcome = std::make_shared<std::optional<Outcome>>();

@@ -8,6 +8,9 @@ namespace {
 
 // So much is read at each start. That is all of a small index, which can then be made again from memory.
 constexpr uint64_t kReadAheadBytes = 8 * kMiB;
+// The cache has room for the maps that are in use, by the entries of the largest. Those of old snapshots stay on disk.
+constexpr uint64_t kCacheBytesPerEntry = 64;
+constexpr uint64_t kLeastCacheBytes = 4 * kMiB;
 
 struct TreeSaver final : MapSaver {
   void save(const ContentMap& map, stored::Tree& out) override { add(map.tree(), map.totals(), out); }
@@ -20,10 +23,12 @@ struct TreeSaver final : MapSaver {
     out.set_sectors(totals.sectors);
     out.set_data_sectors(totals.data_sectors);
     trees.push_back(&out);
+    largest = std::max<uint64_t>(largest, totals.entries);
   }
 
   std::vector<NodePtr> roots;
   std::vector<stored::Tree*> trees;
+  uint64_t largest = 0;
 };
 
 struct TreeLoader final : MapLoader {
@@ -35,12 +40,14 @@ struct TreeLoader final : MapLoader {
   template <class Map>
   Map load(const stored::Tree& tree) {
     if (tree.page() == 0) return {};
+    largest = std::max(largest, tree.entries());
     return {roots.emplace_back(pages.node(tree.page(), tree.level())),
             {tree.entries(), tree.sectors(), tree.data_sectors()}};
   }
 
   TreePages& pages;
   std::vector<NodePtr> roots;
+  uint64_t largest = 0;
 };
 
 }  // namespace
@@ -56,6 +63,10 @@ void Index::close() {
   if (file_) file_->close();
   file_.reset();
   saved_roots_.clear();
+}
+
+void Index::size_cache(uint64_t largest_map) {
+  pages_->limit_cache(std::min(cache_bytes_, std::max(kLeastCacheBytes, largest_map * kCacheBytesPerEntry)));
 }
 
 void Index::give_up(const Error& damage) {
@@ -81,6 +92,7 @@ std::optional<StoreImage> Index::load(Salvage salvage) {
   TreeLoader loader(*pages_);
   StoreImage image = decode_root(root, loader);
   saved_roots_ = std::move(loader.roots);
+  size_cache(loader.largest);
   kept_pages_ = root.kept_pages();
   kept_through_ = root.kept_through();
   kept_entries_ = root.kept_entries();
@@ -98,6 +110,7 @@ void Index::save(const StoreImage& image) {
   TreeSaver saver;
   stored::Root root;
   encode_root(image, saver, root);
+  size_cache(saver.largest);
   const std::vector<uint64_t> pages = pages_->save(saver.roots);
   for (size_t index = 0; index < pages.size(); ++index) saver.trees[index]->set_page(pages[index]);
   root.set_kept_pages(kept_pages_);

@@ -13,7 +13,7 @@ namespace vmroam {
 
 class Index {
  public:
-  // The maps' pages take about `cache_bytes` of memory at most.
+  // The maps' pages take about `cache_bytes` of memory at most, and less where the maps are small.
   Index(FileSystem& files, const std::string& directory, uint64_t cache_bytes)
       : files_(files), directory_(directory), path_(directory + "/index.db"), cache_bytes_(cache_bytes) {}
   ~Index() { close(); }
@@ -42,6 +42,7 @@ class Index {
  private:
   void open(Salvage salvage);
   void close();
+  void size_cache(uint64_t largest_map);
   void give_up(const Error& damage);
   std::string suspect_path() const { return directory_ + "/index.suspect"; }
 

@@ -55,6 +55,11 @@ struct TreePages::Batch {
   size_t bytes = 0;
 };
 
+void TreePages::limit_cache(uint64_t bytes) {
+  const Lock lock(mutex_);
+  cache_bytes_ = bytes;
+}
+
 NodePtr TreePages::node(uint64_t page, size_t level) {
   const Lock lock(mutex_);
   Known& known = known_[page];
@@ -231,9 +236,7 @@ void TreePages::read_ahead(uint64_t max_bytes) {
 }
 
 void TreePages::read_all() {
-  Lock lock(mutex_);
-  cache_bytes_ = UINT64_MAX;
-  lock.unlock();
+  limit_cache(UINT64_MAX);
   read_ahead(UINT64_MAX);
 }
 

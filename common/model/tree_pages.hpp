@@ -51,6 +51,9 @@ class TreePages : public std::enable_shared_from_this<TreePages> {
   TreePages(std::shared_ptr<File> file, uint64_t last_id, uint64_t cache_bytes)
       : file_(std::move(file)), last_id_(last_id), cache_bytes_(cache_bytes) {}
 
+  // Changes `cache_bytes`. What is too much goes once the next page is read or written.
+  void limit_cache(uint64_t bytes) EXCLUDES(mutex_);
+
   // Returns the node of a page, without reading that.
   NodePtr node(uint64_t page, size_t level) EXCLUDES(mutex_);
   // Gives a page to each of these nodes, and to all below them, that has none here. Returns the pages of `roots`, with

@@ -144,6 +144,27 @@ TEST_CASE_FIXTURE(Pair, "a running VM's progress is saved seldom, and at once wh
   CHECK(work()->catalog.report(kDesk, home().id())->latest.id == latest);
 }
 
+TEST_CASE_FIXTURE(Trio, "that a machine holds less than it did is saved at once, even while the VM runs") {
+  third().crash(false);
+  const auto run = home()->runs.begin(kDesk, RunKind::attached);
+  Report report = *work()->catalog.report(kDesk, third().id());
+  const auto claim = [&](SectorRange range, Duration wait) {
+    report.have = {range};
+    ++report.stamp;
+    wire::Records records;
+    encode(report, records.add_reports());
+    work()->catalog.merge(records, third().id());
+    pass(wait);
+  };
+  claim({0, 32}, 3min);
+  claim({0, 8}, 3s);
+  home().crash(false);
+  work().crash(false);
+  directory->crash(false);
+  start(work());
+  CHECK(work()->catalog.report(kDesk, third().id())->have == report.have);
+}
+
 TEST_CASE("in a large fleet, a machine's progress reaches the primary at once and bystanders later") {
   Pair fleet(12);
   fleet.pass(30s);

@@ -38,6 +38,27 @@ TEST_CASE_FIXTURE(Pair, "a snapshot that nobody has holds up no other") {
   CHECK(work()->catalog.vm(kDesk)->labels.at(LabelId{2}).holders.contains(work().id()));
 }
 
+TEST_CASE_FIXTURE(Pair, "large snapshots take turns, and one whose blocks nobody has keeps no other waiting for ever") {
+  home().crash(false);
+  const auto add_large = [&](LabelId id, uint64_t sequence, bool has_blocks) {
+    Checkpoint large{{{MachineId{9}, 1}, sequence}, {}, std::make_shared<Manifest>(), {}};
+    const Version version = has_blocks ? large.id : zeroes_at(sequence);
+    for (Sector at = 0; at < 420'000; at += 2) large.map.assign({at, at + 1}, version);
+    work()->catalog.update(kDesk, [&](VmRecord& record) {
+      record.labels[id] = {false, fmt::format("large{}", sequence), large.mark(), false, {}};
+    });
+    work()->store.pin(kDesk, label_pin(id), std::make_shared<const Checkpoint>(large));
+  };
+  add_large(LabelId{1}, 100, true);
+  add_large(LabelId{2}, 200, false);
+  const auto holds = [&](LabelId id) { return work()->catalog.holders(kDesk, id).contains(work().id()); };
+  pass(1min);
+  CHECK(!holds(LabelId{2}));
+  pass(2min);
+  CHECK(holds(LabelId{2}));
+  CHECK(!holds(LabelId{1}));
+}
+
 TEST_CASE_FIXTURE(Pair, "the last copy of a snapshot stays, whoever is a cache and whoever is listed as its holder") {
   const Piece kept = write({0, 8});
   home()->amendments.snapshot(kDesk, LabelId{1}, "old", [](const Outcome&) {});

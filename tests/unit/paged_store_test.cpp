@@ -1,4 +1,5 @@
 // Stores whose maps are many pages, few of which are in memory.
+#include "agent/replication/missing_blocks.hpp"
 #include "common/model/map_difference.hpp"
 #include "directory-server/map_file.hpp"
 #include "tests/unit/store_bench.hpp"
@@ -183,6 +184,18 @@ Checkpoint with_stripes(Sector extents) {
   Checkpoint checkpoint{kForeign, {}, std::make_shared<Manifest>(), {}};
   for (Sector at = 0; at < 2 * extents; at += 2) checkpoint.map.assign({at, at + 1}, kForeign);
   return checkpoint;
+}
+
+TEST_CASE_FIXTURE(Bench, "of a map that is mostly elsewhere, neither zeroes nor what is here count as missing") {
+  write({0, 8});
+  const CheckpointPtr own = store->cut(kVm, {});
+  Checkpoint mixed = with_stripes(100);
+  mixed.map.assign({2, 6}, own->id);
+  mixed.map.assign({20, 40}, zeroes_at(1));
+  MissingBlocks blocks;
+  blocks.move_to(*store, std::make_shared<const Checkpoint>(mixed));
+  CHECK(blocks.missing().bytes() == (100 - 2 - 10) * kSectorBytes);
+  CHECK(!blocks.missing().first_in({2, 6}));
 }
 
 TEST_CASE("a map that takes several records is pinned whole or not at all") {

@@ -82,5 +82,21 @@ TEST_CASE("the store and the maps of each release are whole after a power cut at
   }
 }
 
+TEST_CASE("an upgrade that lacks room takes none, says how much it needs, and goes ahead once there is") {
+  MemoryFileSystem disk(1);
+  disk.restore(files_of("0.2.0"));
+  Reserve reserve(disk, "/data/store", kMiB);
+  Store store(disk, "/data/store", {MachineId{1}, 1, {}, 32 * kMiB, &reserve});
+  Compactor compactor(store);
+  const uint64_t used = disk.used_bytes();
+  disk.reported_free_bytes = 100;
+  CHECK_THROWS_WITH(compactor.save_index(), doctest::Contains("upgrading /data/store/index.db takes about"));
+  CHECK(disk.used_bytes() == used);
+  disk.reported_free_bytes.reset();
+  compactor.save_index();
+  disk.reported_free_bytes = 100;
+  CHECK_NOTHROW(compactor.save_index());
+}
+
 }  // namespace
 }  // namespace vmroam::testing
