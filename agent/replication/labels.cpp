@@ -1,5 +1,6 @@
 #include "agent/replication/labels.hpp"
 
+#include "common/model/map_difference.hpp"
 #include "common/wire/codec.hpp"
 #include "common/wire/messages.pb.h"
 
@@ -176,7 +177,7 @@ void Labels::reconcile(const VmRecord& record) {
   std::erase_if(searches_, [&](const auto& entry) { return !record.labels.contains(entry.first); });
 
   std::set<MachineId> to_ask;
-  std::vector<LabelId> large;
+  awaiting_turn_.clear();
   bool has_moved_tips = false;
   for (const auto& [id, label] : record.labels) {
     const std::string name = label_pin(id);
@@ -204,10 +205,10 @@ void Labels::reconcile(const VmRecord& record) {
     } else if (mark_of(pinned).id != label.mark.id) {
       fetch_map(id, label);
     } else if (!(whole && listed) && checked_[id] != label.mark.id) {
-      pinned->map.size() > kLargeMap ? large.push_back(id) : begin_to_complete(id, replica_.complete());
+      pinned->map.size() > kLargeMap ? awaiting_turn_.push_back(id) : begin_to_complete(id, replica_.complete());
     }
   }
-  complete_next_large(record, large);
+  complete_next_large(record);
   std::erase_if(to_ask, [&](MachineId holder) { return !services_.mesh.reachable(holder); });
   if (confirmed.empty()) ask_for_confirmation({to_ask.begin(), to_ask.end()});
   if (has_moved_tips) look_again();
@@ -219,15 +220,11 @@ void Labels::begin_to_complete(LabelId id, const CheckpointPtr& whole) {
   (incomplete_[id] = {MissingBlocks(whole), {}}).blocks.move_to(services_.store, pinned);
 }
 
-// Takes the one that is nearest to a checkpoint that is all here, once little else is missing.
-void Labels::complete_next_large(const VmRecord& record, const std::vector<LabelId>& waiting) {
-  if (waiting.empty()) return;
+// Takes the one that is nearest to a checkpoint that is all here, once little else is missing. One that hardly differs
+// from that checkpoint, as a new snapshot does, takes no memory and does not wait.
+void Labels::complete_next_large(const VmRecord& record) {
+  if (awaiting_turn_.empty()) return;
   retry_timer_.after(kRetry);
-  size_t missing = replica_.complete() ? 0 : replica_.latest().missing().size();
-  for (const auto& [id, incomplete] : incomplete_) missing += incomplete.blocks.missing().size();
-  if (std::exchange(missing_before_large_, missing) != missing) large_stalled_since_ = services_.loop.now();
-  if (missing > kLargeMap && services_.loop.now() - large_stalled_since_ < kLargeStall) return;
-  large_stalled_since_ = services_.loop.now();
   const auto pinned = [&](LabelId id) { return services_.store.pinned(record.id, label_pin(id)); };
   std::vector<CheckpointPtr> wholes{replica_.complete()};
   for (const auto& [id, label] : record.labels) {
@@ -235,7 +232,7 @@ void Labels::complete_next_large(const VmRecord& record, const std::vector<Label
   }
   std::optional<std::pair<uint64_t, LabelId>> best;
   CheckpointPtr nearest;
-  for (const LabelId id : waiting) {
+  for (const LabelId id : awaiting_turn_) {
     const CheckpointPtr checkpoint = pinned(id);
     for (const CheckpointPtr& whole : checkpoint ? wholes : std::vector<CheckpointPtr>()) {
       const uint64_t theirs = mark_of(whole).id.sequence;
@@ -245,7 +242,20 @@ void Labels::complete_next_large(const VmRecord& record, const std::vector<Label
       nearest = whole;
     }
   }
-  if (best) begin_to_complete(best->second, nearest);
+  if (!best) return;
+  const bool is_near = nearest && difference_from(nearest->map, pinned(best->second)->map, 0).next == 0;
+  if (!is_near && !take_turn_for_large()) return;
+  begin_to_complete(best->second, nearest);
+  std::erase(awaiting_turn_, best->second);
+}
+
+bool Labels::take_turn_for_large() {
+  size_t missing = replica_.complete() ? 0 : replica_.latest().missing().size();
+  for (const auto& [id, incomplete] : incomplete_) missing += incomplete.blocks.missing().size();
+  if (std::exchange(missing_before_large_, missing) != missing) large_stalled_since_ = services_.loop.now();
+  if (missing > kLargeMap && services_.loop.now() - large_stalled_since_ < kLargeStall) return false;
+  large_stalled_since_ = services_.loop.now();
+  return true;
 }
 
 // One term chain may have left two histories behind, and its branch names only one of them. The other gets a branch as

@@ -18,6 +18,8 @@ class Labels {
   void follow_record();
   // Returns the checkpoint with this id if any pin of the VM has it, or null.
   CheckpointPtr find(const CheckpointId& id) const;
+  // Returns whether it has yet to work out what is missing of this label, which may be nothing.
+  bool awaits_turn(LabelId id) const { return std::ranges::count(awaiting_turn_, id) != 0; }
   // Notes pieces that have come into the store.
   void note_arrival(const std::vector<Piece>& pieces);
   // Notes pieces that the store has set aside as damaged, so that the labels that use them are fetched again.
@@ -49,7 +51,8 @@ class Labels {
   void rescan_if_due();
   void reconcile(const VmRecord& record);
   void begin_to_complete(LabelId id, const CheckpointPtr& whole);
-  void complete_next_large(const VmRecord& record, const std::vector<LabelId>& waiting);
+  void complete_next_large(const VmRecord& record);
+  bool take_turn_for_large();
   bool keep_other_histories(const VmRecord& record, LabelId id, const Pins& pins, bool is_last_chance);
   void drop_interim_pins(LabelId id, const Pins& pins);
   void fetch_map(LabelId id, const Label& label);
@@ -64,6 +67,7 @@ class Labels {
   bool stale_ = true;
   bool must_rescan_ = false;
   Instant next_rescan_;
+  std::vector<LabelId> awaiting_turn_;
   size_t missing_before_large_ = 0;  // So many extents were missing when a large label last had to wait.
   Instant large_stalled_since_;
   std::map<LabelId, CheckpointId> checked_;  // We have looked at these since we started.

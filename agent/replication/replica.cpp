@@ -163,9 +163,10 @@ void Replica::step() {
     timer_.after(kFailureDelay);
   }
   if (syncing_) return;
-  if (services_.store.is_dirty(vm_)) {
+  if (services_.store.is_dirty(vm_) && !has_put_off_cut_) {
     const Instant overdue = services_.loop.now() - cut_interval(services_.links.neighbours(vm_));
-    if (last_cut_ + kPause < overdue) last_cut_ = overdue + kFirstCutDelay;
+    has_put_off_cut_ = last_cut_ + kPause < overdue;
+    if (has_put_off_cut_) last_cut_ = overdue + kFirstCutDelay;
   }
   bool cut = false;
   if (const Instant due = next_sync_due(cut); due <= services_.loop.now()) {
@@ -347,7 +348,10 @@ void Replica::sync(bool cut) {
   syncing_ = true;
   unreported_arrivals_ = unreported_loss_ = false;
   last_sync_ = services_.loop.now();
-  if (cut) last_cut_ = last_sync_;
+  if (cut) {
+    last_cut_ = last_sync_;
+    has_put_off_cut_ = false;
+  }
   const bool cutting = cut && services_.store.has_head(vm_);
   const auto made = std::make_shared<CheckpointPtr>();
   const auto work = [&store = services_.store, vm = vm_, cutting, made, time = services_.loop.wall_time()] {

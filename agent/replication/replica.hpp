@@ -127,6 +127,7 @@ class Replica {
   bool fetched_beyond_complete_ = true;
   bool unreported_arrivals_ = false;
   bool unreported_loss_ = false;
+  bool has_put_off_cut_ = false;  // A slow sync looks like a pause, so each cut is put off only once.
   Instant last_cut_, last_sync_;
   std::vector<Checkpointed> waiting_;
   Timer timer_;

@@ -214,7 +214,8 @@ bool Replication::has_all(VmId vm, MachineId machine, const Mark& goal) const {
   const auto can_give = [&](MachineId holder) { return holder == catalog.self() || services_.mesh.reachable(holder); };
   return std::ranges::all_of(record->labels, [&](const auto& entry) {
     const std::set<MachineId> holders = catalog.holders(vm, entry.first);
-    return holders.contains(machine) || std::ranges::none_of(holders, can_give);
+    const bool may_be_here = vms_.contains(vm) && vms_.at(vm)->labels.awaits_turn(entry.first);
+    return holders.contains(machine) || (std::ranges::none_of(holders, can_give) && !may_be_here);
   });
 }
 

@@ -54,7 +54,7 @@ class Replication {
   // Returns whether each member in reach has the map of `mark`, or a newer one.
   bool is_known_in_reach(VmId vm, const Mark& mark) const;
   // Returns whether `machine` has reported all of `goal`, and of each snapshot and branch that a machine in reach has
-  // whole.
+  // whole, or that this machine has yet to look at.
   bool has_all(VmId vm, MachineId machine, const Mark& goal) const;
   // If some of what we lack is on no machine in reach, returns an error that names those that have it. What is lost for
   // good is no obstacle. A machine counts as in reach only if it has answered a ping sent at `since` or later, or is

@@ -6,7 +6,8 @@
 namespace vmroam {
 namespace {
 
-// So much is read at each start. That is all of a small index, which can then be made again from memory.
+// So much is read at each start, or half the cache if that is less. That is all of a small index, which can then be
+// made again from memory.
 constexpr uint64_t kReadAheadBytes = 8 * kMiB;
 // The cache has room for the maps that are in use, by the entries of the largest. Those of old snapshots stay on disk.
 constexpr uint64_t kCacheBytesPerEntry = 64;

@@ -43,7 +43,7 @@ WallTime SimulatedLoop::wall_time() const {
 void SimulatedLoop::offload(Urgency /*urgency*/, Task work, std::function<void(const Outcome&)> done) {
   const auto delay = [this] { return Duration(world_.random.below(world_.random.percent(3) ? 200'000 : 2000)); };
   start_timer(now() + delay(), [this, delay, work = std::move(work), done = std::move(done)] {
-    start_timer(now() + delay(), [done, outcome = attempt(work)] { done(outcome); });
+    start_timer(now() + delay() + slowness, [done, outcome = attempt(work)] { done(outcome); });
   });
 }
 

@@ -63,6 +63,7 @@ class SimulatedLoop final : public SharedLoop {
   bool is_asleep() const { return now() < asleep_until_; }
 
   Duration clock_error{};
+  Duration slowness{};  // Offloaded work takes so much longer, as on a busy hard disk.
 
  private:
   struct Timer {

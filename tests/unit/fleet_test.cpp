@@ -144,6 +144,23 @@ TEST_CASE_FIXTURE(Pair, "a running VM's progress is saved seldom, and at once wh
   CHECK(work()->catalog.report(kDesk, home().id())->latest.id == latest);
 }
 
+TEST_CASE_FIXTURE(Pair, "a guest's writes go out while blocks keep arriving on a disk that is slow to sync") {
+  const Piece arriving = write({8, 16});
+  const auto disk = home()->runs.begin(kDesk, RunKind::attached).disks.at(0);
+  Replica& replica = home()->replication.at(kDesk).replica;
+  home().loop().slowness = 2s;
+  const auto after_a_while = [&] {
+    for (int turn = 0; turn < 150; ++turn, pass(100ms)) {
+      disk->write({0, 8}, Bytes(kBlockBytes, 2));
+      replica.note_loss({arriving});
+      replica.note_arrival({arriving});
+    }
+    return home()->store.pinned(kDesk, kLatestPin)->id.sequence;
+  };
+  const uint64_t first = after_a_while();
+  CHECK(after_a_while() >= first + 3);
+}
+
 TEST_CASE_FIXTURE(Trio, "that a machine holds less than it did is saved at once, even while the VM runs") {
   third().crash(false);
   const auto run = home()->runs.begin(kDesk, RunKind::attached);

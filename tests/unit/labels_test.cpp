@@ -40,23 +40,34 @@ TEST_CASE_FIXTURE(Pair, "a snapshot that nobody has holds up no other") {
 
 TEST_CASE_FIXTURE(Pair, "large snapshots take turns, and one whose blocks nobody has keeps no other waiting for ever") {
   home().crash(false);
-  const auto add_large = [&](LabelId id, uint64_t sequence, bool has_blocks) {
-    Checkpoint large{{{MachineId{9}, 1}, sequence}, {}, std::make_shared<Manifest>(), {}};
-    const Version version = has_blocks ? large.id : zeroes_at(sequence);
-    for (Sector at = 0; at < 420'000; at += 2) large.map.assign({at, at + 1}, version);
+  const auto add_large = [&](LabelId id, uint64_t sequence, const ExtentMap& map) {
+    const auto large = std::make_shared<const Checkpoint>(
+        Checkpoint{{{MachineId{9}, 1}, sequence}, {}, std::make_shared<Manifest>(), map});
     work()->catalog.update(kDesk, [&](VmRecord& record) {
-      record.labels[id] = {false, fmt::format("large{}", sequence), large.mark(), false, {}};
+      record.labels[id] = {false, fmt::format("large{}", sequence), large->mark(), false, {}};
     });
-    work()->store.pin(kDesk, label_pin(id), std::make_shared<const Checkpoint>(large));
+    work()->store.pin(kDesk, label_pin(id), large);
   };
-  add_large(LabelId{1}, 100, true);
-  add_large(LabelId{2}, 200, false);
+  const auto stripes = [](const Version& version) {
+    ExtentMap map;
+    for (Sector at = 0; at < 420'000; at += 2) map.assign({at, at + 1}, version);
+    return map;
+  };
+  const ExtentMap zeroes = stripes(zeroes_at(200));
+  add_large(LabelId{1}, 100, stripes({{MachineId{9}, 1}, 100}));
+  add_large(LabelId{2}, 200, zeroes);
   const auto holds = [&](LabelId id) { return work()->catalog.holders(kDesk, id).contains(work().id()); };
   pass(1min);
   CHECK(!holds(LabelId{2}));
-  pass(2min);
-  CHECK(holds(LabelId{2}));
+  // Nobody is listed for it yet, but it may well be whole here, and nowhere else.
+  CHECK(!work()->replication.has_all(kDesk, home().id(), {}));
+  REQUIRE(world.run(2min, [&] { return holds(LabelId{2}); }));
   CHECK(!holds(LabelId{1}));
+
+  // One that is nearly the same as a whole one does not wait.
+  add_large(LabelId{3}, 201, zeroes);
+  pass(2s);
+  CHECK(holds(LabelId{3}));
 }
 
 TEST_CASE_FIXTURE(Pair, "the last copy of a snapshot stays, whoever is a cache and whoever is listed as its holder") {
