@@ -140,7 +140,8 @@ def test_progress_knows_early_how_much_will_cross(fleet, pair):
     desktop = Desktop(home, {"cached": noise(40 * MiB)})
     desktop.shell("cat /mnt/cached > /dev/null")
     work("sync", "desk")
-    link = fleet.separate([home], [work], Profile(40e6, WAN.round_trip_ms, WAN.queue_ms))
+    # No total is known until QEMU has given out each page once, which on a busy processor takes some seconds.
+    link = fleet.separate([home], [work], Profile(15e6, WAN.round_trip_ms, WAN.queue_ms))
     fleet.set_links("--link", "wan")
     with socket.socket(socket.AF_UNIX) as control:
         control.connect(str(work.home / "run/control"))
