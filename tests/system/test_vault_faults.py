@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -21,7 +22,12 @@ def stick(fleet):
 
 
 def objects(place, kind):
-    return sorted(place.folder.glob(f"*/{kind}-*"), key=lambda file: file.stat().st_mtime_ns)
+    """Oldest first. An agent may remove one at any moment."""
+    times = {}
+    for file in place.folder.glob(f"*/{kind}-*"):
+        with suppress(FileNotFoundError):
+            times[file] = file.stat().st_mtime_ns
+    return sorted(times, key=times.get)
 
 
 def flip(file, offset):
